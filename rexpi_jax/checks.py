@@ -1,0 +1,135 @@
+"""Turn what a user passes into arrays, or say what is wrong with it.
+
+Concrete values are checked on the host, before anything compiles. Traced ones pass through.
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_DEGREE = 8192
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def working_dtype(dtype: Any, offer_float32: bool = True) -> np.dtype:
+    """float32 or float64, provided that JAX will keep it."""
+    try:
+        chosen = np.dtype(dtype)
+    except TypeError:
+        chosen = np.dtype(object)
+    if chosen not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be jnp.float64 or jnp.float32, not {dtype!r}.")
+    if jax.dtypes.canonicalize_dtype(chosen) != chosen:
+        raise ValueError(
+            'This needs float64, which JAX has switched off. Add jax.config.update("jax_enable_x64", True) at start-up'
+            + (", or pass dtype=jnp.float32 for about five digits." if offer_float32 else ".")
+        )
+    return chosen
+
+
+def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
+    """A NumPy array, or a JAX one if `value` is traced, of one of these dtype kinds."""
+    wanted = "a number or an array of numbers" if "c" in kinds else "a real number or an array of real numbers"
+    array: Any = value
+    if not isinstance(value, jax.core.Tracer):
+        try:
+            array = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            array = jnp.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} must be {wanted}, but its rows differ in length.") from None
+    if array.dtype == object and all(type(item) in (int, float) for item in array.flat):
+        array = np.clip(array, -1e300, 1e300).astype(float)  # whole numbers too long for int64
+    if array.dtype == jnp.bfloat16:
+        array = array.astype(np.float32)
+    if array.dtype.kind not in kinds:
+        shown = f"an array of {array.dtype}" if array.ndim or is_traced(array) else repr(array.item())
+        raise TypeError(f"{name} must be {wanted}, not {shown}.")
+    return array
+
+
+def require(holds: Any, name: str, values: Any, demand: str, remedy: str = "") -> None:
+    """Raise a ValueError that shows the first entry of `values` for which `holds` is false."""
+    if holds.all():
+        return
+    where = tuple(int(i) for i in np.argwhere(~holds)[0])
+    label = f"{name}[{', '.join(map(str, where))}]" if where else name
+    found = np.broadcast_to(values, holds.shape)[where]
+    raise ValueError(f"{name} must be {demand}, but {label} is {found:.15g}. {remedy}".strip())
+
+
+def finite(name: str, value: Any, kinds: str = "iuf") -> Any:
+    array = numeric(name, value, kinds)
+    if not is_traced(array):
+        require(np.isfinite(array), name, array, "finite")
+    return array
+
+
+def degrees(value: Any, name: str = "degree") -> Any:
+    array = numeric(name, value)
+    if not is_traced(array):
+        if array.dtype.kind == "f":
+            hint = "The degree is the first argument: are two of them swapped?"
+            require(array == np.floor(array), name, array, "a whole number", hint)
+        require((array >= 0) & (array <= MAX_DEGREE), name, array, f"between 0 and {MAX_DEGREE}")
+    return array
+
+
+def tolerance(value: Any, name: str = "tol") -> Any:
+    array = numeric(name, value)
+    if not is_traced(array):
+        require((array > 0) & (array < 1), name, array, "between 0 and 1, both excluded")
+    return array
+
+
+def count(name: str, value: Any, least: int, most: int = 10**9) -> int:
+    """A whole number that is known before tracing."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a plain integer, not a traced one. Mark it as static under jit.")
+    array = numeric(name, value)
+    if array.ndim:
+        raise TypeError(f"{name} must be one integer, not an array of shape {array.shape}.")
+    whole = (array == np.floor(array)) & (array >= least) & (array <= most)
+    require(whole, name, array, f"a whole number between {least} and {most}")
+    return int(array)
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values()) if any(shapes.values()) else ()
+    except ValueError:
+        listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The shapes of {listed} do not broadcast. For every pair, give one a new axis: [:, None]."
+        ) from None
+
+
+def degree_bound(degree: Any, max_degree: Any) -> int:
+    """The static degree that fixes the shapes of the results."""
+    if max_degree is None:
+        if is_traced(degree):
+            raise TypeError(
+                "A traced degree needs max_degree, a plain integer that bounds it and fixes the array sizes."
+            )
+        return int(degree.max(initial=0))
+    bound = count("max_degree", max_degree, 0, MAX_DEGREE)
+    if not is_traced(degree):
+        require(degree <= bound, "degree", degree, f"at most max_degree = {bound}")
+    return bound
+
+
+def warn(message: str, depth: int = 1) -> None:
+    """A RuntimeWarning at the user's line, `depth` calls above our caller."""
+    warnings.warn(message, RuntimeWarning, stacklevel=depth + 2)

@@ -1,0 +1,111 @@
+"""The folded layout that the kernels share, and the few array idioms that it needs.
+
+Nodes and extrema are mirrored about 0, so only one half is stored, from the outside in:
+
+    1 = extrema[0] > nodes[0] > extrema[1] > nodes[1] > ... > extrema[n] > nodes[n] = 0
+
+Both arrays have an even length above n. Entries past n are padding, so n may be traced.
+Axis 0 runs over the points. Any further axes hold independent problems, which lets a CPU
+fill its vector lanes with problems however small n is.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def folded_length(max_degree: int) -> int:
+    """The length of the folded arrays that hold any degree up to `max_degree`."""
+    return 2 * (max_degree // 2 + 1)
+
+
+def position(points: Array) -> Array:
+    """Each entry's index along axis 0."""
+    return lax.broadcasted_iota(jnp.int32, points.shape, 0)
+
+
+def alternating_sign(index: Array, dtype: Any) -> Array:
+    """(-1)^index."""
+    return (1 - 2 * (index & 1)).astype(dtype)
+
+
+def padded(points: Array, degree: Array) -> Array:
+    """`points`, with distinct values outside the interval as padding."""
+    index = position(points)
+    return jnp.where(index <= degree, points, (2 + index).astype(points.dtype))
+
+
+def outer_neighbour(points: Array, first: Array | float) -> Array:
+    """`points` moved one place inwards, with `first` in front."""
+    return jnp.concatenate([jnp.broadcast_to(jnp.asarray(first, points.dtype), points[:1].shape), points[:-1]])
+
+
+def largest(values: Array, degree: Array) -> Array:
+    """The maximum outside the padding. NaN counts as infinite, since `jnp.max` may drop it."""
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    return jnp.max(jnp.where(position(values) <= degree, values, -jnp.inf), axis=0)
+
+
+def total(values: Array, degree: Array) -> Array:
+    """The sum outside the padding."""
+    return jnp.sum(jnp.where(position(values) <= degree, values, 0), axis=0)
+
+
+def everywhere(holds: Array, degree: Array) -> Array:
+    """Whether a condition holds at every point outside the padding."""
+    return jnp.all(holds | (position(holds) > degree), axis=0)
+
+
+def square_differences(points: Array, centres: Array) -> Array:
+    """points² - centres² without cancellation, with the centres on a new axis 0."""
+    x, y = points[None], centres[:, None]
+    return (x - y) * (x + y)
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def stored(value: T) -> T:
+    """`value`, written to memory once.
+
+    XLA would otherwise fuse O(n) work into each term of the O(n²) sums that read it. It fuses
+    nothing across a conditional, and the barrier hides that the condition is constant.
+    """
+    always = lax.optimization_barrier(jnp.bool_(True))
+    return lax.cond(always, lambda: value, lambda: jax.tree.map(jnp.zeros_like, value))
+
+
+def only_if(needed: Array, compute: Callable[[], T], default: T) -> T:
+    """`compute()` for the problems that need it, at no cost when none does."""
+    return lax.cond(jnp.any(needed), lambda: select(needed, compute(), default), lambda: default)
+
+
+@jax.custom_jvp
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """Each array summed over axis 0, in one sweep that computes their common factors once."""
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+
+
+@sums.defjvp
+def _sums_jvp(terms: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    return sums(*terms), tuple(tangent.sum(axis=0) for tangent in tangents)
+
+
+@jax.custom_jvp
+def product(factors: Array) -> Array:
+    """The product of non-zero factors over axis 0."""
+    return jnp.prod(factors, axis=0)
+
+
+@product.defjvp
+def _product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = product(*primals)
+    return value, value * jnp.sum(tangents[0] / primals[0], axis=0)

@@ -1,0 +1,37 @@
+"""Evaluate r(ix) = conj(d) / d, with d(x) = Σ b_j / (x - y_j), anywhere in the complex plane."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def barycentric_terms(support: Array, coefficients: Array, x: Array) -> Array:
+    """(x - y*) / (x - y_j) on a new last axis, for the support point y* nearest to x.
+
+    The common factor x - y* cancels from r and removes the only singular term, so values and
+    derivatives stay accurate at and next to y*. Support points with coefficient 0 are padding.
+    """
+    used = coefficients != 0
+    offsets = x[..., None] - support
+    nearest = jnp.argmin(jnp.where(used, jnp.abs(lax.stop_gradient(offsets.real)), jnp.inf), axis=-1)
+    centre = support[nearest][..., None]
+    is_centre = jnp.arange(support.size) == nearest[..., None]
+    lead, shift = x[..., None] - centre, support - centre
+    # Far away the ratio is 1 + shift / offset, whose derivative does not cancel.
+    far = jnp.abs(lax.stop_gradient(lead)) > jnp.abs(lax.stop_gradient(shift))
+    ratio = jnp.where(far, shift, lead) / jnp.where(is_centre | ~used, 1, offsets)
+    return jnp.where(is_centre, 1, jnp.where(far, 1 + ratio, ratio))
+
+
+def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
+    """r(z) for one approximant with real support points y_j and complex coefficients b_j."""
+    huge = jnp.finfo(support.dtype).max ** 0.4  # stands in for infinity
+    x = lax.complex(jnp.clip(jnp.imag(z), -huge, huge), -jnp.clip(jnp.real(z), -huge, huge))
+    terms = barycentric_terms(support, coefficients, x)
+    real, imaginary = (jnp.sum(terms * part, axis=-1) for part in (coefficients.real, coefficients.imag))
+    return (real - 1j * imaginary) / (real + 1j * imaginary)
+
+
+def denominator(support: Array, coefficients: Array, x: Array) -> Array:
+    """d(x) at real x, up to a real factor."""
+    terms = barycentric_terms(support, coefficients, x)
+    return lax.complex(*(jnp.sum(terms * part, axis=-1) for part in (coefficients.real, coefficients.imag)))

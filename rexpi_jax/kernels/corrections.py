@@ -1,0 +1,106 @@
+"""Ways to move the folded nodes so that the peaks of the error level out. Each returns new nodes."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import largest, outer_neighbour, position, product, square_differences, stored, total
+from .extrema import Peaks
+from .interpolation import Interpolant, scaled_node_slopes
+
+_BRASIL_SCALE = 2.2  # κ in the paper
+_BRASIL_MAX_STEP = 0.1  # σ_max
+_FRANKE_STEP = 0.1
+_MAX_SHRINK = 0.75
+
+
+def _paired_ratios(degree: Array, x: Array, zeros: tuple[Array, Array], extrema: Array) -> Array:
+    """Π (x² - zero²) / Π (x² - η²), leaving out factors that vanish.
+
+    Two zeros go with the two extrema around them, so no partial product overflows and a block
+    costs one division. Padding moves to 0, where it cancels.
+    """
+    index = 2 * position(zeros[0])
+    inner = jnp.where(index < degree, extrema[1::2], 0)
+    x, *roots = stored((x, *(jnp.where(index <= degree, v, 0) for v in (*zeros, extrema[::2])), inner))
+    a, b, c, d = (jnp.where(f == 0, 1, f) for f in (square_differences(x, root) for root in roots))
+    return product(a * b / (c * d))
+
+
+def extremum_weights(r: Interpolant, extrema: Array, modulus_squared: Array) -> Array:
+    """λ_i = |q(η_i)|² / (η_i Π' (η_i² - η_k²)), for the denominator q of r.
+
+    A change of the nodes changes e by an odd polynomial of degree 2n - 1 over |q|², so its values
+    at the extrema satisfy Σ λ_i δe(η_i) = 0.
+    """
+    ratios = _paired_ratios(r.degree, extrema, (r.support, r.support), extrema)
+    return jnp.where(position(extrema) <= r.degree, modulus_squared * ratios / extrema, 0)
+
+
+def _cauchy_solve(degree: Array, nodes: Array, extrema: Array, residues: Array, divisor: Array) -> Array:
+    """-x_j / divisor_j · Σ_i residues_i / (x_j² - η_i²) at the nodes that may move, and 0 at the rest."""
+    index = position(nodes)
+    moves = index < degree
+    x, residues = stored((jnp.where(moves, nodes, 0), jnp.where(index <= degree, residues, 0)))
+    summed = jnp.sum(residues[:, None] / square_differences(x, extrema), axis=0)
+    return -x * summed / jnp.where(moves, divisor, 1)
+
+
+def node_response(r: Interpolant, nodes: Array, extrema: Array, weighted_change: Array) -> Array:
+    """To first order, the move of the nodes that changes e(η_i) by `weighted_change` / λ_i."""
+    ratios = _paired_ratios(r.degree, nodes, (r.support, r.support), extrema)
+    return _cauchy_solve(r.degree, nodes, extrema, weighted_change, scaled_node_slopes(r, nodes) * ratios)
+
+
+def _in_order(degree: Array, nodes: Array, move: Array) -> Array:
+    """The moved nodes, with the move shortened if it would close most of a gap."""
+    shrink = largest((move - outer_neighbour(move, 0)) / (outer_neighbour(nodes, 1) - nodes), degree)
+    return jnp.where(jnp.isfinite(shrink), nodes + move / jnp.maximum(shrink / _MAX_SHRINK, 1), nodes)
+
+
+def newton_correction(r: Interpolant, nodes: Array, peaks: Peaks) -> Array:
+    """Newton's step for log |e(η_i)| = constant, in O(n²).
+
+    It is Maehly's direct formula with the factor h of e = h Π (x - x_j) / |q|² kept, where Maehly
+    takes h as constant. That scales the rows and columns of the same Cauchy system.
+    """
+    weights = extremum_weights(r, peaks.points, peaks.modulus_squared) * peaks.value
+    level = jnp.log(peaks.height / peaks.height[0])
+    mean = total(weights * level, r.degree) / total(weights, r.degree)
+    return _in_order(r.degree, nodes, node_response(r, nodes, peaks.points, weights * (mean - level)))
+
+
+def maehly_correction(
+    degree: Array, nodes: Array, extrema: Array, errors: Array, bilinear: Array | bool = False
+) -> Array:
+    """Maehly's second method by Dunham's direct formula, in O(n²).
+
+    The right-hand side is log(ε_i / ε̄) for the geometric mean ε̄, or its `bilinear` approximation.
+    """
+    logs = jnp.log(errors)
+    level = logs - total(logs, degree) / (degree + 1).astype(nodes.dtype)
+    level = jnp.where(bilinear, 2 * jnp.tanh(level / 2), level)  # = 2 (ε_i - ε̄) / (ε_i + ε̄)
+    zeros = (nodes[::2], jnp.where(2 * position(nodes[::2]) < degree, nodes[1::2], 0))
+    weights = _paired_ratios(degree, extrema, zeros, extrema) / extrema**2
+    divisor = 2 * _paired_ratios(degree, nodes, zeros, extrema)
+    return _in_order(degree, nodes, _cauchy_solve(degree, nodes, extrema, -weights * level, divisor))
+
+
+def brasil_correction(degree: Array, nodes: Array, errors: Array) -> Array:
+    """Hofreither's BRASIL step: shrink the gaps of large error and stretch those of small error."""
+    n = degree.astype(nodes.dtype)
+    mean = total(errors, degree) / (n + 1)
+    deviation = largest(jnp.abs(errors - mean), degree)
+    step = jnp.minimum(_BRASIL_MAX_STEP, _BRASIL_SCALE * deviation / (jnp.maximum(n, 1) * mean))
+    gaps = (outer_neighbour(nodes, 1) - nodes) * jnp.exp(jnp.log1p(-step) * (errors - mean) / deviation)
+    index = position(nodes)
+    gaps = stored(jnp.where(index <= degree, gaps, 0))
+    inside = jnp.sum(jnp.where(index[:, None] > index[None], gaps[:, None], 0), axis=0)
+    moved = inside / (inside[0] + gaps[0])
+    return jnp.where((index < degree) & jnp.isfinite(moved), moved, nodes)
+
+
+def franke_correction(degree: Array, nodes: Array, extrema: Array, errors: Array) -> Array:
+    """Franke's step: each node moves towards the larger of the two peaks beside it."""
+    mean = total(errors, degree) / (degree + 1).astype(nodes.dtype)
+    rise, span = (v - jnp.roll(v, -1, axis=0) for v in (errors, extrema))
+    return _in_order(degree, nodes, jnp.where(position(nodes) < degree, _FRANKE_STEP * rise * span / mean, 0))

@@ -1,0 +1,128 @@
+"""The unitary interpolant at mirrored nodes, and its phase error, in real arithmetic.
+
+Every other node is a support point y_j; the rest are test nodes. With θ(x) = (ωx + nπ)/2,
+
+    r(ix) = (-1)^n conj(d) / d,    d = A - iB = Σ_j w_j (x cos θ(y_j) - i y_j sin θ(y_j)) / (x² - y_j²),
+
+which is unitary and matches exp(iωx) at ±y_j for any real weights w. The phase error is
+e = -2 atan(S / C), where C + iS = exp(iθ(x)) d, and the weights make S vanish at the test nodes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import alternating_sign, position, square_differences, stored, sums
+from .phase import cos_sin
+
+
+class Interpolant(NamedTuple):
+    """Support points y_j ≥ 0 with w_j cos θ(y_j) and w_j sin θ(y_j), which are 0 in the padding."""
+
+    degree: Array
+    omega: Array
+    support: Array
+    cosine: Array
+    sine: Array
+
+
+class PhaseError(NamedTuple):
+    """e, e', e'' and |d|² at some points. `cosine` has the sign of C."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+    modulus_squared: Array
+    cosine: Array
+
+
+def half_phase(degree: Array, omega: Array, x: Array) -> tuple[Array, Array]:
+    """cos θ(x) and sin θ(x), up to a sign that is common to all x."""
+    return cos_sin(omega / 2, x, degree & 1)
+
+
+def loewner_matrix(degree: Array, nodes: Array, cosine: Array, sine: Array) -> Array:
+    """The matrix (..., test node, support point) whose null vector is w.
+
+    The outermost support point comes last. A padded row sets one padded weight to 0.
+    """
+    t, cos_t, sin_t = (jnp.moveaxis(v[1:-1:2], 0, -1) for v in (nodes, cosine, sine))
+    y, cos_y, sin_y = (jnp.moveaxis(jnp.roll(v[::2], -1, axis=0), 0, -1) for v in (nodes, cosine, sine))
+    t, cos_t, sin_t, y, cos_y, sin_y = stored((t, cos_t, sin_t, y, cos_y, sin_y))
+    t, cos_t, sin_t = (v[..., :, None] for v in (t, cos_t, sin_t))
+    y, cos_y, sin_y = (v[..., None, :] for v in (y, cos_y, sin_y))
+    entries = (t * sin_t * cos_y - y * cos_t * sin_y) / ((t - y) * (t + y))
+    row, column = (lax.broadcasted_iota(jnp.int32, entries.shape, entries.ndim - i) for i in (2, 1))
+    return jnp.where(row < (degree // 2)[..., None, None], entries, row == column)
+
+
+def null_vector(matrix: Array) -> Array:
+    """The null vector (..., k + 1) of a matrix (..., k, k + 1), with 1 as its last entry."""
+    ones = jnp.ones((*matrix.shape[:-2], 1), matrix.dtype)
+    if matrix.shape[-2] == 0:
+        return ones
+    # Factoring the whole rectangle leaves the pivots unneeded: turning them into a permutation is slow.
+    upper = lax.linalg.lu(matrix)[0]
+    solved = lax.linalg.triangular_solve(upper[..., :-1], upper[..., -1:], left_side=True)
+    return jnp.concatenate([-solved[..., 0], ones], axis=-1)
+
+
+def with_weights(degree: Array, omega: Array, nodes: Array, cosine: Array, sine: Array, null: Array) -> Interpolant:
+    """The interpolant whose weights are a null vector of `loewner_matrix`."""
+    weights = jnp.roll(jnp.moveaxis(null, -1, 0), 1, axis=0)
+    return Interpolant(degree, omega, *stored((nodes[::2], weights * cosine[::2], weights * sine[::2])))
+
+
+def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
+    """The unitary rational function that matches exp(iωx) at the folded nodes."""
+    cosine, sine = stored(half_phase(degree, omega, nodes))
+    null = null_vector(loewner_matrix(degree, nodes, cosine, sine))
+    return with_weights(degree, omega, nodes, cosine, sine, null)
+
+
+def cauchy_sums(r: Interpolant, x: Array, powers: int) -> tuple[Array, ...]:
+    """Σ w cos θ / (x² - y²)^p and Σ w y sin θ / (x² - y²)^p for p = 1 … powers, leaving out y = x."""
+    difference = square_differences(x, r.support)
+    kernel = jnp.where(difference == 0, 0, 1 / jnp.where(difference == 0, 1, difference))
+    terms = [r.cosine[:, None] * kernel, (r.support * r.sine)[:, None] * kernel]
+    for _ in range(powers - 1):
+        terms += [terms[-2] * kernel, terms[-1] * kernel]
+    return sums(*terms)
+
+
+def phase_error(r: Interpolant, x: Array) -> PhaseError:
+    """The phase error in (-π, π), with two derivatives, at points other than the support."""
+    p0, b, p1, q1, p2, q2 = cauchy_sums(r, x, 3)
+    u = x * x
+    a, a1, a2 = x * p0, p0 - 2 * u * p1, x * (8 * u * p2 - 6 * p1)
+    b1, b2 = -2 * x * q1, 8 * u * q2 - 2 * q1
+    modulus_squared = a * a + b * b
+    phase_slope = 2 * (a * b1 - a1 * b) / modulus_squared
+    curvature = 2 * (a * b2 - a2 * b - phase_slope * (a * a1 + b * b1)) / modulus_squared
+    cosine, sine = half_phase(r.degree, r.omega, x)
+    s, c = sine * a - cosine * b, cosine * a + sine * b
+    return PhaseError(-2 * jnp.arctan(s / c), phase_slope - r.omega, curvature, modulus_squared, c)
+
+
+def is_unwrapped(at_extrema: PhaseError) -> Array:
+    """Whether the phase error reaches each extremum from the outermost node without passing ±π.
+
+    Until it does, C changes sign only at the support points. A pole close to the axis therefore
+    shows here, however narrow its spike.
+    """
+    cosine = at_extrema.cosine
+    return alternating_sign((position(cosine) + 1) // 2, cosine.dtype) * cosine > 0
+
+
+def scaled_node_slopes(r: Interpolant, nodes: Array) -> Array:
+    """e'·|d|² at the nodes. At a support point y, d is first multiplied by x² - y²."""
+    p0, q0, p1, q1 = cauchy_sums(r, nodes, 2)
+    u = nodes * nodes
+    is_support = position(nodes) & 1 == 0
+    cosine, sine = jnp.repeat(r.cosine, 2, axis=0), jnp.repeat(r.sine, 2, axis=0)
+    a = nodes * jnp.where(is_support, cosine, p0)
+    b = jnp.where(is_support, nodes * sine, q0)
+    a1 = jnp.where(is_support, cosine + 2 * u * p0, p0 - 2 * u * p1)
+    b1 = 2 * nodes * jnp.where(is_support, q0, -q1)
+    return 2 * (a * b1 - a1 * b) - r.omega * (a * a + b * b)

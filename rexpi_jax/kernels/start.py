@@ -1,0 +1,59 @@
+"""First guesses for the nodes, in the folded layout."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import folded_length, outer_neighbour, padded, stored
+from .elliptic import invert_second
+from .law import solve_law
+from .phase import cos_sin
+
+SMALLEST_ERROR_IN_EPS = 45  # 1e-14 in float64: a smaller error drowns in rounding
+
+
+class Start(NamedTuple):
+    """Folded nodes, a guess at their extrema, and the frequency that they suit."""
+
+    nodes: Array
+    extrema: Array
+    omega: Array
+
+
+def _count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Array, Array]:
+    index = lax.broadcasted_iota(jnp.int32, (folded_length(max_degree), *omega.shape), 0)
+    return index, jnp.maximum(degree - index, 0).astype(omega.dtype)
+
+
+def prolate_start(degree: Array, omega: Array, max_degree: int) -> Start:
+    """Nodes sin θ_j with (ω/k) E(θ_j, k) = j π, for the modulus k of the elliptic law.
+
+    If the best error at `omega` is below rounding, they are the nodes of the larger frequency,
+    returned with them, at which it is just above.
+    """
+    eps = float(jnp.finfo(omega.dtype).eps)
+    max_decay = jnp.asarray(math.log(2 / (SMALLEST_ERROR_IN_EPS * eps)), omega.dtype)
+    k, decay, omega = stored(solve_law(degree, jnp.maximum(omega, eps), max_decay))
+    index, count = _count_from_centre(degree, omega, max_degree)
+    spacing = math.pi * k.difference_prime / decay  # π k / ω
+    nodes = jnp.where(index < degree, invert_second(count * spacing, k), 0)
+
+    # As the error nears 2 the phase error turns into a sawtooth, with the extrema beside its steep nodes.
+    from_steep = jnp.arccos(jnp.exp(-decay)) / math.pi
+    t = jnp.where(index & 1 == 1, from_steep, 1 - from_steep)
+    cosine_squared = (1 - nodes) * (1 + nodes)
+    slope = spacing * jnp.sqrt(cosine_squared / (k.m_prime + k.m * cosine_squared))
+    gap = outer_neighbour(nodes, 1) - nodes
+    hermite = nodes + t * (gap + (1 - t) * ((slope - gap) * (1 - t) - (outer_neighbour(slope, 0) - gap) * t))
+    return Start(padded(nodes, degree), padded(jnp.where(index == 0, 1, hermite), degree), omega)
+
+
+def blend_start(degree: Array, omega: Array, max_degree: int) -> Array:
+    """The paper's nodes (4.1): Chebyshev points at ω = 0, blended into equispaced ones at (n + 1) π."""
+    _, count = _count_from_centre(degree, omega, max_degree)
+    n = degree.astype(omega.dtype)
+    weight = omega / ((n + 1) * math.pi)
+    _, chebyshev = cos_sin(math.pi / (2 * n + 1), count)
+    return padded((1 - weight) * chebyshev + weight * count / (n + 1), degree)

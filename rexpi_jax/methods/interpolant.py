@@ -1,0 +1,73 @@
+"""The unitary interpolant at any real nodes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .. import checks
+from ..batches import each
+from ..kernels.phase import cos_sin
+from ..rational.approximant import Approximant
+
+
+def interpolate(nodes: Any, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Approximant:
+    """The rational r of degree n with r(ix) = exp(iωx) at 2n + 1 distinct real nodes. It is unitary.
+
+    The nodes lie along the last axis, in any order. Their other axes broadcast with `omega`.
+    """
+    dtype = checks.working_dtype(dtype)
+    nodes, omega = checks.finite("nodes", nodes), checks.finite("omega", omega)
+    if nodes.ndim == 0 or nodes.shape[-1] % 2 == 0 or nodes.shape[-1] > 2 * checks.MAX_DEGREE + 1:
+        raise ValueError(
+            f"nodes must hold an odd number of points, 2n + 1 for a degree n up to {checks.MAX_DEGREE}, "
+            f"along the last axis, but their shape is {nodes.shape}."
+        )
+    if not checks.is_traced(nodes):
+        require_distinct("nodes", nodes.astype(dtype))
+    shape = checks.common_shape(nodes=nodes.shape[:-1], omega=omega.shape)
+    nodes = jnp.broadcast_to(jnp.asarray(nodes, dtype), (*shape, nodes.shape[-1]))
+    return _interpolate_all(nodes, jnp.broadcast_to(jnp.asarray(omega, dtype), shape))
+
+
+def require_distinct(name: str, points: np.ndarray) -> None:
+    ordered = np.sort(points, axis=-1)
+    repeats = ordered[..., 1:][np.diff(ordered, axis=-1) == 0]
+    if repeats.size:
+        raise ValueError(f"{name} must be distinct, but {repeats[0]:.15g} occurs more than once.")
+
+
+def turn(omega: Array, x: Array) -> Array:
+    """exp(iωx/2)."""
+    return lax.complex(*cos_sin(omega / 2, x))
+
+
+def sinc_matrix(omega: Array, test: Array, support: Array) -> Array:
+    """sin(ω (t - y) / 2) / (t - y), which maps the weights to the linearised error at the test nodes t."""
+    offsets = test[:, None] - support[None]
+    # Where the phases are close, their difference is accurate and the addition theorem is not.
+    close = jnp.abs(omega * offsets) < 1
+    by_addition = (turn(omega, test)[:, None] * turn(omega, support).conj()[None]).imag
+    sine = jnp.where(close, cos_sin(omega / 2, offsets)[1], by_addition)
+    return jnp.where(offsets == 0, omega / 2, sine / jnp.where(offsets == 0, 1, offsets))
+
+
+def _interpolate_one(problem: tuple[Array, Array]) -> Approximant:
+    nodes, omega = jnp.sort(problem[0]), problem[1]
+    support = nodes[::2]
+    # QR, unlike LU, also finds a null vector where the rank drops, as it does for small ω.
+    weights = jnp.linalg.qr(sinc_matrix(omega, nodes[1::2], support).T, mode="complete")[0][:, -1]
+    # A support point of weight 0 would not be interpolated. At ω = 0 any weights give r = 1.
+    weights = jnp.where(omega == 0, (-1.0) ** jnp.arange(support.size, dtype=omega.dtype), weights)
+    weights = jnp.where(jnp.all(jnp.diff(nodes) > 0), weights, jnp.nan)
+    return Approximant(
+        jnp.int32(support.size - 1), omega, support, weights * turn(omega, support).conj(), jnp.ones_like(omega)
+    )
+
+
+@jax.jit
+def _interpolate_all(nodes: Array, omega: Array) -> Approximant:
+    return each(_interpolate_one, (nodes, omega), omega.shape, nodes.shape[-1] ** 2)

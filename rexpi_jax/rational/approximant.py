@@ -1,0 +1,68 @@
+"""The one type that every method returns."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .. import checks
+from ..batches import Batched, each_at
+from ..kernels.barycentric import barycentric, denominator
+from ..kernels.phase import cos_sin
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Approximant(Batched):
+    """A unitary rational function r(ix) ≈ exp(iωx) on [-1, 1], or a batch of them.
+
+    r(ix) = conj(d) / d, with d = Σ coefficients_j / (scale·x - support_j) over `degree + 1` terms.
+    Any further terms are padding, with coefficient 0. Results have shape batch + `z.shape`.
+    """
+
+    degree: Array
+    omega: Array
+    support: Array
+    coefficients: Array
+    scale: Array
+    symmetric: bool = field(default=False, metadata={"static": True})  # r(-z) r(z) = 1
+
+    def __call__(self, z: ArrayLike) -> Array:
+        """r at complex z. `r(1j * x)` approximates exp(iωx)."""
+        return _evaluate(self, jnp.asarray(checks.numeric("z", z, "iufc"), self.coefficients.dtype))
+
+    def phase_error(self, x: ArrayLike) -> Array:
+        """g(x) - ωx in [-π, π] at real x, where r(ix) = exp(i g(x))."""
+        return _phase_error(self, jnp.asarray(checks.numeric("x", x), self.support.dtype))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.omega, Array) or checks.is_traced(self):
+            return f"Approximant(omega={self.omega!r})"
+        if self.shape:
+            return f"Approximant(batch of shape {self.shape})"
+        return f"Approximant(degree={int(self.degree)}, omega={float(self.omega):.10g})"
+
+
+def value_at(r: Approximant, z: Array) -> Array:
+    """r(z) for one approximant."""
+    # Part by part, so that an infinite z meets no zero.
+    parts = (jnp.clip(part, *(s * jnp.finfo(part.dtype).max / 4 for s in (-1, 1))) for part in (z.real, z.imag))
+    return barycentric(r.support, r.coefficients, lax.complex(*(r.scale * part for part in parts)))
+
+
+def phase_error_at(r: Approximant, x: Array) -> Array:
+    """The phase error of one approximant."""
+    turned = lax.complex(*cos_sin(r.omega / 2, x)) * denominator(r.support, r.coefficients, r.scale * x)
+    return -2 * jnp.arctan(turned.imag / turned.real)
+
+
+@jax.jit
+def _evaluate(r: Approximant, z: Array) -> Array:
+    return each_at(value_at, r, z, r.support.shape[-1])
+
+
+@jax.jit
+def _phase_error(r: Approximant, x: Array) -> Array:
+    return each_at(phase_error_at, r, x, r.support.shape[-1])

@@ -1,0 +1,111 @@
+"""Derivatives in ω from the optimality conditions, never through the loop.
+
+Differentiating e(η_i) = s_i φ, with signs s_i and e'(η_i) = 0, gives ġ(η_i) = η_i + s_i φ̇. The phase
+g can only change by an odd polynomial of degree 2n - 1 over |q|², so Σ λ_i ġ(η_i) = 0, and
+
+    φ̇ = Σ λ_i η_i / Σ |λ_i| = (Σ w_j cos θ(y_j))² / Σ |λ_i|.
+
+The first sum is a divided difference of |q|², that is, its leading coefficient. The second form
+loses only √ε to cancellation where the first loses ε.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..kernels.arrays import alternating_sign, position, total
+from ..kernels.corrections import extremum_weights, node_response
+from ..kernels.interpolation import Interpolant, half_phase, loewner_matrix, phase_error, with_weights
+from .driver import Problem
+from .lanes import Folded, Method, map_lanes, solve_flat
+from .status import Status
+
+
+def _interpolant_slope(r: Interpolant, nodes: Array, node_slopes: Array) -> Interpolant:
+    """The change of r that keeps it interpolating while ω and the nodes move."""
+    degree = r.degree
+    cosine, sine = half_phase(degree, r.omega, r.support)
+    null = jnp.moveaxis(jnp.roll(r.cosine * cosine + r.sine * sine, -1, axis=0), 0, -1)
+    primals, tangents = (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes)
+
+    def matrix_at(omega: Array, nodes: Array) -> Array:
+        return loewner_matrix(degree, nodes, *half_phase(degree, omega, nodes))
+
+    def interpolant_at(omega: Array, nodes: Array, null: Array) -> Interpolant:
+        return with_weights(degree, omega, nodes, *half_phase(degree, omega, nodes), null)
+
+    matrix, matrix_slope = jax.jvp(matrix_at, primals, tangents)
+    moved = -jnp.linalg.solve(matrix[..., :-1], matrix_slope @ null[..., None])[..., 0]
+    null_slope = jnp.concatenate([moved, jnp.zeros_like(null[..., :1])], axis=-1)
+    return jax.jvp(interpolant_at, (*primals, null), (*tangents, null_slope))[1]
+
+
+def _slopes(solution: Folded) -> dict[str, Array]:
+    """d/dω of the fields that depend on it, for one chunk."""
+    r, nodes, extrema = solution.r, solution.nodes, solution.extrema
+    degree, index = r.degree, position(nodes)
+    points = jnp.where(index <= degree, extrema, extrema[0])
+    e = phase_error(r, points)
+    weights = -alternating_sign(index, nodes.dtype) * extremum_weights(r, extrema, e.modulus_squared)  # λ_i s_i
+    norm = total(jnp.abs(weights), degree)
+    phase_slope = jnp.sum(r.cosine, axis=0) ** 2 / norm
+    best_phase = total(jnp.abs(weights * e.value), degree) / norm  # right to second order in δ
+
+    node_slopes = node_response(r, nodes, extrema, weights * phase_slope)
+    r_slope = _interpolant_slope(r, nodes, node_slopes)
+    _, tilt = jax.jvp(lambda r: phase_error(r, points).slope, (r,), (r_slope,))
+    interior = (index > 0) & (index <= degree)
+    slopes = {
+        "error": jnp.cos(best_phase / 2) * phase_slope,
+        "nodes": node_slopes,
+        "extrema": jnp.where(interior, -tilt / jnp.where(interior, e.curvature, 1), 0),
+        **{name: getattr(r_slope, name) for name in ("omega", "support", "cosine", "sine")},
+    }
+    optimal = (solution.status <= Status.ROUNDOFF) & ~solution.below_rounding
+    return jax.tree.map(lambda slope: jnp.where(optimal, slope, 0), slopes)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_differentiably(method: Method, problem: Problem, nodes: Array | None) -> Folded:
+    """`solve_flat`, with derivatives of any order in ω. They are 0 below rounding and on failure."""
+    return solve_flat(method, problem, nodes)
+
+
+@solve_differentiably.defjvp
+def _solve_jvp(
+    method: Method, primals: tuple[Problem, Array | None], tangents: tuple[Problem, Any]
+) -> tuple[Folded, Folded]:
+    solution = solve_differentiably(method, *primals)
+    change = tangents[0].omega
+    slopes = map_lanes(_slopes, solution, method.capacity)
+    moved = jax.tree.map(lambda slope: slope * (change if slope.ndim == 1 else change[:, None]), slopes)
+    still = jax.tree.map(_no_change, solution)
+    r = still.r._replace(**{name: moved.pop(name) for name in ("omega", "support", "cosine", "sine")})
+    return solution, still._replace(r=r, lower_bound=moved["error"], **moved)
+
+
+def _no_change(value: Array) -> Any:
+    return (
+        jnp.zeros_like(value) if jnp.issubdtype(value.dtype, jnp.floating) else np.zeros(value.shape, jax.dtypes.float0)
+    )
+
+
+@jax.custom_jvp
+def undefined_slope(x: Array, failed: Array) -> Array:
+    """Zeros whose derivatives in x are NaN where `failed`, and 0 elsewhere."""
+    return jnp.zeros_like(x)
+
+
+@undefined_slope.defjvp
+def _undefined_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    zeros = undefined_slope(*primals)
+    change = jnp.where(primals[1], tangents[0] * (1 + zeros), 0)
+    # A product with NaN would also spoil a zero (co)tangent, and with it the good members' rows of a
+    # Jacobian. As the "solve" of a linear system, this rule is allowed to leave zeros alone.
+    return zeros, lax.custom_linear_solve(
+        lambda v: v, change, lambda _, v: jnp.where(v == 0, v, jnp.nan), symmetric=True
+    )
