@@ -48,17 +48,17 @@ def outer_neighbour(points: Array, first: Array | float) -> Array:
 def largest(values: Array, degree: Array) -> Array:
     """The maximum outside the padding. NaN counts as infinite, since `jnp.max` may drop it."""
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
-    return jnp.max(jnp.where(position(values) <= degree, values, -jnp.inf), axis=0)
+    return _sweep((jnp.where(position(values) <= degree, values, -jnp.inf),), -jnp.inf, lax.max)[0]
 
 
 def total(values: Array, degree: Array) -> Array:
     """The sum outside the padding."""
-    return jnp.sum(jnp.where(position(values) <= degree, values, 0), axis=0)
+    return sums(jnp.where(position(values) <= degree, values, 0))[0]
 
 
 def everywhere(holds: Array, degree: Array) -> Array:
     """Whether a condition holds at every point outside the padding."""
-    return jnp.all(holds | (position(holds) > degree), axis=0)
+    return _sweep((holds | (position(holds) > degree),), True, lax.bitwise_and)[0]
 
 
 def square_differences(points: Array, centres: Array) -> Array:
@@ -87,11 +87,18 @@ def only_if(needed: Array, compute: Callable[[], T], default: T) -> T:
     return lax.cond(jnp.any(needed), lambda: select(needed, compute(), default), lambda: default)
 
 
+def _sweep(terms: tuple[Array, ...], identity: float, combine: Callable[[Array, Array], Array]) -> tuple[Array, ...]:
+    if len(terms) == 1:
+        # XLA's CPU compiler writes a lone operand out in full before it reduces it, but it fuses a pair.
+        return (combine(*_sweep((*terms, jnp.full_like(terms[0], identity)), identity, combine)),)
+    starts = tuple(jnp.asarray(identity, term.dtype) for term in terms)
+    return lax.reduce(terms, starts, lambda a, b: tuple(map(combine, a, b)), (0,))
+
+
 @jax.custom_jvp
 def sums(*terms: Array) -> tuple[Array, ...]:
     """Each array summed over axis 0, in one sweep that computes their common factors once."""
-    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
-    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    return _sweep(terms, 0, lax.add)
 
 
 @sums.defjvp
@@ -102,7 +109,7 @@ def _sums_jvp(terms: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[An
 @jax.custom_jvp
 def product(factors: Array) -> Array:
     """The product of non-zero factors over axis 0."""
-    return jnp.prod(factors, axis=0)
+    return _sweep((factors,), 1, lax.mul)[0]
 
 
 @product.defjvp

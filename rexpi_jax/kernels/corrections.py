@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import largest, outer_neighbour, position, product, square_differences, stored, total
+from .arrays import largest, outer_neighbour, position, product, square_differences, stored, sums, total
 from .extrema import Peaks
 from .interpolation import Interpolant, scaled_node_slopes
 
@@ -41,7 +41,7 @@ def _cauchy_solve(degree: Array, nodes: Array, extrema: Array, residues: Array, 
     index = position(nodes)
     moves = index < degree
     x, residues = stored((jnp.where(moves, nodes, 0), jnp.where(index <= degree, residues, 0)))
-    summed = jnp.sum(residues[:, None] / square_differences(x, extrema), axis=0)
+    (summed,) = sums(residues[:, None] / square_differences(x, extrema))
     return -x * summed / jnp.where(moves, divisor, 1)
 
 
@@ -94,7 +94,7 @@ def brasil_correction(degree: Array, nodes: Array, errors: Array) -> Array:
     gaps = (outer_neighbour(nodes, 1) - nodes) * jnp.exp(jnp.log1p(-step) * (errors - mean) / deviation)
     index = position(nodes)
     gaps = stored(jnp.where(index <= degree, gaps, 0))
-    inside = jnp.sum(jnp.where(index[:, None] > index[None], gaps[:, None], 0), axis=0)
+    (inside,) = sums(jnp.where(index[:, None] > index[None], gaps[:, None], 0))
     moved = inside / (inside[0] + gaps[0])
     return jnp.where((index < degree) & jnp.isfinite(moved), moved, nodes)
 

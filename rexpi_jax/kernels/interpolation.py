@@ -43,33 +43,30 @@ def half_phase(degree: Array, omega: Array, x: Array) -> tuple[Array, Array]:
 
 
 def loewner_matrix(degree: Array, nodes: Array, cosine: Array, sine: Array) -> Array:
-    """The matrix (..., test node, support point) whose null vector is w.
+    """The square matrix (..., test node, support point) that maps the weights to the last unit vector.
 
-    The outermost support point comes last. A padded row sets one padded weight to 0.
+    The outermost support point comes last. Each padded row, and the last always is one, picks out
+    one weight: it sets those of the padding to 0, and the outermost to 1.
     """
-    t, cos_t, sin_t = (jnp.moveaxis(v[1:-1:2], 0, -1) for v in (nodes, cosine, sine))
-    y, cos_y, sin_y = (jnp.moveaxis(jnp.roll(v[::2], -1, axis=0), 0, -1) for v in (nodes, cosine, sine))
-    t, cos_t, sin_t, y, cos_y, sin_y = stored((t, cos_t, sin_t, y, cos_y, sin_y))
-    t, cos_t, sin_t = (v[..., :, None] for v in (t, cos_t, sin_t))
-    y, cos_y, sin_y = (v[..., None, :] for v in (y, cos_y, sin_y))
-    entries = (t * sin_t * cos_y - y * cos_t * sin_y) / ((t - y) * (t + y))
-    row, column = (lax.broadcasted_iota(jnp.int32, entries.shape, entries.ndim - i) for i in (2, 1))
-    return jnp.where(row < (degree // 2)[..., None, None], entries, row == column)
+    y, cos_y, sin_y = (jnp.roll(v[::2], -1, axis=0) for v in (nodes, cosine, sine))
+    is_test = position(y) < degree // 2
+    t, cos_t, sin_t = (jnp.where(is_test, v[1::2], padding) for v, padding in ((nodes, y), (cosine, 0), (sine, 0)))
+    vectors = stored([jnp.moveaxis(v, 0, -1) for v in (t, cos_t, t * sin_t, y, cos_y, y * sin_y)])
+    # Built transposed, the matrix is already in LAPACK's order.
+    t, cos_t, sin_t = (v[..., None, :] for v in vectors[:3])
+    y, cos_y, sin_y = (v[..., :, None] for v in vectors[3:])
+    return jnp.where(t == y, 1, (sin_t * cos_y - cos_t * sin_y) / jnp.where(t == y, 1, (t - y) * (t + y))).mT
 
 
-def null_vector(matrix: Array) -> Array:
-    """The null vector (..., k + 1) of a matrix (..., k, k + 1), with 1 as its last entry."""
-    ones = jnp.ones((*matrix.shape[:-2], 1), matrix.dtype)
-    if matrix.shape[-2] == 0:
-        return ones
-    # Factoring the whole rectangle leaves the pivots unneeded: turning them into a permutation is slow.
-    upper = lax.linalg.lu(matrix)[0]
-    solved = lax.linalg.triangular_solve(upper[..., :-1], upper[..., -1:], left_side=True)
-    return jnp.concatenate([-solved[..., 0], ones], axis=-1)
+def _solve_for_weights(matrix: Array) -> Array:
+    # Elimination leaves the last row in place, so neither L nor the slow permutation is needed.
+    size = matrix.shape[-1]
+    unit = jnp.broadcast_to(jnp.arange(size)[:, None] == size - 1, (*matrix.shape[:-1], 1)).astype(matrix.dtype)
+    return lax.linalg.triangular_solve(lax.linalg.lu(matrix)[0], unit, left_side=True)[..., 0]
 
 
 def with_weights(degree: Array, omega: Array, nodes: Array, cosine: Array, sine: Array, null: Array) -> Interpolant:
-    """The interpolant whose weights are a null vector of `loewner_matrix`."""
+    """The interpolant with the weights `null`, which come in the order of `loewner_matrix`."""
     weights = jnp.roll(jnp.moveaxis(null, -1, 0), 1, axis=0)
     return Interpolant(degree, omega, *stored((nodes[::2], weights * cosine[::2], weights * sine[::2])))
 
@@ -77,7 +74,7 @@ def with_weights(degree: Array, omega: Array, nodes: Array, cosine: Array, sine:
 def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
     """The unitary rational function that matches exp(iωx) at the folded nodes."""
     cosine, sine = stored(half_phase(degree, omega, nodes))
-    null = null_vector(loewner_matrix(degree, nodes, cosine, sine))
+    null = _solve_for_weights(loewner_matrix(degree, nodes, cosine, sine))
     return with_weights(degree, omega, nodes, cosine, sine, null)
 
 

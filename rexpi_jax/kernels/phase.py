@@ -11,7 +11,7 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 9)]
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
 
 
-def horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """The polynomial with these coefficients, constant term first."""
     value = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

@@ -10,6 +10,7 @@ from .arrays import folded_length, outer_neighbour, padded, stored
 from .elliptic import invert_second
 from .law import solve_law
 from .phase import cos_sin
+from .start_shift import fitted_shift
 
 SMALLEST_ERROR_IN_EPS = 45  # 1e-14 in float64: a smaller error drowns in rounding
 
@@ -28,7 +29,7 @@ def _count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Ar
 
 
 def prolate_start(degree: Array, omega: Array, max_degree: int) -> Start:
-    """Nodes sin θ_j with (ω/k) E(θ_j, k) = j π, for the modulus k of the elliptic law.
+    """Nodes sin θ_j with (ω/k) E(θ_j, k) = (j + a small fitted shift) π, for the modulus k of the elliptic law.
 
     If the best error at `omega` is below rounding, they are the nodes of the larger frequency,
     returned with them, at which it is just above.
@@ -38,6 +39,7 @@ def prolate_start(degree: Array, omega: Array, max_degree: int) -> Start:
     k, decay, omega = stored(solve_law(degree, jnp.maximum(omega, eps), max_decay))
     index, count = _count_from_centre(degree, omega, max_degree)
     spacing = math.pi * k.difference_prime / decay  # π k / ω
+    count += fitted_shift(degree, decay, k, count)
     nodes = jnp.where(index < degree, invert_second(count * spacing, k), 0)
 
     # As the error nears 2 the phase error turns into a sawtooth, with the extrema beside its steep nodes.

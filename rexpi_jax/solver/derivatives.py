@@ -39,8 +39,7 @@ def _interpolant_slope(r: Interpolant, nodes: Array, node_slopes: Array) -> Inte
         return with_weights(degree, omega, nodes, *half_phase(degree, omega, nodes), null)
 
     matrix, matrix_slope = jax.jvp(matrix_at, primals, tangents)
-    moved = -jnp.linalg.solve(matrix[..., :-1], matrix_slope @ null[..., None])[..., 0]
-    null_slope = jnp.concatenate([moved, jnp.zeros_like(null[..., :1])], axis=-1)
+    null_slope = -jnp.linalg.solve(matrix, matrix_slope @ null[..., None])[..., 0]
     return jax.jvp(interpolant_at, (*primals, null), (*tangents, null_slope))[1]
 
 

@@ -1,0 +1,52 @@
+"""A fitted shift of the prolate nodes, which saves a pass.
+
+Counted in gaps, the best nodes differ from the prolate ones by up to 0.06 at the ends, and smoothly.
+The shift is bilinear in a few functions of the problem and a few of the node's place. Its table comes
+from `tools/fit_start.py`. The table only affects speed: every answer is still certified.
+"""
+
+from functools import cache
+from importlib.resources import files
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .arrays import stored
+from .elliptic import Modulus
+from .phase import horner
+
+TABLE_FILE = "start_shift.csv"
+PLACE_TERMS = 9
+DECAY_TERMS = 12
+
+
+@cache
+def _table() -> np.ndarray:
+    return np.loadtxt((files(__package__) / TABLE_FILE).read_text().splitlines(), delimiter=",")
+
+
+def problem_terms(degree: Array, decay: Array, k: Modulus) -> Array:
+    """Functions of the problem, along axis 0. They vanish at both ends, where the prolate nodes are exact."""
+    size = degree.astype(decay.dtype) + 1
+    level = jnp.sqrt(decay / (decay + 2.5))
+    order = jnp.arange(DECAY_TERMS, dtype=decay.dtype).reshape(-1, *[1] * decay.ndim)
+    chebyshev = jnp.cos(order * jnp.arccos(2 * level - 1))
+    others = level * k.m * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
+    chebyshev, others = stored((chebyshev, others))
+    return (chebyshev[:, None] * others[None]).reshape(-1, *decay.shape)
+
+
+def shift_at(weights: Array, degree: Array, count: Array) -> Array:
+    """The shift of the node that is `count` gaps from the centre, for `PLACE_TERMS` weights."""
+    size = degree.astype(count.dtype) + 1
+    near, far = size - count, size + count  # gaps to either end
+    polynomial = [0.0, *weights[2:]]
+    from_ends = horner(polynomial, 6 / (near + 2) - 1) - horner(polynomial, 6 / (far + 2) - 1)
+    return weights[0] * count / size + weights[1] * jnp.log(near / far) + from_ends
+
+
+def fitted_shift(degree: Array, decay: Array, k: Modulus, count: Array) -> Array:
+    table = jnp.asarray(_table(), decay.dtype)
+    weights = jnp.tensordot(table, problem_terms(degree, decay, k), (0, 0), precision=lax.Precision.HIGHEST)
+    return shift_at(weights, degree, count)
