@@ -1,11 +1,54 @@
-"""Unitary best rational approximation to exp(iωx) on [-1, 1], in JAX."""
+"""Unitary best rational approximation to exp(iωx) on [-1, 1], in JAX.
 
+The names below, and those that `kernels`, `plot` and `precise` list, are public. All else is internal.
+"""
+
+from . import kernels, plot, precise
+from .methods.aaa import aaa
+from .methods.assess import assess
 from .methods.interpolant import interpolate
+from .methods.pade import pade
+from .planning.estimates import estimate_degree, estimate_error, estimate_frequency
+from .planning.search import find_degree, find_frequency
+from .planning.tuning import tune
+from .propagation.evolve import evolve
+from .propagation.operators import Operator, Tridiagonal
+from .propagation.propagator import Propagator, propagator
 from .rational.approximant import Approximant
+from .solver.driver import Correction
+from .solver.history import history
 from .solver.solution import Solution
 from .solver.solve import solve
 from .solver.status import Status
+from .sweeps import Sweep, sweep
 
 __version__ = "0.1.0"
 
-__all__ = ["Approximant", "Solution", "Status", "interpolate", "solve"]
+__all__ = [
+    "Approximant",
+    "Correction",
+    "Operator",
+    "Propagator",
+    "Solution",
+    "Status",
+    "Sweep",
+    "Tridiagonal",
+    "aaa",
+    "assess",
+    "estimate_degree",
+    "estimate_error",
+    "estimate_frequency",
+    "evolve",
+    "find_degree",
+    "find_frequency",
+    "history",
+    "interpolate",
+    "kernels",
+    "pade",
+    "plot",
+    "precise",
+    "propagator",
+    "solve",
+    "sweep",
+    "tune",
+]

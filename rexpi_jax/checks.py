@@ -88,16 +88,27 @@ def tolerance(value: Any, name: str = "tol") -> Any:
     return array
 
 
+def scalar(name: str, value: Any) -> float:
+    """One finite number that is known before tracing."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a plain number, not a traced one. Mark it as static under jit.")
+    array = finite(name, value)
+    if array.ndim:
+        raise TypeError(f"{name} must be one number, not an array of shape {array.shape}.")
+    return float(array)
+
+
 def count(name: str, value: Any, least: int, most: int = 10**9) -> int:
     """A whole number that is known before tracing."""
-    if is_traced(value):
-        raise TypeError(f"{name} must be a plain integer, not a traced one. Mark it as static under jit.")
-    array = numeric(name, value)
-    if array.ndim:
-        raise TypeError(f"{name} must be one integer, not an array of shape {array.shape}.")
+    array = np.asarray(scalar(name, value))
     whole = (array == np.floor(array)) & (array >= least) & (array <= most)
     require(whole, name, array, f"a whole number between {least} and {most}")
     return int(array)
+
+
+def one_degree(value: Any) -> int:
+    """A degree that fixes array sizes, so neither a batch nor traced."""
+    return int(degrees(scalar("degree", value)))
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:

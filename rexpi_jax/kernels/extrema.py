@@ -12,6 +12,11 @@ from .interpolation import Interpolant, is_unwrapped, phase_error
 _MAX_POLISH_STEPS = 40
 
 
+def chord(phase: Array) -> Array:
+    """|r - exp(iωx)| for a phase error of this size."""
+    return 2 * jnp.sin(jnp.minimum(phase, jnp.pi) / 2)
+
+
 def sample_maxima(function: Callable[[Array], Array], low: Array, high: Array, samples: int = 16) -> Array:
     """In each interval (low, high), the equispaced sample at which |function| is largest."""
 

@@ -28,14 +28,14 @@ def _count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Ar
     return index, jnp.maximum(degree - index, 0).astype(omega.dtype)
 
 
-def prolate_start(degree: Array, omega: Array, max_degree: int) -> Start:
+def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: bool = True) -> Start:
     """Nodes sin θ_j with (ω/k) E(θ_j, k) = (j + a small fitted shift) π, for the modulus k of the elliptic law.
 
     If the best error at `omega` is below rounding, they are the nodes of the larger frequency,
-    returned with them, at which it is just above.
+    returned with them, at which it is just above. `resolvable=False` lifts that, for higher precision.
     """
     eps = float(jnp.finfo(omega.dtype).eps)
-    max_decay = jnp.asarray(math.log(2 / (SMALLEST_ERROR_IN_EPS * eps)), omega.dtype)
+    max_decay = jnp.asarray(math.log(2 / (SMALLEST_ERROR_IN_EPS * eps)) if resolvable else 1e9, omega.dtype)
     k, decay, omega = stored(solve_law(degree, jnp.maximum(omega, eps), max_decay))
     index, count = _count_from_centre(degree, omega, max_degree)
     spacing = math.pi * k.difference_prime / decay  # π k / ω

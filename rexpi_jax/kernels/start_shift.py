@@ -19,6 +19,7 @@ from .phase import horner
 TABLE_FILE = "start_shift.csv"
 PLACE_TERMS = 9
 DECAY_TERMS = 12
+_LARGEST_DECAY = 33
 
 
 @cache
@@ -29,10 +30,17 @@ def _table() -> np.ndarray:
 def problem_terms(degree: Array, decay: Array, k: Modulus) -> Array:
     """Functions of the problem, along axis 0. They vanish at both ends, where the prolate nodes are exact."""
     size = degree.astype(decay.dtype) + 1
-    level = jnp.sqrt(decay / (decay + 2.5))
+    fitted = jnp.minimum(decay, _LARGEST_DECAY)  # beyond the fit, the shift fades like 1 / decay
+    level = jnp.sqrt(fitted / (fitted + 2.5))
     order = jnp.arange(DECAY_TERMS, dtype=decay.dtype).reshape(-1, *[1] * decay.ndim)
     chebyshev = jnp.cos(order * jnp.arccos(2 * level - 1))
-    others = level * k.m * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
+    others = (
+        level
+        * fitted
+        / decay
+        * k.m
+        * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
+    )
     chebyshev, others = stored((chebyshev, others))
     return (chebyshev[:, None] * others[None]).reshape(-1, *decay.shape)
 

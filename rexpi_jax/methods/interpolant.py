@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import each
+from ..kernels.arrays import stored
 from ..kernels.phase import cos_sin
 from ..rational.approximant import Approximant
 
@@ -45,21 +46,20 @@ def turn(omega: Array, x: Array) -> Array:
     return lax.complex(*cos_sin(omega / 2, x))
 
 
-def sinc_matrix(omega: Array, test: Array, support: Array) -> Array:
-    """sin(ω (t - y) / 2) / (t - y), which maps the weights to the linearised error at the test nodes t."""
+def turned_cauchy(omega: Array, test: Array, support: Array) -> tuple[Array, Array]:
+    """cos and sin of ω (t - y) / 2, over t - y, and 0 where t = y. Times the weights, they give C and S."""
+    at_test, at_support = stored((turn(omega, test), turn(omega, support)))
     offsets = test[:, None] - support[None]
-    # Where the phases are close, their difference is accurate and the addition theorem is not.
-    close = jnp.abs(omega * offsets) < 1
-    by_addition = (turn(omega, test)[:, None] * turn(omega, support).conj()[None]).imag
-    sine = jnp.where(close, cos_sin(omega / 2, offsets)[1], by_addition)
-    return jnp.where(offsets == 0, omega / 2, sine / jnp.where(offsets == 0, 1, offsets))
+    kernel = jnp.where(offsets == 0, 0, 1 / jnp.where(offsets == 0, 1, offsets))
+    turned = at_test[:, None] * at_support.conj()[None]
+    return turned.real * kernel, turned.imag * kernel
 
 
 def _interpolate_one(problem: tuple[Array, Array]) -> Approximant:
     nodes, omega = jnp.sort(problem[0]), problem[1]
     support = nodes[::2]
     # QR, unlike LU, also finds a null vector where the rank drops, as it does for small ω.
-    weights = jnp.linalg.qr(sinc_matrix(omega, nodes[1::2], support).T, mode="complete")[0][:, -1]
+    weights = jnp.linalg.qr(turned_cauchy(omega, nodes[1::2], support)[1].T, mode="complete")[0][:, -1]
     # A support point of weight 0 would not be interpolated. At ω = 0 any weights give r = 1.
     weights = jnp.where(omega == 0, (-1.0) ** jnp.arange(support.size, dtype=omega.dtype), weights)
     weights = jnp.where(jnp.all(jnp.diff(nodes) > 0), weights, jnp.nan)

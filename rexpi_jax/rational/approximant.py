@@ -8,9 +8,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import checks
-from ..batches import Batched, each_at
-from ..kernels.barycentric import barycentric, denominator
+from ..batches import Batched, each, each_at
+from ..kernels.evaluation import barycentric, denominator
 from ..kernels.phase import cos_sin
+from .forms import PartialFractions, ProductForm, partial_fractions, product_form
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +38,22 @@ class Approximant(Batched):
         """g(x) - ωx in [-π, π] at real x, where r(ix) = exp(i g(x))."""
         return _phase_error(self, jnp.asarray(checks.numeric("x", x), self.support.dtype))
 
+    def poles(self) -> Array:
+        """The n poles, by ascending imaginary part, then NaN as padding. If r ≡ 1 they are infinite."""
+        return self.product_form().poles
+
+    def zeros(self) -> Array:
+        """The n zeros: the poles, mirrored in the imaginary axis."""
+        return -self.poles().conj()
+
+    def product_form(self) -> ProductForm:
+        """r as a product of n factors of modulus 1 on the imaginary axis. It loses only rounding."""
+        return _product_form(self)
+
+    def partial_fractions(self) -> PartialFractions:
+        """r as a constant plus n simple fractions. These cancel: see its `rounding_error`."""
+        return partial_fractions(self.product_form())
+
     def __repr__(self) -> str:
         if not isinstance(self.omega, Array) or checks.is_traced(self):
             return f"Approximant(omega={self.omega!r})"
@@ -52,10 +69,22 @@ def value_at(r: Approximant, z: Array) -> Array:
     return barycentric(r.support, r.coefficients, lax.complex(*(r.scale * part for part in parts)))
 
 
+def turned_denominator(r: Approximant, x: Array) -> Array:
+    """A positive multiple of ±exp(-ie(x)/2), for one approximant. It is continuous in x."""
+    return lax.complex(*cos_sin(r.omega / 2, x)) * denominator(r.support, r.coefficients, r.scale * x)
+
+
 def phase_error_at(r: Approximant, x: Array) -> Array:
-    """The phase error of one approximant."""
-    turned = lax.complex(*cos_sin(r.omega / 2, x)) * denominator(r.support, r.coefficients, r.scale * x)
+    turned = turned_denominator(r, x)
     return -2 * jnp.arctan(turned.imag / turned.real)
+
+
+@jax.jit
+def _product_form(r: Approximant) -> ProductForm:
+    def of_one(r: Approximant) -> ProductForm:
+        return product_form(r.support, r.coefficients, r.scale, r.degree, r.symmetric)
+
+    return each(of_one, r, r.shape, r.support.shape[-1] ** 2)
 
 
 @jax.jit

@@ -2,14 +2,14 @@
 
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import largest, only_if, outer_neighbour, padded, position, select, stored
 from ..kernels.corrections import brasil_correction, franke_correction, maehly_correction, newton_correction
-from ..kernels.extrema import Peaks, polish_extrema, sample_maxima
+from ..kernels.extrema import Peaks, chord, polish_extrema, sample_maxima
 from ..kernels.interpolation import Interpolant, interpolate, phase_error
 from ..kernels.start import blend_start, prolate_start
 from .status import Status
@@ -71,9 +71,9 @@ class Pass(NamedTuple):
     correction: Array
 
 
-def rounding_noise(degree: Array, like: Array) -> Array:
+def rounding_noise(degree: Any, dtype: Any) -> Array:
     """The most that rounding may leave of `error - lower_bound`: 5e-14 in float64, up to degree 1024."""
-    return 225 * jnp.finfo(like.dtype).eps * jnp.sqrt(jnp.maximum(degree.astype(like.dtype) / 1024, 1))
+    return 225 * jnp.finfo(dtype).eps * (degree.astype(dtype) / 1024).clip(min=1) ** 0.5
 
 
 def begin(problem: Problem, start: str | Array, max_degree: int) -> tuple[Problem, State, Array]:
@@ -105,14 +105,14 @@ def is_running(problem: Problem, state: State) -> Array:
     return (state.status == Status.MAX_STEPS) & (state.steps < problem.max_steps)
 
 
-def advance(strategy: str, problem: Problem, state: State) -> tuple[State, Pass]:
-    """One pass. Problems that have ended keep their result."""
+def advance(strategy: str, problem: Problem, state: State, exact: bool = False) -> tuple[State, Pass]:
+    """One pass. Problems that have ended keep their result. Unless `exact`, an early error may be rounded up."""
     degree, nodes, running = problem.degree, state.nodes, is_running(problem, state)
-    noise = rounding_noise(degree, nodes)
+    noise = rounding_noise(degree, nodes.dtype)
 
     r = interpolate(degree, problem.omega, nodes)
     guess = only_if(state.lost & running, partial(_sampled_extrema, r, nodes), state.guess)
-    last = state.steps + 1 == problem.max_steps
+    last = exact | (state.steps + 1 == problem.max_steps)
     peaks = polish_extrema(r, nodes, guess, problem.tol, jnp.where(running, noise / 32, jnp.inf), exact=last)
     alternate = peaks.alternate(degree)
     iterate = Iterate(r, nodes, peaks.extrema, *_certificate(degree, peaks, alternate, state.lost, noise))
@@ -122,7 +122,7 @@ def advance(strategy: str, problem: Problem, state: State) -> tuple[State, Pass]
     best = select(running & improved, iterate, state.best)
     state = state._replace(best=best, steps=state.steps + running, status=jnp.where(running, status, state.status))
 
-    delta = 1 - _chord(-largest(-jnp.abs(peaks.value), degree)) / iterate.error
+    delta = 1 - chord(-largest(-jnp.abs(peaks.value), degree)) / iterate.error
     correction = _choose_correction(strategy, alternate & (iterate.lower_bound > noise / 16), delta)
     correction = jnp.where(is_running(problem, state), correction, Correction.NONE)
     correct = partial(_corrected, strategy, correction, r, nodes, peaks)
@@ -138,11 +138,6 @@ def iterate(strategy: str, problem: Problem, state: State) -> State:
     )
 
 
-def _chord(phase: Array) -> Array:
-    """|r - exp(iωx)| for a phase error of this size."""
-    return 2 * jnp.sin(jnp.minimum(phase, jnp.pi) / 2)
-
-
 def _sampled_extrema(r: Interpolant, nodes: Array) -> Array:
     points = sample_maxima(lambda x: phase_error(r, x).value, nodes, outer_neighbour(nodes, 1))
     return padded(jnp.where(position(nodes) == 0, 1, points), r.degree)
@@ -154,9 +149,9 @@ def _certificate(degree: Array, peaks: Peaks, alternate: Array, sampled: Array, 
     Without alternation a gap may hold several peaks. Unless it was sampled, or holds only noise,
     all that is known is that the error is at most 2.
     """
-    error = _chord(largest(peaks.height, degree))
+    error = chord(largest(peaks.height, degree))
     known = peaks.unwrapped & ((peaks.settled & (alternate | sampled)) | (error <= noise))
-    lower_bound = jnp.where(alternate, _chord(-largest(-jnp.abs(peaks.value), degree)), 0)
+    lower_bound = jnp.where(alternate, chord(-largest(-jnp.abs(peaks.value), degree)), 0)
     return stored((jnp.where(known, error, 2), lower_bound))
 
 
@@ -194,12 +189,12 @@ def _corrected(strategy: str, correction: Array, r: Interpolant, nodes: Array, p
     if strategy == "newton":
         moved = newton_correction(r, nodes, peaks)
     elif strategy == "franke":
-        moved = franke_correction(degree, nodes, peaks.extrema, _chord(peaks.height))
+        moved = franke_correction(degree, nodes, peaks.extrema, chord(peaks.height))
     elif strategy != "brasil":
         bilinear = correction == Correction.MAEHLY_BILINEAR
-        moved = maehly_correction(degree, nodes, peaks.extrema, _chord(peaks.height), bilinear)
+        moved = maehly_correction(degree, nodes, peaks.extrema, chord(peaks.height), bilinear)
     moved = only_if(
-        correction == Correction.BRASIL, lambda: brasil_correction(degree, nodes, _chord(peaks.height)), moved
+        correction == Correction.BRASIL, lambda: brasil_correction(degree, nodes, chord(peaks.height)), moved
     )
 
     place = (peaks.extrema - nodes) / (outer_neighbour(nodes, 1) - nodes)

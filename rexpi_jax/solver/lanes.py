@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from ..batches import flatten, unflatten
+from ..checks import MAX_DEGREE
 from ..kernels.interpolation import Interpolant
 from .driver import Problem, begin, iterate, rounding_noise
 from .status import Status
@@ -43,7 +44,7 @@ def shared_capacity(max_degree: int) -> int:
     for size in (4, 8, 16, 24, 32, 48, 64):
         if max_degree <= size + 1:
             return size + 1
-    return _round_up(max_degree - 1, 4) + 1
+    return min(_round_up(max_degree - 1, 4) + 1, MAX_DEGREE)
 
 
 def shared_count(count: int) -> int:
@@ -56,7 +57,7 @@ def _round_up(value: int, steps_per_octave: int) -> int:
     return -(-value // step) * step
 
 
-def _lane_count(capacity: int) -> int:
+def lane_count(capacity: int) -> int:
     if jax.default_backend() != "cpu":
         return max(1, 2**26 // (capacity + 1) ** 2)  # as many as fit a few hundred megabytes
     return next(lanes for size, lanes in ((9, 128), (33, 64), (65, 16), (10**9, 1)) if capacity <= size)
@@ -65,8 +66,8 @@ def _lane_count(capacity: int) -> int:
 def map_lanes(function: Callable[[Any], T], tree: Any, capacity: int) -> T:
     """`function`, which takes and returns problems on the last axis, over problems on the first."""
     count = len(jax.tree.leaves(tree)[0])
-    chunks = max(1, -(-count // _lane_count(capacity)))
-    lanes = min(max(count, 1), _lane_count(capacity))
+    chunks = max(1, -(-count // lane_count(capacity)))
+    lanes = min(max(count, 1), lane_count(capacity))
 
     def split(leaf: Array) -> Array:
         widths = [(0, chunks * lanes - count)] + [(0, 0)] * (leaf.ndim - 1)
@@ -84,7 +85,7 @@ def _solve_chunk(method: Method, problem: Problem, nodes: Array | None) -> Folde
     stretch = state.guess[0]
     end = iterate(method.strategy, working, state)
     best = end.best
-    at_floor = below_rounding & (best.error <= rounding_noise(problem.degree, best.error))
+    at_floor = below_rounding & (best.error <= rounding_noise(problem.degree, best.error.dtype))
     status = jnp.where(below_rounding, jnp.where(at_floor, Status.ROUNDOFF, Status.MAX_STEPS), end.status)
     lower_bound = jnp.where(below_rounding, 0, best.lower_bound)
     return Folded(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,13 +49,17 @@ class Solution(Batched):
         if not isinstance(self.status, Array | np.ndarray) or checks.is_traced(self):
             return f"Solution(error={self.error!r})"
         if self.shape:
-            counts = np.bincount(np.ravel(self.status), minlength=len(Status))
-            tally = "".join(f", {counts[status]} {status.name}" for status in Status if counts[status])
-            return f"Solution(batch of shape {self.shape}{tally})"
+            return f"Solution(batch of shape {self.shape}: {tally(self.status) or 'empty'})"
         return (
             f"Solution(degree={int(self.degree)}, omega={float(self.omega):.10g}, error={float(self.error):.6e}, "
             f"delta={float(self.delta):.1e}, steps={int(self.steps)}, status={Status(int(self.status)).name})"
         )
+
+
+def tally(status: Any) -> str:
+    """How many problems have each status, in words."""
+    counts = np.bincount(np.ravel(status), minlength=len(Status))
+    return ", ".join(f"{counts[kind]:,} {kind.name}" for kind in Status if counts[kind])
 
 
 def failure_message(degree: np.ndarray, omega: np.ndarray, status: np.ndarray) -> str:
@@ -79,7 +84,7 @@ def failure_message(degree: np.ndarray, omega: np.ndarray, status: np.ndarray) -
     return " ".join(sentences)
 
 
-def warn_of_failures(degree: Array, omega: Array, status: Array) -> None:
+def warn_of_failures(degree: Any, omega: Any, status: Any) -> None:
     """One warning at the user's call, outside a trace."""
     if not checks.is_traced(degree, omega, status) and np.asarray(status).max(initial=0) > Status.ROUNDOFF:
         if message := failure_message(np.asarray(degree), np.asarray(omega), np.asarray(status)):

@@ -3,8 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .arrays import alternating_sign
 
-def barycentric_terms(support: Array, coefficients: Array, x: Array) -> Array:
+
+def _nearest(support: Array, coefficients: Array, x: Array) -> Array:
+    distances = jnp.abs(lax.stop_gradient(x.real[..., None] - support))
+    return jnp.argmin(jnp.where(coefficients != 0, distances, jnp.inf), axis=-1)
+
+
+def scaled_terms(support: Array, coefficients: Array, x: Array) -> Array:
     """(x - y*) / (x - y_j) on a new last axis, for the support point y* nearest to x.
 
     The common factor x - y* cancels from r and removes the only singular term, so values and
@@ -12,7 +19,7 @@ def barycentric_terms(support: Array, coefficients: Array, x: Array) -> Array:
     """
     used = coefficients != 0
     offsets = x[..., None] - support
-    nearest = jnp.argmin(jnp.where(used, jnp.abs(lax.stop_gradient(offsets.real)), jnp.inf), axis=-1)
+    nearest = _nearest(support, coefficients, x)
     centre = support[nearest][..., None]
     is_centre = jnp.arange(support.size) == nearest[..., None]
     lead, shift = x[..., None] - centre, support - centre
@@ -26,12 +33,14 @@ def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
     """r(z) for one approximant with real support points y_j and complex coefficients b_j."""
     huge = jnp.finfo(support.dtype).max ** 0.4  # stands in for infinity
     x = lax.complex(jnp.clip(jnp.imag(z), -huge, huge), -jnp.clip(jnp.real(z), -huge, huge))
-    terms = barycentric_terms(support, coefficients, x)
+    terms = scaled_terms(support, coefficients, x)
     real, imaginary = (jnp.sum(terms * part, axis=-1) for part in (coefficients.real, coefficients.imag))
     return (real - 1j * imaginary) / (real + 1j * imaginary)
 
 
 def denominator(support: Array, coefficients: Array, x: Array) -> Array:
-    """d(x) at real x, up to a real factor."""
-    terms = barycentric_terms(support, coefficients, x)
+    """r's denominator d(x) Π (x - y_j) at real x, up to a positive factor."""
+    centre = support[_nearest(support, coefficients, x)]
+    flips = jnp.sum((support > centre[..., None]) & (coefficients != 0), axis=-1)
+    terms = scaled_terms(support, coefficients, x) * alternating_sign(flips, x.dtype)[..., None]
     return lax.complex(*(jnp.sum(terms * part, axis=-1) for part in (coefficients.real, coefficients.imag)))

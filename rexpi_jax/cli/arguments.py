@@ -1,0 +1,109 @@
+"""The command line's grammar."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .. import __version__
+from ..checks import MAX_DEGREE
+from ..solver.driver import STARTS, STRATEGIES
+
+MAX_ROWS = 20_000_000
+_NUMERIC_OPTIONS = ("--degree", "--omega", "--error", "--tol")
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        if re.fullmatch(r"[-+]?\d*,\d+([eE][-+]?\d+)?", text):
+            hint = f"write {text.replace(',', '.')} with a decimal point, and use no comma between thousands"
+            raise argparse.ArgumentTypeError(f"{text!r} has a comma: {hint}") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not finite")
+    return value
+
+
+def _whole(text: str, what: str, least: int, most: int) -> int:
+    value = number(text)
+    if not value.is_integer() or not least <= value <= most:
+        raise argparse.ArgumentTypeError(f"{what} must be a whole number from {least} to {most}, not {text}")
+    return int(value)
+
+
+def degree(text: str) -> int:
+    return _whole(text, "the degree", 0, MAX_DEGREE)
+
+
+def degree_range(text: str) -> np.ndarray:
+    parts = text.split(":")
+    if len(parts) > 3 or "" in parts:
+        raise argparse.ArgumentTypeError(f"{text!r} is not N, FIRST:LAST or FIRST:LAST:STEP")
+    first, last = degree(parts[0]), degree(parts[min(1, len(parts) - 1)])
+    if last < first:
+        raise argparse.ArgumentTypeError(f"{text!r} runs backwards: put the smaller degree first")
+    return np.arange(first, last + 1, _whole(parts[2], "the step", 1, MAX_DEGREE) if len(parts) == 3 else 1)
+
+
+def omega_range(text: str) -> np.ndarray:
+    parts = text.split(":")
+    if len(parts) == 1:
+        return np.array([number(text)])
+    if len(parts) != 3 or "" in parts:
+        raise argparse.ArgumentTypeError(f"{text!r} is not W or FIRST:LAST:COUNT, such as 1:200:500")
+    first, last = number(parts[0]), number(parts[1])
+    if last < first or not math.isfinite(last - first):
+        raise argparse.ArgumentTypeError(f"{text!r} must run from the smaller value to the larger, over a finite width")
+    return np.linspace(first, last, _whole(parts[2], "the count", 1 if first == last else 2, MAX_ROWS))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rexpi-jax", description="Unitary best rational approximation r(ix) to exp(i omega x) on [-1, 1]."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    solve = commands.add_parser(
+        "solve", help="one certified approximant", description="Give any two of --degree, --omega and --error."
+    )
+    solve.add_argument("--degree", type=degree, metavar="N", help="the degree of numerator and denominator")
+    solve.add_argument("--omega", type=number, metavar="W", help="the frequency")
+    solve.add_argument("--error", type=number, metavar="E", help="the error to attain")
+    solve.add_argument("--json", action="store_true", help="print everything, with poles and residues, as JSON")
+    solve.add_argument("--strategy", choices=STRATEGIES, help="with --degree and --omega (default: newton)")
+    solve.add_argument("--start", choices=STARTS, help="with --degree and --omega (default: prolate)")
+    solve.add_argument("--max-steps", type=number, metavar="K", help="with --degree and --omega (default: 50)")
+
+    sweep = commands.add_parser("sweep", help="the best error over a grid", description="Ranges include both ends.")
+    sweep.add_argument(
+        "--degree", type=degree_range, required=True, metavar="FIRST:LAST[:STEP]", help="the degrees, or one"
+    )
+    sweep.add_argument(
+        "--omega", type=omega_range, required=True, metavar="FIRST:LAST:COUNT", help="the frequencies, or one"
+    )
+    sweep.add_argument("--output", type=Path, required=True, metavar="FILE", help="a .csv or .npz file")
+    sweep.add_argument("--derivative", action="store_true", help="fill the column d_error")
+
+    for command in (solve, sweep):
+        command.add_argument(
+            "--tol", type=number, help="how far above the best the error may be, relative to itself (default: 1e-6)"
+        )
+        command.add_argument("--plot", type=Path, metavar="FILE", help="also save a picture, such as a .png or .pdf")
+    return parser
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    # argparse would take -1e3 and -5:5:11 for options.
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in _NUMERIC_OPTIONS and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return _parser().parse_args(joined)

@@ -1,0 +1,88 @@
+"""rexpi-jax solve"""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import plot
+from ..planning.search import find_degree, find_frequency
+from ..solver.solution import Solution
+from ..solver.solve import solve
+from ..solver.status import Status
+from .files import check_picture, write_picture
+
+JSON_FORMAT_VERSION = 1
+
+
+def _solution(arguments: Namespace) -> Solution:
+    degree, omega, error = arguments.degree, arguments.omega, arguments.error
+    if [degree, omega, error].count(None) != 1:
+        raise ValueError("give exactly two of --degree, --omega and --error")
+    options = {
+        name: value
+        for name in ("tol", "strategy", "start", "max_steps")
+        if (value := getattr(arguments, name)) is not None
+    }
+    if error is None:
+        return solve(degree, omega, **options)
+    if unused := sorted(options.keys() - ({"tol"} if omega is None else set())):
+        raise ValueError(
+            f"--{unused[0].replace('_', '-')} does not go with --error and --{'degree' if omega is None else 'omega'}"
+        )
+    return find_frequency(degree, error, **options) if omega is None else find_degree(omega, error)
+
+
+def report(solution: Solution) -> str:
+    status = Status(int(solution.status))
+    if status == Status.ROUNDOFF:
+        verdict = "as good as float64 allows"
+    else:
+        verdict = f"at most {float(solution.delta):.1e} of its error above the best possible"
+    lines = {
+        "degree": int(solution.degree),
+        "omega": f"{float(solution.omega):.15g}",
+        "error": f"{float(solution.error):.9e}   max |r(ix) - exp(i omega x)| on [-1, 1]",
+        "lower bound": f"{float(solution.lower_bound):.9e}   no unitary approximant of this degree does better",
+        "status": f"{status.name}: {verdict}" if status <= Status.ROUNDOFF else status.name,
+        "passes": int(solution.steps),
+    }
+    return "\n".join(f"{name:<12} {value}" for name, value in lines.items())
+
+
+def as_json(solution: Solution) -> str:
+    fractions = jax.device_get(solution.approximant.partial_fractions())
+    finite = np.isfinite(fractions.poles)
+    if not np.isfinite([fractions.constant, *fractions.residues[finite]]).all():
+        raise RuntimeError("this approximant has no partial fractions in float64; leave out --json to see its error")
+
+    def pairs(values: Any) -> Any:
+        return np.stack([values.real, values.imag], axis=-1).tolist()
+
+    fields = ("degree", "omega", "error", "lower_bound", "delta", "steps", "nodes", "extrema")
+    document = {
+        "format_version": JSON_FORMAT_VERSION,
+        "status": Status(int(solution.status)).name,
+        "success": bool(np.asarray(solution.status) <= Status.ROUNDOFF),
+        **{name: np.asarray(getattr(solution, name)).tolist() for name in fields},
+        "constant": pairs(fractions.constant),
+        "poles": pairs(fractions.poles[finite]),
+        "residues": pairs(fractions.residues[finite]),
+        "rounding_error": float(fractions.rounding_error),
+    }
+    return (
+        "{\n"
+        + ",\n".join(f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
+        + "\n}"
+    )
+
+
+def run(arguments: Namespace) -> int:
+    check_picture(arguments.plot)
+    solution = _solution(arguments)
+    print(as_json(solution) if arguments.json else report(solution), flush=True)
+    if arguments.plot:
+        write_picture(arguments.plot, lambda ax: plot.error(solution, ax))
+    return 0 if int(solution.status) <= Status.ROUNDOFF else 1

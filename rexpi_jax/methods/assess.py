@@ -1,0 +1,78 @@
+"""Measure any approximant, knowing nothing of how it was made."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..batches import each, in_blocks
+from ..kernels.extrema import chord, sample_maxima
+from ..rational.approximant import Approximant, phase_error_at, turned_denominator
+from ..solver.driver import rounding_noise
+
+_SAMPLES_PER_DEGREE = 48
+_ZOOMS = 12
+
+
+class Assessment(NamedTuple):
+    """The maximum error on [-1, 1]. Where the paper's bound does not apply, `lower_bound` is 0 and `delta` NaN."""
+
+    error: Array
+    lower_bound: Array
+    delta: Array
+
+
+def _zoom(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The maximum of a function with one peak in each interval."""
+
+    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        best, spacing = sample_maxima(function, *ends, samples=8), (ends[1] - ends[0]) / 8
+        return jnp.maximum(best - spacing, ends[0]), jnp.minimum(best + spacing, ends[1])
+
+    low, high = lax.fori_loop(0, _ZOOMS, narrow, (low, high))
+    return function((low + high) / 2)
+
+
+def _assess_one(r: Approximant) -> Assessment:
+    size, dtype = r.support.size, r.support.dtype
+    grid = jnp.sin(jnp.linspace(-math.pi / 2, math.pi / 2, _SAMPLES_PER_DEGREE * (size + 1), dtype=dtype))
+    turned = in_blocks(lambda x: turned_denominator(r, x), grid, size)
+    phase = -2 * jnp.arctan(turned.imag / turned.real)
+    # The real part changes sign where the error is 2, however narrow the spike of a nearby pole.
+    below_two = (jnp.all(turned.real > 0) | jnp.all(turned.real < 0)) & (jnp.abs(r.omega) < (r.degree + 1) * math.pi)
+
+    # e' has at most 2n zeros, so any further peaks are noise.
+    signs, heights, padded = jnp.sign(phase), jnp.abs(phase), jnp.pad(phase, 1, mode="edge")
+    is_peak = (heights >= signs * padded[:-2]) & (heights >= signs * padded[2:])
+    _, peaks = lax.top_k(jnp.where(is_peak, heights, -1), 2 * size)
+    low, high = grid[jnp.maximum(peaks - 1, 0)], grid[jnp.minimum(peaks + 1, grid.size - 1)]
+    heights = heights.at[peaks].max(_zoom(lambda x: jnp.maximum(signs[peaks] * phase_error_at(r, x), 0), low, high))
+    error = jnp.where(jnp.any(jnp.isnan(phase)), jnp.nan, jnp.where(below_two, chord(heights.max()), 2))
+
+    # Number the runs of one sign. Samples within rounding of 0 belong to the run before them.
+    index, clear = jnp.arange(grid.size), jnp.abs(phase) > rounding_noise(r.degree, dtype) / 2
+    runs = signs[lax.cummax(jnp.where(clear, index, clear.argmax()))]
+    run = jnp.cumsum(jnp.diff(runs, prepend=runs[:1]) != 0)
+    tops = jax.ops.segment_max(heights, run, 2 * size)
+    least = chord(jnp.where(jnp.arange(2 * size) <= run[-1], tops, jnp.inf).min())
+    applies = below_two & (run[-1] == 2 * r.degree + 1)
+    return Assessment(error, jnp.where(applies, least, 0), jnp.where(applies, 1 - least / error, jnp.nan))
+
+
+@jax.jit
+def _assess_all(r: Approximant) -> Assessment:
+    return each(_assess_one, lax.stop_gradient(r), r.shape, _SAMPLES_PER_DEGREE * r.support.shape[-1] ** 2)
+
+
+def assess(r: Approximant) -> Assessment:
+    """The error of an approximant or a batch, with a lower bound on the best error of its degree.
+
+    The bound (Corollary 2.4 of the paper) needs an error below 2 and a phase error that alternates
+    at 2n + 2 points, clear of rounding.
+    """
+    if not isinstance(r, Approximant):
+        raise TypeError(f"assess takes an Approximant, such as solution.approximant, not a {type(r).__name__}.")
+    return _assess_all(r)

@@ -1,0 +1,131 @@
+"""A priori estimates that link degree, frequency and best error. None of them solves anything."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .. import checks
+from ..kernels.arrays import select
+from ..kernels.law import decay_at, frequency_at
+from . import paper_estimates as paper
+
+_DEGREE_BITS = 24
+
+
+def _log_prefactor(n: Array) -> Array:
+    """log of c_n = (n!)² (2N/e)^N / ((2n)! N!) with N = 2n + 1, by Stirling's series, which does not cancel."""
+
+    def remainder(x: Array) -> Array:
+        return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+
+    m = jnp.maximum(n, 1)
+    series = 2 * remainder(m) - remainder(2 * m) - remainder(2 * m + 1) - jnp.log1p(0.5 / m) / 2
+    return jnp.where(n == 0, math.log(2) - 1, series)
+
+
+def elliptic_log_error(n: Array, omega: Array) -> Array:
+    # Before k² can underflow, the law has become the power ω^(2n+1).
+    resolved = jnp.maximum(omega, jnp.finfo(omega.dtype).eps)
+    decay = decay_at(n, resolved)
+    return math.log(2) + jnp.tanh(decay / 2) * _log_prefactor(n) - decay + (2 * n + 1) * jnp.log(omega / resolved)
+
+
+def _elliptic_frequency(n: Array, log_error: Array) -> Array:
+    target, prefactor = math.log(2) - log_error, _log_prefactor(n)
+    target = jnp.maximum(target, jnp.finfo(n.dtype).eps)
+
+    def newton(_: int, decay: Array) -> Array:
+        tanh = jnp.tanh(decay / 2)
+        return decay - (decay - tanh * prefactor - target) / (1 - (1 - tanh**2) * prefactor / 2)
+
+    decay = lax.fori_loop(0, 3, newton, target)
+    resolved = jnp.minimum(decay, 20 * (2 * n + 1))
+    return frequency_at(n, resolved) * jnp.exp((resolved - decay) / (2 * n + 1))
+
+
+_METHODS = {
+    "elliptic": (elliptic_log_error, _elliptic_frequency),
+    "experimental": (paper.experimental_log_error, paper.experimental_frequency),
+    "asymptotic": (paper.asymptotic_log_error, paper.asymptotic_frequency),
+    "combined": (paper.combined_log_error, paper.combined_frequency),
+}
+
+
+def checked_error(error: Any) -> Any:
+    """A target error, which has to lie in (0, 2)."""
+    error = checks.numeric("error", error)
+    if not checks.is_traced(error):
+        remedy = "No approximant is exact, and even r = 1 has error 2."
+        checks.require((error > 0) & (error < 2), "error", error, "between 0 and 2, both excluded", remedy)
+    return error
+
+
+def _arguments(method: str, dtype: DTypeLike, **values: Any) -> list[Any]:
+    checks.choice("method", method, tuple(_METHODS))
+    dtype = checks.working_dtype(dtype)
+    checks.common_shape(**{name: value.shape for name, value in values.items()})
+    return [value.astype(dtype) for value in values.values()]
+
+
+def _is_degree(n: Array) -> Array:
+    return (n >= 0) & (n <= checks.MAX_DEGREE) & (n == jnp.floor(n))
+
+
+@partial(jax.jit, static_argnums=0)
+def _error(method: str, n: Array, omega: Array) -> Array:
+    n, omega = jnp.broadcast_arrays(lax.stop_gradient(n), jnp.abs(omega))
+    ordinary = (omega > 0) & (omega < (n + 1) * math.pi)
+    log_error = _METHODS[method][0](n, jnp.where(ordinary, omega, 1))
+    error = jnp.where(ordinary, jnp.minimum(jnp.exp(jnp.minimum(log_error, 1)), 2), jnp.where(omega == 0, 0, 2))
+    return jnp.where(_is_degree(n) & jnp.isfinite(omega), error, jnp.nan)
+
+
+@partial(jax.jit, static_argnums=0)
+def _frequency(method: str, n: Array, error: Array) -> Array:
+    n, error = jnp.broadcast_arrays(lax.stop_gradient(n), error)
+    return jnp.where(_is_degree(n) & (error > 0) & (error < 2), _METHODS[method][1](n, jnp.log(error)), jnp.nan)
+
+
+@partial(jax.jit, static_argnums=0)
+def _degree(method: str, omega: Array, error: Array) -> Array:
+    omega, error = lax.stop_gradient(jnp.broadcast_arrays(jnp.abs(omega), error))
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) // 2
+        n = middle.astype(omega.dtype)
+        enough = (_METHODS[method][1](n, jnp.log(error)) >= omega) & (omega < (n + 1) * math.pi)
+        return select(enough, (ends[0], middle), (middle, ends[1]))
+
+    ends = tuple(jnp.full(omega.shape, end, jnp.int32) for end in (-1, 2**_DEGREE_BITS - 1))
+    degree = lax.fori_loop(0, _DEGREE_BITS, halve, ends)[1]
+    return jnp.where((degree < ends[1]) & (error > 0) & (error < 2), degree, -1)
+
+
+def estimate_error(degree: Any, omega: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
+    """An estimate of the best error, differentiable in `omega`. Bad traced input gives NaN.
+
+    `method` is "elliptic", which is within 1% from degree 4 on and 2.5% below, or the paper's
+    "experimental", "asymptotic" or "combined".
+    """
+    return _error(
+        method, *_arguments(method, dtype, degree=checks.degrees(degree), omega=checks.finite("omega", omega))
+    )
+
+
+def estimate_frequency(degree: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
+    """The ω > 0 at which `estimate_error` gives `error`, differentiable in it. Bad traced input gives NaN."""
+    return _frequency(method, *_arguments(method, dtype, degree=checks.degrees(degree), error=checked_error(error)))
+
+
+def estimate_degree(omega: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
+    """The least degree whose `estimate_frequency` reaches |ω|. Bad traced input gives -1."""
+    omega = checks.finite("omega", omega)
+    if not checks.is_traced(omega):
+        checks.require(np.abs(omega) <= 1e7, "omega", omega, "at most 1e7 in size", "Split it into shorter steps.")
+    return _degree(method, *_arguments(method, dtype, omega=omega, error=checked_error(error)))

@@ -1,0 +1,137 @@
+"""Find the frequency or the degree that attains an error, with certified solves."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .. import checks
+from ..solver.driver import rounding_noise
+from ..solver.lanes import shared_capacity
+from ..solver.solution import Solution, warn_of_failures
+from ..solver.solve import solve_quietly
+from ..solver.status import Status
+from .estimates import checked_error, estimate_degree, estimate_frequency
+
+_MAX_ROUNDS = 8
+_TIGHT = 1e-13  # a tol that leaves only rounding between the two bounds
+
+
+def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
+    if not checks.is_traced(error):
+        floor = rounding_noise(np.asarray(0 if checks.is_traced(degree) else degree), dtype)
+        better = "rexpi_jax.precise.solve" if dtype == np.float64 else "float64"
+        remedy = f"{dtype} cannot certify a smaller one: {better} goes further, and the estimates work at any size."
+        checks.require(error >= floor, "error", error, f"at least {floor.max(initial=0):.2g}", remedy)
+
+
+def _error_and_slope(capacity: int, degree: Array, omega: Array, tol: Array) -> tuple[Array, Array]:
+    def error_at(omega: Array) -> Array:
+        return solve_quietly(degree, omega, tol, capacity, dtype=omega.dtype).error
+
+    return jax.jvp(error_at, (omega,), (jnp.ones_like(omega),))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
+def _frequency_for(capacity: int, degree: Array, error: Array, tol: Array) -> Array:
+    """Newton's method on estimate_frequency(true error at ω), which is close to the identity."""
+    noise = rounding_noise(degree, error.dtype)
+    # Aim at the middle of the band of errors just under the target.
+    half_band = jnp.maximum(tol / 2 * jnp.minimum(error, 2 - error), noise / 16)
+    aim = jnp.where(error >= noise, error - half_band, jnp.nan)
+    estimate = partial(estimate_frequency, degree, dtype=error.dtype)
+    goal = estimate(aim)
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, omega, done = state
+        reached, slope = _error_and_slope(capacity, degree, omega, tol / 8)
+        value, derivative = jax.jvp(estimate, (reached,), (slope,))
+        moved = omega - (value - goal) / jnp.clip(derivative, 0.5, 2)
+        done |= (jnp.abs(reached - aim) <= half_band) | ~(moved < (degree + 1) * math.pi)
+        return rounds + 1, jnp.where(done, omega, moved), done
+
+    state = (jnp.int32(0), goal, jnp.zeros(goal.shape, bool))
+    return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & ~jnp.all(state[2]), newton, state)[1]
+
+
+@_frequency_for.defjvp
+def _frequency_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    degree, _, tol = primals
+    omega = _frequency_for(capacity, *primals)
+    slope = _error_and_slope(capacity, degree, omega, tol / 8)[1]
+    return omega, tangents[1] / jnp.where(slope > 0, slope, 1)  # where it failed, the final solve gives NaN
+
+
+def find_frequency(
+    degree: Any, error: Any, *, tol: Any = 1e-6, max_degree: int | None = None, dtype: DTypeLike = jnp.float64
+) -> Solution:
+    """The `Solution` whose ω > 0 attains `error`: at most `tol` of it below, or within rounding of it.
+
+    It is batched, works under `jit` (a traced degree needs `max_degree`) and is differentiable in `error`.
+    """
+    dtype = checks.working_dtype(dtype)
+    degree, error, tol = checks.degrees(degree), checked_error(error), checks.tolerance(tol)
+    bound = checks.degree_bound(degree, max_degree)
+    shape = checks.common_shape(degree=degree.shape, error=error.shape, tol=tol.shape)
+    _require_reachable(degree, error, dtype)
+    n, target, band = (jnp.broadcast_to(value.astype(dtype), shape) for value in (degree, error, tol))
+    solution = solve_quietly(
+        degree, _frequency_for(shared_capacity(bound), n, target, band), tol / 8, bound, dtype=dtype
+    )
+    missed = jnp.abs(solution.error - target) > band * target + rounding_noise(n, dtype)
+    solution = replace(solution, status=jnp.where(solution.success & missed, int(Status.MAX_STEPS), solution.status))
+    warn_of_failures(solution.degree, solution.omega, solution.status)
+    return solution
+
+
+@partial(jax.jit, static_argnums=0)
+def _least_degree(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Array, Array]:
+    """The least degree whose certificate attains the error, and whether the one below is proved not to."""
+
+    def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rounds, degree, *_ = state
+        pair = solve_quietly(jnp.stack([degree - 1, degree]), omega, _TIGHT, capacity, dtype=omega.dtype)
+        move = jnp.where(pair.error[0] <= error, -1, (pair.error[1] > error).astype(jnp.int32))
+        return rounds + 1, degree + move, move != 0, (degree == 0) | (pair.lower_bound[0] > error)
+
+    yes = jnp.ones(guess.shape, bool)
+    state = (jnp.int32(0), jnp.minimum(guess, capacity), yes, ~yes)
+    _, degree, moving, proved = lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & jnp.any(state[2]), walk, state)
+    return jnp.where(moving | (error < rounding_noise(degree, error.dtype)), -1, degree), proved
+
+
+def find_degree(omega: Any, error: Any, *, max_degree: int | None = None, dtype: DTypeLike = jnp.float64) -> Solution:
+    """The `Solution` of the least degree n that attains `error`.
+
+    Its own `error` proves that n is enough, and the lower bound at n - 1 that less is not. If degree
+    n - 1 is within rounding of the target, no proof is possible, and a RuntimeWarning says so. Traced
+    input needs `max_degree`, and is INVALID where that is too small.
+    """
+    dtype = checks.working_dtype(dtype)
+    omega, error = checks.finite("omega", omega), checked_error(error)
+    _require_reachable(0, error, dtype)
+    guess = estimate_degree(omega, error, dtype=dtype)
+    limit = checks.MAX_DEGREE if max_degree is None else checks.count("max_degree", max_degree, 0, checks.MAX_DEGREE)
+    too_high = f"low enough for degree {limit} to attain that error", "Allow a larger error, or take shorter steps."
+    if checks.is_traced(guess):
+        bound = checks.degree_bound(guess, max_degree)
+    else:
+        checks.require(np.asarray(guess) <= limit + 1, "omega", omega, *too_high)
+        _require_reachable(guess, error, dtype)
+        bound = min(limit, int(np.max(guess, initial=0)) + 2)
+    problem = (lax.stop_gradient(jnp.broadcast_to(value.astype(dtype), guess.shape)) for value in (omega, error))
+    degree, proved = _least_degree(shared_capacity(bound), guess, *problem)
+    if not checks.is_traced(degree):
+        checks.require((np.asarray(degree) >= 0) & (np.asarray(degree) <= limit), "omega", omega, *too_high)
+        if not np.all(proved):
+            checks.warn("The degree found attains the error, but one less comes within rounding of it and may too.")
+    solution = solve_quietly(degree, omega, _TIGHT, max_degree, dtype=dtype)
+    warn_of_failures(solution.degree, solution.omega, solution.status)
+    return solution

@@ -1,0 +1,88 @@
+"""Minimise a user's loss over ω with optax."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .. import checks
+from ..batches import unflatten
+from ..solver.solution import Solution, warn_of_failures
+from ..solver.solve import solve_quietly
+
+_SMALLEST_OMEGA = 1e-6
+_MARGIN = 0.01  # the solver is certain to succeed this far below (n + 1) π
+
+
+def tune(
+    loss: Callable[[Solution], Array],
+    degree: Any,
+    omega: Any,
+    *,
+    optimizer: Any = None,
+    steps: int = 200,
+    tol: float = 1e-6,
+    max_degree: int | None = None,
+    dtype: DTypeLike = jnp.float64,
+) -> tuple[Solution, Array]:
+    """Minimise `loss(solution)` over ω, from each start in `omega` on its own.
+
+    ω keeps its sign and stays within 1e-6 ≤ |ω| ≤ (degree + 1) π - 0.01.
+
+    Args:
+        loss: Takes the `Solution` of one problem and returns a real scalar.
+        optimizer: Any optax optimiser. The default is Adam with a rate that falls from 1 to 0.
+
+    Returns:
+        The solution of the lowest loss seen, and the losses, of shape batch + (steps,).
+    """
+    import optax  # takes longer to import than all of this package
+
+    dtype = checks.working_dtype(dtype)
+    degree, omega, tol = checks.degrees(degree), checks.finite("omega", omega), checks.tolerance(tol)
+    bound, steps = checks.degree_bound(degree, max_degree), checks.count("steps", steps, 1)
+    shape = checks.common_shape(degree=degree.shape, omega=omega.shape)
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of a Solution, not {loss!r}.")
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(1.0, steps), b1=0.7, b2=0.9, eps=1e-30)
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def descend(n: Array, start: Array) -> tuple[Array, Array]:
+        sign = jnp.where(start < 0, -1, 1).astype(dtype)
+
+        def inside(omega: Array) -> Array:
+            clipped = sign * jnp.clip(sign * omega, _SMALLEST_OMEGA, (n + 1) * math.pi - _MARGIN)
+            return jnp.where(clipped == omega, omega, clipped)  # the full gradient on the boundary
+
+        def objective(omega: Array) -> Array:
+            value = jnp.asarray(loss(solve_quietly(n, inside(omega), tol, bound, dtype=dtype)))
+            if value.shape or jnp.iscomplexobj(value):
+                raise TypeError(f"loss must return a real scalar, not {value.dtype} of shape {value.shape}.")
+            return value.astype(dtype)
+
+        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
+            omega, state = carry
+            value, grad = jax.value_and_grad(objective)(omega)
+            grad = jnp.where(jnp.isfinite(grad), grad, 0)
+            update, state = optimizer.update(grad, state, omega, value=value, grad=grad, value_fn=objective)
+            return (inside(omega + update).astype(dtype), state), (omega, value)
+
+        start = inside(start)
+        _, (omegas, losses) = lax.scan(step, (start, optimizer.init(start)), length=steps)
+        return omegas[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))], losses
+
+    starts = (jnp.broadcast_to(value.astype(dtype), shape).ravel() for value in (degree, omega))
+    best, losses = unflatten(jax.jit(jax.vmap(descend))(*starts), shape)
+    if not checks.is_traced(losses) and not np.isfinite(losses).all():
+        checks.warn("The loss was not finite at some steps, where the optimiser saw no gradient.")
+    solution = solve_quietly(degree, best, tol, bound, dtype=dtype)
+    warn_of_failures(solution.degree, solution.omega, solution.status)
+    return solution, losses

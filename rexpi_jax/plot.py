@@ -1,0 +1,133 @@
+"""Pictures. Each function draws on `ax`, or on a new figure, and returns the axes. They need the extra `plot`."""
+
+from typing import Any
+
+import numpy as np
+
+from .extras import import_extra
+from .rational.approximant import Approximant
+from .solver.driver import Correction
+from .solver.history import History
+from .solver.solution import Solution
+from .solver.status import Status
+from .sweeps import Sweep
+
+__all__ = ["convergence", "error", "error_map", "poles"]
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        import_extra("matplotlib.pyplot", "plot").subplots(figsize=(8, 4), layout="constrained")[1]
+        if ax is None
+        else ax
+    )
+
+
+def _one_approximant(result: Any) -> Approximant:
+    r = result.approximant if isinstance(result, Solution) else result
+    if not isinstance(r, Approximant):
+        raise TypeError(f"Pass a Solution or an Approximant, not a {type(result).__name__}.")
+    if r.shape:
+        raise ValueError(f"This is a batch of shape {r.shape}. Pick one member to draw, as in result[0].")
+    if not np.isfinite(r.scale):
+        raise ValueError("This problem was INVALID, so there is nothing to draw.")
+    return r
+
+
+def _title(r: Approximant) -> str:
+    return f"n = {int(r.degree)}, ω = {float(r.omega):.8g}"
+
+
+def _legend_below(ax: Any) -> None:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False)
+
+
+def error(result: Solution | Approximant, ax: Any = None) -> Any:
+    """The phase error on [-1, 1]. A solution also shows its nodes and extrema, where they are above rounding."""
+    r, ax = _one_approximant(result), _axes(ax)
+    title, n = _title(r), int(r.degree)
+    x = np.sin(np.linspace(-np.pi / 2, np.pi / 2, max(2001, 40 * n)))
+    marks = {}
+    if isinstance(result, Solution):
+        title += f": error {float(result.error):.4g}, {Status(int(result.status)).name}"
+        if result.lower_bound > 0 and result.status != Status.TRIVIAL:
+            marks = {"nodes": np.asarray(result.nodes)[: 2 * n + 1], "extrema": np.asarray(result.extrema)[: 2 * n + 2]}
+    x = np.unique(np.concatenate([x, *marks.values()]))
+    phase = np.asarray(r.phase_error(x))
+    thinness = min(1, (32 / max(n, 1)) ** 0.5)
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.plot(x, phase, linewidth=1.2 * thinness, label="phase error")
+    for (label, points), color in zip(marks.items(), ("black", "C3"), strict=False):
+        ax.plot(points, phase[np.searchsorted(x, points)], "o", markersize=3.5 * thinness, color=color, label=label)
+    ax.set(xlabel="x", ylabel="g(x) − ωx", title=title)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
+    if marks:
+        _legend_below(ax)
+    return ax
+
+
+def poles(result: Solution | Approximant, ax: Any = None) -> Any:
+    """The poles and zeros in the z-plane, with the interval i[-1, 1] between them."""
+    r, ax = _one_approximant(result), _axes(ax)
+    found = np.asarray(r.poles())
+    found = found[np.isfinite(found)]
+    size = 6 * min(1, (32 / max(found.size, 1)) ** 0.5)
+    ax.plot([0, 0], [-1, 1], color="black", linewidth=2, label="i[−1, 1]")
+    ax.plot(found.real, found.imag, "x", markersize=size, color="C3", label="poles")
+    ax.plot(-found.real, found.imag, "o", markersize=size, markerfacecolor="none", color="C0", label="zeros")
+    ax.set(xlabel="Re z", ylabel="Im z", title=_title(r) + ("" if found.size else ": no finite poles"))
+    ax.ticklabel_format(scilimits=(-3, 3), useMathText=True)
+    _legend_below(ax)
+    return ax
+
+
+def convergence(history: History, ax: Any = None, *, label: str | None = None) -> Any:
+    """δ pass by pass, with one line for each problem. Open markers are passes followed by a BRASIL step."""
+    if not isinstance(history, History):
+        raise TypeError(f"Pass the result of rexpi_jax.history, not a {type(history).__name__}.")
+    ax = _axes(ax)
+    deltas, corrections = (np.reshape(np.asarray(v), (-1, v.shape[-1])) for v in (history.delta, history.correction))
+    for i, (delta, correction) in enumerate(zip(deltas, corrections, strict=True)):
+        passes = np.arange(1, min(np.count_nonzero(correction) + 1, delta.size) + 1)
+        shown = np.maximum(delta[: passes.size], np.finfo(delta.dtype).eps)
+        (line,) = ax.semilogy(passes, shown, "o-", markersize=4, label=None if i else label)
+        brasil = correction[: passes.size] == Correction.BRASIL
+        ax.plot(passes[brasil], shown[brasil], "o", markersize=4, color=line.get_color(), markerfacecolor="white")
+    ax.set(xlabel="pass", ylabel="error in uniformity δ")
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    if label:
+        ax.legend()
+    return ax
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    first, last = (centres[1] - centres[0], centres[-1] - centres[-2]) if centres.size > 1 else (1, 1)
+    return np.r_[centres[0] - first / 2, (centres[1:] + centres[:-1]) / 2, centres[-1] + last / 2]
+
+
+def error_map(table: Sweep, ax: Any = None) -> Any:
+    """The best error over (ω, n). Trivial problems are grey, and missing or failed ones white."""
+    if not isinstance(table, Sweep):
+        raise TypeError(f"Pass the result of rexpi_jax.sweep, not a {type(table).__name__}.")
+    if not table.error.size:
+        raise ValueError("The sweep is empty, so there is nothing to draw.")
+    ax, matplotlib = _axes(ax), import_extra("matplotlib", "plot")
+    floor = 45 * np.finfo(table.error.dtype).eps
+    colours = matplotlib.colormaps["viridis"].with_extremes(over="0.85")
+    style = {"cmap": colours, "norm": matplotlib.colors.LogNorm(floor, 2), "rasterized": True}
+    values = np.where(
+        table.success, np.maximum(table.error, floor), np.where(table.status == Status.TRIVIAL, 4, np.nan)
+    )
+    (degrees, row), (omegas, column) = (np.unique(v, return_inverse=True) for v in (table.degree, table.omega))
+    if degrees.size * omegas.size <= 2 * values.size:
+        grid = np.full((degrees.size, omegas.size), np.nan)
+        grid[row, column] = values
+        drawn = ax.pcolormesh(_cell_edges(omegas), _cell_edges(degrees), grid, **style)
+    else:
+        drawn = ax.scatter(
+            table.omega, table.degree, c=values, s=np.clip(4e4 / values.size, 2, 30), linewidths=0, **style
+        )
+    ax.figure.colorbar(drawn, ax=ax, extend="both", label="best error (grey: |ω| ≥ (n + 1)π)")
+    ax.set(xlabel="frequency ω", ylabel="degree n")
+    ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    return ax

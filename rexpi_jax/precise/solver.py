@@ -1,0 +1,129 @@
+"""`precise.solve`: the prolate start and Newton's correction, in arbitrary precision."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import checks
+from ..kernels.start import prolate_start
+from ..planning.estimates import elliptic_log_error
+from ..solver.lanes import shared_capacity
+from ..solver.solution import warn_of_failures
+from ..solver.status import Status
+from .approximant import PreciseApproximant
+from .newton import Interpolant, find_peaks, interpolate, newton_correction
+from .numbers import each, flint, precision, real
+
+_MAX_STEPS = 30
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PreciseSolution:
+    """The fields of `Solution` for one problem, with `flint.arb` numbers. `float()` converts them."""
+
+    degree: int
+    omega: Any
+    approximant: PreciseApproximant
+    error: Any
+    lower_bound: Any
+    delta: Any
+    steps: int
+    nodes: tuple[Any, ...]
+    extrema: tuple[Any, ...]
+    status: Status
+
+    @property
+    def success(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return (
+            f"PreciseSolution(degree={self.degree}, omega={float(self.omega):.10g}, error={self.error.str(15, radius=False)}, "
+            f"delta={float(self.delta):.1e}, steps={self.steps}, status={self.status.name})"
+        )
+
+
+@partial(jax.jit, static_argnums=2)
+def _start(degree: jax.Array, omega: jax.Array, capacity: int) -> tuple[jax.Array, ...]:
+    nodes, extrema, _ = prolate_start(degree, omega, capacity, resolvable=False)
+    return nodes, extrema, elliptic_log_error(degree.astype(omega.dtype), omega)
+
+
+def _unfolded(r: Interpolant, omega: Any, digits: int) -> PreciseApproximant:
+    acb = flint().acb
+    terms = {}
+    for y, cosine, sine in zip(r.support, r.cosine, r.sine, strict=True):
+        for side in (1, -1):
+            b = acb(side * sine, cosine) if r.degree % 2 else acb(cosine, -side * sine)
+            # Negative ω is the mirror image, r(-z).
+            terms[side * float(y)] = (side * y, (2 * b if y == 0 else b.conjugate() if omega < 0 else b).mid())
+    support, coefficients = zip(*(terms[key] for key in sorted(terms)), strict=True)
+    return PreciseApproximant(omega, digits, support, coefficients)
+
+
+def _iterate(degree: int, omega: Any, nodes: np.ndarray, guess: np.ndarray, digits: int, tol: Any) -> PreciseSolution:
+    signs, pi, one = -((-1) ** np.arange(degree + 1)), flint().arb.pi(), guess[:1]
+    for steps in range(1, _MAX_STEPS + 1):
+        r = interpolate(degree, abs(omega), nodes)
+        peaks = find_peaks(r, nodes, guess, tol)
+        if not ((signs * peaks.value > 0) & (signs * peaks.value < pi)).all():
+            raise ArithmeticError("the phase error does not alternate")
+        errors = each("mid", 2 * each("sin", abs(peaks.value) / 2))
+        error, lower_bound = (max(errors) * (1 + tol / 50)).mid(), min(errors)  # the polish leaves under tol/50
+        delta = (1 - lower_bound / error).mid()
+        if delta <= tol or steps == _MAX_STEPS:
+            break
+        place = (peaks.points - nodes) / (np.concatenate([one, nodes[:-1]]) - nodes)
+        nodes = newton_correction(r, nodes, peaks)
+        guess = np.concatenate([one, each("mid", nodes + place * (np.concatenate([one, nodes[:-1]]) - nodes))[1:]])
+    status = Status.CONVERGED if delta <= tol else Status.MAX_STEPS
+    points = (*-nodes[:-1], *nodes[::-1]), (*-peaks.points, *peaks.points[::-1])
+    return PreciseSolution(
+        degree, omega, _unfolded(r, omega, digits), error, lower_bound, delta, steps, *points, status
+    )
+
+
+def solve(degree: int, omega: Any, *, digits: int = 50, tol: Any = 1e-12) -> PreciseSolution:
+    """One best approximant, computed with this many decimal digits, to δ ≤ `tol`.
+
+    `omega` may be text such as "84.16", a `Fraction` or a `flint.arb`, to keep it from being
+    rounded to a float. It works with JAX's x64 mode on or off.
+
+    Raises:
+        ValueError: If `digits` is too few for the error and `tol`. The message says how many are needed.
+    """
+    degree, digits = checks.one_degree(degree), checks.count("digits", digits, 1, 10**6)
+    with precision(digits), jax.enable_x64():
+        arb = flint().arb
+        omega, tol = real("omega", omega), real("tol", tol)
+        if not 0 < tol < 1:
+            raise ValueError(f"tol must be between 0 and 1, both excluded, not {float(tol):g}.")
+        trivial = not abs(omega) < (degree + 1) * arb.pi()
+        frequency = 1.0 if trivial else max(abs(float(omega)), 1e-300)
+        *start, log_error = jax.device_get(_start(np.int32(degree), np.float64(frequency), shared_capacity(degree)))
+        nodes, extrema = (np.array([arb(x) for x in half[: degree + 1]]) for half in start)
+
+        if trivial or omega == 0:
+            status, error = (Status.TRIVIAL, arb(2)) if trivial else (Status.CONVERGED, arb(0))
+            constant = PreciseApproximant(omega, digits, (arb(0),), (flint().acb(1),))
+            solution = PreciseSolution(degree, omega, constant, error, error, arb(0), 0, (), (), status)
+        else:
+            log_error = log_error + (2 * degree + 1) * float((abs(omega) / frequency).log())
+            needed = math.ceil(2 - (log_error + float(tol.log())) / math.log(10))
+            if digits < needed:
+                raise ValueError(
+                    f"digits = {digits} is too few: the error is about 1e{log_error / math.log(10):.0f}, and "
+                    f"certifying it to tol = {tol.str(1, radius=False)} needs digits = {needed} or more."
+                )
+            try:
+                solution = _iterate(degree, omega, nodes, extrema, digits, tol)
+            except ArithmeticError as failure:
+                raise RuntimeError(
+                    f"No certificate, because {failure}. Move omega away from (degree + 1) pi."
+                ) from None
+    warn_of_failures(np.array(degree), np.array(np.clip(float(omega), -1e300, 1e300)), np.array(solution.status))
+    return solution

@@ -1,0 +1,67 @@
+"""The solver's passes, one by one."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .. import checks
+from ..batches import unflatten
+from ..kernels.arrays import select
+from .driver import Correction, Pass, Problem, State, advance, begin, is_running
+from .lanes import Method, map_lanes
+from .solve import Request, make_request, screen
+
+
+class History(NamedTuple):
+    """For each pass, on the last axis: its error, its δ, and the `Correction` that followed it."""
+
+    error: Array
+    delta: Array
+    correction: Array
+
+
+def _record(method: Method, steps: int, chunk: tuple[Problem, Array | None]) -> Pass:
+    problem, state, _ = begin(chunk[0], method.start if chunk[1] is None else chunk[1], method.capacity)
+
+    def one_pass(carry: tuple[State, Pass], _: None) -> tuple[tuple[State, Pass], Pass]:
+        state, previous = carry
+        new_state, measured = advance(method.strategy, problem, state, exact=True)
+        measured = select(is_running(problem, state), measured, previous)
+        return (new_state, measured), measured
+
+    return lax.scan(one_pass, (state, Pass(problem.omega, problem.omega, problem.degree)), length=steps)[1]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _history(method: Method, steps: int, request: Request) -> History:
+    problem, nodes, trivial, invalid = screen(lax.stop_gradient(request), method.capacity)
+    error, delta, correction = map_lanes(partial(_record, method, steps), (problem, nodes), method.capacity)
+    exact, blank = (problem.omega == 0)[:, None], jnp.where(invalid, jnp.nan, 0).astype(error.dtype)[:, None]
+    error = jnp.where(trivial[:, None], 2, jnp.where(exact, 0, error))
+    return History(
+        error + blank, jnp.where(exact, 0, delta) + blank, jnp.where(exact, int(Correction.NONE), correction)
+    )
+
+
+def history(
+    degree: Any,
+    omega: Any,
+    *,
+    steps: int = 20,
+    strategy: str = "newton",
+    start: Any = "prolate",
+    max_degree: int | None = None,
+    dtype: DTypeLike = jnp.float64,
+) -> History:
+    """The first `steps` passes of `solve`, with no tolerance to end them. Shapes are batch + (steps,).
+
+    A problem that reaches rounding stops there: its last values repeat, with `Correction.NONE`.
+    """
+    steps = checks.count("steps", steps, 1, 10**6)
+    method, request, shape, _ = make_request(degree, omega, 1e-30, steps + 1, strategy, start, max_degree, dtype)
+    return unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(shape)], _history(method, steps, request)), shape)

@@ -1,0 +1,158 @@
+"""Large parameter sweeps: grouped by degree, run in chunks of fixed shape, and sharded over devices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
+
+from . import checks
+from .solver.lanes import lane_count, shared_capacity
+from .solver.solution import warn_of_failures
+from .solver.solve import solve_quietly
+from .solver.status import Status
+
+_MEASURED = ("error", "lower_bound", "delta", "steps", "status")
+
+
+class Sweep(NamedTuple):
+    """One row for each problem, in the order given, as flat NumPy columns.
+
+    The columns are the fields of `Solution`. `d_error` is dε/dω, or NaN if it was not asked for.
+    """
+
+    degree: np.ndarray
+    omega: np.ndarray
+    error: np.ndarray
+    lower_bound: np.ndarray
+    delta: np.ndarray
+    steps: np.ndarray
+    status: np.ndarray
+    success: np.ndarray
+    d_error: np.ndarray
+
+
+def _chunk_size(capacity: int) -> int:
+    """Problems for one device in one call. On a CPU that is some tens of milliseconds."""
+    lanes = lane_count(capacity)
+    return lanes * max(1, min(2048, 2**20 // (capacity + 1) ** 2) // lanes)
+
+
+@lru_cache(maxsize=64)
+def _chunk_solver(capacity: int, derivative: bool, devices: tuple[Any, ...]) -> Callable[[np.ndarray], Array]:
+    """From the rows (degree, omega, tol) to the rows `_MEASURED` and d_error, whole on every host."""
+
+    def solve_shard(problems: Array) -> Array:
+        degree, omega, tol = problems
+
+        def measure(omega: Array) -> tuple[Array, list[Array]]:
+            solution = solve_quietly(degree, omega, tol, capacity, dtype=omega.dtype)
+            return solution.error, [getattr(solution, name).astype(omega.dtype) for name in _MEASURED]
+
+        if derivative:
+            _, slope, columns = jax.jvp(measure, (omega,), (jnp.ones_like(omega),), has_aux=True)
+        else:
+            slope, columns = jnp.full_like(omega, jnp.nan), measure(omega)[1]
+        return lax.all_gather(jnp.stack([*columns, slope]), "problems", axis=1, tiled=True)
+
+    mesh, split = Mesh(np.array(devices), ("problems",)), PartitionSpec(None, "problems")
+    solve = jax.jit(jax.shard_map(solve_shard, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False))
+    return lambda problems: solve(
+        jax.make_array_from_callback(problems.shape, NamedSharding(mesh, split), problems.__getitem__)
+    )
+
+
+def _checked_devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        return (jax.local_devices()[0],)
+    if isinstance(devices, int | np.integer):
+        return tuple(jax.devices()[: checks.count("devices", devices, 1, jax.device_count())])
+    chosen = tuple(np.ravel(np.array(devices, dtype=object)))
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen) or len(set(chosen)) < len(chosen):
+        raise TypeError(
+            f"devices must be a count or a list of distinct devices, such as jax.devices(), not {devices!r}."
+        )
+    return chosen
+
+
+class SweepRun:
+    """A sweep that fills its table chunk by chunk, so that an interrupted one keeps what is finished."""
+
+    def __init__(self, degrees: Any, omegas: Any, tol: Any, derivative: bool, devices: Any, dtype: DTypeLike) -> None:
+        self.dtype = checks.working_dtype(dtype)
+        if checks.is_traced(degrees, omegas, tol):
+            raise TypeError("sweep runs on the host and cannot be traced. Under jit, vmap or grad, use solve.")
+        given = {
+            "degrees": checks.degrees(degrees, "degrees"),
+            "omegas": checks.finite("omegas", omegas),
+            "tol": checks.tolerance(tol),
+        }
+        shape = checks.common_shape(**{name: value.shape for name, value in given.items()})
+        degree, omega, self.tol = (np.broadcast_to(value, shape).ravel() for value in given.values())
+        self.derivative, self.devices = bool(derivative), _checked_devices(devices)
+        self.finished = np.zeros(degree.size, bool)
+        kinds = {"steps": np.int32, "status": np.int32, "success": bool}
+        results = {name: np.zeros(degree.size, kinds.get(name, self.dtype)) for name in Sweep._fields[2:]}
+        self.table = Sweep(degree.astype(np.int32), omega.astype(self.dtype), **results)
+
+    def _chunks(self) -> Iterator[tuple[int, np.ndarray]]:
+        degree, omega = self.table.degree, self.table.omega
+        capacities = np.array([shared_capacity(n) for n in range(degree.max(initial=0) + 1)])[degree]
+        for capacity in np.unique(capacities).tolist():
+            rows = np.flatnonzero(capacities == capacity)
+            # Problems that are alike take equally many passes, so none waits long for its neighbours.
+            rows = rows[np.argsort(np.abs(omega[rows]) / (degree[rows] + 1), kind="stable")]
+            size = _chunk_size(capacity) * len(self.devices)
+            yield from ((capacity, rows[first : first + size]) for first in range(0, rows.size, size))
+
+    def _launch(self, capacity: int, rows: np.ndarray) -> Array:
+        problems = np.zeros((3, _chunk_size(capacity) * len(self.devices)), self.dtype)
+        problems[:, : rows.size] = self.table.degree[rows], self.table.omega[rows], np.maximum(self.tol[rows], 1e-30)
+        return _chunk_solver(capacity, self.derivative, self.devices)(problems)
+
+    def _store(self, rows: np.ndarray, results: Array) -> None:
+        for name, values in zip((*_MEASURED, "d_error"), np.asarray(results.addressable_data(0)), strict=True):
+            getattr(self.table, name)[rows] = values[: rows.size]
+        self.table.success[rows] = self.table.status[rows] <= Status.ROUNDOFF
+        self.finished[rows] = True
+
+    def run(self, progress: bool | None) -> Sweep:
+        from tqdm import tqdm
+
+        quiet = True if jax.process_index() else None if progress is None else not progress
+        with tqdm(total=self.finished.size, unit=" problems", disable=quiet, delay=0 if progress else 1) as bar:
+            for capacity, rows in self._chunks():
+                self._store(rows, self._launch(capacity, rows))
+                bar.update(rows.size)
+        return self.table
+
+
+def sweep(
+    degrees: Any,
+    omegas: Any,
+    *,
+    tol: Any = 1e-6,
+    derivative: bool = False,
+    devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
+    dtype: DTypeLike = jnp.float64,
+) -> Sweep:
+    """Solve any number of problems in bounded memory. The arguments broadcast, and rows follow their C order.
+
+    Args:
+        derivative: Whether to fill `d_error`.
+        devices: The JAX devices to shard over, or how many. With `jax.distributed`, every process
+            passes the same arguments and `jax.devices()`, and gets the whole table.
+        progress: Whether to show a progress bar. By default, only for long work on a terminal.
+
+    Warns:
+        RuntimeWarning: If a row ends as MAX_STEPS. TRIVIAL rows are an ordinary part of a map.
+    """
+    table = SweepRun(degrees, omegas, tol, derivative, devices, dtype).run(progress)
+    warn_of_failures(table.degree, table.omega, np.where(table.status == Status.TRIVIAL, 0, table.status))
+    return table
