@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 MAX_DEGREE = 8192
+_TRACER = jax.core.Tracer
 
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(values))
 
 
 def working_dtype(dtype: Any, offer_float32: bool = True) -> np.dtype:
@@ -37,7 +38,7 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
     """A NumPy array, or a JAX one if `value` is traced, of one of these dtype kinds."""
     wanted = "a number or an array of numbers" if "c" in kinds else "a real number or an array of real numbers"
     array: Any = value
-    if not isinstance(value, jax.core.Tracer):
+    if not isinstance(value, _TRACER):
         try:
             array = np.asarray(value)
         except jax.errors.TracerArrayConversionError:
@@ -45,7 +46,7 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
         except ValueError:
             raise ValueError(f"{name} must be {wanted}, but its rows differ in length.") from None
     if array.dtype == object and all(type(item) in (int, float) for item in array.flat):
-        array = np.clip(array, -1e300, 1e300).astype(float)  # whole numbers too long for int64
+        array = np.array(np.clip(array, -1e300, 1e300), float)  # whole numbers too long for int64
     if array.dtype == jnp.bfloat16:
         array = array.astype(np.float32)
     if array.dtype.kind not in kinds:
@@ -100,6 +101,8 @@ def scalar(name: str, value: Any) -> float:
 
 def count(name: str, value: Any, least: int, most: int = 10**9) -> int:
     """A whole number that is known before tracing."""
+    if type(value) is int and least <= value <= most:
+        return value
     array = np.asarray(scalar(name, value))
     whole = (array == np.floor(array)) & (array >= least) & (array <= most)
     require(whole, name, array, f"a whole number between {least} and {most}")

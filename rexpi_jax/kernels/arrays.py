@@ -90,7 +90,7 @@ def only_if(needed: Array, compute: Callable[[], T], default: T) -> T:
 def _sweep(terms: tuple[Array, ...], identity: float, combine: Callable[[Array, Array], Array]) -> tuple[Array, ...]:
     if len(terms) == 1:
         # XLA's CPU compiler writes a lone operand out in full before it reduces it, but it fuses a pair.
-        return (combine(*_sweep((*terms, jnp.full_like(terms[0], identity)), identity, combine)),)
+        return (jnp.maximum(*_sweep(terms * 2, identity, combine)),)
     starts = tuple(jnp.asarray(identity, term.dtype) for term in terms)
     return lax.reduce(terms, starts, lambda a, b: tuple(map(combine, a, b)), (0,))
 

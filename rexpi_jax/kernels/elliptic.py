@@ -57,7 +57,7 @@ def incomplete_second(sine: Array, cosine_squared: Array, k: Modulus) -> Array:
         return shift, (tail + 1 / (z * (1 + shift))) / 2
 
     arguments = (cosine_squared, k.m_prime + k.m * cosine_squared, jnp.ones_like(sine))
-    rounds = 4
+    rounds = 5
     shift, tail = lax.fori_loop(0, rounds, duplicate, (jnp.zeros_like(sine),) * 2)
     x, y, z = (argument + shift for argument in arguments)
 

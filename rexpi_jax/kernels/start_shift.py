@@ -34,13 +34,9 @@ def problem_terms(degree: Array, decay: Array, k: Modulus) -> Array:
     level = jnp.sqrt(fitted / (fitted + 2.5))
     order = jnp.arange(DECAY_TERMS, dtype=decay.dtype).reshape(-1, *[1] * decay.ndim)
     chebyshev = jnp.cos(order * jnp.arccos(2 * level - 1))
-    others = (
-        level
-        * fitted
-        / decay
-        * k.m
-        * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
-    )
+    # As the error nears 2, the shift has to shrink with the poles' distance from the axis.
+    envelope = level * k.m * fitted / (decay + 1e-4)
+    others = envelope * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
     chebyshev, others = stored((chebyshev, others))
     return (chebyshev[:, None] * others[None]).reshape(-1, *decay.shape)
 

@@ -16,6 +16,7 @@ from ..kernels.law import decay_at, frequency_at
 from . import paper_estimates as paper
 
 _DEGREE_BITS = 24
+_BLEND = 0.4  # fitted: how fast the prefactor sets in as the error falls from 2
 
 
 def _log_prefactor(n: Array) -> Array:
@@ -25,28 +26,30 @@ def _log_prefactor(n: Array) -> Array:
         return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
 
     m = jnp.maximum(n, 1)
-    series = 2 * remainder(m) - remainder(2 * m) - remainder(2 * m + 1) - jnp.log1p(0.5 / m) / 2
-    return jnp.where(n == 0, math.log(2) - 1, series)
+    return 2 * remainder(m) - remainder(2 * m) - remainder(2 * m + 1) - jnp.log1p(0.5 / m) / 2
 
 
 def elliptic_log_error(n: Array, omega: Array) -> Array:
+    """log of 2 c_n^tanh(0.4 a) exp(-a) for the law's decay a. At degree 0, r = 1 and the error is known."""
     # Before k² can underflow, the law has become the power ω^(2n+1).
     resolved = jnp.maximum(omega, jnp.finfo(omega.dtype).eps)
     decay = decay_at(n, resolved)
-    return math.log(2) + jnp.tanh(decay / 2) * _log_prefactor(n) - decay + (2 * n + 1) * jnp.log(omega / resolved)
+    law = jnp.tanh(_BLEND * decay) * _log_prefactor(n) - decay + (2 * n + 1) * jnp.log(omega / resolved)
+    return math.log(2) + jnp.where(n == 0, jnp.log(jnp.sin(jnp.where(n == 0, omega, 1) / 2)), law)
 
 
 def _elliptic_frequency(n: Array, log_error: Array) -> Array:
-    target, prefactor = math.log(2) - log_error, _log_prefactor(n)
-    target = jnp.maximum(target, jnp.finfo(n.dtype).eps)
+    eps, prefactor = jnp.finfo(n.dtype).eps, _log_prefactor(n)
+    target = jnp.maximum(math.log(2) - log_error, eps)
 
     def newton(_: int, decay: Array) -> Array:
-        tanh = jnp.tanh(decay / 2)
-        return decay - (decay - tanh * prefactor - target) / (1 - (1 - tanh**2) * prefactor / 2)
+        tanh = jnp.tanh(_BLEND * decay)
+        return decay - (decay - tanh * prefactor - target) / (1 - _BLEND * (1 - tanh**2) * prefactor)
 
     decay = lax.fori_loop(0, 3, newton, target)
-    resolved = jnp.minimum(decay, 20 * (2 * n + 1))
-    return frequency_at(n, resolved) * jnp.exp((resolved - decay) / (2 * n + 1))
+    resolved = jnp.minimum(decay, -math.log(eps) * (2 * n + 1))
+    law = frequency_at(n, resolved) * jnp.exp((resolved - decay) / (2 * n + 1))
+    return jnp.where(n == 0, 2 * jnp.arcsin(jnp.exp(-target)), law)
 
 
 _METHODS = {
@@ -110,7 +113,7 @@ def _degree(method: str, omega: Array, error: Array) -> Array:
 def estimate_error(degree: Any, omega: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
     """An estimate of the best error, differentiable in `omega`. Bad traced input gives NaN.
 
-    `method` is "elliptic", which is within 1% from degree 4 on and 2.5% below, or the paper's
+    `method` is "elliptic", which is within 1% from degree 4 on and 1.5% below, or the paper's
     "experimental", "asymptotic" or "combined".
     """
     return _error(

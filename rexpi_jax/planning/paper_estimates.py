@@ -56,8 +56,9 @@ def experimental_log_error(n: Array, omega: Array) -> Array:
 
         return lax.fori_loop(0, 64, halve, (low, high))[0]
 
+    reachable = jnp.where((least <= omega) & (omega <= most), omega, most)
     root = lax.custom_root(
-        lambda t: jnp.log(experimental_frequency(n, t) / omega), high, bisect, lambda g, y: y / g(jnp.ones_like(y))
+        lambda t: jnp.log(experimental_frequency(n, t) / reachable), high, bisect, lambda g, y: y / g(jnp.ones_like(y))
     )
     return jnp.where(omega < least, -jnp.inf, jnp.where(omega > most, high, root))
 

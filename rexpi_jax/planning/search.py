@@ -20,7 +20,7 @@ from ..solver.status import Status
 from .estimates import checked_error, estimate_degree, estimate_frequency
 
 _MAX_ROUNDS = 8
-_TIGHT = 1e-13  # a tol that leaves only rounding between the two bounds
+_TIGHT = 1e-10  # about the least tol that every degree reaches in float64
 
 
 def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:

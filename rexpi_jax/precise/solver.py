@@ -42,8 +42,9 @@ class PreciseSolution:
 
     def __repr__(self) -> str:
         return (
-            f"PreciseSolution(degree={self.degree}, omega={float(self.omega):.10g}, error={self.error.str(15, radius=False)}, "
-            f"delta={float(self.delta):.1e}, steps={self.steps}, status={self.status.name})"
+            f"PreciseSolution(degree={self.degree}, omega={float(self.omega):.10g}, "
+            f"error={self.error.str(15, radius=False)}, delta={float(self.delta):.1e}, "
+            f"steps={self.steps}, status={self.status.name})"
         )
 
 

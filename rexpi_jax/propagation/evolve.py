@@ -95,8 +95,9 @@ def _warn_if_outside(
         relative = steps * np.max(np.asarray(estimate) / np.where(norms > 0, norms, 1), initial=0)
         if relative > 1.5 * tol:
             checks.warn(
-                f"The error may reach {min(relative, 2):.1e}, above tol = {tol:.1e}, although the norm is kept. Most likely "
-                f"the state has energies outside the window ({window[0]:g}, {window[1]:g}): widen spectrum, or leave it out.",
+                f"The error may reach {min(relative, 2):.1e}, above tol = {tol:.1e}, although the norm is kept. "
+                f"Most likely the state has energies outside the window ({window[0]:g}, {window[1]:g}): "
+                "widen spectrum, or leave it out.",
                 depth=2,
             )
 

@@ -88,7 +88,8 @@ def _tridiagonal(H: Tridiagonal, dtype: np.dtype, dissipation: str | None) -> Tr
     diagonal, off = checks.finite("diagonal", H.diagonal, "iufc"), checks.finite("off_diagonal", H.off_diagonal, "iufc")
     if diagonal.ndim != 1 or not diagonal.size or off.shape not in ((), (diagonal.size - 1,)):
         raise ValueError(
-            f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, but the shapes are {diagonal.shape} and {off.shape}."
+            f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, "
+            f"but the shapes are {diagonal.shape} and {off.shape}."
         )
     if not checks.is_traced(diagonal) and diagonal.dtype.kind == "c":
         rounding = 100 * np.finfo(diagonal.dtype).eps * abs(diagonal).max()

@@ -34,7 +34,16 @@ class _Descent(NamedTuple):
     done: Array
 
 
-def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array | bool) -> Array:
+def _mirrored_terms(support: Array, coefficients: Array, x: Array) -> Array:
+    """Terms with the same sum when b(-y) = conj b(y). Near the imaginary axis, where a zero is close to
+    its mirror image, they keep the small real part of d accurate."""
+    difference = lax.complex(
+        (x.real - support) * (x.real + support) - x.imag**2, jnp.full_like(support, 2 * x.real * x.imag)
+    )
+    return (x * coefficients.real + 1j * support * coefficients.imag) / jnp.where(coefficients != 0, difference, 1)
+
+
+def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array | bool, mirrored: bool) -> Array:
     """A zero of q = d(x) Π (x - y_j), by Laguerre's method. Steps are halved until |q| falls."""
     eps, used = jnp.finfo(support.dtype).eps, coefficients != 0
     degree = (used.sum() - 1).astype(support.dtype)
@@ -42,7 +51,8 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
     def descend(old: _Descent) -> _Descent:
         x = old.x - old.step
         terms, kernel = _terms(support, coefficients, x)
-        d, d1, d2, k1, k2 = sums(terms, terms * kernel, terms * kernel**2, kernel, kernel**2)
+        accurate = _mirrored_terms(support, coefficients, x) if mirrored else terms
+        d, d1, d2, k1, k2 = sums(accurate, terms * kernel, terms * kernel**2, kernel, kernel**2)
         height = jnp.log(jnp.abs(d)) - jnp.log(jnp.where(used, kernel.real**2 + kernel.imag**2, 1)).sum() / 2
         residual = jnp.abs(d) / (jnp.abs(terms.real) + jnp.abs(terms.imag)).sum()
         first = k1 - d1 / d  # Σ 1 / (x - zero)
@@ -50,8 +60,14 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
         root = jnp.sqrt((degree - 1) * (degree * second - first**2))
         step = degree / jnp.where(jnp.abs(first + root) >= jnp.abs(first - root), first + root, first - root)
         at_noise = (old.residual < 2 * eps) | ~(jnp.abs(old.step) > eps * jnp.abs(old.x))
-        fell = _Descent(old.count + 1, x, height, residual, step, residual < eps / 8)
-        return select(height < old.height, fell, old._replace(count=old.count + 1, step=old.step / 2, done=at_noise))
+        fell = _Descent(old.count + 1, x, height, residual, step, residual == 0)
+        return select(
+            height < old.height,
+            fell,
+            old._replace(
+                count=old.count + 1, step=old.step / 2, done=at_noise, x=jnp.where(at_noise & jnp.isfinite(x), x, old.x)
+            ),
+        )
 
     unknown = jnp.asarray(jnp.inf, support.dtype)
     state = _Descent(jnp.int32(0), start, unknown, unknown, jnp.zeros_like(start), (degree < 1) | ~jnp.asarray(wanted))
@@ -59,7 +75,7 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
 
 
 def _next_zero(
-    support: Array, coefficients: Array, original: Array, candidates: Array, wanted: Array | bool = True
+    support: Array, coefficients: Array, original: Array, mirrored: bool, wanted: Array | bool = True
 ) -> tuple[Array, Array]:
     """A zero, and the size of each term there.
 
@@ -67,9 +83,11 @@ def _next_zero(
     later rounding errors from being magnified.
     """
     used = coefficients != 0
-    y = support[jnp.where(used & candidates, jnp.abs(coefficients) / jnp.abs(original), -1).argmax()]
+    y = support[
+        jnp.where(used & (support > 0 if mirrored else True), jnp.abs(coefficients) / jnp.abs(original), -1).argmax()
+    ]
     gap = jnp.where(used & (support != y), jnp.abs(support - y), jnp.inf).min()
-    zero = _laguerre(support, coefficients, lax.complex(y - gap / 2, -gap / 2), wanted)
+    zero = _laguerre(support, coefficients, lax.complex(y - gap / 2, -gap / 2), wanted, mirrored)
     return zero, jnp.abs(_terms(support, coefficients, zero)[0])
 
 
@@ -80,7 +98,7 @@ def _divide_out(support: Array, coefficients: Array, zero: Array, dropped: Array
 
 def _one_by_one(support: Array, original: Array) -> Array:
     def peel(coefficients: Array, _: None) -> tuple[Array, Array]:
-        zero, sizes = _next_zero(support, coefficients, original, original != 0)
+        zero, sizes = _next_zero(support, coefficients, original, mirrored=False)
         return _divide_out(support, coefficients, zero, support[sizes.argmax()]), zero
 
     return lax.scan(peel, original, length=support.size - 1)[1]
@@ -105,7 +123,7 @@ def _without_imaginary_zero(support: Array, coefficients: Array, degree: Array) 
     divided = jnp.where(
         coefficients != 0, coefficients * (support - y) * (support + y) / (support * (support - zero)), 0
     )
-    return zero, support.at[inner].set(0), divided.at[inner].set(shallow * y * y / zero)
+    return zero, support.at[inner].set(0), 1j * divided.at[inner].set(shallow * y * y / zero)
 
 
 def _last_pair(support: Array, coefficients: Array) -> Array:
@@ -120,15 +138,16 @@ def _last_pair(support: Array, coefficients: Array) -> Array:
 def _in_pairs(support: Array, original: Array, degree: Array) -> Array:
     """The zeros of a symmetric d, which come in pairs X and -conj(X)."""
     pairs, index = degree // 2, jnp.arange(support.size - 1)
-    mirror = jnp.maximum(degree - jnp.arange(support.size), 0)
     single, *rest = _without_imaginary_zero(support, original, degree)
     support, even = select(degree % 2 == 1, rest, [support, original])
+    mirror = jnp.argmax((support[:, None] == -support[None]) & (even != 0)[None], axis=1)
 
     def peel(coefficients: Array, wanted: Array) -> tuple[Array, Array]:
-        zero, sizes = _next_zero(support, coefficients, original, support > 0, wanted)
+        zero, sizes = _next_zero(support, coefficients, original, True, wanted)
         # The smaller singular value of the map from the two dropped coefficients to the two residuals.
         dropped = support[jnp.where(support > 0, jnp.abs(sizes - sizes[mirror]), -1).argmax()]
         divided = _divide_out(support, _divide_out(support, coefficients, zero, dropped), -zero.conj(), -dropped)
+        divided = jnp.where(divided != 0, divided + divided[mirror].conj(), 0)
         return jnp.where(wanted, divided, coefficients), zero
 
     last_three, zeros = lax.scan(peel, even, jnp.arange(support.size // 2) < pairs - 1)

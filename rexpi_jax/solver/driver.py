@@ -163,6 +163,8 @@ def _verdict(new: Iterate, best: Iterate, tol: Array, noise: Array) -> Array:
     converged = (new.gap <= tol * new.error) & (new.error < 2)
     # Further steps would fit noise once the gap is what rounding usually leaves, or has stopped closing.
     usual_noise = jnp.finfo(noise.dtype).eps * (16 + 2 * jnp.sqrt(new.r.degree.astype(noise.dtype)))
+    if noise.dtype == jnp.float32:  # so coarse that rounding the nodes shows at the default tol
+        noise += 4 * jnp.finfo(noise.dtype).eps * new.r.omega * new.error
     stalled = (new.gap <= noise) & (new.gap >= best.gap)
     at_floor = (new.error < 2) & ((new.gap <= usual_noise) | stalled)
     return jnp.where(converged, Status.CONVERGED, jnp.where(at_floor, Status.ROUNDOFF, Status.MAX_STEPS)).astype(

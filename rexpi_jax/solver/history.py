@@ -14,7 +14,7 @@ from ..batches import unflatten
 from ..kernels.arrays import select
 from .driver import Correction, Pass, Problem, State, advance, begin, is_running
 from .lanes import Method, map_lanes
-from .solve import Request, make_request, screen
+from .request import Request, make_request, screen
 
 
 class History(NamedTuple):

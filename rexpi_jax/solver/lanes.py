@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from ..batches import flatten, unflatten
-from ..checks import MAX_DEGREE
 from ..kernels.interpolation import Interpolant
 from .driver import Problem, begin, iterate, rounding_noise
 from .status import Status
@@ -41,10 +40,9 @@ class Folded(NamedTuple):
 
 def shared_capacity(max_degree: int) -> int:
     """The compiled size that serves this degree. Degrees up to 64 share seven sizes."""
-    for size in (4, 8, 16, 24, 32, 48, 64):
-        if max_degree <= size + 1:
-            return size + 1
-    return min(_round_up(max_degree - 1, 4) + 1, MAX_DEGREE)
+    if max_degree <= 64:
+        return next(size for size in (4, 8, 16, 24, 32, 48, 64) if max_degree <= size)
+    return _round_up(max_degree, 4)
 
 
 def shared_count(count: int) -> int:
@@ -60,7 +58,7 @@ def _round_up(value: int, steps_per_octave: int) -> int:
 def lane_count(capacity: int) -> int:
     if jax.default_backend() != "cpu":
         return max(1, 2**26 // (capacity + 1) ** 2)  # as many as fit a few hundred megabytes
-    return next(lanes for size, lanes in ((9, 128), (33, 64), (65, 16), (10**9, 1)) if capacity <= size)
+    return next(lanes for size, lanes in ((8, 128), (32, 64), (64, 16), (10**9, 1)) if capacity <= size)
 
 
 def map_lanes(function: Callable[[Any], T], tree: Any, capacity: int) -> T:

@@ -62,30 +62,28 @@ def tally(status: Any) -> str:
     return ", ".join(f"{counts[kind]:,} {kind.name}" for kind in Status if counts[kind])
 
 
-def failure_message(degree: np.ndarray, omega: np.ndarray, status: np.ndarray) -> str:
-    """What went wrong with concrete problems, and what to do about it. Empty if nothing did."""
-    sentences = []
-    for failure in (Status.TRIVIAL, Status.MAX_STEPS):
-        failed = np.flatnonzero(status == failure)
-        if not failed.size:
-            continue
-        n, w = int(degree.flat[failed[0]]), float(omega.flat[failed[0]])
-        share = (
-            f"{failed.size} of {status.size} problems are {failure.name}, first "
-            if status.ndim
-            else f"{failure.name} at "
+def _advice(failure: Status, degree: int, omega: float) -> str:
+    if failure == Status.TRIVIAL:
+        needed = max(degree + 1, math.floor(abs(omega) / math.pi))
+        return (
+            "|omega| >= (degree + 1) pi, so the best is r = 1 with error 2. "
+            f"This omega needs degree {needed:.6g} or more."
         )
-        if failure == Status.TRIVIAL:
-            needed = max(n + 1, math.floor(abs(w) / math.pi))
-            advice = f"|omega| >= (degree + 1) pi, so the best is r = 1 with error 2. This omega needs degree {needed:.6g} or more."
-        else:
-            advice = "the result is the best iterate, not certified to tol. Raise max_steps or tol, or move omega away from (degree + 1) pi."
-        sentences.append(f"{share}degree {n}, omega {w:.10g}: {advice}")
-    return " ".join(sentences)
+    return (
+        "the result is the best iterate, and is not certified to tol. "
+        "Raise max_steps or tol, or move omega away from (degree + 1) pi."
+    )
 
 
 def warn_of_failures(degree: Any, omega: Any, status: Any) -> None:
-    """One warning at the user's call, outside a trace."""
-    if not checks.is_traced(degree, omega, status) and np.asarray(status).max(initial=0) > Status.ROUNDOFF:
-        if message := failure_message(np.asarray(degree), np.asarray(omega), np.asarray(status)):
-            checks.warn(message, depth=2)
+    """Outside a trace, one warning at the user's call that says what failed and what to do about it."""
+    if checks.is_traced(degree, omega, status) or (status := np.asarray(status)).max(initial=0) <= Status.ROUNDOFF:
+        return
+    sentences = []
+    for failure in (Status.TRIVIAL, Status.MAX_STEPS):
+        if (failed := np.flatnonzero(status == failure)).size:
+            n, w = int(np.ravel(degree)[failed[0]]), float(np.ravel(omega)[failed[0]])
+            share = f" in {failed.size} of {status.size} problems, first" if status.ndim else ""
+            sentences.append(f"{failure.name}{share} at degree {n}, omega {w:.10g}: {_advice(failure, n, w)}")
+    if sentences:
+        checks.warn(" ".join(sentences), depth=2)

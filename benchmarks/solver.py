@@ -1,0 +1,109 @@
+"""The solver beside rexpi 0.0.4, both to δ ≤ 1e-3: python benchmarks/solver.py [--plot]"""
+
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import rexpi
+from timing import FIGURES, duration, peer, row, table, warm
+
+import rexpi_jax as rx
+from rexpi_jax import kernels
+from rexpi_jax.solver.lanes import map_lanes
+
+CASES = [(8, 4096), (32, 1024), (256, 32), (32, 1), (256, 1), (1024, 1)]
+
+
+def frequencies(n, count):
+    return np.asarray(rx.estimate_frequency(n, np.geomspace(1e-8, 0.1, count) if count > 1 else 1e-4))
+
+
+def whole_domain(n, count):
+    """A third anywhere, a third above rounding, and a third with errors near 2."""
+    rng, limit = np.random.default_rng(0), (n + 1) * np.pi - 0.01
+    above = np.asarray(rx.estimate_frequency(n, 10 ** rng.uniform(-14, 0, count)))
+    return np.choose(np.arange(count) % 3, [limit * rng.random(count), above, limit - 10 ** rng.uniform(-4, 0, count)])
+
+
+def unavoidable_work(n, omega):
+    """One interpolation and one evaluation of the error at the extrema, laid out as the solver does."""
+
+    def measure(chunk):
+        degree, omega, nodes, extrema = chunk
+        return kernels.phase_error(kernels.interpolate(degree, omega, nodes), extrema).value
+
+    degree, omega = np.full(omega.size, n, np.int32), omega.ravel()
+    start = jax.jit(kernels.prolate_start, static_argnums=2)(degree, omega, n)
+    return partial(
+        jax.jit(lambda problems: map_lanes(measure, problems, n)),
+        jax.device_put((degree, omega, start.nodes.T, start.extrema.T)),
+    )
+
+
+def rexpi_time(n, omega):
+    """For one problem, averaged over a sample that spans the batch evenly."""
+    count = min(omega.size, 16 if n <= 32 else 4)
+    sample = omega.ravel()[((np.arange(count) + 0.5) * omega.size / count).astype(int)]
+    return peer(lambda: [rexpi.brib(float(w), n) for w in sample] and None, 5 if n <= 32 else 1) / count
+
+
+def compare():
+    table(
+        "Time for each problem",
+        "n × batch",
+        "rexpi",
+        "rexpi-jax",
+        "times faster",
+        "`tol=1e-6`",
+        "whole domain",
+        "× limit",
+    )
+    speedups = []
+    for n, count in CASES:
+        omega = frequencies(n, count)
+        runs = [partial(rx.solve, n, omega, tol=1e-3), partial(rx.solve, n, omega), unavoidable_work(n, omega)]
+        runs += [partial(rx.solve, n, whole_domain(n, count), tol=1e-3)] * (count > 1)
+        assert all(run().success.all() for run in runs[:2] + runs[3:])
+        ours, default, limit, *anywhere = (seconds / count for seconds in warm(*runs, seconds=4))
+        theirs = rexpi_time(n, omega)
+        speedups.append(theirs / ours)
+        domain = f"{anywhere[0] / ours:.2f} ×" if anywhere else ""
+        row(
+            f"{n} × {count}",
+            duration(theirs),
+            duration(ours),
+            f"{theirs / ours:.0f}",
+            f"{default / ours:.2f} ×",
+            domain,
+            f"{ours / limit:.1f}",
+        )
+    return speedups
+
+
+def growth():
+    table("One problem", "n", "time", "working memory")
+    times = {}
+    for n in (32, 128, 512, 1024, 2048, 4096):
+        omega = frequencies(n, 1)
+        times[n] = warm(partial(rx.solve, n, omega, tol=1e-3))
+        memory = jax.jit(partial(rx.solve, n)).lower(omega).compile().memory_analysis().temp_size_in_bytes
+        row(n, duration(times[n]), f"{memory / 1e6:.3g} MB")
+    return times
+
+
+def draw(speedups, times):
+    import matplotlib.pyplot as plt
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained", width_ratios=(3, 2))
+    left.bar_label(left.bar([f"{n} × {count}" for n, count in CASES], speedups), fmt="%.0f")
+    left.set(xlabel="degree × batch", ylabel="times faster than rexpi", ylim=(0, 1.15 * max(speedups)))
+    right.loglog(list(times), list(times.values()), "o-")
+    right.set(xlabel="degree", ylabel="seconds for one problem")
+    figure.savefig(FIGURES / "speed.png", dpi=110)
+
+
+if __name__ == "__main__":
+    results = compare(), growth()
+    if "--plot" in sys.argv:
+        draw(*results)

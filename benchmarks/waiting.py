@@ -1,0 +1,51 @@
+"""Start-up, compilation and peak memory, each in a new process: python benchmarks/waiting.py"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from timing import duration, row, table
+
+PROGRAM = """
+import resource, sys, time
+import jax, jax.numpy, numpy as np
+jax.config.update("jax_enable_x64", True)
+{before}
+start = time.perf_counter()
+{timed}
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+IMPORT = "import rexpi_jax as rx"
+SWEEP = "rx.sweep(np.arange(1, 65)[:, None], np.linspace(1, 200, {}))"
+CASES = {
+    "`import rexpi_jax`, after JAX": ("", IMPORT),
+    "first `solve(32, 84.16)`": (IMPORT, "rx.solve(32, 84.16)"),
+    "first `solve` of 100,000 problems at n = 32": (IMPORT, "rx.solve(32, np.linspace(60, 100, 100_000))"),
+    "Python loop over degrees 1 to 64": (IMPORT, "for n in range(1, 65): rx.solve(n, 2.5 * n)"),
+    "`sweep` of 100,000 over degrees 1 to 64, compiled": (f"{IMPORT}; {SWEEP.format(1)}", SWEEP.format(1563)),
+    "`sweep` of 1,000,000, compiled": (f"{IMPORT}; {SWEEP.format(1)}", SWEEP.format(15625)),
+}
+
+
+def whole_process(*words, **environment):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *words], check=True, capture_output=True, env={**os.environ, **environment})
+    return duration(time.perf_counter() - start)
+
+
+if __name__ == "__main__":
+    table("In a new process", "what", "time", "peak memory")
+    for name, (before, timed) in CASES.items():
+        seconds, memory = subprocess.check_output(
+            [sys.executable, "-c", PROGRAM.format(before=before, timed=timed)]
+        ).split()
+        row(name, duration(float(seconds)), f"{int(memory) / 1e9:.2f} GB")
+    with tempfile.TemporaryDirectory() as cache:
+        for run in ("first", "second"):
+            seconds = whole_process(
+                "-m", "rexpi_jax", "solve", "--degree", "32", "--omega", "84.16", XDG_CACHE_HOME=cache
+            )
+            row(f"`rexpi-jax solve`, {run} run, whole process", seconds, "")
+    row("the same problem with rexpi, whole process", whole_process("-c", "import rexpi; rexpi.brib(84.16, 32)"), "")

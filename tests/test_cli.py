@@ -1,0 +1,149 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import rexpi_jax as rx
+from rexpi_jax.cli.main import main
+from rexpi_jax.sweeps import SweepRun
+
+SWEEP = "sweep --degree 1:5:2 --omega -3:12:7 --output"
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_report(command, tmp_path):
+    code, out, err = command("solve --degree 32 --omega 84.16 --plot error.png")
+    assert (code, err) == (0, "")
+    assert "1.00368" in out
+    assert "CONVERGED" in out
+    assert (tmp_path / "error.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("omega", ["84.16", "-8.416e1", "0"])
+def test_json_can_be_evaluated_with_numpy_alone(command, omega):
+    document = json.loads(command(f"solve --degree 32 --omega {omega} --json")[1])
+    assert list(document) == [
+        *("format_version", "status", "success", "degree", "omega", "error", "lower_bound", "delta", "steps"),
+        *("nodes", "extrema", "constant", "poles", "residues", "rounding_error"),
+    ]
+    assert document["format_version"] == 1
+    constant, poles, residues = (
+        np.reshape(document[key], (-1, 2)) @ [1, 1j] for key in ("constant", "poles", "residues")
+    )
+    z = 1j * np.linspace(-1, 1, 5001)[:, None]
+    for r in (constant + (residues / (z - poles)).sum(1), constant * ((z + poles.conj()) / (z - poles)).prod(1)):
+        assert abs(r - np.exp(document["omega"] * z[:, 0])).max() == pytest.approx(document["error"], rel=1e-6)
+
+
+def test_any_two_of_degree_omega_and_error(command):
+    assert "omega        8.50699" in command("solve --degree 3 --error 0.4184226116")[1]
+    assert "degree       3\n" in command("solve --omega 8.507 --error 0.42")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("solve --degree 32 --omega 84,16", 2, "write 84.16 with a decimal point"),
+        ("solve --degree 3.5 --omega 1", 2, "whole number"),
+        ("solve --degree 3 --omega nan", 2, "not finite"),
+        ("solve --degree 3", 2, "exactly two"),
+        ("solve --degree 3 --error 1e-20", 2, "at least 5e-14"),
+        ("solve --degree 3 --omega 1 --tol -1", 2, "tol must be"),
+        ("solve --omega 3 --error 0.1 --strategy brasil", 2, "--strategy does not go"),
+        ("solve --degree 3 --omega 1 --plot a.txt", 2, ".png"),
+        ("solve --degree 32 --omega 200", 1, "needs degree 63"),
+        ("sweep --degree 9:3 --omega 1 --output a.csv", 2, "backwards"),
+        ("sweep --degree 3 --omega 1:2 --output a.csv", 2, "FIRST:LAST:COUNT"),
+        ("sweep --degree 3 --omega 1:2:1e12 --output a.csv", 2, "the count"),
+        ("sweep --degree 1:8000 --omega 1:2:1e6 --output a.csv", 2, "split the sweep"),
+        ("sweep --degree 1:8000 --omega 1:2:1000 --output a.csv", 2, "several days"),
+        (f"{SWEEP} a.txt", 2, ".csv, .npz"),
+        (f"{SWEEP} missing/a.csv", 2, "does not exist"),
+    ],
+)
+def test_failures_are_explained(command, tmp_path, line, code, message):
+    result = command(line)
+    assert result[0] == code
+    assert message in result[2]
+    assert not list(tmp_path.iterdir())
+
+
+def test_tables_read_back_exactly(command, tmp_path):
+    assert command(f"{SWEEP} map.csv --plot map.pdf")[0] == command(f"{SWEEP} map.npz")[0] == 0
+    expected = rx.sweep([[1], [3], [5]], np.linspace(-3, 12, 7))
+    text = np.genfromtxt("map.csv", delimiter=",", names=True)
+    assert ",".join(text.dtype.names) == "degree,omega,error,lower_bound,delta,steps,status,success,d_error"
+    with np.load("map.npz") as binary:
+        assert binary["format_version"] == 1
+        for name, column in expected._asdict().items():
+            np.testing.assert_array_equal([text[name], binary[name]], [column, column])
+    assert (tmp_path / "map.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_ctrl_c_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monkeypatch):
+    store = SweepRun._store
+
+    def store_then_interrupt(*arguments):
+        store(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(SweepRun, "_store", store_then_interrupt)
+    for name in ("map.csv", "map.partial.csv"):
+        (tmp_path / name).write_text("earlier")
+    code, _, err = command("sweep --degree 0 --omega 0.1:3:9000 --output map.csv")
+    assert code == 130
+    assert "map.partial1.csv" in err
+    assert (tmp_path / "map.csv").read_text() == (tmp_path / "map.partial.csv").read_text() == "earlier"
+    rows = np.genfromtxt("map.partial1.csv", delimiter=",", names=True)
+    assert 0 < rows.size < 9000
+    np.testing.assert_allclose(rows["error"], 2 * np.sin(rows["omega"] / 2))
+
+
+def test_a_full_disk_leaves_the_old_file(command, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    (tmp_path / "map.csv").write_text("earlier")
+    code, _, err = command(f"{SWEEP} map.csv")
+    assert code == 1
+    assert "No space left" in err
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("map.csv", "earlier")]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="chooses the cache folder as Linux does")
+def test_the_cache_is_filled_and_survives_damage(tmp_path):
+    def solve(cache):
+        environment = {**os.environ, "XDG_CACHE_HOME": str(cache)}
+        del environment["JAX_COMPILATION_CACHE_DIR"]
+        words = [sys.executable, "-m", "rexpi_jax", "solve", "--degree", "3", "--omega", "8.507"]
+        done = subprocess.run(words, env=environment, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+        assert "4.184226" in done.stdout
+
+    solve(tmp_path)
+    entries = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    solve(tmp_path)
+    assert all(entry.read_bytes() != b"damaged" for entry in entries if entry.exists())
+    solve(entries[0].parent / next(tmp_path.rglob("*-cache")).name)  # a file where the folder should be

@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from truth import REFERENCE
+
+import rexpi_jax as rx
+
+Z = np.array([0, 0.3j, -0.9j, 0.05 + 0.2j])
+
+
+def error(degree, omega):
+    return rx.solve(degree, omega, max_degree=40).error
+
+
+def everything(degree, omega, **options):
+    """All that depends on ω as one real vector, with 0 for padding."""
+    solution = rx.solve(degree, omega, **{"tol": 1e-12, "max_degree": 9, **options})
+    points = jnp.concatenate([solution.nodes, solution.extrema])
+    values = solution.approximant(Z)
+    return jnp.concatenate([solution.error[None], jnp.where(jnp.isnan(points), 0, points), values.real, values.imag])
+
+
+value = jax.jit(jax.vmap(everything))
+forward = jax.jit(jax.vmap(jax.jacfwd(everything, 1)))
+DEGREES, OMEGAS = jnp.array([0, 1, 4, 7, 8, 9]), jnp.array([1.0, 6.0, -9.0, 15.0, 27.9, 20.0])
+
+
+def test_first_and_second_derivatives_match_the_reference():
+    n, omega, size = REFERENCE["n"], REFERENCE["omega"], REFERENCE["error"]
+    second, first = jax.jit(jax.vmap(jax.jacfwd(lambda n, w: (jax.grad(error, 1)(n, w),) * 2, 1, has_aux=True)))(
+        n, omega
+    )
+    assert (abs(first / REFERENCE["d_error"] - 1) <= 1e-5 + 1e-14 / size)[size >= 1e-12].all()
+    np.testing.assert_allclose(second[size > 9e-7], REFERENCE["d2_error"][size > 9e-7], rtol=1e-3)
+    assert (first[size < 1e-15] == 0).all()
+
+
+def test_every_field_agrees_with_finite_differences():
+    nearby = (value(DEGREES, OMEGAS + 1e-5) - value(DEGREES, OMEGAS - 1e-5)) / 2e-5
+    np.testing.assert_allclose(forward(DEGREES, OMEGAS), nearby, rtol=1e-6, atol=1e-7)
+
+
+def test_reverse_over_reverse_agrees_with_finite_differences():
+    weights = np.random.default_rng(0).standard_normal(48)
+    slope = jax.grad(lambda omega: (jax.vmap(everything)(DEGREES, omega) @ weights).sum())
+
+    def curvature(omega):
+        first, pull_back = jax.vjp(slope, omega)
+        return first, pull_back(jnp.ones(6))[0]
+
+    first, second = jax.jit(curvature)(OMEGAS)
+    np.testing.assert_allclose(first, forward(DEGREES, OMEGAS) @ weights, rtol=1e-9)
+    nearby = (forward(DEGREES, OMEGAS + 1e-4) - forward(DEGREES, OMEGAS - 1e-4)) @ weights / 2e-4
+    np.testing.assert_allclose(second, nearby, rtol=1e-4, atol=1e-6)
+    assert np.isfinite(jax.jit(curvature)(jnp.array([0, 0, 1e-9, 1.0, 99.0, -1.0]))).all()
+
+
+def test_below_rounding_and_in_the_trivial_case():
+    omega = jnp.array([0.0, 1e-200, -0.2, 1.5, -2.0, 99.0])
+    slopes = forward(jnp.full(6, 9), omega)
+    assert (slopes[:, :40] == 0).all()
+    expected = Z * np.exp(np.asarray(omega)[:, None] * Z)
+    np.testing.assert_allclose((slopes[:, 40:44] + 1j * slopes[:, 44:])[:-1], expected[:-1], atol=1e-11)
+    assert (slopes[-1] == 0).all()
+
+
+def test_a_failed_neighbour_leaks_no_nan():
+    def errors(omega):
+        return rx.solve([8, 8, 5, 8], omega, tol=np.array([1e-3, 1e-3, 1e-3, 1e-12]), max_steps=1).error
+
+    omega = jnp.array([13.99, np.nan, -10.03, 20.0])
+    expected = np.diag([1.12748809e-04, np.nan, -1.00528012e-02, np.nan])
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        np.testing.assert_allclose(jacobian(errors)(omega), expected, rtol=1e-3)
+    assert np.isfinite(jax.grad(lambda shared: errors(shared + omega)[0])(0.0))

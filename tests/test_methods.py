@@ -1,0 +1,107 @@
+import math
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from truth import OMEGAS, TABLE_3
+
+import rexpi_jax as rx
+
+X = np.linspace(-1, 1, 20001)
+
+
+def grid_error(r):
+    return abs(r(1j * X) - np.exp(1j * np.asarray(r.omega)[..., None] * X)).max(axis=-1)
+
+
+@pytest.mark.parametrize("test_nodes", TABLE_3)
+def test_table_3(test_nodes):
+    r = rx.aaa(32, OMEGAS[32], test_nodes=test_nodes)
+    np.testing.assert_allclose(rx.assess(r).error, TABLE_3[test_nodes], rtol=0.05)
+    np.testing.assert_allclose(grid_error(r)[2:], rx.assess(r).error[2:], rtol=5e-3)
+    np.testing.assert_allclose(abs(r(1j * X)), 1, atol=1e-15)
+
+
+@pytest.mark.parametrize(("test_nodes", "excess"), [(4900, 0.05), ("adaptive", 0.08)])
+def test_lawson_comes_close_to_the_best(test_nodes, excess):
+    best = rx.solve(32, OMEGAS[32]).error
+    measured = rx.assess(rx.aaa(32, OMEGAS[32], test_nodes=test_nodes, lawson_steps=100))
+    assert ((measured.error / best)[1:] < 1 + excess).all()
+    assert ((measured.lower_bound <= best) & (measured.lower_bound > 0.5 * best))[1:].all()
+
+
+@pytest.mark.parametrize("test_nodes", TABLE_3)
+def test_too_high_a_degree_gives_no_spurious_pole(test_nodes):
+    r = rx.aaa(32, np.array([0, 1e-20, 1e-5, 1, -10, 30, 45]), test_nodes=test_nodes, lawson_steps=5)
+    assert (r.degree < 32).all()
+    assert (rx.assess(r).error < 1e-12).all()
+    assert np.nanmin(abs(r.poles().real)) > 0.1
+
+
+def test_aaa_on_given_nodes_under_jit():
+    nodes = np.random.default_rng(0).permutation(np.cos(np.linspace(0, np.pi, 200)))
+    r = jax.jit(lambda omega, nodes: rx.aaa(8, omega, test_nodes=nodes))(13.99, nodes)
+    assert 9.42e-5 < grid_error(r) < 3e-3
+    assert np.isin(r.support, nodes).all()
+
+
+@pytest.mark.parametrize(
+    ("test_nodes", "message"),
+    [
+        (4, "at least 5"),
+        ([0, 1, 2, 3, 3], "distinct"),
+        ([0, 1, 2, 3, np.nan], "finite"),
+        ("dense", "adaptive"),
+        (10**9, "memory"),
+    ],
+)
+def test_bad_test_nodes_are_refused(test_nodes, message):
+    with pytest.raises(ValueError, match=message):
+        rx.aaa(2, 1.0, test_nodes=test_nodes)
+
+
+@pytest.mark.parametrize("n", [1, 6])
+def test_pade_is_the_textbook_quotient(n):
+    p = np.polynomial.Polynomial([math.comb(n, k) / math.perm(2 * n, k) for k in range(n + 1)])
+    z, omega = np.array([0, 0.3j, -0.5 + 1j, 9j]), np.array([3.0, -0.1])[:, None]
+    np.testing.assert_allclose(rx.pade(n, omega[:, 0])(z), p(omega * z) / p(-omega * z), rtol=1e-13)
+
+
+def test_pade_of_high_degree_stays_accurate():
+    r = rx.pade(100, 100.0)
+    assert grid_error(r) < 1e-13
+    np.testing.assert_allclose(r.product_form()(1j * X), np.exp(100j * X), atol=1e-12)
+    assert np.isnan(rx.assess(r).delta)
+
+
+def test_assess_agrees_with_the_solvers_certificate():
+    solution = rx.solve(
+        [32, 32, 5, 0, 31, 32, 32], [84.16, -95.48, 10.03, 1.0, 32 * np.pi - 0.01, 103.0, 1.0], tol=1e-8
+    )
+    measured = rx.assess(solution.approximant)
+    np.testing.assert_allclose(measured.error, solution.error, rtol=1e-8, atol=3e-14)
+    np.testing.assert_allclose(measured.lower_bound, solution.lower_bound, rtol=1e-8)
+    assert np.isnan(measured.delta).tolist() == [False] * 6 + [True]
+
+
+def test_assess_gives_no_bound_without_alternation_and_sees_a_narrow_spike():
+    pade = rx.pade(2, 2.0)
+    np.testing.assert_allclose(rx.assess(pade), [grid_error(pade), 0, np.nan])
+    # A tiny weight of the wrong sign puts a pole within 1e-9 of the axis.
+    r = rx.interpolate([-0.5, 0, 0.5], 0.1)
+    support, coefficients = np.r_[r.support, 0.777], np.r_[r.coefficients, 1e-9j]
+    spiked = jax.tree.map(jax.numpy.asarray, rx.Approximant(2, 0.1, support, coefficients, 1.0))
+    assert grid_error(spiked) < 0.1
+    assert rx.assess(spiked).error == 2
+
+
+def test_history_follows_the_papers_combined_strategy():
+    run = partial(rx.history, 256, [761.89, 797.18], steps=60, start="blend")
+    error, delta, correction = jax.device_get(run(strategy="combined"))
+    assert correction[0, 0] == rx.Correction.BRASIL
+    assert rx.Correction.BRASIL not in correction[1]
+    assert (delta[correction == rx.Correction.MAEHLY] < 0.1).all()
+    assert (delta[correction == rx.Correction.MAEHLY_BILINEAR] >= 0.1).all()
+    np.testing.assert_allclose(error[:, -1], [1e-8, 0.1], rtol=5e-3)
+    assert (delta[:, -1] < 1e-5).all()

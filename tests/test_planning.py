@@ -1,0 +1,109 @@
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from truth import LEVELS, OMEGAS, REFERENCE
+
+import rexpi_jax as rx
+
+METHODS = ["elliptic", "experimental", "asymptotic", "combined"]
+
+
+def test_the_elliptic_law_is_within_its_claim():
+    n = np.array([0, 1, 2, 3, 4, 5, 9, 32])[:, None]
+    omega = rx.estimate_frequency(n, np.r_[np.geomspace(1e-11, 1, 120), 2 - np.geomspace(0.9, 1e-4, 8)])
+    assert (abs(rx.estimate_error(n, omega) / rx.solve(n, omega).error - 1) < np.where(n < 4, 0.025, 0.01)).all()
+    ratio = rx.estimate_error(REFERENCE["n"], REFERENCE["omega"]) / REFERENCE["error"]
+    assert (abs(ratio - 1) < np.where(REFERENCE["n"] < 4, 0.025, 0.01)).all()
+
+
+def test_the_papers_estimates():
+    for n in (32, 256):
+        np.testing.assert_allclose(rx.estimate_frequency(n, LEVELS, method="experimental"), OMEGAS[n], rtol=3e-3)
+    t = math.log(1e-20)
+    extrapolated = (
+        41
+        * np.pi
+        * np.exp(
+            -(1.2653161350741573 - 0.34960298585304206 * t) * 40 ** (-0.876285182160704 + 2.8332004893961966e-4 * t)
+        )
+    )
+    assert rx.estimate_frequency(40, 1e-20, method="experimental") == pytest.approx(extrapolated, rel=1e-12)
+    leading = 2 * math.factorial(5) ** 2 * 1.5**11 / (math.factorial(10) * math.factorial(11))
+    assert rx.estimate_error(5, 3.0, method="asymptotic") == pytest.approx(leading, rel=1e-12)
+    for error, method in ((0.9e-8, "asymptotic"), (1.1e-8, "experimental")):
+        expected = float(rx.estimate_frequency(16, error, method=method))
+        assert rx.estimate_frequency(16, error, method="combined") == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_three_estimates_invert_each_other(method):
+    n, error = np.broadcast_arrays(np.array([1, 9, 100, 8192])[:, None], np.array([1e-30, 1e-9, 1e-2]))
+    omega, slope = jax.jvp(partial(rx.estimate_frequency, n, method=method), (error,), (error,))
+    back, change = jax.jvp(partial(rx.estimate_error, n, method=method), (omega,), (slope,))
+    np.testing.assert_allclose([back, change], [error, error], rtol=1e-6)
+    np.testing.assert_array_equal(rx.estimate_degree(omega * (1 - 1e-9), error, method=method), n)
+    edges = jax.vmap(jax.value_and_grad(partial(rx.estimate_error, 8192, method=method)))(jnp.array([0, 1e-300, 3e4]))
+    np.testing.assert_array_equal(edges, [[0, 0, 2], [0, 0, 0]])
+
+
+def test_find_frequency_attains_the_error():
+    n, target = np.array([0, 1, 9, 32])[:, None], np.array([1e-13, 1e-9, 0.1, 1.99])
+    solution = rx.find_frequency(n, target)
+    assert solution.success.all()
+    assert (abs(solution.error - target) <= 1e-6 * target + 1e-14).all()
+    assert (solution.error <= target).all()
+    np.testing.assert_array_equal(rx.find_degree(solution.omega[:, 1:], target[1:]).degree, n + np.zeros(3))
+
+
+def test_find_frequency_has_the_inverse_derivatives():
+    n, omega, error, first, second = REFERENCE[3]
+    frequency = jax.value_and_grad(lambda target: rx.find_frequency(n, target).omega)
+    (found, slope), (_, curvature) = jax.jit(lambda e: jax.jvp(frequency, (e,), (1.0,)))(error)
+    np.testing.assert_allclose([found, slope, curvature], [omega, 1 / first, -second / first**3], rtol=1e-5)
+
+
+def test_find_degree_is_decided_by_certificates():
+    rows = REFERENCE[[0, 3, 5, 6, 9, 10, 12]]
+    target = rows["error"] * np.array([[1 + 1e-5], [1 - 1e-5]])
+    np.testing.assert_array_equal(rx.find_degree(-rows["omega"], target).degree, rows["n"] + np.array([[0], [1]]))
+    traced = jax.jit(partial(rx.find_degree, max_degree=5))(jnp.array([0.0, 10.03, 50.0]), 0.01)
+    assert traced.degree[:2].tolist() == [0, 5]
+    assert traced.status[2] == rx.Status.INVALID
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rx.find_frequency(8, 2.0), "between 0 and 2"),
+        (lambda: rx.estimate_degree(8, 0), "between 0 and 2"),
+        (lambda: rx.find_frequency(8, 1e-16), "at least 5e-14.*precise"),
+        (lambda: rx.find_degree(8, 1e-16), "at least 5e-14.*precise"),
+        (lambda: rx.find_degree(1e5, 1e-3), "degree 8192"),
+        (lambda: rx.estimate_error(8, 1, method="guess"), "'elliptic'"),
+    ],
+)
+def test_impossible_requests_say_what_can_be_had(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(("optimizer", "steps"), [(None, 200), (optax.lbfgs(), 25)])
+def test_tune_finds_a_known_minimum_from_each_start(optimizer, steps):
+    # At degree 0 the error is 2 sin(|ω|/2), so this loss is least where cos(ω/2) = 1/2.
+    def loss(solution):
+        return jnp.abs(solution.omega) / 2 - solution.error
+
+    solution, losses = rx.tune(loss, 0, [1.0, -2.9], optimizer=optimizer, steps=steps)
+    assert losses.shape == (2, steps)
+    np.testing.assert_allclose(solution.omega, [2 * np.pi / 3, -2 * np.pi / 3], atol=1e-3)
+
+
+def test_tune_stays_in_the_valid_range():
+    solution, _ = rx.tune(lambda solution: -solution.omega, 3, [5.0, 99.0], optimizer=optax.sgd(3.0), steps=5)
+    np.testing.assert_allclose(solution.omega, 4 * np.pi - 0.01)
+    assert solution.success.all()

@@ -1,0 +1,57 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import rexpi_jax as rx
+
+
+@pytest.fixture(autouse=True)
+def _draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def lines(ax):
+    return {line.get_label(): np.array(line.get_data()) for line in ax.lines}
+
+
+def test_the_error_curve_touches_its_extrema():
+    drawn = lines(rx.plot.error(rx.solve(32, 84.16)))
+    np.testing.assert_allclose(abs(drawn["extrema"][1]), np.full(66, 1.0037e-4), rtol=1e-4)
+    assert abs(drawn["phase error"][1]).max() == pytest.approx(1.0037e-4, rel=1e-4)
+    assert "nodes" not in lines(rx.plot.error(rx.solve(32, 1.0)))
+
+
+def test_poles_and_zeros_mirror_each_other():
+    ax = plt.subplots()[1]
+    assert rx.plot.poles(rx.pade(2, 1.0), ax) is ax
+    np.testing.assert_allclose(lines(ax)["poles"], [[3, 3], [-(3**0.5), 3**0.5]])
+    np.testing.assert_allclose(lines(ax)["zeros"][0], -3)
+    assert "no finite poles" in rx.plot.poles(rx.pade(2, 0.0)).get_title()
+
+
+def test_convergence_ends_where_the_solver_stopped():
+    history = rx.history(4, 9.0, steps=8)
+    passes, delta = lines(rx.plot.convergence(history, label="newton"))["newton"]
+    assert passes.size < 5
+    np.testing.assert_allclose(delta[:2], history.delta[:2])
+
+
+def test_the_map_of_a_grid_and_of_scattered_problems():
+    table = rx.sweep([[1], [3]], [1.687, 8.507])
+    cells = rx.plot.error_map(table).collections[0].get_array()
+    np.testing.assert_allclose(cells.diagonal(), [9.9254e-2, 0.41842], rtol=1e-4)
+    assert cells[0, 1] > 2
+    assert len(rx.plot.error_map(rx.sweep([1, 2, 3], [1, 2, 3])).collections[0].get_offsets()) == 3
+
+
+def test_clear_errors(monkeypatch):
+    with pytest.raises(ValueError, match="Pick one member"):
+        rx.plot.error(rx.pade(2, [1.0, 2.0]))
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"rexpi-jax\[plot\]"):
+        rx.plot.error(rx.pade(2, 1.0))

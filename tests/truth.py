@@ -1,0 +1,67 @@
+"""Independent truth: published numbers, and evaluation that shares no code with the package."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = np.genfromtxt(
+    Path(__file__).with_name("reference_errors.csv"), delimiter=",", dtype=None, names="n,omega,error,d_error,d2_error"
+)
+
+# Tables 2 and 3 of T. Jawecki, arXiv:2504.10062.
+OMEGAS = {
+    32: np.array([95.48, 91.35, 84.16, 77.86, 72.19, 67.03, 62.29]),
+    256: np.array([797.18, 791.45, 780.93, 771.16, 761.89, 753.01, 744.44]),
+}
+LEVELS = np.array([1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12])
+# At n = 256, ω = 753.01 the paper prints 1.01e-10. An approximant with error 1.004e-10 exists: see test_solve.py.
+TABLE_2 = {32: LEVELS * [1, 1, 1, 1.01, 1.01, 1.01, 1], 256: LEVELS}
+TABLE_3 = {
+    4900: np.array([1.32, 1.17e-1, 5.47e-4, 3.05e-5, 2.09e-7, 2.12e-9, 1.07e-11]),
+    "adaptive": np.array([2.00, 1.22, 1.21e-3, 1.63e-5, 1.55e-7, 7.41e-10, 1.16e-11]),
+}
+
+needs_long_double = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision here")
+
+
+def exponential(omega, x):
+    """exp(iωx), with the phase in extended precision."""
+    phase = np.longdouble(omega) * x
+    return np.cos(phase) + 1j * np.sin(phase)
+
+
+def evaluate(r, x):
+    """r(ix) from the stored numbers of one approximant, in extended precision."""
+    support, coefficients = (np.asarray(v)[: int(r.degree) + 1] for v in (r.support, r.coefficients))
+    offsets = np.longdouble(float(r.scale)) * x[:, None] - support
+    kernel = 1 / np.where(offsets == 0, 1e-60, offsets)
+    d = kernel @ coefficients.real + 1j * (kernel @ coefficients.imag)
+    return d.conj() / d
+
+
+def dense_error(solution, per_gap=6):
+    """The largest error on a grid that fills each gap and closes in on each extremum."""
+    n = int(solution.degree)
+    nodes, extrema = np.asarray(solution.nodes)[n : 2 * n + 1], np.asarray(solution.extrema)[n + 1 : 2 * n + 2]
+    gaps = np.diff(np.r_[nodes, 1])
+    reach = np.minimum(extrema - nodes, np.r_[nodes[1:], 2] - extrema)
+    near = extrema + reach * np.array([-0.1, -1e-2, -1e-3, 0, 1e-3, 1e-2, 0.1])[:, None]
+    x = np.minimum(np.r_[(nodes + gaps * np.linspace(0.05, 0.95, per_gap)[:, None]).ravel(), near.ravel(), -1], 1)
+    return float(abs(evaluate(solution.approximant, x) - exponential(float(solution.omega), x)).max())
+
+
+def exact_evolution(H, v, times):
+    energies, modes = np.linalg.eigh(H)
+    return np.array([(modes * np.exp(-1j * t * energies)) @ (modes.conj().T @ v) for t in times])
+
+
+def run_python(code, *arguments, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=300, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
