@@ -15,7 +15,8 @@ jax.config.update("jax_enable_x64", True)
 {before}
 start = time.perf_counter()
 {timed}
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+seconds = time.perf_counter() - start
+print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
 IMPORT = "import rexpi_jax as rx"
 SWEEP = "rx.sweep(np.arange(1, 65)[:, None], np.linspace(1, 200, {}))"

@@ -1,6 +1,9 @@
 """Large parameter sweeps: grouped by degree, run in chunks of fixed shape, and sharded over devices."""
 
+import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,10 +16,12 @@ from jax.typing import DTypeLike
 
 from . import checks
 from .solver.lanes import lane_count, shared_capacity
+from .solver.request import SMALLEST_TOL
 from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
 
+_MAX_WORKERS = 8
 _MEASURED = ("error", "lower_bound", "delta", "steps", "status")
 
 
@@ -44,8 +49,13 @@ def _chunk_size(capacity: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _chunk_solver(capacity: int, derivative: bool, devices: tuple[Any, ...]) -> Callable[[np.ndarray], Array]:
-    """From the rows (degree, omega, tol) to the rows `_MEASURED` and d_error, whole on every host."""
+def _chunk_solver(
+    capacity: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
+) -> tuple[Any, NamedSharding]:
+    """A program and the layout of its input.
+
+    It maps the rows (degree, omega, tol) to the rows `_MEASURED` and d_error, whole on every host.
+    """
 
     def solve_shard(problems: Array) -> Array:
         degree, omega, tol = problems
@@ -62,9 +72,11 @@ def _chunk_solver(capacity: int, derivative: bool, devices: tuple[Any, ...]) -> 
 
     mesh, split = Mesh(np.array(devices), ("problems",)), PartitionSpec(None, "problems")
     solve = jax.jit(jax.shard_map(solve_shard, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False))
-    return lambda problems: solve(
-        jax.make_array_from_callback(problems.shape, NamedSharding(mesh, split), problems.__getitem__)
-    )
+    layout = NamedSharding(mesh, split)
+    compiled = solve.lower(
+        jax.ShapeDtypeStruct((3, _chunk_size(capacity) * len(devices)), dtype, sharding=layout)
+    ).compile()
+    return compiled, layout
 
 
 def _checked_devices(devices: Any) -> tuple[Any, ...]:
@@ -110,13 +122,32 @@ class SweepRun:
             size = _chunk_size(capacity) * len(self.devices)
             yield from ((capacity, rows[first : first + size]) for first in range(0, rows.size, size))
 
-    def _launch(self, capacity: int, rows: np.ndarray) -> Array:
+    def _task(self, capacity: int, rows: np.ndarray) -> Callable[[], np.ndarray]:
         problems = np.zeros((3, _chunk_size(capacity) * len(self.devices)), self.dtype)
-        problems[:, : rows.size] = self.table.degree[rows], self.table.omega[rows], np.maximum(self.tol[rows], 1e-30)
-        return _chunk_solver(capacity, self.derivative, self.devices)(problems)
+        problems[:, : rows.size] = (
+            self.table.degree[rows],
+            self.table.omega[rows],
+            np.maximum(self.tol[rows], SMALLEST_TOL),
+        )
+        solve, layout = _chunk_solver(capacity, self.derivative, self.devices, self.dtype)
+        placed = jax.make_array_from_callback(problems.shape, layout, problems.__getitem__)
+        return lambda: np.asarray(solve(placed).addressable_data(0))
 
-    def _store(self, rows: np.ndarray, results: Array) -> None:
-        for name, values in zip((*_MEASURED, "d_error"), np.asarray(results.addressable_data(0)), strict=True):
+    def _results(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        # One program keeps only one core busy, so a CPU takes several. Sharded programs must stay in order.
+        alone = len(self.devices) == 1 and self.devices[0].platform == "cpu"
+        workers = min(os.cpu_count() or 1, _MAX_WORKERS) if alone else 1
+        pending: deque[tuple[np.ndarray, Future[np.ndarray]]] = deque()
+        with ThreadPoolExecutor(workers) as pool:
+            for capacity, rows in self._chunks():
+                pending.append((rows, pool.submit(self._task(capacity, rows))))
+                while pending and (len(pending) > workers or pending[0][1].done()):
+                    rows, future = pending.popleft()
+                    yield rows, future.result()
+            yield from ((rows, future.result()) for rows, future in pending)
+
+    def _store(self, rows: np.ndarray, results: np.ndarray) -> None:
+        for name, values in zip((*_MEASURED, "d_error"), results, strict=True):
             getattr(self.table, name)[rows] = values[: rows.size]
         self.table.success[rows] = self.table.status[rows] <= Status.ROUNDOFF
         self.finished[rows] = True
@@ -126,8 +157,8 @@ class SweepRun:
 
         quiet = True if jax.process_index() else None if progress is None else not progress
         with tqdm(total=self.finished.size, unit=" problems", disable=quiet, delay=0 if progress else 1) as bar:
-            for capacity, rows in self._chunks():
-                self._store(rows, self._launch(capacity, rows))
+            for rows, results in self._results():
+                self._store(rows, results)
                 bar.update(rows.size)
         return self.table
 

@@ -242,6 +242,16 @@ def test_float32_is_honest_without_x64():
         assert dense_error(one) <= one.error + 5e-6
 
 
+def test_solves_on_several_threads_do_not_block_each_other():
+    run_python(
+        "import jax, numpy as np, rexpi_jax as rx\n"
+        "from concurrent.futures import ThreadPoolExecutor\n"
+        "jax.config.update('jax_enable_x64', True)\n"
+        "solve = lambda _: bool(rx.solve(32, np.linspace(60, 100, 1024)).success.all())\n"
+        "assert solve(0) and all(ThreadPoolExecutor(16).map(solve, range(32)))"
+    )
+
+
 def test_importing_sets_nothing_and_loads_no_extra():
     run_python(
         "import sys, jax\n"

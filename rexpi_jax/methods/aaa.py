@@ -23,7 +23,7 @@ _PATIENCE = 4
 
 
 class _Fit(NamedTuple):
-    count: Array
+    terms: Array
     support: Array  # ascending, then padding
     weights: Array
     error: Array  # on the test nodes; infinite if a pole lies on the interval
@@ -75,7 +75,7 @@ def _greedy(degree: int, omega: Array, nodes: Array | None) -> _Fit:
 
     def wanted(state: tuple[Array, Array, _Fit]) -> Array:
         count, _, best = state
-        stalled = (best.error <= _NEAR_ROUNDING * eps) & (count > best.count + _PATIENCE)
+        stalled = (best.error <= _NEAR_ROUNDING * eps) & (count > best.terms + _PATIENCE)
         return (count <= degree + 1) & (best.error > _AT_ROUNDING * eps) & ~stalled
 
     count = jnp.int32(first.size)

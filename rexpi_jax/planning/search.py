@@ -102,7 +102,7 @@ def _least_degree(capacity: int, guess: Array, omega: Array, error: Array) -> tu
         return rounds + 1, degree + move, move != 0, (degree == 0) | (pair.lower_bound[0] > error)
 
     yes = jnp.ones(guess.shape, bool)
-    state = (jnp.int32(0), jnp.minimum(guess, capacity), yes, ~yes)
+    state: tuple[Array, ...] = (jnp.int32(0), jnp.minimum(guess, capacity), yes, ~yes)
     _, degree, moving, proved = lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & jnp.any(state[2]), walk, state)
     return jnp.where(moving | (error < rounding_noise(degree, error.dtype)), -1, degree), proved
 

@@ -53,7 +53,8 @@ class PreciseApproximant:
         offsets = [(z * flint().acb(0, -1) - y).mid() for y in self.support]
         at_support = [(b, 1) for b, offset in zip(self.coefficients, offsets, strict=True) if offset.is_zero()]
         terms = at_support or list(zip(self.coefficients, offsets, strict=True))
-        return sum(b.conjugate() / offset for b, offset in terms) / sum(b / offset for b, offset in terms).mid()
+        denominator: Any = sum(b / offset for b, offset in terms)
+        return sum(b.conjugate() / offset for b, offset in terms) / denominator.mid()
 
     def __repr__(self) -> str:
         return (

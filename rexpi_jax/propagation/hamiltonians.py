@@ -110,7 +110,7 @@ def _sparse(H: Any, dtype: np.dtype, dissipation: str | None) -> Hamiltonian:
         if H.n_batch or H.n_dense:
             H = H.update_layout(n_batch=0, n_dense=0)
         if checks.is_traced(H):
-            return Sparse(jnp.zeros(H.shape[0], dtype), *H.indices.T, _cast(H.data, dtype))
+            return Sparse(jnp.zeros(H.shape[0], dtype), H.indices[:, 0], H.indices[:, 1], _cast(H.data, dtype))
         indices = np.asarray(H.indices)
         stored = (indices < H.shape[0]).all(axis=1)  # JAX pads with indices out of range
         H = sparse.coo_array((np.asarray(H.data)[stored], tuple(indices[stored].T)), shape=H.shape)

@@ -170,7 +170,8 @@ def _apply(step: Propagator, rational: Rational, H: Hamiltonian, t: Array, v: Ar
     shifts, sign = 1j * rational.poles / time, (-1) ** rational.poles.size
 
     def resolve(shift: Array, factor: Any, b: Array) -> Array:
-        return H.solve_with(H.factor(shift) if factor is None else factor, b)
+        factor = H.factor(shift) if factor is None else factor
+        return H.solve_with(factor, b)
 
     def cayley(b: Array, pole: tuple[Array, Any]) -> tuple[Array, None]:
         return b + 2j * pole[0].imag * resolve(*pole, b), None

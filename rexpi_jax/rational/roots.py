@@ -26,7 +26,7 @@ def _terms(support: Array, coefficients: Array, x: Array) -> tuple[Array, Array]
 
 
 class _Descent(NamedTuple):
-    count: Array
+    tries: Array
     x: Array
     height: Array  # log |q(x)|
     residual: Array  # |d(x)| beside the sizes of its terms
@@ -60,18 +60,18 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
         root = jnp.sqrt((degree - 1) * (degree * second - first**2))
         step = degree / jnp.where(jnp.abs(first + root) >= jnp.abs(first - root), first + root, first - root)
         at_noise = (old.residual < 2 * eps) | ~(jnp.abs(old.step) > eps * jnp.abs(old.x))
-        fell = _Descent(old.count + 1, x, height, residual, step, residual == 0)
+        fell = _Descent(old.tries + 1, x, height, residual, step, residual == 0)
         return select(
             height < old.height,
             fell,
             old._replace(
-                count=old.count + 1, step=old.step / 2, done=at_noise, x=jnp.where(at_noise & jnp.isfinite(x), x, old.x)
+                tries=old.tries + 1, step=old.step / 2, done=at_noise, x=jnp.where(at_noise & jnp.isfinite(x), x, old.x)
             ),
         )
 
     unknown = jnp.asarray(jnp.inf, support.dtype)
     state = _Descent(jnp.int32(0), start, unknown, unknown, jnp.zeros_like(start), (degree < 1) | ~jnp.asarray(wanted))
-    return lax.while_loop(lambda state: (state.count < _MAX_STEPS) & ~state.done, descend, state).x
+    return lax.while_loop(lambda state: (state.tries < _MAX_STEPS) & ~state.done, descend, state).x
 
 
 def _next_zero(

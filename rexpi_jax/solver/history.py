@@ -14,7 +14,7 @@ from ..batches import unflatten
 from ..kernels.arrays import select
 from .driver import Correction, Pass, Problem, State, advance, begin, is_running
 from .lanes import Method, map_lanes
-from .request import Request, make_request, screen
+from .request import SMALLEST_TOL, Request, make_request, screen
 
 
 class History(NamedTuple):
@@ -63,5 +63,5 @@ def history(
     A problem that reaches rounding stops there: its last values repeat, with `Correction.NONE`.
     """
     steps = checks.count("steps", steps, 1, 10**6)
-    method, request, shape, _ = make_request(degree, omega, 1e-30, steps + 1, strategy, start, max_degree, dtype)
+    method, request, shape, _ = make_request(degree, omega, SMALLEST_TOL, steps + 1, strategy, start, max_degree, dtype)
     return unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(shape)], _history(method, steps, request)), shape)

@@ -56,9 +56,13 @@ def _round_up(value: int, steps_per_octave: int) -> int:
 
 
 def lane_count(capacity: int) -> int:
+    """How many problems to solve side by side."""
     if jax.default_backend() != "cpu":
         return max(1, 2**26 // (capacity + 1) ** 2)  # as many as fit a few hundred megabytes
-    return next(lanes for size, lanes in ((8, 128), (32, 64), (64, 16), (10**9, 1)) if capacity <= size)
+    # From 200,000 flops on, jaxlib spreads a batched LU over its thread pool and blocks until it is done.
+    # That is no faster here, and deadlocks when every thread of the pool does it at once.
+    fitting = 200_000 // (capacity // 2 + 1) ** 3
+    return min(128, 2 ** max(fitting.bit_length() - 1, 0))
 
 
 def map_lanes(function: Callable[[Any], T], tree: Any, capacity: int) -> T:

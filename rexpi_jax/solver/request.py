@@ -13,7 +13,7 @@ from .driver import STARTS, STRATEGIES, Problem
 from .lanes import Method, shared_capacity, shared_count
 from .unfolding import fold_nodes
 
-_SMALLEST_TOL = 1e-30  # anything smaller means the same, but could underflow
+SMALLEST_TOL = 1e-30  # anything smaller means the same, but could underflow
 
 
 class Request(NamedTuple):
@@ -38,7 +38,7 @@ def make_request(
     )
     if dtype == np.float32 and not checks.is_traced(omega):
         checks.require(np.abs(omega) <= np.finfo(dtype).max, "omega", omega, "within the range of float32")
-    values = (degree, omega, tol if checks.is_traced(tol) else np.maximum(tol, _SMALLEST_TOL), steps, bound)
+    values = (degree, omega, tol if checks.is_traced(tol) else np.maximum(tol, SMALLEST_TOL), steps, bound)
 
     size = count = math.prod(shape)
     rows: Any
