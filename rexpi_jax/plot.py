@@ -49,7 +49,7 @@ def error(result: Solution | Approximant, ax: Any = None) -> Any:
     x = np.sin(np.linspace(-np.pi / 2, np.pi / 2, max(2001, 40 * n)))
     marks = {}
     if isinstance(result, Solution):
-        title += f": error {float(result.error):.4g}, {Status(int(result.status)).name}"
+        title += f": error {float(result.error):.6g}, {Status(int(result.status)).name}"
         if result.lower_bound > 0 and result.status != Status.TRIVIAL:
             marks = {"nodes": np.asarray(result.nodes)[: 2 * n + 1], "extrema": np.asarray(result.extrema)[: 2 * n + 2]}
     x = np.unique(np.concatenate([x, *marks.values()]))
