@@ -8,7 +8,8 @@ which is unitary and matches exp(iωx) at ±y_j for any real weights w. The phas
 e = -2 atan(S / C), where C + iS = exp(iθ(x)) d, and the weights make S vanish at the test nodes.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -88,18 +89,22 @@ def cauchy_sums(r: Interpolant, x: Array, powers: int) -> tuple[Array, ...]:
     return sums(*terms)
 
 
-def phase_error(r: Interpolant, x: Array) -> PhaseError:
-    """The phase error in (-π, π), with two derivatives, at points other than the support."""
-    p0, b, p1, q1, p2, q2 = cauchy_sums(r, x, 3)
+def phase_terms(x: Any, six_sums: Sequence[Any], cosine: Any, sine: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """C, S, |d|², g' and g'' from `cauchy_sums` and `half_phase`. Plain arithmetic, for any kind of number."""
+    p0, b, p1, q1, p2, q2 = six_sums
     u = x * x
     a, a1, a2 = x * p0, p0 - 2 * u * p1, x * (8 * u * p2 - 6 * p1)
     b1, b2 = -2 * x * q1, 8 * u * q2 - 2 * q1
     modulus_squared = a * a + b * b
-    phase_slope = 2 * (a * b1 - a1 * b) / modulus_squared
-    curvature = 2 * (a * b2 - a2 * b - phase_slope * (a * a1 + b * b1)) / modulus_squared
-    cosine, sine = half_phase(r.degree, r.omega, x)
-    s, c = sine * a - cosine * b, cosine * a + sine * b
-    return PhaseError(-2 * jnp.arctan(s / c), phase_slope - r.omega, curvature, modulus_squared, c)
+    slope = 2 * (a * b1 - a1 * b) / modulus_squared
+    curvature = 2 * (a * b2 - a2 * b - slope * (a * a1 + b * b1)) / modulus_squared
+    return cosine * a + sine * b, sine * a - cosine * b, modulus_squared, slope, curvature
+
+
+def phase_error(r: Interpolant, x: Array) -> PhaseError:
+    """The phase error in (-π, π), with two derivatives, at points other than the support."""
+    c, s, modulus_squared, slope, curvature = phase_terms(x, cauchy_sums(r, x, 3), *half_phase(r.degree, r.omega, x))
+    return PhaseError(-2 * jnp.arctan(s / c), slope - r.omega, curvature, modulus_squared, c)
 
 
 def is_unwrapped(at_extrema: PhaseError) -> Array:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.interpolation import phase_terms
 from .numbers import each, flint, times
 
 _MAX_POLISH_STEPS = 200
@@ -58,17 +59,12 @@ def find_peaks(r: Interpolant, nodes: np.ndarray, guess: np.ndarray, tol: Any) -
     x, low, high = guess, nodes, np.concatenate([guess[:1], nodes[:-1]])
     signs = -((-1) ** np.arange(x.size))
     for _ in range(_MAX_POLISH_STEPS):
-        p0, b, p1, q1, p2, q2 = _cauchy_sums(r, x, 3)
-        u = x * x
-        a, a1, a2 = x * p0, p0 - 2 * u * p1, x * (8 * u * p2 - 6 * p1)
-        b1, b2 = -2 * x * q1, 8 * u * q2 - 2 * q1
-        modulus_squared = a * a + b * b
-        phase_slope = 2 * (a * b1 - a1 * b) / modulus_squared
-        curvature = 2 * (a * b2 - a2 * b - phase_slope * (a * a1 + b * b1)) / modulus_squared
-        cosine, sine = _half_phase(r.degree, r.omega, x)
+        c, s, modulus_squared, phase_slope, curvature = phase_terms(
+            x, _cauchy_sums(r, x, 3), *_half_phase(r.degree, r.omega, x)
+        )
         # With the sign that C has while |e| < π, a pole near the axis shows as |e| > π.
         turn = (-1) ** ((np.arange(x.size) + 1) // 2)
-        angle = np.frompyfunc(flint().arb.atan2, 2, 1)(turn * (sine * a - cosine * b), turn * (cosine * a + sine * b))
+        angle = np.frompyfunc(flint().arb.atan2, 2, 1)(turn * s, turn * c)
         value, slope = each("mid", -2 * angle), each("mid", phase_slope - r.omega)
         if (abs(slope * slope / (curvature * each("sin", value)))[1:] < tol / 50).all():
             return Peaks(x, value, modulus_squared)
