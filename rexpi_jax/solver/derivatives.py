@@ -96,7 +96,8 @@ def _no_change(value: Array) -> Any:
 @jax.custom_jvp
 def undefined_slope(x: Array, failed: Array) -> Array:
     """Zeros whose derivatives in x are NaN where `failed`, and 0 elsewhere."""
-    return jnp.zeros_like(x)
+    # They depend on both arguments so that, under vmap, they are batched as their tangent is.
+    return jnp.where(failed & jnp.isnan(x), 0, jnp.zeros_like(x))
 
 
 @undefined_slope.defjvp
