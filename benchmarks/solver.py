@@ -92,6 +92,12 @@ def growth():
     return times
 
 
+def without_the_call(n=32, count=200):
+    table("One problem at a time inside a compiled loop", "n", "time")
+    loop = jax.jit(partial(jax.lax.map, partial(rx.solve, n, tol=1e-3)))
+    row(n, duration(warm(partial(loop, np.full(count, frequencies(n, 1)))) / count))
+
+
 def draw(speedups, times):
     import matplotlib.pyplot as plt
 
@@ -105,5 +111,6 @@ def draw(speedups, times):
 
 if __name__ == "__main__":
     results = compare(), growth()
+    without_the_call()
     if "--plot" in sys.argv:
         draw(*results)

@@ -15,11 +15,11 @@ from .propagation.evolve import evolve
 from .propagation.operators import Operator, Tridiagonal
 from .propagation.propagator import Propagator, propagator
 from .rational.approximant import Approximant
-from .solver.driver import Correction
 from .solver.history import history
 from .solver.solution import Solution
 from .solver.solve import solve
 from .solver.status import Status
+from .solver.strategies import Correction
 from .sweeps import Sweep, sweep
 
 __version__ = "0.1.0"

@@ -6,10 +6,10 @@ import numpy as np
 
 from .extras import import_extra
 from .rational.approximant import Approximant
-from .solver.driver import Correction
 from .solver.history import History
 from .solver.solution import Solution
 from .solver.status import Status
+from .solver.strategies import Correction
 from .sweeps import Sweep
 
 __all__ = ["convergence", "error", "error_map", "poles"]

@@ -73,3 +73,12 @@ def test_a_failed_neighbour_leaks_no_nan():
     for jacobian in (jax.jacrev, jax.jacfwd):
         np.testing.assert_allclose(jacobian(errors)(omega), expected, rtol=1e-3)
     assert np.isfinite(jax.grad(lambda shared: errors(shared + omega)[0])(0.0))
+
+
+def test_a_gradient_passes_through_the_callers_scan():
+    def total(omega):
+        return jax.lax.scan(
+            lambda carry, sign: (carry + rx.solve(3, sign * omega).error, None), 0.0, jnp.array([1, -1])
+        )[0]
+
+    np.testing.assert_allclose(jax.grad(total)(8.507), 2 * 3.00912726e-01, rtol=1e-6)

@@ -90,7 +90,7 @@ def test_assess_gives_no_bound_without_alternation_and_sees_a_narrow_spike():
     np.testing.assert_allclose(rx.assess(pade), [grid_error(pade), 0, np.nan])
     # A tiny weight of the wrong sign puts a pole within 1e-9 of the axis.
     r = rx.interpolate([-0.5, 0, 0.5], 0.1)
-    support, coefficients = np.r_[r.support, 0.777], np.r_[r.coefficients, 1e-9j]
+    support, coefficients = np.r_[r.support, 0.77777], np.r_[r.coefficients, 1e-9j]
     spiked = jax.tree.map(jax.numpy.asarray, rx.Approximant(2, 0.1, support, coefficients, 1.0))
     assert grid_error(spiked) < 0.1
     assert rx.assess(spiked).error == 2

@@ -227,7 +227,7 @@ def test_a_traced_degree_asks_for_max_degree():
 
 @needs_long_double
 def test_float32_is_honest_without_x64():
-    n, omega = random_problems(2, 0, 32, 256)
+    n, omega = random_problems(2, 0, 32, 1024)
     with jax.enable_x64(False), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         with pytest.raises(ValueError, match=r"jax_enable_x64.*dtype=jnp.float32"):
@@ -235,10 +235,10 @@ def test_float32_is_honest_without_x64():
         single = jax.device_get(rx.solve(n, omega, dtype=jnp.float32))
     assert single.error.dtype == np.float32
     assert single.success[abs(omega) < (n + 1) * np.pi - 0.1].all()
-    double = rx.solve(np.resize(n, 1024), np.resize(single.omega, 1024), tol=1e-9)[:256]
+    double = rx.solve(n, single.omega, tol=1e-9)
     assert (single.lower_bound <= double.error + 5e-6).all()
     assert abs(single.error - double.error)[single.success].max() < 5e-5
-    for one in single[single.success]:
+    for one in single[single.success][:256]:
         assert dense_error(one) <= one.error + 5e-6
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import __version__
 from ..checks import MAX_DEGREE
-from ..solver.driver import STARTS, STRATEGIES
+from ..solver.driver import STARTS
+from ..solver.strategies import STRATEGIES
 
 MAX_ROWS = 20_000_000
 _NUMERIC_OPTIONS = ("--degree", "--omega", "--error", "--tol")

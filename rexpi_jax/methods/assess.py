@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..batches import each, in_blocks
 from ..kernels.extrema import chord, sample_maxima
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
-from ..solver.driver import rounding_noise
+from ..solver.certificate import rounding_noise
 
 _SAMPLES_PER_DEGREE = 48
 _ZOOMS = 12

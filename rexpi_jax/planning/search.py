@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..solver.driver import rounding_noise
+from ..solver.certificate import rounding_noise
 from ..solver.lanes import shared_capacity
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly

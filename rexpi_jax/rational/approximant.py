@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -55,7 +56,7 @@ class Approximant(Batched):
         return partial_fractions(self.product_form())
 
     def __repr__(self) -> str:
-        if not isinstance(self.omega, Array) or checks.is_traced(self):
+        if not isinstance(self.omega, Array | np.ndarray | np.generic) or checks.is_traced(self):
             return f"Approximant(omega={self.omega!r})"
         if self.shape:
             return f"Approximant(batch of shape {self.shape})"

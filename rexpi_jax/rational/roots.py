@@ -59,15 +59,12 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
         second = k2 + (d1 / d) ** 2 - 2 * d2 / d  # Σ 1 / (x - zero)²
         root = jnp.sqrt((degree - 1) * (degree * second - first**2))
         step = degree / jnp.where(jnp.abs(first + root) >= jnp.abs(first - root), first + root, first - root)
-        at_noise = (old.residual < 2 * eps) | ~(jnp.abs(old.step) > eps * jnp.abs(old.x))
         fell = _Descent(old.tries + 1, x, height, residual, step, residual == 0)
-        return select(
-            height < old.height,
-            fell,
-            old._replace(
-                tries=old.tries + 1, step=old.step / 2, done=at_noise, x=jnp.where(at_noise & jnp.isfinite(x), x, old.x)
-            ),
-        )
+        # At rounding |q| no longer tells, but the last step still corrects the small real part.
+        at_noise = (old.residual < 2 * eps) | ~(jnp.abs(old.step) > eps * jnp.abs(old.x))
+        kept = jnp.where(at_noise & jnp.isfinite(x), x, old.x)
+        rose = _Descent(old.tries + 1, kept, old.height, old.residual, old.step / 2, at_noise)
+        return select(height < old.height, fell, rose)
 
     unknown = jnp.asarray(jnp.inf, support.dtype)
     state = _Descent(jnp.int32(0), start, unknown, unknown, jnp.zeros_like(start), (degree < 1) | ~jnp.asarray(wanted))
@@ -83,9 +80,8 @@ def _next_zero(
     later rounding errors from being magnified.
     """
     used = coefficients != 0
-    y = support[
-        jnp.where(used & (support > 0 if mirrored else True), jnp.abs(coefficients) / jnp.abs(original), -1).argmax()
-    ]
+    candidates = used & (support > 0) if mirrored else used
+    y = support[jnp.where(candidates, jnp.abs(coefficients) / jnp.abs(original), -1).argmax()]
     gap = jnp.where(used & (support != y), jnp.abs(support - y), jnp.inf).min()
     zero = _laguerre(support, coefficients, lax.complex(y - gap / 2, -gap / 2), wanted, mirrored)
     return zero, jnp.abs(_terms(support, coefficients, zero)[0])

@@ -12,9 +12,10 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..batches import unflatten
 from ..kernels.arrays import select
-from .driver import Correction, Pass, Problem, State, advance, begin, is_running
+from .driver import Pass, Problem, State, advance, begin, is_running
 from .lanes import Method, map_lanes
 from .request import SMALLEST_TOL, Request, make_request, screen
+from .strategies import Correction
 
 
 class History(NamedTuple):

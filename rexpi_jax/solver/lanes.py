@@ -10,7 +10,8 @@ from jax.custom_batching import custom_vmap
 
 from ..batches import flatten, unflatten
 from ..kernels.interpolation import Interpolant
-from .driver import Problem, begin, iterate, rounding_noise
+from .certificate import rounding_noise
+from .driver import Problem, begin, iterate
 from .status import Status
 
 T = TypeVar("T")

@@ -9,8 +9,9 @@ from jax import Array
 
 from .. import checks
 from ..kernels.arrays import folded_length
-from .driver import STARTS, STRATEGIES, Problem
+from .driver import STARTS, Problem
 from .lanes import Method, shared_capacity, shared_count
+from .strategies import STRATEGIES
 from .unfolding import fold_nodes
 
 SMALLEST_TOL = 1e-30  # anything smaller means the same, but could underflow

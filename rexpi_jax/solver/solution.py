@@ -46,7 +46,7 @@ class Solution(Batched):
         return self.status <= int(Status.ROUNDOFF)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray) or checks.is_traced(self):
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or checks.is_traced(self):
             return f"Solution(error={self.error!r})"
         if self.shape:
             return f"Solution(batch of shape {self.shape}: {tally(self.status) or 'empty'})"
