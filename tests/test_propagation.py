@@ -201,3 +201,11 @@ def test_a_failed_solve_is_never_silent(step):
 def test_bad_input_is_refused_with_its_cause(step, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(step)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_iterative_solves_do_not_depend_on_the_size_of_the_state(step, size):
+    state = np.asarray(step(KINDS["scipy"][0], size * V)) / size
+    assert distance(state, exact_evolution(H, V, [2.0])) <= step.error
+    with pytest.raises(RuntimeError, match="did not converge"):
+        step(rx.Operator(lambda x: H @ x, solver_of(1.001 * H)), size * V)

@@ -18,28 +18,35 @@ def _attainable_residual(matvec: Matvec, b: Array) -> Callable[[Array], Array]:
     return lambda x: 16 * jnp.finfo(b.dtype).eps * (size * jnp.linalg.norm(x) + jnp.linalg.norm(b))
 
 
+def _scale(b: Array) -> Array:
+    """Dividing by this keeps the squares in a norm from underflowing or overflowing."""
+    largest = jnp.abs(b).max()
+    return jnp.where(largest == 0, 1, largest)
+
+
 def nan_unless_solved(matvec: Matvec, x: Array, b: Array, slack: float) -> Array:
-    solved = jnp.linalg.norm(b - matvec(x)) <= slack * _attainable_residual(matvec, b)(x)
+    scale = lax.stop_gradient(_scale(b))
+    unit_x, unit_b = x * (1 / scale), b * (1 / scale)
+    solved = jnp.linalg.norm(unit_b - matvec(unit_x)) <= slack * _attainable_residual(matvec, unit_b)(unit_x)
     return x * jnp.where(solved, 1, jnp.nan).astype(x.dtype)
 
 
 def _restarted_bicgstab(matvec: Matvec, b: Array) -> Array:
     """BiCGStab updates its residual by a recurrence that drifts, so restart from the true one."""
+    scale = _scale(b)
+    b = b * (1 / scale)
     attainable = _attainable_residual(matvec, b)
-    norm = jnp.linalg.norm(b)
-    norm = jnp.where(norm == 0, 1, norm)  # dividing by it keeps a tiny b from underflowing
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, x, residual = state
-        target = attainable(x) / (16 * norm)
-        change, _ = bicgstab(matvec, residual / norm, tol=0, atol=target, maxiter=1000 + 10 * b.size)
-        x = x + norm * change
+        x += bicgstab(matvec, residual, tol=0, atol=attainable(x) / 16, maxiter=1000 + 10 * b.size)[0]
         return count + 1, x, b - matvec(x)
 
     def unsolved(state: tuple[Array, Array, Array]) -> Array:
         return (state[0] < _RESTARTS) & (jnp.linalg.norm(state[2]) > attainable(state[1]))
 
-    return nan_unless_solved(matvec, lax.while_loop(unsolved, refine, (jnp.int32(0), jnp.zeros_like(b), b))[1], b, 16)
+    x = lax.while_loop(unsolved, refine, (jnp.int32(0), jnp.zeros_like(b), b))[1]
+    return scale * nan_unless_solved(matvec, x, b, 16)
 
 
 def iterative_solve(matvec: Matvec, b: Array) -> Array:
