@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .extras import import_extra
+from .kernels.start import SMALLEST_ERROR_IN_EPS
 from .rational.approximant import Approximant
 from .solver.history import History
 from .solver.solution import Solution
@@ -112,7 +113,7 @@ def error_map(table: Sweep, ax: Any = None) -> Any:
     if not table.error.size:
         raise ValueError("The sweep is empty, so there is nothing to draw.")
     ax, matplotlib = _axes(ax), import_extra("matplotlib", "plot")
-    floor = 45 * np.finfo(table.error.dtype).eps
+    floor = SMALLEST_ERROR_IN_EPS * np.finfo(table.error.dtype).eps
     colours = matplotlib.colormaps["viridis"].with_extremes(over="0.85")
     style = {"cmap": colours, "norm": matplotlib.colors.LogNorm(floor, 2), "rasterized": True}
     values = np.where(

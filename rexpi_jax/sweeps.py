@@ -22,7 +22,7 @@ from .solver.solve import solve_quietly
 from .solver.status import Status
 
 _MAX_WORKERS = 8
-_MEASURED = ("error", "lower_bound", "delta", "steps", "status")
+_MEASURED = ("error", "lower_bound", "delta", "steps", "status", "success")
 
 
 class Sweep(NamedTuple):
@@ -149,7 +149,6 @@ class SweepRun:
     def _store(self, rows: np.ndarray, results: np.ndarray) -> None:
         for name, values in zip((*_MEASURED, "d_error"), results, strict=True):
             getattr(self.table, name)[rows] = values[: rows.size]
-        self.table.success[rows] = self.table.status[rows] <= Status.ROUNDOFF
         self.finished[rows] = True
 
     def run(self, progress: bool | None) -> Sweep:

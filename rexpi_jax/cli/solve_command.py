@@ -46,7 +46,7 @@ def report(solution: Solution) -> str:
         "omega": f"{float(solution.omega):.15g}",
         "error": f"{float(solution.error):.9e}   max |r(ix) - exp(i omega x)| on [-1, 1]",
         "lower bound": f"{float(solution.lower_bound):.9e}   no unitary approximant of this degree does better",
-        "status": f"{status.name}: {verdict}" if status <= Status.ROUNDOFF else status.name,
+        "status": f"{status.name}: {verdict}" if solution.success else status.name,
         "passes": int(solution.steps),
     }
     return "\n".join(f"{name:<12} {value}" for name, value in lines.items())
@@ -65,7 +65,7 @@ def as_json(solution: Solution) -> str:
     document = {
         "format_version": JSON_FORMAT_VERSION,
         "status": Status(int(solution.status)).name,
-        "success": bool(np.asarray(solution.status) <= Status.ROUNDOFF),
+        "success": bool(solution.success),
         **{name: np.asarray(getattr(solution, name)).tolist() for name in fields},
         "constant": pairs(fractions.constant),
         "poles": pairs(fractions.poles[finite]),
@@ -81,8 +81,8 @@ def as_json(solution: Solution) -> str:
 
 def run(arguments: Namespace) -> int:
     check_picture(arguments.plot)
-    solution = _solution(arguments)
+    solution = jax.device_get(_solution(arguments))
     print(as_json(solution) if arguments.json else report(solution), flush=True)
     if arguments.plot:
         write_picture(arguments.plot, lambda ax: plot.error(solution, ax))
-    return 0 if int(solution.status) <= Status.ROUNDOFF else 1
+    return 0 if solution.success else 1
