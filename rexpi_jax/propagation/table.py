@@ -1,0 +1,53 @@
+"""Poles of best approximants, ready made, so that planning an evolution compiles no solver.
+
+Poles made for ω serve every smaller ω, so a few degrees at a few levels of error serve every step.
+`tools/make_poles.py` writes the table, and the tests certify each entry.
+"""
+
+from functools import cache
+from importlib.resources import files
+from typing import NamedTuple
+
+import numpy as np
+
+TABLE_FILE = "poles.npy"
+LEVELS = (1e-5, 1e-8, 1e-11, 1e-13, 1e-15)
+DEGREES = (*range(2, 25), 28, 32, 40, 48, 64, 96, 128)
+STORED_DEGREES = tuple(sorted({*DEGREES, *(degree + 1 for degree in DEGREES)}))  # each has the next to compare with
+
+
+class Entry(NamedTuple):
+    """R(Z) = Π (Z + conj s) / (s - Z) over the `poles` s, within `error` of exp(Z) on i[-ω, ω]."""
+
+    omega: float
+    error: float
+    poles: np.ndarray
+
+
+@cache
+def _entries() -> dict[tuple[int, float], Entry]:
+    with (files(__package__) / TABLE_FILE).open("rb") as file:
+        numbers = np.load(file)
+    entries = {}
+    for level in LEVELS:
+        for degree in STORED_DEGREES:
+            row, numbers = np.split(numbers, [1 + 2 * ((degree + 1) // 2)])
+            upper = row[1::2] + 1j * row[2::2]
+            entries[degree, level] = Entry(row[0], level, np.r_[upper[degree % 2 :][::-1].conj(), upper])
+    return entries
+
+
+def entry(degree: int, level: float) -> Entry:
+    return _entries()[degree, level]
+
+
+@cache
+def choices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The degree, the level and the ω of each entry that has a next degree."""
+    degrees, levels = (grid.ravel() for grid in np.meshgrid(DEGREES, LEVELS))
+    return degrees, levels, np.array([entry(*key).omega for key in zip(degrees, levels, strict=True)])
+
+
+def level_below(error: float) -> float:
+    """The largest level that is at most `error`, or else the smallest."""
+    return next((level for level in LEVELS if level <= error), LEVELS[-1])
