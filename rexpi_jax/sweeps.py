@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from . import checks
+from .progress import progress_bar
 from .solver.lanes import lane_count, shared_capacity
 from .solver.request import SMALLEST_TOL
 from .solver.solution import warn_of_failures
@@ -152,10 +153,7 @@ class SweepRun:
         self.finished[rows] = True
 
     def run(self, progress: bool | None) -> Sweep:
-        from tqdm import tqdm
-
-        quiet = True if jax.process_index() else None if progress is None else not progress
-        with tqdm(total=self.finished.size, unit=" problems", disable=quiet, delay=0 if progress else 1) as bar:
+        with progress_bar(progress, self.finished.size, " problems") as bar:
             for rows, results in self._results():
                 self._store(rows, results)
                 bar.update(rows.size)
