@@ -4,15 +4,17 @@ The names below, and those that `kernels`, `plot` and `precise` list, are public
 """
 
 from . import kernels, plot, precise
+from .evolving.evolution import Evolution, evolution, evolve
 from .methods.aaa import aaa
 from .methods.assess import assess
 from .methods.interpolant import interpolate
 from .methods.pade import pade
+from .operators.direct import Direct
+from .operators.matrix_free import Operator
+from .operators.tridiagonal import Tridiagonal
 from .planning.estimates import estimate_degree, estimate_error, estimate_frequency
 from .planning.search import find_degree, find_frequency
 from .planning.tuning import tune
-from .propagation.evolve import evolve
-from .propagation.operators import Operator, Tridiagonal
 from .propagation.propagator import Propagator, propagator
 from .rational.approximant import Approximant
 from .solver.history import history
@@ -27,6 +29,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Approximant",
     "Correction",
+    "Direct",
+    "Evolution",
     "Operator",
     "Propagator",
     "Solution",
@@ -38,6 +42,7 @@ __all__ = [
     "estimate_degree",
     "estimate_error",
     "estimate_frequency",
+    "evolution",
     "evolve",
     "find_degree",
     "find_frequency",

@@ -144,6 +144,11 @@ def degree_bound(degree: Any, max_degree: Any) -> int:
     return bound
 
 
+def nan_unless(holds: Any, dtype: Any) -> jax.Array:
+    """1 or NaN. As a factor it spoils the derivatives too, which a `where` on the result would set to 0."""
+    return jnp.where(holds, 1, jnp.nan).astype(dtype)
+
+
 def warn(message: str, depth: int = 1) -> None:
     """A RuntimeWarning at the user's line, `depth` calls above our caller."""
     warnings.warn(message, RuntimeWarning, stacklevel=depth + 2)

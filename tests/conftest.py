@@ -16,6 +16,20 @@ def _shared_compilations(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that is compiled, or loaded from the cache."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _release_programs():
     """Each compiled program holds memory maps, of which a process may have only so many."""

@@ -1,11 +1,15 @@
 """Independent truth: published numbers, and evaluation that shares no code with the package."""
 
+import importlib
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from scipy import sparse
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = np.genfromtxt(
@@ -57,6 +61,25 @@ def dense_error(solution, per_gap=6):
 def exact_evolution(H, v, times):
     energies, modes = np.linalg.eigh(H)
     return np.array([(modes * np.exp(-1j * t * energies)) @ (modes.conj().T @ v) for t in times])
+
+
+def oscillator(size, points):
+    """-½∂² + ½x² on [-12, 12] with a stencil of 3, 5 or 7 points, and the grid."""
+    x, h = np.linspace(-12, 12, size, retstep=True)
+    half = {3: [-2, 1], 5: [-5 / 2, 4 / 3, -1 / 12], 7: [-49 / 18, 3 / 2, -3 / 20, 1 / 90]}[points]
+    offsets = np.arange(1 - len(half), len(half))
+    second = sparse.diags_array([float(half[abs(k)]) for k in offsets], offsets=offsets, shape=(size, size))
+    return sparse.csr_array(sparse.diags_array(x**2 / 2) - second / (2 * h**2)), x
+
+
+def peer(name):
+    """QuTiP or dynamiqs, without the warnings and the global settings that come with importing them."""
+    precision = jax.config.jax_default_matmul_precision
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        module = importlib.import_module(name)
+    jax.config.update("jax_default_matmul_precision", precision)
+    return module
 
 
 def run_python(code, *arguments, **options):

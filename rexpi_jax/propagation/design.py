@@ -10,6 +10,7 @@ from .. import checks
 from ..planning.estimates import estimate_degree
 from ..solver.lanes import shared_capacity
 from ..solver.solve import solve_quietly
+from ..tracing import outside_trace
 
 
 class Rational(NamedTuple):
@@ -27,7 +28,7 @@ def least_tolerance(degree: Any, dtype: np.dtype) -> Any:
 @lru_cache(maxsize=64)
 def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Rational, Rational, float]:
     """The function, a product of one degree more to compare it with, and its error."""
-    with jax.core.eval_context():  # the arguments are concrete, even under a caller's jit
+    with outside_trace():
         guess = int(estimate_degree(min(omega, 1e7), tol, dtype=dtype))
         if guess + 2 > checks.MAX_DEGREE:
             raise ValueError(

@@ -1,8 +1,4 @@
-"""exp(-itH) v as one shifted solve for each pole.
-
-With Z = -it (H - centre), a pole s contributes (Z - s)⁻¹ = (i/t) (H - centre - is/t)⁻¹. So t only
-scales the shifts, and poles made for `max_time` serve every shorter time.
-"""
+"""`Propagator`: one step exp(-itH) v for a window of energies, for use in a loop of one's own."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..operators import factorisation
+from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, require_size
+from ..operators.hermitian import hermitian_or_lossy
+from ..operators.kind import Kind, like
+from ..operators.matrix_free import Operator, calling_back
+from ..operators.sparse import HostSolved
+from ..tracing import is_tracing
 from .design import Rational, design
-from .hamiltonians import as_hamiltonian, as_state, require_size
-from .operators import Hamiltonian
+from .step import Product
+
+_ITERATIONS = 1000  # the products that an iterative solve is taken to need
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +47,13 @@ class Propagator:
         Under a trace, |t| > `max_time` and solves that fail give NaN. Otherwise they raise.
         """
         v = as_state(v, self._dtype)
-        return require_solved(apply_step(self, *self._checked(H, v, t), v))
+        return require_solved(_apply_step(self, *self._checked(H, v, t), v))
 
     def factor(self, H: Any, t: Any = None) -> "FactoredStep":
         """The function v ↦ exp(-itH) v, with H checked and, if it is dense, factored once."""
-        return factor_step(self, *self._checked(H, None, t))
+        if is_matrix_free(H):  # it is traced when the size of the state is known
+            return FactoredStep(self, H if isinstance(H, Operator) else calling_back(H), self._checked_time(t), None)
+        return _factor_step(self, *self._checked(H, None, t))
 
     def error_estimate(self, H: Any, v: Any, t: Any = None) -> Array:
         """An estimate of ‖step(H, v, t) - exp(-itH) v‖, for each column of v. It costs two steps.
@@ -56,23 +62,34 @@ class Propagator:
         the estimate sees whatever part of the state the window misses.
         """
         v = as_state(v, self._dtype)
-        return require_solved(estimate_step_error(self, *self._checked(H, v, t), v))
+        return require_solved(_estimate_step_error(self, *self._checked(H, v, t), v))
 
     @property
     def _dtype(self) -> np.dtype:
         return np.finfo(self._rational.poles.dtype).dtype
 
-    def _checked(self, H: Any, v: Any, t: Any) -> tuple[Hamiltonian, Any]:
+    def _checked_time(self, t: Any) -> Any:
         t = self.max_time if t is None else checks.finite("t", t).astype(self._dtype)
         if np.ndim(t):
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not checks.is_traced(t, self.max_time):
             demand = f"at most max_time = {float(self.max_time):.15g} in size"
-            checks.require(np.asarray(_in_time(self, t)), "t", t, demand, "Make a longer propagator, or use evolve.")
+            in_time = np.abs(t) <= np.asarray(self.max_time) * (1 + _time_slack(self))
+            checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
+        return t
+
+    def _checked(self, H: Any, v: Any, t: Any) -> tuple[Kind, Any]:
+        t = self._checked_time(t)
         backwards = not checks.is_traced(t) and t < 0
-        return as_hamiltonian(
-            H, v, self._dtype, "Backwards in time, dissipation would amplify." if backwards else None
-        ), t
+        refusal = "Backwards in time, dissipation would amplify." if backwards else None
+        kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
+        # A factored step may be traced later, so it must not call back unless that was asked for.
+        if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
+            cost = direct.solve_cost(1)
+            fits = cost.memory * self.degree <= factorisation.KEPT_BYTES
+            if fits and cost.factor <= _ITERATIONS * kind.product_cost(1):
+                return direct, t
+        return kind.for_solves(False), t
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.error):
@@ -90,14 +107,16 @@ class FactoredStep:
     """A step for one H and one t. Call it with a state."""
 
     _step: Propagator
-    _hamiltonian: Hamiltonian
+    _hamiltonian: Kind | Operator
     _time: Array
     _factors: Any
 
     def __call__(self, v: Any) -> Array:
         v = as_state(v, self._step._dtype)
-        require_size(self._hamiltonian, v)
-        return require_solved(apply_step(self._step, self._hamiltonian, self._time, v, self._factors))
+        H = self._hamiltonian
+        H = as_kind(H, v, self._step._dtype) if isinstance(H, Operator) else H
+        require_size("H", H.size, v)
+        return require_solved(_apply_step(self._step, H, self._time, v, self._factors))
 
 
 def checked_window(spectrum: Any) -> tuple[float, float]:
@@ -142,61 +161,58 @@ def propagator(
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
 
 
+def solve_failure() -> RuntimeError:
+    return RuntimeError(
+        "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
+        "Hermitian and finite. For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
+    )
+
+
 def require_solved(result: Array) -> Array:
     if not checks.is_traced(result) and not np.isfinite(result).all():
-        raise RuntimeError(
-            "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
-            "Hermitian and finite. For a very stiff H, pass a direct solver as Operator(solve=...)."
-        )
+        raise solve_failure()
     return result
 
 
-def _in_time(step: Propagator, t: Any) -> Any:
-    return abs(t) <= step.max_time * (1 + 16 * np.finfo(step._dtype).eps)
+def _time_slack(step: Propagator) -> float:
+    """How far t may pass `max_time`, as a part of it.
+
+    A difference of two times rounds by eps times their size, so millions of eps are allowed, as long as
+    the error grows by no more than 2%. Beyond the window it grows no faster than a Chebyshev polynomial.
+    """
+    eps = float(np.finfo(step._dtype).eps)
+    return max(min(2**23 * eps, 0.02 / (2 * step.degree + 1) ** 2), 16 * eps)
 
 
 def _centre(step: Propagator) -> Array:
     return (step.spectrum[0] + step.spectrum[1]) / 2
 
 
-def _solved_time(step: Propagator, t: Array) -> Array:
-    """t, or where the shifts would be infinite, a time so short that the step is still linear in it."""
-    shortest = 4 * np.finfo(step._dtype).eps ** 0.5 * step.max_time / jnp.abs(step._rational.poles).max()
-    return jnp.where(jnp.abs(t) < shortest, shortest, t)
-
-
-def _apply(step: Propagator, rational: Rational, H: Hamiltonian, t: Array, v: Array, factors: Any) -> Array:
-    H, time, block = H.minus(_centre(step)), _solved_time(step, t), v.reshape(len(v), -1)
-    shifts, sign = 1j * rational.poles / time, (-1) ** rational.poles.size
-
-    def resolve(shift: Array, factor: Any, b: Array) -> Array:
-        factor = H.factor(shift) if factor is None else factor
-        return H.solve_with(factor, b)
-
-    def cayley(b: Array, pole: tuple[Array, Any]) -> tuple[Array, None]:
-        return b + 2j * pole[0].imag * resolve(*pole, b), None
-
+def _apply(step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, factors: Any) -> Array:
+    H, block, product = H.minus(_centre(step)), v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
     if rational.residues is None:
-        moved = sign * lax.scan(cayley, block, (shifts, factors))[0]
+        moved = product.apply(H, t, block, factors)
     else:
-        solved = jax.vmap(resolve, (0, 0, None))(shifts, factors, block)
-        moved = sign * block + 1j / time * (rational.residues[:, None, None] * solved).sum(axis=0)
-    moved = jnp.where(time == t, moved, block + t / time * (moved - block))
-    phase = jnp.exp(-1j * t * _centre(step)) * jnp.where(_in_time(step, t), 1, jnp.nan).astype(t.dtype)
+        solved = jax.vmap(H.solve_with, (0, 0, None))(factors, product.shifts(t), block)
+        fractions = (rational.residues[:, None, None] * solved).sum(axis=0) / like(product.solved_time(t), block)
+        moved = product.shortened(t, block, (-1) ** rational.poles.size * block + 1j * fractions)
+    in_time = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
+    phase = jnp.exp(-1j * like(t * _centre(step), block)) * checks.nan_unless(in_time, block.dtype)
     return (phase * moved).reshape(v.shape)
 
 
 @jax.jit
-def apply_step(step: Propagator, H: Hamiltonian, t: Array, v: Array, factors: Any = None) -> Array:
+def _apply_step(step: Propagator, H: Kind, t: Array, v: Array, factors: Any = None) -> Array:
     return _apply(step, step._rational, H, t, v, factors)
 
 
 @jax.jit
-def factor_step(step: Propagator, H: Hamiltonian, t: Array) -> FactoredStep:
-    shifts = 1j * step._rational.poles / _solved_time(step, t)
-    return FactoredStep(step, H, t, lax.map(H.minus(_centre(step)).factor, shifts))
+def _factor_step(step: Propagator, H: Kind, t: Array) -> FactoredStep:
+    factors = Product(step._rational.poles, None, step.max_time).factor(H.minus(_centre(step)), t)
+    return FactoredStep(step, H, t, factors)
 
 
 @jax.jit
-def estimate_step_error(step: Propagator, H: Hamiltonian, t: Array, v: Array) -> Array:
-    return jnp.linalg.norm(apply_step(step, H, t, v) - _apply(step, step._reference, H, t, v, None), axis=0)
+def _estimate_step_error(step: Propagator, H: Kind, t: Array, v: Array) -> Array:
+    difference = _apply_step(step, H, t, v) - _apply(step, step._reference, H, t, v, None)
+    return H.norms(difference.reshape(len(v), -1)).reshape(v.shape[1:])

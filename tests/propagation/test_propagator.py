@@ -29,6 +29,7 @@ KINDS = {
     "scipy banded": (sparse.dia_matrix(BANDED), BANDED),
     "bcoo": (BCOO.fromdense(H, nse=150), H),
     "bcsr": (BCSR.fromdense(H), H),
+    "direct": (rx.Direct(sparse.csr_array(H)), H),
     "matvec": (rx.Operator(matvec=lambda x: H @ x), H),
     "both": (rx.Operator(lambda x: H @ x, solver_of(H)), H),
 }
@@ -100,6 +101,7 @@ GRADIENT_KINDS = {
     "dense": lambda matrix: matrix,
     "tridiagonal": lambda matrix: rx.Tridiagonal(jnp.diag(matrix), jnp.diag(matrix, 1)),
     "bcoo": lambda matrix: BCOO.fromdense(matrix, nse=N * N),
+    "direct": lambda matrix: rx.Direct(BCOO.fromdense(matrix, nse=N * N)),
     "matvec": lambda matrix: rx.Operator(matvec=lambda x: matrix @ x),
     "solve": lambda matrix: rx.Operator(solve=solver_of(matrix)),
 }
@@ -147,9 +149,10 @@ def test_the_estimate_sees_a_state_outside_the_window(step, energy):
 
 
 def test_evolve_warns_of_a_window_that_misses_the_state():
-    assert distance(rx.evolve(H, V, 2.0, spectrum=WINDOW), exact_evolution(H, V, [2.0])) <= 1e-10
+    assert distance(rx.evolve(H, V, 2.0, spectrum=WINDOW, method="rational"), exact_evolution(H, V, [2.0])) <= 1e-10
+    assert distance(rx.evolve(3 * H, V, 2.0, spectrum=WINDOW), exact_evolution(3 * H, V, [2.0])) <= 1e-10
     with pytest.warns(RuntimeWarning, match="outside the window"):
-        rx.evolve(3 * H, V, 2.0, spectrum=WINDOW)
+        rx.evolve(3 * H, V, 2.0, spectrum=WINDOW, method="rational")
 
 
 def test_a_narrow_window_serves_a_stiff_oscillator():
@@ -205,7 +208,42 @@ def test_bad_input_is_refused_with_its_cause(step, call, message):
 
 @pytest.mark.parametrize("size", [1e-200, 1e200])
 def test_iterative_solves_do_not_depend_on_the_size_of_the_state(step, size):
-    state = np.asarray(step(KINDS["scipy"][0], size * V)) / size
+    state = np.asarray(step.factor(KINDS["scipy"][0])(size * V)) / size
     assert distance(state, exact_evolution(H, V, [2.0])) <= step.error
     with pytest.raises(RuntimeError, match="did not converge"):
         step(rx.Operator(lambda x: H @ x, solver_of(1.001 * H)), size * V)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_estimates_do_not_depend_on_the_size_of_the_state(step, size):
+    assert step.error_estimate(3 * H, size * V) / size == pytest.approx(float(step.error_estimate(3 * H, V)), rel=1e-9)
+    with pytest.warns(RuntimeWarning, match="outside the window"):
+        rx.evolve(3 * H, size * V, 2.0, spectrum=WINDOW, method="rational")
+
+
+def test_a_small_loss_beside_a_large_energy_is_kept():
+    step, energies = rx.propagator(50.0, (4999, 5001)), np.array([5000, 5000 - 0.02j], np.complex64)
+    for lossy in (np.diag(energies), rx.Tridiagonal(energies, 0.0), sparse.diags_array(energies)):
+        assert abs(step(lossy, [0.0, 1.0])[1]) == pytest.approx(np.exp(-1), abs=1e-7)
+    with pytest.raises(ValueError, match="Hermitian"):
+        step(np.diag(energies.conj()), [0.0, 1.0])
+    with pytest.raises(ValueError, match="amplify"):
+        step(np.diag(energies), [0.0, 1.0], -1.0)
+
+
+def test_differences_of_times_may_round_past_max_time():
+    step, X = rx.propagator(0.1, (-3, 3)), np.array([[0.0, 1], [1, 0]])
+    lengths = np.diff(np.arange(0, 10.05, 0.1))
+    state, _ = jax.lax.scan(lambda v, t: (step(X, v, t), None), jnp.array([1, 0j]), lengths)
+    assert distance(state, [np.cos(10), -1j * np.sin(10)]) < 100 * step.error
+    longest = np.diff(np.arange(10**6 + 1) * 0.1).max()
+    assert longest > 0.1 + 1e-12
+    assert distance(step(X, [1, 0], longest), [np.cos(longest), -1j * np.sin(longest)]) < step.error
+
+
+def test_iterative_solves_take_a_large_offset():
+    operator = rx.Operator(matvec=lambda x: 1e4 * x + x[::-1])
+    expected = np.exp(-2e4j) * np.array([np.cos(2), -1j * np.sin(2)])
+    assert distance(rx.propagator(2.0, (9999, 10001))(operator, [1, 0]), expected) < 1e-10
+    for method in ("auto", "rational", "chebyshev"):
+        assert distance(rx.evolve(operator, [1, 0], 2.0, method=method), expected) < 1e-10

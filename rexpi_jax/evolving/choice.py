@@ -1,0 +1,41 @@
+"""Pick the method that a small model of its cost says is fastest."""
+
+import math
+
+from .. import checks
+from . import chebyshev, eigh, rational
+from .problem import Dearer, Plan, Problem, Unsuited
+
+METHODS = ("rational", "chebyshev", "eigh")
+
+# In the order of what it costs to find out their cost.
+_PLANNERS = (
+    ("eigh", eigh.plan),
+    ("chebyshev", chebyshev.plan),
+    ("rational", rational.plan),
+    ("chebyshev", chebyshev.tightened_plan),
+)
+
+
+def _candidates(problem: Problem, method: str) -> list[str]:
+    if method != "auto":
+        return [method]
+    if checks.is_traced(problem.H):
+        return ["eigh" if problem.spectrum is None and eigh.suits_traced(problem.H) else "rational"]
+    return list(METHODS) if problem.H.has_product else ["rational"]
+
+
+def cheapest_plan(problem: Problem, method: str) -> Plan:
+    best: Plan | None = None
+    candidates, reasons = _candidates(problem, method), {}
+    for name, planner in _PLANNERS:
+        try:
+            if name in candidates:
+                best = planner(problem, math.inf if best is None else best.seconds)
+        except Dearer:
+            pass
+        except Unsuited as reason:
+            reasons[name] = f"With method {name!r}: {reason}"
+    if best is None:
+        raise ValueError("\n".join(reasons.values()))
+    return best

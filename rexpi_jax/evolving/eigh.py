@@ -1,0 +1,142 @@
+"""exp(-itH) v = Q exp(-itE) Q† v, for a small H or very many times.
+
+The derivative in H is Q (F ∘ Q† dH Q) Q† v, with the divided differences
+F_jk = -it exp(-it (E_j + E_k)/2) sinc(t (E_j - E_k)/2), which stay finite where eigenvalues repeat.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .. import checks, hardware
+from ..operators.dense import Dense, matrix_product
+from ..operators.kind import Kind, Matrix, like
+from ..tracing import namespace, outside_trace
+from .problem import COMPILATION, Plan, Problem, Times, Unsuited
+
+_ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
+_LARGEST_UNASKED = 512  # that a traced H is made dense without being asked
+
+
+def plan(problem: Problem, budget: float) -> Plan:
+    H, size, outputs = problem.H, problem.H.size, problem.times.places.size * problem.columns
+    if not H.has_product:
+        raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
+    real = isinstance(H, Matrix) and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(H))
+    seconds = 2e-4 + size**2 * (6e-8 + 1e-10 * size + 6e-11 * outputs) * (1 if real else 3) + 4e-8 * size * outputs
+    if not isinstance(H, Matrix):
+        seconds += COMPILATION + H.product_cost(size) / 4
+    if not checks.is_traced(H):
+        # Discs cost no products, but can be far too wide.
+        discs_suffice = problem.discs is not None and _ROUNDING * problem.rounding(problem.discs) <= problem.tol
+        if not discs_suffice:
+            problem.require_reachable(_ROUNDING * problem.rounding(problem.tight_bounds))
+    problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
+    return _Plan(seconds, problem.times)
+
+
+def suits_traced(H: Kind) -> bool:
+    return H.has_product and (isinstance(H, Dense) or H.size <= _LARGEST_UNASKED)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan(Plan):
+    method = "eigh"
+    seconds: float
+    times: Times
+
+    def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
+        elapsed = self.times.elapsed[self.times.places.ravel()].astype(v.real.dtype)
+        if checks.is_traced(H) or hardware.device_of(v).platform != "cpu":
+            return _on_device(H, v, elapsed)
+        # NumPy has the same LAPACK, and compiles nothing.
+        with outside_trace():
+            centre, matrix, error = _centred(np.asarray(H.dense()), elapsed)
+        if not np.isfinite(error):
+            raise ValueError("The product of H with a vector must be finite, but it is not.")
+        states = _combined(*np.linalg.eigh(matrix), v, elapsed)
+        phases = self.times.phases(float(centre))[self.times.places.ravel()].astype(v.dtype)
+        return states * phases[:, None, None], np.full(v.shape[1], error)
+
+
+def _centred(matrix: Any, elapsed: Any) -> tuple[Any, Any, Any]:
+    """The mean eigenvalue, the Hermitian part of the rest, and what rounding and any other part cost."""
+    xp = namespace(matrix)
+    fixed = matrix if xp is np else lax.stop_gradient(matrix)
+    centre = fixed.diagonal().real.mean()
+    identity = xp.eye(len(matrix), dtype=matrix.dtype) * centre.astype(matrix.dtype)
+    # Rounding has no sign, so the root mean square of the skew part's eigenvalues would hide a loss in one row.
+    skew = xp.linalg.norm(fixed - fixed.conj().T, axis=1).max() / 2
+    radius = xp.linalg.norm(fixed - identity, axis=1).max()
+    eps = float(np.finfo(matrix.dtype).eps)
+    return (
+        centre,
+        (matrix + matrix.conj().T) / 2 - identity,
+        xp.abs(elapsed).max() * (skew + 2 * eps * radius) + 8 * eps,
+    )
+
+
+def _turns(energies: Any, elapsed: Any, dtype: np.dtype) -> Any:
+    """exp(-itE), of shape (energies, times, 1)."""
+    return namespace(energies, elapsed).exp(-1j * (energies[:, None] * elapsed[None]).astype(dtype))[..., None]
+
+
+def _from_modes(modes: Any, amplitudes: Any) -> Any:
+    """States of shape (times, size, columns) from amplitudes of shape (size, times, columns)."""
+    return matrix_product(modes, amplitudes.reshape(len(modes), -1)).reshape(amplitudes.shape).transpose(1, 0, 2)
+
+
+def _combined(energies: Any, modes: Any, v: Any, elapsed: Any) -> Any:
+    return _from_modes(modes, _turns(energies, elapsed, v.dtype) * matrix_product(modes.conj().T, v)[:, None])
+
+
+@jax.jit
+def _on_device(H: Kind, v: Array, elapsed: Array) -> tuple[Array, Array]:
+    centre, matrix, error = _centred(H.dense(), elapsed)
+    phases = jnp.exp(-1j * like(centre * elapsed, v))
+    return _exponential(matrix, v, elapsed) * phases[:, None, None], jnp.full(v.shape[1], error)
+
+
+@jax.custom_jvp
+def _diagonalised(matrix: Array) -> tuple[Array, Array]:
+    return tuple(jnp.linalg.eigh(matrix, symmetrize_input=False))
+
+
+@_diagonalised.defjvp
+def _diagonalised_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """Only second derivatives of the exponential come here. Close eigenvalues would make them wrong."""
+    (energies, modes), (d_energies, d_modes) = jax.jvp(lambda A: tuple(jnp.linalg.eigh(A)), primals, tangents)
+    apart = (jnp.diff(energies) > float(jnp.finfo(energies.dtype).eps) ** 0.5 * jnp.abs(energies).max()).all()
+    return (energies, modes), (d_energies, d_modes * checks.nan_unless(apart, modes.dtype))
+
+
+@jax.custom_jvp
+def _exponential(matrix: Array, v: Array, elapsed: Array) -> Array:
+    return _combined(*_diagonalised(matrix), v, elapsed)
+
+
+def _exponential_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (matrix, v, elapsed), (d_matrix, d_v, _) = primals, tangents
+    energies, modes = _diagonalised(matrix)
+    states = _combined(energies, modes, v, elapsed)
+    change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else _combined(energies, modes, d_v, elapsed)
+    if isinstance(d_matrix, SymbolicZero):
+        return states, change
+    coupling = matrix_product(modes.conj().T, like(jnp.matmul(d_matrix, modes, precision="highest"), v))
+    amplitudes, gaps = matrix_product(modes.conj().T, v), energies[:, None] - energies[None]
+
+    @jax.checkpoint
+    def at(t: Array) -> Array:
+        half = jnp.exp(-0.5j * like(t * energies, v))[:, None]
+        weighted = like(jnp.sinc(t * gaps / (2 * np.pi)), v) * coupling
+        return -1j * like(t, v) * half * matrix_product(weighted, half * amplitudes)
+
+    return states, change + _from_modes(modes, lax.map(at, elapsed).transpose(1, 0, 2))
+
+
+_exponential.defjvp(_exponential_jvp, symbolic_zeros=True)

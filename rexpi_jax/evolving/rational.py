@@ -1,0 +1,177 @@
+"""Steps with a unitary best approximant, whose window needs to cover only the energies that the state occupies.
+
+It wins where H is stiff and a direct solve is cheap.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import checks, hardware
+from ..operators import factorisation
+from ..operators.dense import Dense
+from ..operators.kind import Kind, SolveCost
+from ..operators.sparse import HostSolved, Sparse
+from ..propagation import table
+from ..propagation.step import Product, drift
+from ..tracing import is_tracing
+from . import schedule
+from .march import march
+from .problem import COMPILATION, Plan, Problem, Times, Window, centred, half_width, widened
+from .window import PROBE_DEGREE, occupied_window
+
+_FEWEST_SOLVES = 50  # in a search for the window and a run
+_CHEAPEST_SOLVE = 10  # in products
+_ROOM = max(table.STORED_DEGREES)
+
+
+def plan(problem: Problem, budget: float) -> Plan:
+    searching = problem.spectrum is None and not checks.is_traced(problem.v)
+    if problem.spectrum is None:
+        problem.require_bounds()
+    fewest = _FEWEST_SOLVES if searching else 10
+    if budget < math.inf:  # spare the analysis of the pattern
+        problem.require_affordable(3 * COMPILATION + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget)
+    H = problem.H.for_solves(problem.on_host)
+    cost, per_time = _solve_cost(problem, H)
+    problem.require_affordable(COMPILATION + fewest * (cost.factor + cost.solve) / 2, cost.memory, budget)
+    three_diagonals = problem.reusable and isinstance(problem.H, Sparse) and problem.H.stores_three_diagonals()
+
+    def scheduled(window: Window, probes: int = 0) -> _Plan:
+        # Even for a single energy, the window keeps some width, so that derivatives in H are right.
+        centre, radius = centred(widened(window, 1, 1 / problem.times.span), problem.dtype)
+        problem.require_reachable(problem.rounding(window))
+        steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, cost, per_time)
+        kept = factorisation.KEPT_BYTES if isinstance(H, HostSolved) else _kept_bytes(problem.v)
+        if cost.memory * _room_for(H, steps.degree) > kept:
+            unkept = SolveCost(0, cost.factor + cost.solve)
+            steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, unkept, per_time)
+        # Probes are lost if another method wins in the end, so they count twice.
+        probing = probes * (1e-3 + (2 * PROBE_DEGREE + 1) * (cost.factor + cost.solve))
+        problem.require_affordable(COMPILATION + steps.seconds + 2 * probing, cost.memory + 100 * steps.depth, budget)
+        reuse = isinstance(H, Dense) and cost.memory * _room_for(H, steps.degree) <= kept
+        layout = _Layout(problem.on_host, three_diagonals, reuse)
+        return _Plan(COMPILATION + steps.seconds, problem.times, window, centre, steps, layout)
+
+    if not searching:
+        return scheduled(problem.spectrum or problem.tight_bounds)
+
+    def probed(window: Window, probes: int, level: float) -> float:
+        """How far one step of a low degree is from the next degree's."""
+        trial = scheduled(window, probes)
+        step = table.entry(PROBE_DEGREE, level).omega / max(half_width(window), 1 / problem.times.span)
+        steps = schedule.Schedule(step, 1, PROBE_DEGREE, level, 0)
+        return float(np.asarray(replace(trial, steps=steps).drift(H, problem.v, 0)).max())
+
+    def missed(window: Window, enough: float) -> float:
+        return float(np.asarray(scheduled(window).drift(H, problem.v, enough)).max())
+
+    window, error = occupied_window(problem, probed, missed)
+    return replace(scheduled(window), checked_error=error)
+
+
+def _solve_cost(problem: Problem, H: Kind) -> tuple[SolveCost, float]:
+    """The cost of a solve, and what an iterative one adds for each unit of its step's length."""
+    cost = H.solve_cost(problem.columns)
+    if cost is not None:
+        return cost, 0.0
+    product = 3 * H.product_cost(problem.columns)
+    spectrum = problem.spectrum if checks.is_traced(H) else problem.discs or problem.tight_bounds
+    assert spectrum is not None
+    return SolveCost(0, 20 * product), 4 * half_width(spectrum) * product
+
+
+def _kept_bytes(v: Any) -> float:
+    return min(2**31, hardware.memory_limit(hardware.device_of(v)) / 4)
+
+
+def _room_for(H: Kind, degree: int) -> int:
+    """The factors that are kept. Dense ones come in a few shared counts, so that few degrees compile anew."""
+    if not isinstance(H, Dense):
+        return degree
+    return _ROOM if H.size <= 128 else max(32, 2 ** (degree - 1).bit_length())
+
+
+@dataclass(frozen=True)
+class _Layout:
+    on_host: bool
+    three_diagonals: bool  # a sparse H was tridiagonal when it was planned for, which a traced one cannot show
+    reuse: bool  # dense factors are made once for the whole chain
+
+    def of(self, H: Kind) -> Kind:
+        if self.three_diagonals and isinstance(H, Sparse) and checks.is_traced(H):
+            return H.three_diagonals()
+        return H.for_solves(self.on_host)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan(Plan):
+    method = "rational"
+    seconds: float
+    times: Times
+    window: Window
+    centre: float
+    steps: schedule.Schedule
+    layout: _Layout
+    checked_error: float | None = None  # on the H and v that it was planned for
+
+    def details(self) -> dict[str, Any]:
+        return {"spectrum": self.window, "degree": self.steps.degree, "steps": self.steps.depth}
+
+    def _product(self, degree: int, room: int | None, dtype: np.dtype) -> Product:
+        poles, step = (
+            table.entry(degree, self.steps.level).poles.astype(dtype),
+            np.finfo(dtype).dtype.type(self.steps.step),
+        )
+        if room is None:
+            return Product(poles, None, step)
+        return Product(np.pad(poles, (0, room - degree), "edge"), np.int32(degree), step)
+
+    def drift(self, H: Kind, v: Any, enough: float) -> Array:
+        real = np.finfo(v.dtype).dtype.type
+        pair = (self._product(self.steps.degree + more, _ROOM, v.dtype) for more in (0, 1))
+        return drift(H.minus(real(self.centre)), *pair, v, np.int32(self.steps.depth), real(enough))
+
+    def error(self, H: Kind, v: Any) -> Array:
+        # Inside the window the two degrees may err alike.
+        return self.drift(self.layout.of(H), v, 0) + self.steps.depth * float(self.steps.level)
+
+    def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
+        H, real, degree = self.layout.of(H), np.finfo(v.dtype).dtype.type, self.steps.degree
+        reuse = self.layout.reuse and isinstance(H, Dense)
+        product = self._product(degree, None if is_tracing() else _room_for(H, degree) if reuse else _ROOM, v.dtype)
+        centred_H, chains = H.minus(real(self.centre)), []
+        for sign, slots in self.times.sides:
+            rows, slots = schedule.events(self.times, sign, slots, self.steps.step)
+            factors = _factor(product, centred_H, sign * product.max_time) if reuse else None
+            chains.append((_Stepper(centred_H, product, factors), schedule.Events(rows.astype(real), slots)))
+        states, error, _ = march(chains, v, self.times, self.times.phases(self.centre), self.seconds, progress)
+        if enough is None and self.checked_error is not None:
+            return states, np.asarray(error) + self.checked_error
+        missed = self.drift(H, v, enough or 0)
+        return states, error + missed if is_tracing() else np.asarray(error) + np.asarray(missed)
+
+
+_factor = jax.jit(Product.factor)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Stepper:
+    H: Kind
+    product: Product
+    factors: Any  # for the steps of the chain
+
+    def __call__(self, state: Array, row: Array) -> tuple[Array, Array, float]:
+        t, is_link = row[0], row[1] > 0
+
+        def step(factors: Any = None) -> Array:
+            return self.product.apply(self.H, t, state, factors)
+
+        moved = step() if self.factors is None else lax.cond(is_link, lambda: step(self.factors), step)
+        return jnp.where(is_link, moved, state), moved[None], 0.0

@@ -1,0 +1,5 @@
+"""The kinds of H, one to a file, each with its product, its bounds, its shifted solve and what they cost.
+
+`convert` turns what users pass into a kind. Nothing here knows of time or of a method, and nothing here
+imports from another folder.
+"""

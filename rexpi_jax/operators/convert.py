@@ -1,0 +1,115 @@
+"""Turn what users pass as H and v into a kind and a block of columns."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import checks
+from ..tracing import namespace
+from .dense import Dense
+from .direct import Direct
+from .foreign import Entries, is_linear_operator, unwrapped
+from .kind import Kind
+from .matrix_free import MatrixFree, Operator, calling_back
+from .sparse import Sparse
+from .tridiagonal import ThreeDiagonals, Tridiagonal
+
+
+def as_state(v: Any, dtype: np.dtype) -> Any:
+    """A complex vector, or a block of columns."""
+    v = unwrapped(v)
+    v = checks.finite("v", v.dense() if isinstance(v, Entries) else v, "iufc")
+    if v.ndim not in (1, 2) or not v.shape[0]:
+        raise ValueError(f"v must be a vector or a block of columns, but its shape is {v.shape}.")
+    return v.astype(np.result_type(dtype, np.complex64))
+
+
+def is_matrix_free(H: Any) -> bool:
+    return isinstance(H, Operator) or is_linear_operator(H)
+
+
+def as_kind(H: Any, v: Any | None, dtype: np.dtype, name: str = "H") -> Kind:
+    """Any square matrix, to act on the state v. Only a matrix-free one needs v."""
+    H = unwrapped(H)
+    if is_linear_operator(H):
+        require_square(name, H.shape)
+        require_size(name, H.shape[0], v)
+        H = calling_back(H)
+    if isinstance(H, Operator):
+        functions = [f for f in (H.matvec, H.solve) if f is not None]
+        if not functions or not all(map(callable, functions)):
+            raise TypeError("An Operator needs a function matvec(x), a function solve(shift, b), or both.")
+        return MatrixFree.of(H, v)
+    kind = _stored(H, dtype, name)
+    require_size(name, kind.size, v)
+    return kind
+
+
+def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
+    if isinstance(H, Tridiagonal):
+        return _tridiagonal(H, dtype)
+    if isinstance(H, Direct):
+        entries = unwrapped(H.matrix)
+        if not isinstance(entries, Entries):
+            raise TypeError(f"Direct takes a sparse matrix, not a {type(H.matrix).__name__}. Pass that as it is.")
+        return replace(_sparse(entries, dtype, name), wants_direct=True)
+    if isinstance(H, Entries):
+        return _sparse(H, dtype, name)
+    if callable(H):
+        raise TypeError(f"{name} is a function. Wrap it as Operator(matvec=...) or Operator(solve=...).")
+    matrix = checks.finite(name, H, "iufc")
+    require_square(name, matrix.shape)
+    return Dense(_cast(matrix, dtype))
+
+
+def _sparse(H: Entries, dtype: np.dtype, name: str) -> Sparse:
+    require_square(name, H.shape)
+    values = _cast(checks.finite(f"the stored entries of {name}", H.values, "biufc"), dtype)
+    return Sparse.of(H.shape[0], H.rows, H.columns, values)
+
+
+def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> ThreeDiagonals:
+    diagonal, off = checks.finite("diagonal", H.diagonal, "iufc"), checks.finite("off_diagonal", H.off_diagonal, "iufc")
+    if diagonal.ndim != 1 or not diagonal.size or off.shape not in ((), (diagonal.size - 1,)):
+        raise ValueError(
+            f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, "
+            f"but the shapes are {diagonal.shape} and {off.shape}."
+        )
+    xp = namespace(off)
+    off = xp.broadcast_to(_cast(off, dtype), (diagonal.size - 1,))
+    return ThreeDiagonals(xp.pad(off.conj(), (1, 0)), _cast(diagonal, dtype), xp.pad(off, (0, 1)))
+
+
+def _cast(array: Any, dtype: np.dtype) -> Any:
+    """At the working precision, and real if it is known to be."""
+    if array.dtype.kind == "c" and not checks.is_traced(array) and not array.imag.any():
+        array = np.ascontiguousarray(array.real)
+    wanted = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+    return array if array.dtype == wanted else array.astype(wanted)
+
+
+def thinned(H: Kind) -> Kind:
+    """A concrete H, made sparse if nearly all of it is 0. Derivatives in those entries would be lost."""
+    if not isinstance(H, Dense) or H.size < 128 or np.count_nonzero(H.matrix) > H.size**2 / 16:
+        return H
+    rows, columns = np.nonzero(H.matrix)
+    return Sparse.of(H.size, rows, columns, H.matrix[rows, columns])
+
+
+def precision_of(H: Any, dtype: np.dtype) -> float:
+    """The relative rounding in H's entries, which may have come at a lower precision than `dtype`."""
+    parts = jax.tree.leaves(unwrapped(H))
+    kinds = [part.dtype for part in parts if getattr(part, "dtype", np.dtype(int)).kind in "fc"]
+    return float(max(np.finfo(kind).eps for kind in (dtype, *kinds)))
+
+
+def require_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(f"{name} must be a square matrix, but its shape is {shape}.")
+
+
+def require_size(name: str, size: int, v: Any) -> None:
+    if v is not None and len(v) != size:
+        raise ValueError(f"v has {len(v)} rows, but {name} is {size} by {size}. States are the columns of v.")

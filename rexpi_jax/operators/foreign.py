@@ -1,0 +1,84 @@
+"""Read the matrices of SciPy, JAX, QuTiP and dynamiqs by their attributes, without importing those packages."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from ..tracing import namespace, outside_trace, static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A sparse matrix by its coordinates. Repeated ones add up, and those out of range are padding."""
+
+    rows: Any
+    columns: Any
+    values: Any
+    shape: tuple[int, ...] = static()
+
+    def dense(self) -> Any:
+        if checks.is_traced(self):
+            return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values, mode="drop")
+        array, stored = np.zeros(self.shape, self.values.dtype), self.rows < self.shape[0]
+        np.add.at(array, (self.rows[stored], self.columns[stored]), self.values[stored])
+        return array
+
+
+def is_linear_operator(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("matvec", "rmatvec", "shape"))
+
+
+def unwrapped(value: Any) -> Any:
+    """`Entries` for a sparse matrix, the array inside a dense one, and anything else as it is."""
+    if hasattr(value, "data_as"):  # QuTiP
+        value = value.data_as(copy=False)
+    elif hasattr(value, "to_jax") and hasattr(value, "layout"):  # dynamiqs
+        stored = value if hasattr(value, "diags") else getattr(value, "data", None)
+        return _from_diagonals(stored, value.shape) if hasattr(stored, "diags") else value.to_jax()
+    elif type(value).__name__ == "MatrixLinearOperator":
+        value = value.A
+    if hasattr(value, "tocoo"):
+        if len(value.shape) != 2:
+            return value.toarray()
+        entries = value.tocoo()
+        return Entries(entries.row, entries.col, entries.data, entries.shape)
+    if hasattr(value, "nse"):
+        if checks.is_traced(value):
+            return _from_jax(value)
+        with outside_trace():
+            return _from_jax(value)
+    return value
+
+
+def _known(array: Any) -> Any:
+    return array if checks.is_traced(array) else np.asarray(array)
+
+
+def _from_jax(matrix: Any) -> Any:
+    if len(matrix.shape) != 2:
+        return matrix.todense()
+    if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
+        matrix = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).update_layout(n_batch=0, n_dense=0)
+    if hasattr(matrix, "indptr"):
+        starts, columns = _known(matrix.indptr), _known(matrix.indices)
+        xp = namespace(starts)
+        rows = xp.searchsorted(starts, xp.arange(columns.size, dtype=starts.dtype), side="right") - 1
+        rows, columns = (columns, rows) if type(matrix).__name__ == "CSC" else (rows, columns)
+    else:
+        rows, columns = map(_known, (matrix.row, matrix.col)) if hasattr(matrix, "row") else _known(matrix.indices).T
+    return Entries(rows, columns, _known(matrix.data), tuple(matrix.shape))
+
+
+def _from_diagonals(stored: Any, shape: tuple[int, ...]) -> Entries:
+    """Entry j of the diagonal with an offset is in row j - offset and column j."""
+    if len(shape) != 2:
+        raise ValueError(f"A QArray must be one matrix, but its shape is {shape}. For a batch, use jax.vmap.")
+    columns = np.broadcast_to(np.arange(shape[1]), stored.diags.shape)
+    rows = columns - np.array(stored.offsets, int)[:, None]
+    inside = np.nonzero((rows >= 0) & (rows < shape[0]))
+    return Entries(rows[inside], columns[inside], _known(stored.diags)[inside], tuple(shape))

@@ -1,0 +1,55 @@
+"""Whether a concrete H is Hermitian, or H₀ - iΓ with a loss Γ that is positive semidefinite."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .kind import Kind, Matrix, discs_of
+
+
+def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H") -> tuple[Kind, bool]:
+    """H, made exactly Hermitian if it is so to rounding, and whether it has a loss. A traced H is trusted.
+
+    `eps` is the relative rounding in its entries. `refusal` says why a loss is not allowed, or is None.
+    """
+    if not isinstance(H, Matrix) or checks.is_traced(H) or H.is_hermitian():
+        return H, False
+    matrix = H.on_host()
+    loss = 0.5j * (matrix - matrix.conj().T)
+    deviation, unit = 2 * abs(loss).max(), eps * abs(matrix).max()
+
+    # Rounding has no sign. What does have one is meant, however small it is beside the largest entry,
+    # unless it is not allowed and is as small as the uncertainty of that entry.
+    rates = loss.diagonal().real
+    signed = abs(rates.sum()) > 0.75 * abs(rates).sum() and abs(rates).max() > deviation / 20
+    allowed = refusal is None and rates.sum() > 0
+    if deviation <= 100 * unit and not (signed and (allowed or deviation > 8 * unit)):
+        return H.with_entries((matrix + matrix.conj().T) / 2), False
+    if allowed and is_above(loss, -100 * unit):
+        return H, True
+    raise not_hermitian(name, deviation, refusal)
+
+
+def not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueError:
+    reason = refusal or "Only a dissipative H - iΓ, with Γ positive semidefinite, may differ."
+    return ValueError(
+        f"{name} must be Hermitian, but it differs from its conjugate transpose by {deviation:.3g}. {reason}"
+    )
+
+
+def is_above(matrix: Any, level: float) -> bool:
+    """Whether every eigenvalue of a Hermitian matrix is above `level`: by Gershgorin, or else by elimination."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    if discs_of(matrix)[0] > level:
+        return True
+    try:
+        if isinstance(matrix, np.ndarray):
+            return bool(np.isfinite(np.linalg.cholesky(matrix - level * np.eye(len(matrix)))).all())
+        shifted = (matrix - level * sparse.eye_array(matrix.shape[0])).tocsc()
+        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False
+    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all())

@@ -1,0 +1,140 @@
+"""What every kind of H offers. States are blocks of columns, of shape (size, columns)."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class SolveCost(NamedTuple):
+    """Seconds on a CPU to factor H - shift and to solve with the factors, and the bytes that these take."""
+
+    factor: float
+    solve: float
+    memory: float = 0.0
+
+
+class Kind:
+    """A square matrix, as a pytree. Its leaves are NumPy arrays wherever they are known on the host."""
+
+    @property
+    def size(self) -> int:
+        raise NotImplementedError
+
+    def product(self, block: Array) -> Array:
+        raise NotImplementedError
+
+    def minus(self, centre: Any) -> Self:
+        """H - centre."""
+        raise NotImplementedError
+
+    def solve(self, shift: Array, block: Array) -> Array:
+        """(H - shift)⁻¹ block, for a shift that does not come again. A solve that fails gives NaN."""
+        raise NotImplementedError
+
+    def factor(self, shifts: Array, count: Array | None = None) -> Any:
+        """What `solve_with` can reuse for each of the first `count` shifts, or None if nothing."""
+        return None
+
+    def solve_with(self, factors: Any, shift: Array, block: Array) -> Array:
+        """`solve` for a shift that may come again. `factors` is its slice of what `factor` gave, or None."""
+        return self.solve(shift, block)
+
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: Any = None) -> Array:
+        """Π (H - conj σ) / (H - σ) over the first `count` shifts σ, times the block.
+
+        With a `count`, one program serves every degree. With None, it takes all and is differentiable.
+        """
+
+        def turn(block: Array, pole: tuple[Any, Array]) -> Array:
+            factor, shift = pole
+            return block + (shift - shift.conj()) * self.solve_with(factor, shift, block)
+
+        return fold(turn, block, (factors, shifts), count)
+
+    def inner(self, x: Array, y: Array) -> Array:
+        """For each column, the inner product in which H is Hermitian."""
+        return (x.conj() * y).sum(axis=0)
+
+    def norms(self, block: Array) -> Array:
+        """The norm of each column, whatever its size."""
+        scale = unit_scale(block)
+        unit = block * like(scale, block)
+        return jnp.sqrt(self.inner(unit, unit).real) / scale[0]
+
+    def dense(self) -> Any:
+        raise NotImplementedError
+
+    def discs(self) -> tuple[float, float] | None:
+        """Gershgorin's bounds on the spectrum of a concrete H, if its entries are known."""
+        return None
+
+    def product_cost(self, columns: int) -> float:
+        """Seconds on a CPU."""
+        raise NotImplementedError
+
+    def solve_cost(self, columns: int) -> SolveCost | None:
+        """None if the solves are iterative."""
+        return None
+
+    def for_products(self) -> "Kind":
+        """The same H, laid out for many products."""
+        return self
+
+    def for_solves(self, on_host: bool) -> "Kind":
+        """The same H, laid out for many solves, which may call SciPy back if `on_host`."""
+        return self
+
+    @property
+    def has_product(self) -> bool:
+        return True
+
+
+class Matrix(Kind):
+    """A kind whose entries are stored."""
+
+    def on_host(self) -> Any:
+        """A concrete H as a NumPy or SciPy matrix, which must not be written to."""
+        raise NotImplementedError
+
+    def with_entries(self, matrix: Any) -> Self:
+        """The same kind, for another matrix like that of `on_host`."""
+        raise NotImplementedError
+
+    def is_hermitian(self) -> bool:
+        """Whether a concrete H is so exactly."""
+        matrix = self.on_host()
+        return not (matrix != matrix.conj().T).sum()
+
+    def discs(self) -> tuple[float, float]:
+        return discs_of(self.on_host())
+
+
+def discs_of(matrix: Any) -> tuple[float, float]:
+    diagonal = matrix.diagonal()
+    radius = np.ravel(abs(matrix).sum(axis=1, dtype=float)) - abs(diagonal)
+    return float((diagonal.real - radius).min()), float((diagonal.real + radius).max())
+
+
+def fold(function: Any, start: Any, items: Any, count: Array | None) -> Any:
+    """`function(value, item)` over the first `count` items in turn, or with None, differentiably over all."""
+    if count is None:
+        return lax.scan(lambda value, item: (function(value, item), None), start, items)[0]
+    return lax.fori_loop(0, count, lambda i, value: function(value, jax.tree.map(lambda x: x[i], items)), start)
+
+
+def like(value: Any, block: Any) -> Array:
+    """A real or complex value in the dtype of the block."""
+    return jnp.asarray(value).astype(block.dtype)
+
+
+def unit_scale(block: Array) -> Array:
+    """For each column, a power of two to multiply by, so that no square in its norm underflows or overflows."""
+    block = lax.stop_gradient(block)
+    largest = jnp.maximum(jnp.abs(block.real), jnp.abs(block.imag)).max(axis=0, keepdims=True)
+    info = jnp.finfo(largest.dtype)
+    whole, bias = np.dtype(f"int{info.bits}"), info.maxexp - 1
+    exponent = lax.bitcast_convert_type(largest, whole) >> info.nmant
+    return lax.bitcast_convert_type(jnp.clip(2 * bias - exponent, 2, 2 * bias - 2) << info.nmant, largest.dtype)

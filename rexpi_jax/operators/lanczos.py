@@ -1,0 +1,92 @@
+"""What a few products tell about the spectrum of a concrete H, and about a state's place in it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .kind import Kind, Matrix, like
+
+STEPS = 40
+# After 40 steps from a random start, the chance that an end lies further out is below 2e-6 √size
+# (Kuczyński and Woźniakowski 1992).
+_MARGIN = 0.03
+
+
+class NotHermitian(ValueError):
+    """A product showed it. `rates` are the imaginary parts of x†Hx that were seen."""
+
+    def __init__(self, rates: np.ndarray) -> None:
+        worst = rates[np.abs(rates).argmax()]
+        super().__init__(f"H must be Hermitian, but for a unit vector x, vdot(x, H x) has imaginary part {worst:.3g}.")
+        self.rates = rates
+
+
+@jax.jit
+def _recurrence(H: Kind, start: Array, steps: Array) -> Array:
+    """The diagonal and the off-diagonal of H in the Krylov space of one column."""
+
+    def unit(x: Array) -> tuple[Array, Array]:
+        largest = jnp.abs(x).max()
+        x = x / like(jnp.where(largest > 0, largest, 1), x)
+        norm = jnp.sqrt(H.inner(x, x)[0].real)
+        return x / like(jnp.where(norm > 0, norm, 1), x), like(norm * largest, x)
+
+    def extend(i: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        previous, vector, beta, table = state
+        image = H.product(vector) - beta * previous
+        alpha = H.inner(vector, image)[0]
+        following, beta = unit(image - alpha * vector)
+        return vector, following, beta, table.at[i].set(jnp.stack([alpha, beta]))
+
+    state = (jnp.zeros_like(start), unit(start)[0], jnp.zeros((), start.dtype), jnp.zeros((STEPS, 2), start.dtype))
+    return lax.fori_loop(0, steps, extend, state)[3]
+
+
+def _recurrence_on_host(matrix: Any, start: np.ndarray, steps: int) -> np.ndarray:
+    """The same with NumPy, which compiles nothing."""
+    from scipy.linalg import norm  # it does not overflow
+
+    previous, vector, beta, table = 0 * start, start / (norm(start) or 1), 0.0, np.zeros((steps, 2), complex)
+    for row in table:
+        image = matrix @ vector - beta * previous
+        alpha = (vector.conj() * image).sum()
+        image -= alpha * vector
+        row[:] = alpha, (beta := norm(image))
+        previous, vector = vector, image / (beta or 1)
+    return table
+
+
+def _coefficients(H: Kind, start: Any, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(H, Matrix):
+        matrix = H.on_host()
+        table = _recurrence_on_host(matrix, start[:, 0].astype(np.result_type(start, matrix.dtype)), steps)
+    else:
+        table = np.asarray(_recurrence(H.for_products(), start, np.int32(steps)), complex)[:steps]
+    if not np.isfinite(table[0]).all():
+        raise ValueError("The product of H with a vector must be finite, but it is not.")
+    return table[:, 0], table[:, 1].real
+
+
+def mean_and_spread(H: Kind, column: Any) -> tuple[float, float]:
+    """The mean and the standard deviation of a state's energy."""
+    alpha, beta = _coefficients(H, column, 1)
+    return float(alpha[0].real), float(beta[0])
+
+
+def spectrum_bounds(H: Kind, dtype: np.dtype) -> tuple[float, float]:
+    """An interval that very likely holds the spectrum. It is no proof."""
+    start = np.random.default_rng(0).standard_normal((H.size, 2), dtype).view(np.result_type(dtype, np.complex64))
+    # A real start suits a Hermitian matrix, but would hide what a real function lacks of being Hermitian.
+    alpha, beta = _coefficients(H, start.real if isinstance(H, Matrix) else start, min(STEPS, H.size))
+    eps = np.finfo(dtype).eps
+    rounding = eps**0.5 * np.maximum.accumulate(beta) + 100 * eps * abs(alpha[0])
+    count = next(iter(np.flatnonzero(~(beta > rounding)) + 1), beta.size)  # where the space closes
+    alpha, beta = alpha[:count], beta[:count]
+    if abs(alpha.imag).max() > 1000 * eps * (abs(alpha).max() + beta.max()):
+        raise NotHermitian(alpha.imag)
+    ritz = np.linalg.eigvalsh(np.diag(alpha.real) + np.diag(beta[:-1], -1))
+    margin = _MARGIN * (ritz[-1] - ritz[0]) + rounding[count - 1]
+    return float(ritz[0] - margin), float(ritz[-1] + margin)

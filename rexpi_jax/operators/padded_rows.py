@@ -1,0 +1,73 @@
+"""The layout of a sparse H for products: a gather over rows of one length, several times faster than a scatter."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..tracing import namespace
+from .kind import Kind, like
+
+_SCATTER_COST = 3  # of an entry, in gathered entries
+_MOST_UNROLLED = 8
+
+
+def best_width(lengths: np.ndarray) -> tuple[int, float]:
+    """The row length that makes a product cheapest, and that cost in gathered entries."""
+    longer = len(lengths) - np.cumsum(np.bincount(lengths))  # the rows above each width
+    costs = len(lengths) * np.arange(longer.size) + _SCATTER_COST * np.cumsum(longer[::-1])[::-1]
+    return int(costs.argmin()), float(costs.min())
+
+
+def scattered_product(start: Array, rows: Any, columns: Any, values: Any, block: Array) -> Array:
+    """`start`, plus the product with entries that are given by their coordinates."""
+    return start.at[rows].add(like(values, block)[:, None] * _gather(block, columns), mode="promise_in_bounds")
+
+
+def _gather(block: Array, rows: Any) -> Array:
+    return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PaddedRows(Kind):
+    """Columns and values of shape (size, width). What longer rows hold beyond that is in `overflow`."""
+
+    diagonal: Any
+    columns: Any
+    values: Any
+    overflow: tuple[Any, Any, Any]
+
+    @classmethod
+    def of(cls, diagonal: Any, rows: np.ndarray, columns: np.ndarray, values: Any) -> Self:
+        size, order = len(diagonal), np.argsort(rows, kind="stable")
+        lengths = np.bincount(rows, minlength=size)
+        width, starts = best_width(lengths)[0], np.cumsum(lengths) - lengths
+        # Padding reads one more entry, whose value is 0.
+        places = np.r_[order, rows.size][
+            np.where(np.arange(width) < lengths[:, None], starts[:, None] + np.arange(width), rows.size)
+        ]
+        rest = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
+        padded_values = namespace(values).pad(values, (0, 1))
+        return cls(
+            diagonal, np.pad(columns, (0, 1))[places], padded_values[places], (rows[rest], columns[rest], values[rest])
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    def product(self, block: Array) -> Array:
+        result, values = like(self.diagonal, block)[:, None] * block, like(self.values, block)[..., None]
+        width = self.columns.shape[1]
+        if width <= _MOST_UNROLLED:
+            result = sum((values[:, j] * _gather(block, self.columns[:, j]) for j in range(width)), result)
+        else:
+            result += (values * _gather(block, self.columns)).sum(axis=1)
+        return scattered_product(result, *self.overflow, block) if self.overflow[0].size else result
+
+    def minus(self, centre: Any) -> Self:
+        return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))

@@ -1,0 +1,170 @@
+"""A sparse H of any pattern. Its solves are iterative, or direct on the host."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import checks
+from ..tracing import namespace, static, with_derivatives_of
+from . import factorisation
+from .iterative import by_columns, iterative_solve
+from .kind import Kind, Matrix, SolveCost, like
+from .padded_rows import PaddedRows, best_width, scattered_product
+from .tridiagonal import ThreeDiagonals
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sparse(Matrix):
+    """A diagonal, and the other entries by their coordinates. Entries with the same coordinates add up."""
+
+    diagonal: Any
+    rows: Any
+    columns: Any
+    values: Any
+    wants_direct: bool = static(False)
+
+    @classmethod
+    def of(cls, size: int, rows: Any, columns: Any, values: Any) -> Self:
+        """From entries that may lie on the diagonal, or out of range, as JAX's padding does."""
+        xp = namespace(rows, columns)
+        stored = (rows < size) & (columns < size)
+        on, off = stored & (rows == columns), stored & (rows != columns)
+        rows, columns = (xp.where(stored, index, 0).astype(np.int32) for index in (rows, columns))
+        if xp is np:
+            return cls(_added(size, rows[on], values[on]), rows[off], columns[off], values[off])
+        return cls(_added(size, rows, jnp.where(on, values, 0)), rows, columns, jnp.where(off, values, 0))
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    def product(self, block: Array) -> Array:
+        start = like(self.diagonal, block)[:, None] * block
+        return scattered_product(start, self.rows, self.columns, self.values, block)
+
+    def minus(self, centre: Any) -> Self:
+        return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
+
+    def solve(self, shift: Array, block: Array) -> Array:
+        shifted = replace(self, diagonal=like(self.diagonal, block) - shift)
+        return by_columns(lambda b: iterative_solve(lambda x: shifted.product(x[:, None])[:, 0], b), block)
+
+    def dense(self) -> Any:
+        if namespace(self) is np:
+            return self.on_host().toarray()
+        dtype = np.result_type(self.diagonal.dtype, self.values.dtype)
+        return jnp.diag(self.diagonal.astype(dtype)).at[self.rows, self.columns].add(self.values.astype(dtype))
+
+    def on_host(self) -> Any:
+        return self._compressed
+
+    @cached_property
+    def _compressed(self) -> Any:
+        from scipy import sparse
+
+        diagonal, rows, columns, values = map(np.asarray, (self.diagonal, self.rows, self.columns, self.values))
+        index = np.arange(self.size, dtype=np.int32)
+        return sparse.csr_array((np.r_[diagonal, values], (np.r_[index, rows], np.r_[index, columns])))
+
+    def with_entries(self, matrix: Any) -> Self:
+        entries = matrix.tocoo()
+        return replace(self.of(self.size, entries.row, entries.col, entries.data), wants_direct=self.wants_direct)
+
+    def discs(self) -> tuple[float, float]:
+        radius = np.bincount(self.rows, np.abs(self.values), self.size)
+        return float((self.diagonal.real - radius).min()), float((self.diagonal.real + radius).max())
+
+    @cached_property
+    def _needed(self) -> tuple[Any, Any, Any]:
+        """The entries, less those that are known to be 0."""
+        if namespace(self) is not np or (needed := self.values != 0).all():
+            return self.rows, self.columns, self.values
+        return self.rows[needed], self.columns[needed], self.values[needed]
+
+    def product_cost(self, columns: int) -> float:
+        rows = self._needed[0]
+        entries = 3 * rows.size if checks.is_traced(rows) else best_width(np.bincount(rows, minlength=self.size))[1]
+        return 2e-6 + (1.2e-9 * entries + 1.5e-9 * self.size) * (0.3 + 0.7 * columns)
+
+    def for_products(self) -> Kind:
+        return self if checks.is_traced(self.rows, self.columns) else self._padded
+
+    @cached_property
+    def _padded(self) -> PaddedRows:
+        return PaddedRows.of(self.diagonal, *self._needed)
+
+    def for_solves(self, on_host: bool) -> Kind:
+        if not checks.is_traced(self) and (abs(self._needed[0] - self._needed[1]) <= 1).all():
+            return Sparse(self.diagonal, *self._needed).three_diagonals()
+        if self.wants_direct and self.stores_three_diagonals():
+            return self.three_diagonals()
+        if on_host or self.wants_direct:
+            return HostSolved(self.diagonal, *self._needed)
+        return self
+
+    def stores_three_diagonals(self) -> bool:
+        """Whether the pattern, zeros included, is known to be tridiagonal."""
+        return not checks.is_traced(self.rows, self.columns) and bool((abs(self.rows - self.columns) <= 1).all())
+
+    def three_diagonals(self) -> ThreeDiagonals:
+        """The tridiagonal H, or NaN if an entry is stored elsewhere."""
+        xp, offsets = namespace(self), self.columns - self.rows
+        values = xp.where(abs(offsets) <= 1, self.values, np.nan)
+        lower, upper = (_added(self.size, self.rows, xp.where(side, values, 0)) for side in (offsets < 0, offsets > 0))
+        return ThreeDiagonals(lower, self.diagonal, upper)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class HostSolved(Sparse):
+    """A sparse H that SciPy factors, in a callback."""
+
+    def _callback(self, function: Any, block: Array, *arguments: Any, **options: bool) -> Array:
+        entries = lax.stop_gradient((self.diagonal, self.rows, self.columns, self.values))
+        call = factorisation.Call(function, tuple(options.items()))
+        result = jax.ShapeDtypeStruct(block.shape, block.dtype)
+        return jax.pure_callback(call, result, entries, block, *arguments, vmap_method="sequential")
+
+    def _solve(self, shift: Array, block: Array, keep: bool) -> Array:
+        def on_host(transposed: bool) -> Any:
+            return lambda _, b: self._callback(factorisation.solve, b, shift, transposed=transposed, keep=keep)
+
+        return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, on_host(False), on_host(True))
+
+    def solve(self, shift: Array, block: Array) -> Array:
+        return self._solve(shift, block, keep=False)
+
+    def solve_with(self, factors: None, shift: Array, block: Array) -> Array:
+        return self._solve(shift, block, keep=True)
+
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: None = None) -> Array:
+        if count is not None:
+            return self._callback(factorisation.cayley, block, shifts, count)
+        # A callback costs as much as a solve with thousands of rows, so only derivatives go solve by solve.
+        return with_derivatives_of(
+            lambda H, shifts, block: Kind.cayley(H, shifts, None, block),
+            lambda H, shifts, block: H.cayley(shifts, jnp.int32(shifts.size), block),
+        )(self, shifts, block)
+
+    def solve_cost(self, columns: int) -> SolveCost:
+        if checks.is_traced(self.rows, self.columns):  # a guess at a narrow band
+            return SolveCost(2e-7 * self.size, 5e-8 * self.size * columns)
+        return SolveCost(*factorisation.cost(self.size, self.rows, self.columns, columns))
+
+    def for_solves(self, on_host: bool) -> Self:
+        return self
+
+
+def _added(size: int, places: Any, values: Any) -> Any:
+    """The sum of the values at each place."""
+    if namespace(places, values) is jnp:
+        return jnp.zeros(size, values.dtype).at[places].add(values)
+    sums = np.zeros(size, values.dtype)
+    np.add.at(sums, places, values)
+    return sums

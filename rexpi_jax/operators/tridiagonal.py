@@ -1,0 +1,78 @@
+"""A tridiagonal H, solved on the device in linear time."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..tracing import namespace
+from .kind import Matrix, SolveCost, like
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Tridiagonal:
+    """H[i, i] = diagonal[i], H[i, i + 1] = off_diagonal[i], and H[i + 1, i] its conjugate.
+
+    A single number may stand for a constant off-diagonal.
+    """
+
+    diagonal: ArrayLike
+    off_diagonal: ArrayLike
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ThreeDiagonals(Matrix):
+    """Row i is lower[i], diagonal[i], upper[i]. The first of `lower` and the last of `upper` are 0."""
+
+    lower: Any
+    diagonal: Any
+    upper: Any
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    def product(self, block: Array) -> Array:
+        padded = jnp.pad(block, ((1, 1), (0, 0)))
+        lower, diagonal, upper = (like(band, block)[:, None] for band in (self.lower, self.diagonal, self.upper))
+        return lower * padded[:-2] + diagonal * block + upper * padded[2:]
+
+    def minus(self, centre: Any) -> Self:
+        return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
+
+    def solve(self, shift: Array, block: Array) -> Array:
+        lower, diagonal, upper = (like(band, block) for band in (self.lower, self.diagonal, self.upper))
+        return lax.linalg.tridiagonal_solve(lower, diagonal - shift, upper, block)
+
+    def dense(self) -> Any:
+        xp, dtype = namespace(self), np.result_type(self.lower.dtype, self.diagonal.dtype, self.upper.dtype)
+        bands = {-1: self.lower[1:], 0: self.diagonal, 1: self.upper[:-1]}
+        return sum(xp.diag(band.astype(dtype), offset) for offset, band in bands.items())
+
+    def on_host(self) -> Any:
+        from scipy import sparse
+
+        bands = [np.asarray(self.lower)[1:], np.asarray(self.diagonal), np.asarray(self.upper)[:-1]]
+        return sparse.diags_array(bands, offsets=[-1, 0, 1], shape=(self.size, self.size), format="csr")
+
+    def with_entries(self, matrix: Any) -> Self:
+        return type(self)(np.pad(matrix.diagonal(-1), (1, 0)), matrix.diagonal(), np.pad(matrix.diagonal(1), (0, 1)))
+
+    def is_hermitian(self) -> bool:
+        return not np.imag(self.diagonal).any() and np.array_equal(self.lower[1:], self.upper[:-1].conj())
+
+    def discs(self) -> tuple[float, float]:
+        centre, radius = np.real(self.diagonal), np.abs(self.lower).astype(float) + np.abs(self.upper)
+        return float((centre - radius).min()), float((centre + radius).max())
+
+    def product_cost(self, columns: int) -> float:
+        return 1e-6 + 3e-9 * self.size * columns
+
+    def solve_cost(self, columns: int) -> SolveCost:
+        return SolveCost(0, 1e-6 + self.size * (1.8e-8 + 1.7e-8 * columns))

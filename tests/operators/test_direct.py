@@ -1,0 +1,73 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from scipy import linalg, sparse
+from truth import exact_evolution
+
+import rexpi_jax as rx
+from rexpi_jax.operators import factorisation
+
+N = 150
+RNG = np.random.default_rng(0)
+V = RNG.standard_normal((N, 2)) + 1j * RNG.standard_normal((N, 2))
+
+
+def hermitian(rows, columns):
+    matrix = sparse.coo_array((RNG.uniform(0, 0.3, rows.size) * np.exp(1j * rows), (rows, columns)), shape=(N, N))
+    return sparse.csr_array(matrix + matrix.conj().T + sparse.diags_array(RNG.uniform(-1, 1, N)))
+
+
+INDEX = np.arange(N)
+PATTERNS = {
+    "ring": (hermitian(INDEX, (INDEX + 1) % N), True),
+    "shuffled band": (hermitian(*RNG.permutation(N)[np.c_[[INDEX[1:], INDEX[:-1]], [INDEX[3:], INDEX[:-3]]]]), True),
+    "graph": (hermitian(*RNG.integers(N, size=(2, 4 * N))), False),
+}
+
+
+@pytest.fixture(scope="module")
+def step():
+    return rx.propagator(1.0, (-4, 4))
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_values_and_gradients_in_a_loop_of_ones_own(step, name):
+    matrix, is_banded = PATTERNS[name]
+    entries = BCOO.from_scipy_sparse(matrix)
+    assert (factorisation._ordering(N, *matrix.nonzero()).width <= 6) == is_banded
+
+    @jax.jit
+    def twice(H, v):
+        return jax.lax.scan(lambda v, _: (step(H, v), None), v, length=2)[0]
+
+    np.testing.assert_allclose(twice(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [2])[0], atol=1e-9)
+    direction = matrix.multiply(np.cos(INDEX[:, None] + INDEX)).tocsr()
+    changed = direction[*np.asarray(entries.indices).T]
+
+    def overlap(strength, mix):
+        H = BCOO((entries.data + strength * changed, entries.indices), shape=(N, N))
+        return jnp.vdot(V, twice(rx.Direct(H), V + mix * V[::-1])).real
+
+    unitary, frechet = linalg.expm_frechet(-2j * matrix.toarray(), -2j * direction.toarray())
+    expected = np.vdot(V, frechet @ V).real, np.vdot(V, unitary @ V[::-1]).real
+    np.testing.assert_allclose(jax.grad(overlap, (0, 1))(0.0, 0.0), expected, atol=1e-6)
+
+
+def test_factors_are_kept_within_their_limit_and_never_outlive_their_matrix(step, monkeypatch):
+    matrix = PATTERNS["ring"][0].copy()
+    factorisation.kept.clear()
+    step(rx.Direct(matrix), V)
+    kept = factorisation.kept.bytes
+    step(rx.Direct(matrix), V)
+    assert factorisation.kept.bytes == kept > step.degree * N * 16
+    monkeypatch.setattr(factorisation, "KEPT_BYTES", kept // 2)
+    matrix.data *= 0.5
+    np.testing.assert_allclose(step(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [1])[0], atol=1e-9)
+    assert 0 < factorisation.kept.bytes <= kept // 2
+
+
+def test_direct_refuses_a_dense_matrix(step):
+    with pytest.raises(TypeError, match="takes a sparse matrix"):
+        step(rx.Direct(np.eye(N)), V)

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import sparse as jax_sparse
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from truth import exact_evolution, peer
+
+import rexpi_jax as rx
+from rexpi_jax.operators.convert import as_kind
+from rexpi_jax.operators.sparse import Sparse
+
+H = np.diag(np.arange(6.0)) + (0.5 + 1j) * np.eye(6, k=2) + (0.5 - 1j) * np.eye(6, k=-2)
+V = np.array([1, 0, 2, 0, 0, 1j])
+EXPECTED = exact_evolution(H, V, [1.0])[0]
+
+SPARSE = {
+    **{name: lambda name=name: sparse.csr_matrix(H).asformat(name) for name in ("csc", "lil", "dok", "bsr", "dia")},
+    **{
+        name: lambda name=name: getattr(jax_sparse, name).fromdense(H, nse=20) for name in ("COO", "CSR", "CSC", "BCSR")
+    },
+    "batched BCOO": lambda: jax_sparse.BCOO.fromdense(H, n_batch=1),
+    "aslinearoperator": lambda: aslinearoperator(sparse.csr_array(H)),
+    "Qobj": lambda: peer("qutip").Qobj(H).to("csr"),
+    "QArray": lambda: peer("dynamiqs").asqarray(H).assparsedia(),
+}
+OTHERS = {
+    "dense Qobj": lambda: peer("qutip").Qobj(H),
+    "dense QArray": lambda: peer("dynamiqs").asqarray(H),
+    "LinearOperator": lambda: LinearOperator(H.shape, matvec=lambda x: H @ x, dtype=complex),
+}
+
+
+@pytest.mark.parametrize("name", {**SPARSE, **OTHERS})
+def test_other_packages_matrices_work_as_they_are(name):
+    matrix = {**SPARSE, **OTHERS}[name]()
+    assert isinstance(as_kind(matrix, V, np.dtype(float)), Sparse) == (name in SPARSE)
+    np.testing.assert_allclose(rx.evolve(matrix, V, 1.0), EXPECTED, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(lambda v: rx.evolve(matrix, v, 1.0))(V), EXPECTED, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["COO", "CSR", "BCSR", "QArray"])
+def test_they_can_be_arguments_of_jit(name):
+    np.testing.assert_allclose(jax.jit(lambda H: rx.evolve(H, V, 1.0))(SPARSE[name]()), EXPECTED, atol=1e-12)
+
+
+def test_their_columns_are_states():
+    column = V[:, None]
+    columns = peer("qutip").Qobj(column), peer("dynamiqs").asqarray(column), sparse.csc_array(column)
+    for v in (*columns, columns[0].to("csr"), jax_sparse.BCOO.fromdense(column)):
+        np.testing.assert_allclose(rx.evolve(H, v, 1.0), EXPECTED[:, None], atol=1e-12)
+
+
+def test_a_real_linear_operator_gets_real_vectors_and_has_a_gradient():
+    operator = LinearOperator(H.shape, matvec=lambda x: H.real @ x.astype(float, casting="safe"), dtype=float)
+    slope = jax.grad(lambda mix: rx.evolve(operator, V + mix * V[::-1], 1.0, method="chebyshev")[0].imag)(0.0)
+    assert slope == pytest.approx(exact_evolution(H.real, V[::-1], [1.0])[0, 0].imag, abs=1e-12)
+
+
+def test_the_callers_data_is_never_written():
+    matrix = sparse.csr_array(([2.0, 1, 3, 2], [1, 0, 1, 0], [0, 2, 4]))
+    for part in (matrix.data, matrix.indices, matrix.indptr):
+        part.flags.writeable = False
+    expected = exact_evolution(np.array([[1, 2], [2, 3]]), [1, 0], [1.0])[0]
+    for method in ("eigh", "chebyshev", "rational"):
+        np.testing.assert_allclose(rx.evolve(matrix, [1, 0], 1.0, method=method), expected, atol=1e-10)
+    assert matrix.data.tolist() == [2, 1, 3, 2]
+
+
+def test_a_matvec_that_jax_cannot_trace_names_the_remedy():
+    with pytest.raises(TypeError, match="pass a SciPy matrix"):
+        rx.evolve(rx.Operator(matvec=sparse.csr_array(H).dot), V, 1.0)
+
+
+@pytest.mark.parametrize("call", ["chebyshev", "rational", "eigh", "propagator"])
+def test_a_function_is_read_anew_at_each_call_without_compiling_again(call, compilations):
+    def matvec(x):
+        return strength * jnp.flip(x)
+
+    operator, counts = rx.Operator(matvec=matvec), []
+    for strength in (1.0, 0.9, 0.8):
+        if call == "propagator":
+            state = rx.propagator(1.0, (-1, 1))(operator, [1.0, 0])
+        else:
+            state = rx.evolve(operator, [1.0, 0], 1.0, method=call)
+        assert np.asarray(state)[0] == pytest.approx(np.cos(strength), abs=1e-10)
+        counts.append(len(compilations))
+    assert counts[0] == counts[-1]
