@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from .. import checks
 from ..operators import lanczos
-from ..operators.kind import Kind, fold, like
-from ..tracing import is_tracing, static
+from ..operators.kind import Kind, Matrix, fold, like
+from ..tracing import is_tracing, namespace, static
 from .march import NOWHERE, Events, checkpointed_fold, march
 from .problem import COMPILATION, HEADROOM, Dearer, Plan, Problem, Times, Unsuited, Window, centred, widened
 
@@ -124,11 +124,15 @@ class _Plan(Plan):
 
     def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
         real, chains = v.real.dtype, []
+        real_terms = not is_tracing() and isinstance(H, Matrix) and namespace(v) is np and not v.imag.any()
+        real_terms = real_terms and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(H))
         H = H.for_products().minus(real.type(self.centre))
         for side in self.times.sides:
             rows, slots = self._events(*side)
             terms = int(rows[:, 0].max()) if is_tracing() else None
-            chains.append((_Series(H, real.type(2 / self.radius), terms), Events(rows.astype(real), slots)))
+            # The terms from a real state are real, which halves the work of a run in one segment.
+            is_real = real_terms and len(rows) == 1
+            chains.append((_Series(H, real.type(2 / self.radius), terms, is_real), Events(rows.astype(real), slots)))
         return march(chains, v, self.times, self.times.phases(self.centre), self.seconds, progress)[:2]
 
 
@@ -149,20 +153,22 @@ class _Series:
     H: Kind
     twice_inverse_radius: Any
     terms: int | None = static()  # for every segment, or None for what each one's row says
+    is_real: bool = static(False)
 
     def __call__(self, state: Array, row: Array) -> tuple[Array, Array, Array]:
         taus = row[1:]
         weights = _coefficients(taus, (_ALONE if taus.size == 1 else _SHARED)[0])[..., None, None]
-        scale = like(self.twice_inverse_radius, state)
+        first = state.real if self.is_real else state
+        scale = like(self.twice_inverse_radius, first)
 
         # Two terms a turn, so that each overwrites the one before the last and nothing is copied.
         def add_two(carry: tuple[Array, Array, Array], pair: Array) -> tuple[Array, Array, Array]:
             even, odd, totals = carry
-            totals += pair[0] * even[None] + pair[1] * odd[None]
+            totals += pair[0] * like(even, totals)[None] + pair[1] * like(odd, totals)[None]
             even = scale * self.H.product(odd) - even
             return even, scale * self.H.product(even) - odd, totals
 
-        start = (state, scale / 2 * self.H.product(state), jnp.zeros_like(state, shape=(taus.size, *state.shape)))
+        start = (first, scale / 2 * self.H.product(first), jnp.zeros_like(state, shape=(taus.size, *state.shape)))
         pairs = weights.reshape(-1, 2, *weights.shape[1:])
         if self.terms is None:
             last, _, totals = fold(add_two, start, pairs, row[0].astype(jnp.int32) // 2)

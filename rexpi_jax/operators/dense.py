@@ -83,6 +83,6 @@ def matrix_product(matrix: Any, block: Any) -> Any:
         if matrix.dtype.kind == "c":
             return matrix @ block
         return (matrix @ np.ascontiguousarray(block).view(block.real.dtype)).view(block.dtype)
-    if matrix.dtype.kind == "c":
+    if matrix.dtype.kind == "c" or block.dtype.kind != "c":
         return jnp.matmul(like(matrix, block), block, precision="highest")
     return lax.complex(*(jnp.matmul(matrix, part, precision="highest") for part in (block.real, block.imag)))

@@ -12,7 +12,7 @@ from ..tracing import namespace
 from .kind import Kind, like
 
 _SCATTER_COST = 3  # of an entry, in gathered entries
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 16
 
 
 def best_width(lengths: np.ndarray) -> tuple[int, float]:
