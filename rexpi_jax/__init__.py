@@ -10,6 +10,7 @@ from .methods.assess import assess
 from .methods.interpolant import interpolate
 from .methods.pade import pade
 from .operators.direct import Direct
+from .operators.driven import Driven
 from .operators.matrix_free import Operator
 from .operators.tridiagonal import Tridiagonal
 from .planning.estimates import estimate_degree, estimate_error, estimate_frequency
@@ -30,6 +31,7 @@ __all__ = [
     "Approximant",
     "Correction",
     "Direct",
+    "Driven",
     "Evolution",
     "Operator",
     "Propagator",

@@ -4,7 +4,9 @@ The derivative in H is Q (F ∘ Q† dH Q) Q† v, with the divided differences
 F_jk = -it exp(-it (E_j + E_k)/2) sinc(t (E_j - E_k)/2), which stay finite where eigenvalues repeat.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from .. import checks, hardware
 from ..operators.dense import Dense, matrix_product
 from ..operators.kind import Kind, Matrix, like
+from ..operators.pencil import Pencil
 from ..tracing import namespace, outside_trace
 from .problem import COMPILATION, Plan, Problem, Times, Unsuited
 
@@ -27,21 +30,23 @@ def plan(problem: Problem, budget: float) -> Plan:
     H, size, outputs = problem.H, problem.H.size, problem.times.places.size * problem.columns
     if not H.has_product:
         raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
-    real = isinstance(H, Matrix) and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(H))
+    stored = isinstance(H.H if isinstance(H, Pencil) else H, Matrix)
+    real = stored and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(H))
     seconds = 2e-4 + size**2 * (6e-8 + 1e-10 * size + 6e-11 * outputs) * (1 if real else 3) + 4e-8 * size * outputs
-    if not isinstance(H, Matrix):
+    seconds *= 1 if H.metric is None else 1.6
+    if not stored:
         seconds += COMPILATION + H.product_cost(size) / 4
+    problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
     if not checks.is_traced(H):
         # Discs cost no products, but can be far too wide.
         discs_suffice = problem.discs is not None and _ROUNDING * problem.rounding(problem.discs) <= problem.tol
         if not discs_suffice:
             problem.require_reachable(_ROUNDING * problem.rounding(problem.tight_bounds))
-    problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
     return _Plan(seconds, problem.times)
 
 
 def suits_traced(H: Kind) -> bool:
-    return H.has_product and (isinstance(H, Dense) or H.size <= _LARGEST_UNASKED)
+    return H.has_product and (isinstance(H.H if isinstance(H, Pencil) else H, Dense) or H.size <= _LARGEST_UNASKED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +61,29 @@ class _Plan(Plan):
             return _on_device(H, v, elapsed)
         # NumPy has the same LAPACK, and compiles nothing.
         with outside_trace():
-            centre, matrix, error = _centred(np.asarray(H.dense()), elapsed)
+            matrix, root = jax.tree.map(np.asarray, _standard_form(H))
+            centre, matrix, error = _centred(matrix, elapsed)
         if not np.isfinite(error):
             raise ValueError("The product of H with a vector must be finite, but it is not.")
-        states = _combined(*np.linalg.eigh(matrix), v, elapsed)
+        states = _in_basis(root, partial(_combined, *np.linalg.eigh(matrix), elapsed=elapsed), v)
         phases = self.times.phases(float(centre))[self.times.places.ravel()].astype(v.dtype)
         return states * phases[:, None, None], np.full(v.shape[1], error)
+
+
+def _standard_form(H: Kind) -> tuple[Any, Any]:
+    """A Hermitian matrix, and the triangular root of the mass that leads to its basis, if there is one."""
+    return H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
+
+
+def _in_basis(root: Any, evolved: Callable[[Any], Any], v: Any) -> Any:
+    if root is None:
+        return evolved(v)
+    from scipy import linalg
+
+    states = evolved(matrix_product(root, v)).transpose(1, 0, 2)
+    library: Any = linalg if namespace(root, v) is np else jax.scipy.linalg
+    solved = library.solve_triangular(root.astype(v.dtype), states.reshape(len(v), -1))
+    return solved.reshape(states.shape).transpose(1, 0, 2)
 
 
 def _centred(matrix: Any, elapsed: Any) -> tuple[Any, Any, Any]:
@@ -97,9 +119,12 @@ def _combined(energies: Any, modes: Any, v: Any, elapsed: Any) -> Any:
 
 @jax.jit
 def _on_device(H: Kind, v: Array, elapsed: Array) -> tuple[Array, Array]:
-    centre, matrix, error = _centred(H.dense(), elapsed)
+    matrix, root = _standard_form(H)
+    centre, matrix, error = _centred(matrix, elapsed)
     phases = jnp.exp(-1j * like(centre * elapsed, v))
-    return _exponential(matrix, v, elapsed) * phases[:, None, None], jnp.full(v.shape[1], error)
+    return _in_basis(root, lambda v: _exponential(matrix, v, elapsed), v) * phases[:, None, None], jnp.full(
+        v.shape[1], error
+    )
 
 
 @jax.custom_jvp

@@ -1,7 +1,8 @@
 """`evolution` decides, `Evolution` runs, and `evolve` is one after the other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,22 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
-from ..operators import factorisation
-from ..operators.convert import as_kind, as_state, precision_of, thinned
+from ..operators import factorisation, lanczos
+from ..operators.convert import as_kind, as_state, precision_of
+from ..operators.driven import Terms, as_generator, declared_breaks, is_time_dependent
 from ..operators.hermitian import hermitian_or_lossy
-from ..operators.kind import Kind
+from ..operators.kind import Kind, column_norms
+from ..operators.pencil import as_mass, with_mass
+from ..operators.sums import thinned
 from ..propagation.propagator import checked_window, solve_failure
 from ..tracing import is_tracing, outside_trace
+from . import magnus
 from .choice import METHODS, cheapest_plan
 from .problem import Plan, Problem, Times
 
 Method = Literal["auto", "rational", "chebyshev", "eigh"]
 
 _FAR_OFF = 1e-3
-_NO_LOSS = "For a dissipative H - iΓ, use propagator."
 
 
 @jax.tree_util.register_static
@@ -39,36 +43,47 @@ class Evolution:
     _tol: float
     _dtype: np.dtype
     _progress: bool | None
+    _mass: Kind | None
 
     @property
     def method(self) -> str:
-        """One of "rational", "chebyshev" and "eigh"."""
+        """One of "rational", "chebyshev", "eigh" and "magnus"."""
         return self._plan.method
 
     def __call__(self, H: Any, v: Any) -> Array:
         """The states, with shape `times.shape + v.shape`."""
         v = as_state(v, self._dtype)
-        states, error = self._run(_hermitian(H, v, self._dtype), v, self._far_off)
+        states, error = self._run(self._converted(H, v), v, self._far_off)
         if not is_tracing() and not np.max(error, initial=0) <= self._far_off:
             if self.method == "rational" and not np.isfinite(error).all():
                 raise solve_failure()
             raise ValueError(
                 f"{self} does not suit this H and v: the error may reach {min(np.max(error), 2):.1e}. "
-                "Plan again on these, or on some with a wider spectrum."
+                "Plan again on these, or on some that are harder."
             )
         return states
 
     def error_estimate(self, H: Any, v: Any) -> Array:
         """For each column of v, an estimate of the largest 2-norm error of its states. It can be traced."""
         v = as_state(v, self._dtype)
-        kind, block = _hermitian(H, v, self._dtype), v.reshape(len(v), -1)
-        return _absolute(kind, block, self._plan.error(kind, block)).reshape(v.shape[1:])
+        kind, block = self._converted(H, v), v.reshape(len(v), -1)
+        return _absolute(self._mass, block, self._plan.error(kind, block)).reshape(v.shape[1:])
+
+    def _converted(self, H: Any, v: Any) -> Any:
+        if self.method == "magnus":
+            generator = as_generator(H, v, self._dtype, self._mass)
+            if not is_time_dependent(H):
+                _constant(H, v, self._dtype, self._times, "auto")
+            return generator
+        refusal = "This plan is for a Hermitian H. Plan again on this one."
+        kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
+        return with_mass(kind, self._mass, self._dtype, on_host=True)
 
     @property
     def _far_off(self) -> float:
         return max(_FAR_OFF, self._tol)
 
-    def _run(self, H: Kind, v: Any, enough: float | None) -> tuple[Array, Any]:
+    def _run(self, H: Any, v: Any, enough: float | None) -> tuple[Array, Any]:
         states, error = self._plan.run(H, v.reshape(len(v), -1), self._progress, enough)
         if is_tracing():
             states = states * checks.nan_unless(error <= self._far_off, v.dtype)[None, None]
@@ -83,99 +98,146 @@ class Evolution:
 
 
 @jax.jit
-def _absolute(H: Kind, v: Array, error: Array) -> Array:
-    return jnp.where(error <= 2, error, 2).astype(v.real.dtype) * H.norms(jax.lax.stop_gradient(v))
+def _absolute(mass: Kind | None, v: Array, error: Array) -> Array:
+    return jnp.where(error <= 2, error, 2).astype(v.real.dtype) * column_norms(jax.lax.stop_gradient(v), mass)
 
 
 @dataclass(frozen=True, eq=False)
 class _Still(Plan):
-    """No time passes, so the series ends after its first term."""
+    """No time passes."""
 
-    method = "chebyshev"
+    method: str
     count: int
 
     def run(self, H: Any, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
         return jnp.broadcast_to(v, (self.count, *v.shape)), np.zeros(v.shape[1])
 
 
-def _hermitian(H: Any, v: Any, dtype: np.dtype) -> Kind:
-    return hermitian_or_lossy(as_kind(H, v, dtype), precision_of(H, dtype), _NO_LOSS)[0]
+def _constant(H: Any, v: Any, dtype: np.dtype, times: Times, method: str) -> tuple[Kind, bool]:
+    """A constant H, and whether it has a loss."""
+    refusal = None if method == "auto" else "For a dissipative H - iΓ, leave method out."
+    if times.elapsed.min(initial=0) < 0:
+        refusal = "Backwards in time, dissipation would amplify."
+    return hermitian_or_lossy(as_kind(H, v, dtype), precision_of(H, dtype), refusal)
 
 
-def _planned(
-    H: Any,
-    v: Any,
-    times: Any,
-    spectrum: Any,
-    tol: Any,
-    method: str,
-    t0: Any,
-    progress: bool | None,
-    dtype: Any,
-    reusable: bool,
-) -> tuple[Evolution, Kind, Any]:
-    dtype = checks.working_dtype(dtype)
-    v, times, method = (
-        as_state(v, dtype),
-        checks.finite("times", times),
-        checks.choice("method", method, ("auto", *METHODS)),
-    )
+def _checked_times(name: str, times: Any) -> np.ndarray:
+    times = checks.finite(name, times)
     if checks.is_traced(times):
-        raise TypeError("The times fix the steps, so they cannot be traced. For a traced t, use propagator.")
-    tol = (1e-10 if dtype == np.float64 else 1e-4) if tol is None else checks.scalar("tol", checks.tolerance(tol))
-    window, moments = None if spectrum is None else checked_window(spectrum), Times.of(times, checks.scalar("t0", t0))
-    kind = _hermitian(H, v, dtype)
-    untraced = not checks.is_traced(kind, v)
-    if untraced and not reusable:
-        kind = thinned(kind)
-    if not moments.span or not v.size:
-        return Evolution(_Still(times.size), moments, tol, dtype, progress), kind, v
-    problem = Problem(kind, v.reshape(len(v), -1), moments, tol, window, reusable, reusable or untraced)
-    with outside_trace():
-        return Evolution(cheapest_plan(problem, method), moments, tol, dtype, progress), kind, v
+        raise TypeError(f"The {name} fix the steps, so they cannot be traced. For a traced t, use propagator.")
+    return times
+
+
+class _Request(NamedTuple):
+    """The arguments of `evolve` and `evolution` besides H and v."""
+
+    times: Any
+    spectrum: Any
+    tol: Any
+    method: str
+    mass: Any
+    t0: Any
+    breaks: Any
+    progress: bool | None
+    dtype: Any
+
+
+def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evolution, Any, Any]:
+    """The plan, with H and v as it takes them."""
+    dtype, method = checks.working_dtype(request.dtype), checks.choice("method", request.method, ("auto", *METHODS))
+    v, breaks = as_state(v, dtype), _checked_times("breaks", request.breaks)
+    times = Times.of(_checked_times("times", request.times), checks.scalar("t0", request.t0))
+    default_tol = 1e-10 if dtype == np.float64 else 1e-4
+    tol = default_tol if request.tol is None else checks.scalar("tol", checks.tolerance(request.tol))
+    window = None if request.spectrum is None else checked_window(request.spectrum)
+    mass, block = as_mass(request.mass, v, dtype), v.reshape(len(v), -1)
+
+    def planned(plan: Plan, H: Any) -> tuple[Evolution, Any, Any]:
+        return Evolution(plan, times, tol, dtype, request.progress, mass), H, v
+
+    def by_magnus(generator: Any, breaks: np.ndarray) -> tuple[Evolution, Any, Any]:
+        if not times.span or not v.size:
+            return planned(_Still("magnus", times.places.size), generator)
+        with outside_trace():
+            plan = magnus.plan(generator, block, times, breaks, tol, precision_of(H, dtype), request.progress)
+        if reusable and is_time_dependent(H) and plan.saw_no_change:
+            checks.warn("H(t) does not change, so the plan will suit no pulse. Plan on one that is typical.", depth=3)
+        return planned(plan, generator)
+
+    if is_time_dependent(H):
+        if method != "auto":
+            raise ValueError(f"The method {method!r} is for a constant H. For one that depends on time, leave it out.")
+        generator = as_generator(H, v, dtype, mass)
+        own = () if checks.is_traced(generator) else declared_breaks(H)
+        return by_magnus(generator, np.r_[breaks.ravel(), np.ravel(own)].astype(float))
+
+    kind, lossy = _constant(H, v, dtype, times, method)
+    if lossy:
+        return by_magnus(Terms([kind], None, mass), np.zeros(0))
+    untraced = not checks.is_traced(kind, v, mass)
+    thin = thinned if untraced and not reusable else lambda kind: kind
+    pencil = with_mass(thin(kind), mass and thin(mass), dtype, reusable or untraced)
+    if not times.span or not v.size:
+        return planned(_Still("chebyshev", times.places.size), pencil)
+    try:
+        with outside_trace():
+            problem = Problem(pencil, block, times, tol, window, reusable, reusable or untraced)
+            return planned(cheapest_plan(problem, method), pencil)
+    except lanczos.NotHermitian as found:  # a matrix-free H shows its loss only now
+        if not found.is_loss or method != "auto":
+            raise
+    return by_magnus(Terms([kind], None, mass), np.zeros(0))
 
 
 def evolution(
     H: Any,
     v: Any,
-    times: ArrayLike,
+    times: ArrayLike | Sequence[float],
     *,
     spectrum: tuple[float, float] | None = None,
     tol: float | None = None,
     method: Method = "auto",
+    mass: Any = None,
     t0: float = 0.0,
+    breaks: ArrayLike | Sequence[float] = (),
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> Evolution:
     """Plan `evolve` once, on a concrete H and v that are typical, to run it on others under `jit`, `vmap`,
     `scan` and `grad`. The arguments are those of `evolve`."""
-    return _planned(H, v, times, spectrum, tol, method, t0, progress, dtype, reusable=True)[0]
+    return _planned(H, v, _Request(times, spectrum, tol, method, mass, t0, breaks, progress, dtype), reusable=True)[0]
 
 
 def evolve(
     H: Any,
     v: Any,
-    times: ArrayLike,
+    times: ArrayLike | Sequence[float],
     *,
     spectrum: tuple[float, float] | None = None,
     tol: float | None = None,
     method: Method = "auto",
+    mass: Any = None,
     t0: float = 0.0,
+    breaks: ArrayLike | Sequence[float] = (),
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> Array:
-    """exp(-i(t - t0)H) v for each t in `times`, within `tol`·‖v‖, with shape `times.shape + v.shape`.
+    """The solution of i v′ = H v at each t in `times`, within `tol`·‖v‖, with shape `times.shape + v.shape`.
 
     Args:
-        H: Hermitian: an array, a `Tridiagonal`, a sparse matrix, a `Direct` or an `Operator`, or a matrix of
-            QuTiP or dynamiqs, or SciPy's `LinearOperator`.
+        H: An array, a `Tridiagonal`, a sparse matrix, a `Direct` or an `Operator`, a matrix of QuTiP or
+            dynamiqs, or SciPy's `LinearOperator`. Or one that depends on time: a `Driven`, a function of t, or
+            a `TimeQArray`. It is Hermitian, or forwards in time H - iΓ with Γ positive semidefinite.
         v: A vector or a block of columns.
         times: Any real times, in any order. They fix the steps, so they cannot be traced.
         spectrum: The energies (low, high) that v occupies, for the rational method. By default it finds them.
             For a traced H, it selects that method.
-        tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32.
-        method: "auto" picks the fastest of "rational", "chebyshev" and "eigh".
+        tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. For a time-dependent or
+            dissipative H it is met by an estimate, not a bound.
+        method: "auto" picks the fastest of "rational", "chebyshev" and "eigh" for a constant Hermitian H.
+        mass: A constant Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
         t0: The time at which the state is v.
+        breaks: Times at which H(t) jumps or has a kink. Others are found, at some cost.
         progress: Whether to show a progress bar. By default, only for long work on a terminal.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
 
@@ -186,13 +248,16 @@ def evolve(
         RuntimeWarning: Outside a trace, if `spectrum` misses enough of the state to break `tol`. Under a
             trace, a miss of more than 1e-3 gives NaN.
     """
-    plan, kind, v = _planned(H, v, times, spectrum, tol, method, t0, progress, dtype, reusable=False)
+    plan, kind, v = _planned(
+        H, v, _Request(times, spectrum, tol, method, mass, t0, breaks, progress, dtype), reusable=False
+    )
     if checks.is_traced(kind, v):
         return plan._run(kind, v, plan._far_off)[0]
+    windowed = spectrum is not None and plan.method == "rational"
     # With nothing to trace, a caller's program gets the result, and no callback.
     try:
         with outside_trace():
-            states, error = plan._run(kind, v, None if spectrum is None else plan._tol)
+            states, error = plan._run(kind, v, plan._tol if windowed else None)
     finally:
         factorisation.kept.clear()
     worst = np.max(np.asarray(error), initial=0)
@@ -202,7 +267,7 @@ def evolve(
         raise solve_failure()
     if worst > 1.5 * plan._tol:
         cause = "Most likely rounding in a very stiff H does not allow less."
-        if spectrum is not None and plan.method == "rational":
+        if windowed:
             low, high = plan._plan.details()["spectrum"]
             cause = (
                 f"Most likely the state has energies outside the window ({low:g}, {high:g}): "

@@ -95,7 +95,7 @@ _begin_on_device, _finish_on_device = jax.jit(_begin), jax.jit(_finish)
 class Marched(NamedTuple):
     states: Array  # at the flat times
     error: Array  # for each column, and infinite if a state is not finite
-    extras: Array | None  # the states in the slots beyond those of the times
+    written: Array  # the states in all slots, without their phases
 
 
 def march(
@@ -107,7 +107,10 @@ def march(
     progress: bool | None,
     extras: int = 0,
 ) -> Marched:
-    """Follow each chain from v. The states are multiplied by the `phases` of their times."""
+    """Follow each chain from v. The states are multiplied by the `phases` of their times.
+
+    The slots are those of the distinct times, and `extras` more.
+    """
     # On a CPU, NumPy shares the memory and compiles nothing.
     on_host = not is_tracing() and namespace(v) is np and hardware.device_of(chains).platform == "cpu"
     outputs, error = (_begin if on_host else _begin_on_device)(v, np.pad(times.elapsed == 0, (0, extras)))
@@ -132,4 +135,4 @@ def march(
     with np.errstate(all="ignore"):
         finish = _finish if on_host else _finish_on_device
         states, error = finish(outputs, error, phases.astype(v.dtype), times.places.ravel().astype(np.int32))
-    return Marched(states, error, outputs[times.distinct.size :] if extras else None)
+    return Marched(states, error, outputs)

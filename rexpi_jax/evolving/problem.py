@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from jax import Array
@@ -63,7 +63,7 @@ class Dearer(Exception):
 class Plan:
     """How one method gets from v to the states. It holds neither H nor v."""
 
-    method: ClassVar[str]
+    method: str
     seconds: float  # on a CPU, by the cost model
 
     def details(self) -> dict[str, Any]:

@@ -16,6 +16,8 @@ from .. import checks, hardware
 from ..operators import factorisation
 from ..operators.dense import Dense
 from ..operators.kind import Kind, SolveCost
+from ..operators.pencil import Pencil
+from ..operators.real_skew import RealSkew, is_real_skew
 from ..operators.sparse import HostSolved, Sparse
 from ..propagation import table
 from ..propagation.step import Product, drift
@@ -35,19 +37,24 @@ def plan(problem: Problem, budget: float) -> Plan:
     if problem.spectrum is None:
         problem.require_bounds()
     fewest = _FEWEST_SOLVES if searching else 10
-    if budget < math.inf:  # spare the analysis of the pattern
+    if budget < math.inf and problem.H.metric is None:  # spare the analysis of the pattern
         problem.require_affordable(3 * COMPILATION + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget)
     H = problem.H.for_solves(problem.on_host)
     cost, per_time = _solve_cost(problem, H)
+    on_host = isinstance(H.H if isinstance(H, Pencil) else H, HostSolved)
+    paired = not checks.is_traced(H, problem.v) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
+    if paired:
+        H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2
     problem.require_affordable(COMPILATION + fewest * (cost.factor + cost.solve) / 2, cost.memory, budget)
     three_diagonals = problem.reusable and isinstance(problem.H, Sparse) and problem.H.stores_three_diagonals()
 
     def scheduled(window: Window, probes: int = 0) -> _Plan:
+        window = (-max(map(abs, window)), max(map(abs, window))) if paired else window
         # Even for a single energy, the window keeps some width, so that derivatives in H are right.
         centre, radius = centred(widened(window, 1, 1 / problem.times.span), problem.dtype)
         problem.require_reachable(problem.rounding(window))
         steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, cost, per_time)
-        kept = factorisation.KEPT_BYTES if isinstance(H, HostSolved) else _kept_bytes(problem.v)
+        kept = factorisation.KEPT_BYTES if on_host else _kept_bytes(problem.v)
         if cost.memory * _room_for(H, steps.degree) > kept:
             unkept = SolveCost(0, cost.factor + cost.solve)
             steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, unkept, per_time)
@@ -55,7 +62,7 @@ def plan(problem: Problem, budget: float) -> Plan:
         probing = probes * (1e-3 + (2 * PROBE_DEGREE + 1) * (cost.factor + cost.solve))
         problem.require_affordable(COMPILATION + steps.seconds + 2 * probing, cost.memory + 100 * steps.depth, budget)
         reuse = isinstance(H, Dense) and cost.memory * _room_for(H, steps.degree) <= kept
-        layout = _Layout(problem.on_host, three_diagonals, reuse)
+        layout = _Layout(problem.on_host, three_diagonals, reuse, paired)
         return _Plan(COMPILATION + steps.seconds, problem.times, window, centre, steps, layout)
 
     if not searching:
@@ -80,7 +87,7 @@ def _solve_cost(problem: Problem, H: Kind) -> tuple[SolveCost, float]:
     cost = H.solve_cost(problem.columns)
     if cost is not None:
         return cost, 0.0
-    product = 3 * H.product_cost(problem.columns)
+    product = 3 * problem.H.product_cost(problem.columns)
     spectrum = problem.spectrum if checks.is_traced(H) else problem.discs or problem.tight_bounds
     assert spectrum is not None
     return SolveCost(0, 20 * product), 4 * half_width(spectrum) * product
@@ -102,11 +109,13 @@ class _Layout:
     on_host: bool
     three_diagonals: bool  # a sparse H was tridiagonal when it was planned for, which a traced one cannot show
     reuse: bool  # dense factors are made once for the whole chain
+    paired: bool  # a real system, about the centre 0
 
     def of(self, H: Kind) -> Kind:
         if self.three_diagonals and isinstance(H, Sparse) and checks.is_traced(H):
-            return H.three_diagonals()
-        return H.for_solves(self.on_host)
+            H = H.three_diagonals()
+        H = H.for_solves(self.on_host)
+        return RealSkew(H) if self.paired else H
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +130,9 @@ class _Plan(Plan):
     checked_error: float | None = None  # on the H and v that it was planned for
 
     def details(self) -> dict[str, Any]:
-        return {"spectrum": self.window, "degree": self.steps.degree, "steps": self.steps.depth}
+        degree, steps = self.steps.degree, self.steps.depth
+        solves = steps * ((degree + 1) // 2 if self.layout.paired else degree)
+        return {"spectrum": self.window, "degree": degree, "steps": steps, "solves": solves}
 
     def _product(self, degree: int, room: int | None, dtype: np.dtype) -> Product:
         poles, step = (

@@ -57,8 +57,11 @@ def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
         return replace(_sparse(entries, dtype, name), wants_direct=True)
     if isinstance(H, Entries):
         return _sparse(H, dtype, name)
-    if callable(H):
-        raise TypeError(f"{name} is a function. Wrap it as Operator(matvec=...) or Operator(solve=...).")
+    if callable(H) or type(H).__name__ == "Driven":
+        raise TypeError(
+            f"{name} must be a constant matrix here, but it is a function. Wrap a product as Operator(matvec=...), "
+            "and pass a function of time to evolve or evolution itself."
+        )
     matrix = checks.finite(name, H, "iufc")
     require_square(name, matrix.shape)
     return Dense(_cast(matrix, dtype))
@@ -88,14 +91,6 @@ def _cast(array: Any, dtype: np.dtype) -> Any:
         array = np.ascontiguousarray(array.real)
     wanted = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
     return array if array.dtype == wanted else array.astype(wanted)
-
-
-def thinned(H: Kind) -> Kind:
-    """A concrete H, made sparse if nearly all of it is 0. Derivatives in those entries would be lost."""
-    if not isinstance(H, Dense) or H.size < 128 or np.count_nonzero(H.matrix) > H.size**2 / 16:
-        return H
-    rows, columns = np.nonzero(H.matrix)
-    return Sparse.of(H.size, rows, columns, H.matrix[rows, columns])
 
 
 def precision_of(H: Any, dtype: np.dtype) -> float:

@@ -56,13 +56,23 @@ class Kind:
 
     def inner(self, x: Array, y: Array) -> Array:
         """For each column, the inner product in which H is Hermitian."""
-        return (x.conj() * y).sum(axis=0)
+        return (x.conj() * (y if self.metric is None else self.metric.product(y))).sum(axis=0)
+
+    def energy(self, block: Array) -> Array:
+        """For each column, its mean energy times its norm²."""
+        return self.inner(block, self.product(block)).real
+
+    @property
+    def metric(self) -> "Kind | None":
+        """The mass matrix, if there is one."""
+        return None
 
     def norms(self, block: Array) -> Array:
-        """The norm of each column, whatever its size."""
-        scale = unit_scale(block)
-        unit = block * like(scale, block)
-        return jnp.sqrt(self.inner(unit, unit).real) / scale[0]
+        return column_norms(block, self.metric)
+
+    def host_matrices(self) -> tuple[Any, Any] | None:
+        """A concrete H and its mass, or None for that, as NumPy or SciPy matrices, if their entries are known."""
+        return None
 
     def dense(self) -> Any:
         raise NotImplementedError
@@ -103,6 +113,9 @@ class Matrix(Kind):
         """The same kind, for another matrix like that of `on_host`."""
         raise NotImplementedError
 
+    def host_matrices(self) -> tuple[Any, None]:
+        return self.on_host(), None
+
     def is_hermitian(self) -> bool:
         """Whether a concrete H is so exactly."""
         matrix = self.on_host()
@@ -138,3 +151,10 @@ def unit_scale(block: Array) -> Array:
     whole, bias = np.dtype(f"int{info.bits}"), info.maxexp - 1
     exponent = lax.bitcast_convert_type(largest, whole) >> info.nmant
     return lax.bitcast_convert_type(jnp.clip(2 * bias - exponent, 2, 2 * bias - 2) << info.nmant, largest.dtype)
+
+
+def column_norms(block: Array, mass: Kind | None) -> Array:
+    """The norm of each column, whatever its size."""
+    scale = unit_scale(block)
+    unit = block * like(scale, block)
+    return jnp.sqrt((unit.conj() * (unit if mass is None else mass.product(unit))).sum(axis=0).real) / scale[0]

@@ -1,5 +1,7 @@
 """What a few products tell about the spectrum of a concrete H, and about a state's place in it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,7 +23,7 @@ class NotHermitian(ValueError):
     def __init__(self, rates: np.ndarray) -> None:
         worst = rates[np.abs(rates).argmax()]
         super().__init__(f"H must be Hermitian, but for a unit vector x, vdot(x, H x) has imaginary part {worst:.3g}.")
-        self.rates = rates
+        self.rates, self.is_loss = rates, rates.max() <= 1e-6 * abs(worst)
 
 
 @jax.jit
@@ -45,24 +47,41 @@ def _recurrence(H: Kind, start: Array, steps: Array) -> Array:
     return lax.fori_loop(0, steps, extend, state)[3]
 
 
-def _recurrence_on_host(matrix: Any, start: np.ndarray, steps: int) -> np.ndarray:
+def _recurrence_on_host(matrix: Any, mass: Any, start: np.ndarray, steps: int) -> np.ndarray:
     """The same with NumPy, which compiles nothing."""
-    from scipy.linalg import norm  # it does not overflow
+    from scipy import linalg
 
-    previous, vector, beta, table = 0 * start, start / (norm(start) or 1), 0.0, np.zeros((steps, 2), complex)
+    dtype = np.result_type(*(part.dtype for part in (start, matrix, mass) if part is not None))
+    solve = (lambda b: b) if mass is None else _solver(mass.astype(dtype))
+
+    def unit(x: np.ndarray) -> tuple[np.ndarray, float]:
+        norm = linalg.norm(x)  # SciPy's does not overflow
+        if norm and mass is not None:
+            norm *= np.vdot(x / norm, mass @ (x / norm)).real ** 0.5
+        return x / (norm or 1), norm
+
+    vector, beta, table = unit(start.astype(dtype))[0], 0.0, np.zeros((steps, 2), complex)
+    previous = 0 * vector
     for row in table:
-        image = matrix @ vector - beta * previous
+        image = matrix @ vector
         alpha = (vector.conj() * image).sum()
-        image -= alpha * vector
-        row[:] = alpha, (beta := norm(image))
-        previous, vector = vector, image / (beta or 1)
+        previous, (vector, beta) = vector, unit(solve(image) - alpha * vector - beta * previous)
+        row[:] = alpha, beta
     return table
 
 
+def _solver(mass: Any) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy import linalg
+    from scipy.sparse.linalg import splu
+
+    if isinstance(mass, np.ndarray):
+        return partial(linalg.cho_solve, linalg.cho_factor(mass))
+    return splu(mass.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
 def _coefficients(H: Kind, start: Any, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(H, Matrix):
-        matrix = H.on_host()
-        table = _recurrence_on_host(matrix, start[:, 0].astype(np.result_type(start, matrix.dtype)), steps)
+    if (matrices := H.host_matrices()) is not None:
+        table = _recurrence_on_host(*matrices, start[:, 0], steps)
     else:
         table = np.asarray(_recurrence(H.for_products(), start, np.int32(steps)), complex)[:steps]
     if not np.isfinite(table[0]).all():
@@ -85,7 +104,7 @@ def spectrum_bounds(H: Kind, dtype: np.dtype) -> tuple[float, float]:
     rounding = eps**0.5 * np.maximum.accumulate(beta) + 100 * eps * abs(alpha[0])
     count = next(iter(np.flatnonzero(~(beta > rounding)) + 1), beta.size)  # where the space closes
     alpha, beta = alpha[:count], beta[:count]
-    if abs(alpha.imag).max() > 1000 * eps * (abs(alpha).max() + beta.max()):
+    if H.host_matrices() is None and abs(alpha.imag).max() > 1000 * eps * (abs(alpha).max() + beta.max()):
         raise NotHermitian(alpha.imag)
     ritz = np.linalg.eigvalsh(np.diag(alpha.real) + np.diag(beta[:-1], -1))
     margin = _MARGIN * (ritz[-1] - ritz[0]) + rounding[count - 1]

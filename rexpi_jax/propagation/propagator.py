@@ -12,9 +12,11 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..operators import factorisation
 from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, require_size
+from ..operators.foreign import is_linear_operator, unwrapped
 from ..operators.hermitian import hermitian_or_lossy
 from ..operators.kind import Kind, like
-from ..operators.matrix_free import Operator, calling_back
+from ..operators.matrix_free import calling_back
+from ..operators.pencil import as_mass, with_mass
 from ..operators.sparse import HostSolved
 from ..tracing import is_tracing
 from .design import Rational, design
@@ -41,28 +43,30 @@ class Propagator:
     def degree(self) -> int:
         return self._rational.poles.shape[-1]
 
-    def __call__(self, H: Any, v: Any, t: Any = None) -> Array:
+    def __call__(self, H: Any, v: Any, t: Any = None, *, mass: Any = None) -> Array:
         """exp(-itH) v, by default for t = `max_time`. H, v and t may be traced and differentiated.
 
         Under a trace, |t| > `max_time` and solves that fail give NaN. Otherwise they raise.
+        With a Hermitian positive definite `mass` M, it solves i M v′ = H v, and norms are M's.
         """
         v = as_state(v, self._dtype)
-        return require_solved(_apply_step(self, *self._checked(H, v, t), v))
+        return require_solved(_apply_step(self, *self._checked(H, v, t, mass), v))
 
-    def factor(self, H: Any, t: Any = None) -> "FactoredStep":
+    def factor(self, H: Any, t: Any = None, *, mass: Any = None) -> "FactoredStep":
         """The function v ↦ exp(-itH) v, with H checked and, if it is dense, factored once."""
-        if is_matrix_free(H):  # it is traced when the size of the state is known
-            return FactoredStep(self, H if isinstance(H, Operator) else calling_back(H), self._checked_time(t), None)
-        return _factor_step(self, *self._checked(H, None, t))
+        if is_matrix_free(H) or is_matrix_free(mass):  # they are traced when the size of the state is known
+            parts = [calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)]
+            return FactoredStep(self, tuple(parts), self._checked_time(t), None)
+        return _factor_step(self, *self._checked(H, None, t, mass))
 
-    def error_estimate(self, H: Any, v: Any, t: Any = None) -> Array:
+    def error_estimate(self, H: Any, v: Any, t: Any = None, *, mass: Any = None) -> Array:
         """An estimate of ‖step(H, v, t) - exp(-itH) v‖, for each column of v. It costs two steps.
 
         It compares with the next degree. Outside the window the two phases level off π apart, so
         the estimate sees whatever part of the state the window misses.
         """
         v = as_state(v, self._dtype)
-        return require_solved(_estimate_step_error(self, *self._checked(H, v, t), v))
+        return require_solved(_estimate_step_error(self, *self._checked(H, v, t, mass), v))
 
     @property
     def _dtype(self) -> np.dtype:
@@ -78,11 +82,14 @@ class Propagator:
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
         return t
 
-    def _checked(self, H: Any, v: Any, t: Any) -> tuple[Kind, Any]:
+    def _checked(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any]:
         t = self._checked_time(t)
         backwards = not checks.is_traced(t) and t < 0
         refusal = "Backwards in time, dissipation would amplify." if backwards else None
         kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
+        if mass is not None:
+            pencil = with_mass(kind, as_mass(mass, v, self._dtype), self._dtype)
+            return pencil.for_solves(v is not None and not is_tracing()), t
         # A factored step may be traced later, so it must not call back unless that was asked for.
         if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
             cost = direct.solve_cost(1)
@@ -107,14 +114,15 @@ class FactoredStep:
     """A step for one H and one t. Call it with a state."""
 
     _step: Propagator
-    _hamiltonian: Kind | Operator
+    _hamiltonian: Kind | tuple[Any, ...]
     _time: Array
     _factors: Any
 
     def __call__(self, v: Any) -> Array:
         v = as_state(v, self._step._dtype)
         H = self._hamiltonian
-        H = as_kind(H, v, self._step._dtype) if isinstance(H, Operator) else H
+        if isinstance(H, tuple):
+            return self._step(H[0], v, self._time, mass=H[1])
         require_size("H", H.size, v)
         return require_solved(_apply_step(self._step, H, self._time, v, self._factors))
 

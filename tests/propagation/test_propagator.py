@@ -195,7 +195,7 @@ def test_a_failed_solve_is_never_silent(step):
         (lambda step: rx.propagator(1e6, (1, 3)), "shorter steps"),
         (lambda step: rx.evolve(H, V, 1e6, tol=1e-12), "out of reach"),
         (lambda step: rx.evolve(H, V, [1, np.inf]), "finite"),
-        (lambda step: rx.evolve(H - 0.1j * np.eye(N), V, 1), "use propagator"),
+        (lambda step: rx.evolve(H - 0.1j * np.eye(N), V, -1), "amplify"),
         (lambda step: rx.evolve(rx.Operator(matvec=lambda x: np.triu(H) @ x), V, 1), "Hermitian"),
         (lambda step: rx.evolve(rx.Operator(solve=solver_of(H)), V, 1), "spectrum"),
         (lambda step: jax.jit(lambda t: rx.evolve(H, V, t))(1.0), "use propagator"),

@@ -1,0 +1,189 @@
+"""An H that depends on time: constant matrices with amplitudes, or any function of t."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..tracing import UNTRACEABLE, Closure, capture, static
+from .convert import as_kind
+from .foreign import is_linear_operator, unwrapped
+from .kind import Kind, like
+from .matrix_free import as_pytree
+from .pencil import with_mass
+from .sparse import Sparse
+from .sums import Layout, laid_out, weighted_sum
+from .tridiagonal import ThreeDiagonals
+
+
+class Driven:
+    """H0 + Σ f_k(t) H_k, written `Driven(H0, (H1, f1), (H2, f2), ...)`.
+
+    The H_k are matrices of any kind. The f_k are JAX functions of one time, and may close over traced
+    parameters. They may be complex if the sum is Hermitian.
+    """
+
+    def __init__(self, H0: Any, *terms: tuple[Any, Callable[[Array], ArrayLike]]) -> None:
+        for k, term in enumerate(terms, 1):
+            if not isinstance(term, tuple | list) or len(term) != 2 or not is_time_dependent(term[1]):
+                raise TypeError(f"Term {k} of Driven must be a pair (matrix, function of t).")
+        self._matrices = [H0, *(matrix for matrix, _ in terms)]
+        self._functions = [function for _, function in terms]
+
+    def __repr__(self) -> str:
+        return f"Driven(H0 and {len(self._functions)} driven terms)"
+
+
+def _rebuilt(_: None, parts: tuple[Any, Any]) -> Driven:
+    H = object.__new__(Driven)
+    H._matrices, H._functions = parts
+    return H
+
+
+jax.tree_util.register_pytree_node(
+    Driven, lambda H: (([*map(unwrapped, H._matrices)], [*map(as_pytree, H._functions)]), None), _rebuilt
+)
+
+
+def is_time_dependent(H: Any) -> bool:
+    # A Qobj and a LinearOperator can be called too, with a state.
+    return isinstance(H, Driven) or (callable(H) and not hasattr(H, "data_as") and not is_linear_operator(H))
+
+
+def declared_breaks(H: Any) -> Any:
+    """The jumps that a `TimeQArray` knows of."""
+    return getattr(H, "discontinuity_ts", ())
+
+
+class Generator:
+    """H(t), with its mass, as a pytree."""
+
+    mass: Kind | None
+
+    def probe(self, times: Array, left: Array, right: Array) -> Array:
+        """For each time, what `_probed` gives, except that its first two entries may leave a constant out."""
+        raise NotImplementedError
+
+    def in_layout(self, layout: Layout) -> Self:
+        raise NotImplementedError
+
+    def mean(self, times: Array, weights: Array) -> Kind:
+        """Σ weight · H(time), for weights that add up to 1. It needs a layout."""
+        raise NotImplementedError
+
+
+def _probed(H: Kind, left: Array, right: Array) -> Array:
+    """left† H right, the size of its terms, ‖H right‖, right† H right, and a checksum of the pattern."""
+    image = H.product(right)
+    size = like(jnp.linalg.norm(image), image)
+    indices = [leaf.ravel() for leaf in jax.tree.leaves(H) if leaf.dtype.kind == "i"] if isinstance(H, Sparse) else []
+    checksum = sum(
+        ((k + 1) * index * jnp.arange(1, index.size + 1, dtype=index.dtype)).sum() % 65521
+        for k, index in enumerate(indices)
+    )
+    return jnp.stack([(left.conj() * image).sum(), size, size, (right.conj() * image).sum(), like(checksum, image)])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Terms(Generator):
+    """The first matrix, plus the others times their amplitudes."""
+
+    matrices: list[Kind]
+    amplitudes: Closure | None
+    mass: Kind | None
+
+    def _amplitudes_at(self, times: Array) -> Array:
+        return jnp.zeros((times.size, 0), times.dtype) if self.amplitudes is None else jax.vmap(self.amplitudes)(times)
+
+    def probe(self, times: Array, left: Array, right: Array) -> Array:
+        each = jnp.stack([_probed(matrix, left, right) for matrix in self.matrices])
+        amplitudes = like(self._amplitudes_at(times), each)[..., None]
+        weights = jnp.where(np.array([[[True, False, False, True, False]]]), amplitudes, like(abs(amplitudes), each))
+        totals = (weights * each[None, 1:]).sum(axis=1) + each[:1].at[:, :2].set(0)
+        return totals.at[:, 4].set(0)
+
+    def in_layout(self, layout: Layout) -> Self:
+        if self.mass is None:
+            alone = self.amplitudes is None and layout == "products"  # it may have a solve of its own
+            return self if alone else replace(self, matrices=laid_out(self.matrices, layout))
+        *matrices, mass = laid_out([*self.matrices, self.mass], layout)
+        return replace(self, matrices=matrices, mass=mass)
+
+    def mean(self, times: Array, weights: Array) -> Kind:
+        if self.amplitudes is None:
+            return with_mass(self.matrices[0], self.mass, times.dtype)
+        amplitudes = self._amplitudes_at(times)
+        means = jnp.pad((like(weights, amplitudes)[:, None] * amplitudes).sum(axis=0), (1, 0), constant_values=1)
+        return with_mass(weighted_sum(self.matrices, means), self.mass, times.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Function(Generator):
+    function: Closure
+    mass: Kind | None
+    layout: Layout = static("products")
+
+    def probe(self, times: Array, left: Array, right: Array) -> Array:
+        return lax.map(lambda t: _probed(self.function(t), left, right), times)
+
+    def in_layout(self, layout: Layout) -> Self:
+        return replace(self, layout=layout)
+
+    def mean(self, times: Array, weights: Array) -> Kind:
+        samples = [self.function(t) for t in times]
+        kinds = laid_out(samples if self.mass is None else [*samples, self.mass], self.layout)
+        return with_mass(weighted_sum(kinds[: times.size], weights), self.mass and kinds[-1], times.dtype)
+
+
+def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generator:
+    """Any H, constant or not, to act on the state v."""
+    if not is_time_dependent(H):
+        return Terms([as_kind(H, v, dtype)], None, mass)
+    if isinstance(H, Driven):
+        matrices, functions = H._matrices[1:], H._functions
+        first = as_kind(H._matrices[0], v, dtype, "H0")
+    elif (terms := _dynamiqs_terms(H)) is not None:
+        matrices, functions = [term.qarray for term in terms], [term.prefactor for term in terms]
+        first = _zero(len(v), dtype)
+    else:
+        return Function(_captured("H(t)", lambda t: as_kind(H(t), v, dtype, "H(t)"), dtype), mass)
+
+    def amplitudes(t: Array) -> Array:
+        values = [jnp.asarray(function(t)) for function in functions]
+        for k, value in enumerate(values, 1):
+            if value.ndim:
+                raise ValueError(f"Function {k} of H must give one number, but its result has shape {value.shape}.")
+        is_complex = any(value.dtype.kind == "c" for value in values)
+        return jnp.stack([value.astype(v.dtype if is_complex else dtype) for value in values])
+
+    others = [as_kind(matrix, v, dtype, f"H{k}") for k, matrix in enumerate(matrices, 1)]
+    return Terms([first, *others], _captured("a function in H", amplitudes, dtype) if others else None, mass)
+
+
+def _zero(size: int, dtype: np.dtype) -> Kind:
+    return ThreeDiagonals(*np.zeros((3, size), dtype))
+
+
+def _dynamiqs_terms(H: Any) -> list[Any] | None:
+    """The terms of a `TimeQArray`, if each is a constant matrix times an amplitude."""
+    if hasattr(H, "timeqarrays") and (H.tstart is not None or H.tend is not None):
+        return None
+    terms = getattr(H, "timeqarrays", [H])
+    return terms if all(hasattr(term, "qarray") and hasattr(term, "prefactor") for term in terms) else None
+
+
+def _captured(name: str, function: Callable[[Array], Any], dtype: np.dtype) -> Closure:
+    try:
+        return capture(function, jax.ShapeDtypeStruct((), dtype))
+    except UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Write it with jax.numpy in place of NumPy or math, and with jnp.where in place "
+            "of if, so that it has one structure at all times. For a QobjEvo, use Driven(H0, (H1, f1), ...)."
+        ) from error

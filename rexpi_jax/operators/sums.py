@@ -1,0 +1,140 @@
+"""Weighted sums of matrices of any kinds, as H(t) and a mass matrix need them.
+
+The terms are first brought into one layout, which decides how their sum is solved.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..tracing import namespace
+from .dense import Dense
+from .iterative import by_columns, iterative_solve
+from .kind import Kind, Matrix, like
+from .sparse import HostSolved, Sparse
+from .tridiagonal import ThreeDiagonals
+
+Layout = Literal["tridiagonal", "dense", "direct", "products"]
+
+CALLBACK = 4e-4  # seconds
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SumOfProducts(Kind):
+    """Σ weight · term - centre, solved iteratively."""
+
+    terms: tuple[Kind, ...]
+    weights: Any
+    centre: Any
+
+    @property
+    def size(self) -> int:
+        return self.terms[0].size
+
+    def product(self, block: Array) -> Array:
+        weights = like(self.weights, block)
+        images = (weights[k] * term.product(block) for k, term in enumerate(self.terms))
+        return sum(images, -like(self.centre, block) * block)
+
+    def minus(self, centre: Any) -> Self:
+        return replace(self, centre=self.centre + centre.astype(self.centre.dtype))
+
+    def solve(self, shift: Array, block: Array) -> Array:
+        def shifted(x: Array) -> Array:
+            return self.product(x[:, None])[:, 0] - shift * x
+
+        return by_columns(lambda b: iterative_solve(shifted, b, shift + like(self.centre, b)), block)
+
+
+def as_sparse(H: Kind) -> Sparse:
+    """A dense H must be concrete, since its zeros are dropped."""
+    if isinstance(H, Sparse):
+        return H
+    if isinstance(H, Dense):
+        rows, columns = np.nonzero(H.matrix)
+        return Sparse.of(H.size, rows, columns, H.matrix[rows, columns])
+    assert isinstance(H, ThreeDiagonals)
+    index, xp = np.arange(H.size - 1, dtype=np.int32), namespace(H.lower, H.upper)
+    values = xp.concatenate([H.lower[1:], H.upper[:-1]])
+    return Sparse(H.diagonal, np.r_[index + 1, index], np.r_[index, index + 1], values)
+
+
+def thinned(H: Kind) -> Kind:
+    """A concrete H, made sparse if nearly all of it is 0. Derivatives in those entries would be lost."""
+    is_thin = isinstance(H, Dense) and H.size >= 128 and np.count_nonzero(H.matrix) <= H.size**2 / 16
+    return as_sparse(H) if is_thin else H
+
+
+def _is_opaque(H: Kind) -> bool:
+    """Whether derivatives in any entry may be wanted, zero or not."""
+    return isinstance(H, Dense) and namespace(H) is not np
+
+
+def require_products(terms: Sequence[Kind]) -> None:
+    if not all(term.has_product for term in terms):
+        raise TypeError("An Operator needs a matvec to be combined with another matrix or time.")
+
+
+def cheapest_layout(terms: Sequence[Kind], products: float, on_host: bool, keep_dense: bool = False) -> Layout:
+    """For solves with sums of these terms, where an iterative one would take that many `products`."""
+    require_products(terms)
+    if not all(isinstance(term, Matrix) for term in terms):
+        return "products"
+    if any(_is_opaque(term) or (keep_dense and isinstance(term, Dense)) for term in terms):
+        return "dense"
+    parts = [as_sparse(term) for term in terms]
+    if all(part.stores_three_diagonals() for part in parts):
+        return "tridiagonal"
+    if any(part.wants_direct for part in parts):
+        return "direct"
+    dense = Dense(np.broadcast_to(0.0, (parts[0].size,) * 2)).solve_cost(1)
+    costs: dict[Layout, float] = {
+        "dense": dense.factor + dense.solve,
+        "products": 1e-4
+        + products
+        * sum(min(term.product_cost(1), part.product_cost(1)) for term, part in zip(terms, parts, strict=True)),
+    }
+    if on_host:
+        rows, columns = (
+            namespace([part.rows for part in parts]).concatenate([getattr(part, name) for part in parts])
+            for name in ("rows", "columns")
+        )
+        direct = HostSolved(parts[0].diagonal, rows, columns, None).solve_cost(1)
+        costs["direct"] = CALLBACK + direct.factor + direct.solve
+    return min(costs, key=costs.__getitem__)
+
+
+def laid_out(terms: Sequence[Kind], layout: Layout) -> list[Kind]:
+    """The terms in this layout, or in the nearest one that can hold them."""
+    if layout == "products" or not all(isinstance(term, Matrix) for term in terms):
+        return [(thinned(term) if namespace(term) is np else term).for_products() for term in terms]
+    if layout == "dense" or any(map(_is_opaque, terms)):
+        return [Dense(term.dense()) for term in terms]
+    if layout == "tridiagonal":
+        return [term if isinstance(term, ThreeDiagonals) else as_sparse(term).three_diagonals() for term in terms]
+    return [HostSolved(part.diagonal, part.rows, part.columns, part.values) for part in map(as_sparse, terms)]
+
+
+def weighted_sum(terms: Sequence[Kind], weights: Any) -> Kind:
+    """Of terms that have one layout."""
+    xp = namespace(terms, weights)
+
+    def scaled(parts: Sequence[Any]) -> list[Any]:
+        dtype = np.result_type(weights.dtype, *(part.dtype for part in parts))
+        return [weights[k].astype(dtype) * part.astype(dtype) for k, part in enumerate(parts)]
+
+    def added(*parts: Any) -> Any:
+        first, *others = scaled(parts)
+        return sum(others, first)
+
+    if (kinds := {type(term) for term in terms}) in ({Dense}, {ThreeDiagonals}):
+        return jax.tree.map(added, *terms)
+    if kinds == {HostSolved}:
+        diagonals, rows, columns, values = zip(*map(jax.tree.leaves, terms), strict=True)
+        return HostSolved(added(*diagonals), *map(xp.concatenate, (rows, columns, scaled(values))))
+    return SumOfProducts(tuple(terms), weights, np.zeros((), weights.real.dtype))
