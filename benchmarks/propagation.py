@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from hamiltonians import MAIN, OTHERS
 from scipy import sparse
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import eigsh, expm_multiply
 from timing import duration, once, row, table, warm
 
 import rexpi_jax as rx
@@ -21,6 +21,12 @@ METHODS = ("rational", "chebyshev", "eigh")
 def by_eigh(H, v, times):
     energies, modes = np.linalg.eigh(H)
     return (np.exp(-1j * np.multiply.outer(times, energies)) * (v @ modes.conj())) @ modes.T
+
+
+def by_low_modes(H, v, t):
+    """For a stiff oscillator, on which `expm_multiply` errs by more than TOL."""
+    energies, modes = eigsh(H, 80, sigma=0)
+    return modes @ (np.exp(-1j * t * energies) * (v @ modes))
 
 
 def by_scipy(H, v, times):
@@ -63,6 +69,7 @@ def peers():
         H, v, times = make()
         ours, states = seconds_of(partial(rx.evolve, H, v, times, tol=TOL))
         theirs, truth = seconds_of(partial(by_scipy, H, v, times))
+        truth = by_low_modes(H, v, times) if name in "AB" else truth
         part, ratios = 20 if name in "AB" else 1, [theirs / ours]
         for solver in (by_qutip, by_dynamiqs):
             with warnings.catch_warnings():
