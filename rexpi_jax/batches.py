@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .checks import is_traced
+from .tracing import is_traced
 
 T = TypeVar("T")
 
@@ -51,6 +51,11 @@ def unflatten(tree: T, shape: tuple[int, ...]) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[1:])), tree)
 
 
+def over_batch(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...]) -> T:
+    """`function`, which takes and returns a flat batch, on one of this shape."""
+    return unflatten(function(flatten(tree, shape)), shape)
+
+
 def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
     """`vmap`, in blocks that keep memory bounded when each call forms about `terms` numbers."""
     size, block = len(jax.tree.leaves(tree)[0]), max(1, _TERMS_AT_ONCE // max(terms, 1))
@@ -59,7 +64,9 @@ def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
     # Filling the last block with repeats saves compiling a second shape.
     blocks = -(-size // block)
     places = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
-    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], tree))
+    results = lax.map(
+        jax.checkpoint(jax.vmap(function), prevent_cse=False), jax.tree.map(lambda leaf: leaf[places], tree)
+    )
     return jax.tree.map(lambda leaf: leaf[:size], flatten(results, places.shape))
 
 

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-MAX_DEGREE = 8192
+from .tracing import is_traced
+
+MAX_DEGREE = 65536
+MAX_DENSE_DEGREE = 8192  # for what needs n² memory, and for float32, in which higher degrees keep no digits
 _TRACER = jax.core.Tracer
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(values))
 
 
 def working_dtype(dtype: Any, offer_float32: bool = True) -> np.dtype:
@@ -72,13 +71,23 @@ def finite(name: str, value: Any, kinds: str = "iuf") -> Any:
     return array
 
 
-def degrees(value: Any, name: str = "degree") -> Any:
+def degree_limit(dtype: Any) -> int:
+    return MAX_DEGREE if dtype == np.float64 else MAX_DENSE_DEGREE
+
+
+def degrees(value: Any, dtype: Any, name: str = "degree") -> Any:
     array = numeric(name, value)
     if not is_traced(array):
         if array.dtype.kind == "f":
             hint = "The degree is the first argument: are two of them swapped?"
             require(array == np.floor(array), name, array, "a whole number", hint)
-        require((array >= 0) & (array <= MAX_DEGREE), name, array, f"between 0 and {MAX_DEGREE}")
+        limit = degree_limit(dtype)
+        require(
+            (array >= 0) & (array <= limit),
+            name,
+            array,
+            f"between 0 and {limit}" + " in float32" * (limit < MAX_DEGREE),
+        )
     return array
 
 
@@ -110,8 +119,18 @@ def count(name: str, value: Any, least: int, most: int = 10**9) -> int:
 
 
 def one_degree(value: Any) -> int:
-    """A degree that fixes array sizes, so neither a batch nor traced."""
-    return int(degrees(scalar("degree", value)))
+    """A degree that fixes the sizes of n² arrays, so neither a batch nor traced."""
+    degree = np.asarray(scalar("degree", value))
+    require((degree >= 0) & (degree <= MAX_DENSE_DEGREE), "degree", degree, f"between 0 and {MAX_DENSE_DEGREE}")
+    return int(degrees(degree, np.float64))
+
+
+def require_dense_degree(subject: str, max_degree: int) -> None:
+    if max_degree > MAX_DENSE_DEGREE:
+        raise ValueError(
+            f"{subject} would need memory that grows as the degree squared, so the degree and max_degree must be at "
+            f"most {MAX_DENSE_DEGREE}, not {max_degree}."
+        )
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
@@ -130,7 +149,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-def degree_bound(degree: Any, max_degree: Any) -> int:
+def degree_bound(degree: Any, max_degree: Any, dtype: Any) -> int:
     """The static degree that fixes the shapes of the results."""
     if max_degree is None:
         if is_traced(degree):
@@ -138,7 +157,7 @@ def degree_bound(degree: Any, max_degree: Any) -> int:
                 "A traced degree needs max_degree, a plain integer that bounds it and fixes the array sizes."
             )
         return int(degree.max(initial=0))
-    bound = count("max_degree", max_degree, 0, MAX_DEGREE)
+    bound = count("max_degree", max_degree, 0, degree_limit(dtype))
     if not is_traced(degree):
         require(degree <= bound, "degree", degree, f"at most max_degree = {bound}")
     return bound

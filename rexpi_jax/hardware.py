@@ -1,23 +1,47 @@
-"""All that depends on the hardware."""
+"""All that depends on the hardware: lanes, chunks, limits, and the workarounds for the CPU compiler.
+
+Choices go by the platform that a program is lowered for, never by the default backend. So a CPU host
+lowers a GPU's real program. Nothing here was tuned on a GPU.
+"""
 
 import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial, wraps
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
+
+T = TypeVar("T")
 
 LONGEST_SECONDS = 2 * 86400  # work that would take longer on a CPU is refused
 _GPU_SPEEDUP = 100  # no measurement, but generous: it only decides what is refused
 _UNKNOWN_MEMORY = 2**36
+_GPU_POINTS = 2**20  # that are solved for at once. With their derivatives they take under 1 GB.
+_GPU_LEAST_CHUNK = 256
+_SECONDS_PER_WORKER = 5e-4  # less work does not repay a thread
 
 
 def device_of(*values: Any) -> Any:
     """Where a computation on these values would run."""
     for leaf in jax.tree.leaves(values):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+        if is_placed(leaf):
             return min(leaf.sharding.device_set, key=attrgetter("id"))
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+    default = jax.default_device.value
+    return default if isinstance(default, jax.Device) else _first_device(default)
+
+
+@cache
+def _first_device(backend: str | None) -> Any:
+    return jax.local_devices(backend=backend)[0]
 
 
 def memory_limit(device: Any) -> float:
@@ -40,3 +64,122 @@ def duration(seconds: float) -> str:
     units = ((365 * 86400, "years"), (86400, "days"), (3600, "hours"), (1, "seconds"))
     size, unit = next((size, unit) for size, unit in units if seconds >= 2 * size or size == 1)
     return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
+def solve_seconds(degree: Any) -> Any:
+    """About what one problem takes on one core of a CPU, at the default `tol`."""
+    return 1.5e-7 * (degree + 1.0) + 6e-9 * (degree + 1.0) ** 2
+
+
+def lane_count(platform: str, capacity: int) -> int:
+    """How many problems to solve side by side."""
+    if platform != "cpu":
+        return 2 ** (_GPU_POINTS // (capacity + 2)).bit_length() // 2
+    # Enough to fill the vector registers while the arrays stay in the cache. A large problem fills them alone.
+    return 128 if capacity <= 16 else 64 if capacity <= 32 else 32 if capacity <= 128 else 1
+
+
+def chunk_size(platform: str, capacity: int, share: int) -> int:
+    """The problems that a device takes in one call of a sweep, if it has `share` of them to do."""
+    lanes = lane_count(platform, capacity)
+    if platform != "cpu":
+        return min(lanes, max(_GPU_LEAST_CHUNK, 2 ** (share - 1).bit_length()))
+    return lanes * max(1, min(2048, 2**20 // (capacity + 1) ** 2) // lanes)  # some milliseconds, so one size serves
+
+
+def worker_count(device: Any, seconds: float) -> int:
+    """The threads that should share this much work. One program keeps only one core of a CPU busy."""
+    if device.platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(max(1, min(cores, seconds // _SECONDS_PER_WORKER)))
+
+
+def on_threads(function: Callable[[Any], T], pieces: list[Any]) -> list[T]:
+    """A jitted function of each piece, all at once. The programs that one thread starts would run in turn."""
+    first = function(pieces[0])  # it compiles once, and does not wait for the result
+    if len(pieces) == 1:
+        return [first]
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def work(piece: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(piece))
+
+    with ThreadPoolExecutor(len(pieces) - 1) as pool:
+        return [first, *pool.map(work, pieces[1:])]
+
+
+def by_platform(choose: Callable[[str], T], function: Callable[[T], Any], platform: str | None) -> Any:
+    """`function(choose(platform))`. With None, the platform is the one that the program is lowered for."""
+    on_cpu, elsewhere = choose(platform or "cpu"), choose(platform or "gpu")
+    if on_cpu == elsewhere:
+        return function(on_cpu)
+    return lax.platform_dependent(cpu=partial(function, on_cpu), default=partial(function, elsewhere))
+
+
+def stored(value: T) -> T:
+    """`value`, written to memory once. XLA would otherwise fuse O(n) work into each term of the O(n²) sums."""
+    leaves, tree = jax.tree.flatten(value)
+    return jax.tree.unflatten(tree, _stored.bind(*leaves))
+
+
+def _behind_a_conditional(*values: Array) -> tuple[Array, ...]:
+    """The CPU compiler of JAX 0.10 drops a barrier before it fuses, but it fuses nothing across a conditional."""
+    always = lax.optimization_barrier(np.True_)
+    return lax.cond(always, lambda: values, lambda: tuple(map(jnp.zeros_like, values)))
+
+
+_stored = Primitive("stored")
+_stored.multiple_results = True
+_stored.def_impl(lambda *values: values)
+_stored.def_abstract_eval(lambda *values: values)
+ad.primitive_jvps[_stored] = lambda primals, tangents: (_stored.bind(*primals), tangents)
+batching.fancy_primitive_batchers[_stored] = lambda _, values, axes: (_stored.bind(*values), axes)
+mlir.register_lowering(_stored, mlir.lower_fun(lambda *values: lax.optimization_barrier(values)))
+mlir.register_lowering(_stored, mlir.lower_fun(_behind_a_conditional), platform="cpu")
+
+
+def is_staged(*values: Any) -> bool:
+    """Whether a computation on these values would become part of a caller's program, rather than run now."""
+    return is_tracing() and is_traced(values, stored(np.False_))
+
+
+@cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The older code generator for the CPU while JAX has it, and after that fewer passes of the optimiser.
+
+    Either compiles our loops in little more than half the time, and they run as fast.
+    """
+    if platform != "cpu":
+        return {}
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {"xla_backend_optimization_level": 1}
+    return options
+
+
+def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
+
+    Its results may be padded with NaN, so `jax_debug_nans` does not watch them.
+    """
+    inner = jax.jit(function, static_argnums=static_argnums)
+
+    @cache
+    def outermost(platform: str) -> Callable[..., T]:
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(platform))
+
+    @wraps(function)
+    def call(*arguments: Any) -> T:
+        with nans_unwatched():
+            if not is_tracing():
+                return outermost(device_of(arguments).platform)(*arguments)
+            if is_staged(arguments):
+                return inner(*arguments)
+            with outside_trace():
+                return call(*arguments)
+
+    return call

@@ -1,6 +1,6 @@
 """Large parameter sweeps: grouped by degree, run in chunks of fixed shape, and sharded over devices."""
 
-import os
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,15 +14,15 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from . import checks
+from . import checks, hardware
 from .progress import progress_bar
-from .solver.lanes import lane_count, shared_capacity
-from .solver.request import SMALLEST_TOL
+from .solver.lanes import shared_capacity
+from .solver.request import SMALLEST_TOL, require_affordable
 from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
+from .tracing import is_traced, nans_unwatched, outside_trace
 
-_MAX_WORKERS = 8
 _MEASURED = ("error", "lower_bound", "delta", "steps", "status", "success")
 
 
@@ -43,17 +43,18 @@ class Sweep(NamedTuple):
     d_error: np.ndarray
 
 
-def _chunk_size(capacity: int) -> int:
-    """Problems for one device in one call. On a CPU that is some tens of milliseconds."""
-    lanes = lane_count(capacity)
-    return lanes * max(1, min(2048, 2**20 // (capacity + 1) ** 2) // lanes)
+class _Chunk(NamedTuple):
+    capacity: int
+    size: int  # of each device's part
+    rows: np.ndarray  # of the table
+    places: np.ndarray  # of those rows among the parts. The rest is padding.
 
 
 @lru_cache(maxsize=64)
 def _chunk_solver(
-    capacity: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
+    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
 ) -> tuple[Any, NamedSharding]:
-    """A program and the layout of its input.
+    """A program in which each device takes `size` problems, and the layout of its input.
 
     It maps the rows (degree, omega, tol) to the rows `_MEASURED` and d_error, whole on every host.
     """
@@ -74,15 +75,15 @@ def _chunk_solver(
     mesh, split = Mesh(np.array(devices), ("problems",)), PartitionSpec(None, "problems")
     solve = jax.jit(jax.shard_map(solve_shard, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False))
     layout = NamedSharding(mesh, split)
-    compiled = solve.lower(
-        jax.ShapeDtypeStruct((3, _chunk_size(capacity) * len(devices)), dtype, sharding=layout)
-    ).compile()
+    with jax.set_mesh(mesh), jax.disable_jit(False), outside_trace():
+        problems = jax.ShapeDtypeStruct((3, size * len(devices)), dtype, sharding=layout)
+        compiled = solve.lower(problems).compile(hardware.compiler_options(devices[0].platform))
     return compiled, layout
 
 
 def _checked_devices(devices: Any) -> tuple[Any, ...]:
     if devices is None:
-        return (jax.local_devices()[0],)
+        return (hardware.device_of(),)
     if isinstance(devices, int | np.integer):
         return tuple(jax.devices()[: checks.count("devices", devices, 1, jax.device_count())])
     chosen = tuple(np.ravel(np.array(devices, dtype=object)))
@@ -98,50 +99,59 @@ class SweepRun:
 
     def __init__(self, degrees: Any, omegas: Any, tol: Any, derivative: bool, devices: Any, dtype: DTypeLike) -> None:
         self.dtype = checks.working_dtype(dtype)
-        if checks.is_traced(degrees, omegas, tol):
+        if is_traced(degrees, omegas, tol):
             raise TypeError("sweep runs on the host and cannot be traced. Under jit, vmap or grad, use solve.")
         given = {
-            "degrees": checks.degrees(degrees, "degrees"),
+            "degrees": checks.degrees(degrees, self.dtype, "degrees"),
             "omegas": checks.finite("omegas", omegas),
             "tol": checks.tolerance(tol),
         }
         shape = checks.common_shape(**{name: value.shape for name, value in given.items()})
-        degree, omega, self.tol = (np.broadcast_to(value, shape).ravel() for value in given.values())
         self.derivative, self.devices = bool(derivative), _checked_devices(devices)
+        seconds = hardware.solve_seconds(given["degrees"]).sum() * math.prod(shape) / max(given["degrees"].size, 1)
+        require_affordable(seconds / len(self.devices), 120 * math.prod(shape), self.devices[0], "Sweep in parts.")
+        degree, omega, self.tol = (np.broadcast_to(value, shape).ravel() for value in given.values())
         self.finished = np.zeros(degree.size, bool)
         kinds = {"steps": np.int32, "status": np.int32, "success": bool}
         results = {name: np.zeros(degree.size, kinds.get(name, self.dtype)) for name in Sweep._fields[2:]}
         self.table = Sweep(degree.astype(np.int32), omega.astype(self.dtype), **results)
 
-    def _chunks(self) -> Iterator[tuple[int, np.ndarray]]:
-        degree, omega = self.table.degree, self.table.omega
+    def _chunks(self) -> Iterator[_Chunk]:
+        degree, omega, devices = self.table.degree, self.table.omega, len(self.devices)
         capacities = np.array([shared_capacity(n) for n in range(degree.max(initial=0) + 1)])[degree]
         for capacity in np.unique(capacities).tolist():
             rows = np.flatnonzero(capacities == capacity)
             # Problems that are alike take equally many passes, so none waits long for its neighbours.
             rows = rows[np.argsort(np.abs(omega[rows]) / (degree[rows] + 1), kind="stable")]
-            size = _chunk_size(capacity) * len(self.devices)
-            yield from ((capacity, rows[first : first + size]) for first in range(0, rows.size, size))
+            size = hardware.chunk_size(self.devices[0].platform, capacity, -(-rows.size // devices))
+            for first in range(0, rows.size, size * devices):
+                chosen = rows[first : first + size * devices]
+                place, device = np.divmod(np.arange(chosen.size), devices)  # dealt in turn, so the shares are equal
+                yield _Chunk(capacity, size, chosen, device * size + place)
 
-    def _task(self, capacity: int, rows: np.ndarray) -> Callable[[], np.ndarray]:
-        problems = np.zeros((3, _chunk_size(capacity) * len(self.devices)), self.dtype)
-        problems[:, : rows.size] = (
+    def _task(self, chunk: _Chunk) -> Callable[[], np.ndarray]:
+        problems, rows = np.zeros((3, chunk.size * len(self.devices)), self.dtype), chunk.rows
+        problems[:, chunk.places] = (
             self.table.degree[rows],
             self.table.omega[rows],
             np.maximum(self.tol[rows], SMALLEST_TOL),
         )
-        solve, layout = _chunk_solver(capacity, self.derivative, self.devices, self.dtype)
+        solve, layout = _chunk_solver(chunk.capacity, chunk.size, self.derivative, self.devices, self.dtype)
         placed = jax.make_array_from_callback(problems.shape, layout, problems.__getitem__)
-        return lambda: np.asarray(solve(placed).addressable_data(0))
+
+        def run() -> np.ndarray:
+            with nans_unwatched():
+                return np.asarray(solve(placed).addressable_data(0))[:, chunk.places]
+
+        return run
 
     def _results(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        # One program keeps only one core busy, so a CPU takes several. Sharded programs must stay in order.
-        alone = len(self.devices) == 1 and self.devices[0].platform == "cpu"
-        workers = min(os.cpu_count() or 1, _MAX_WORKERS) if alone else 1
+        # Sharded programs must stay in order.
+        workers = hardware.worker_count(self.devices[0], 1.0) if len(self.devices) == 1 else 1
         pending: deque[tuple[np.ndarray, Future[np.ndarray]]] = deque()
         with ThreadPoolExecutor(workers) as pool:
-            for capacity, rows in self._chunks():
-                pending.append((rows, pool.submit(self._task(capacity, rows))))
+            for chunk in self._chunks():
+                pending.append((chunk.rows, pool.submit(self._task(chunk))))
                 while pending and (len(pending) > workers or pending[0][1].done()):
                     rows, future = pending.popleft()
                     yield rows, future.result()
@@ -149,7 +159,7 @@ class SweepRun:
 
     def _store(self, rows: np.ndarray, results: np.ndarray) -> None:
         for name, values in zip((*_MEASURED, "d_error"), results, strict=True):
-            getattr(self.table, name)[rows] = values[: rows.size]
+            getattr(self.table, name)[rows] = values
         self.finished[rows] = True
 
     def run(self, progress: bool | None) -> Sweep:

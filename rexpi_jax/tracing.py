@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from types import ModuleType
@@ -36,6 +36,20 @@ def outside_trace() -> AbstractContextManager[Any]:
 def is_tracing() -> bool:
     """Whether a transformation such as `jit`, `vmap` or `grad` is running the caller."""
     return core.find_top_trace(()) is not _evaluation()
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_placed(value: Any) -> bool:
+    """Whether this is a concrete array that is committed to its devices."""
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer) and value.committed
+
+
+def nans_unwatched() -> AbstractContextManager[Any]:
+    """A context for work in which NaN is padding, or a signal that the caller reads."""
+    return jax.debug_nans(False) if jax.debug_nans.value else nullcontext()
 
 
 def namespace(*values: Any) -> ModuleType:

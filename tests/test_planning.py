@@ -83,7 +83,7 @@ def test_find_degree_is_decided_by_certificates():
         (lambda: rx.estimate_degree(8, 0), "between 0 and 2"),
         (lambda: rx.find_frequency(8, 1e-16), "at least 5e-14.*precise"),
         (lambda: rx.find_degree(8, 1e-16), "at least 5e-14.*precise"),
-        (lambda: rx.find_degree(1e5, 1e-3), "degree 8192"),
+        (lambda: rx.find_degree(1e6, 1e-3), "degree 65536"),
         (lambda: rx.estimate_error(8, 1, method="guess"), "'elliptic'"),
     ],
 )

@@ -4,24 +4,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truth import LEVELS, OMEGAS, REFERENCE, TABLE_2, dense_error, needs_long_double, run_python
+from truth import (
+    LEVELS,
+    OMEGAS,
+    REFERENCE,
+    TABLE_2,
+    dense_error,
+    evaluate,
+    exponential,
+    needs_long_double,
+    random_problems,
+    run_python,
+)
 
 import rexpi_jax as rx
 
 X = np.linspace(-1, 1, 2001)
-
-
-def random_problems(seed, low, high, count):
-    """A third anywhere, a third above rounding, and a third close to (n + 1) π."""
-    rng = np.random.default_rng(seed)
-    n = rng.integers(low, high + 1, count)
-    limit = (n + 1) * np.pi - 0.01
-    choices = (
-        limit * rng.random(count),
-        np.asarray(rx.estimate_frequency(n, 10 ** rng.uniform(-14.5, 0.2, count))),
-        limit - 10 ** rng.uniform(-5, 0.4, count),
-    )
-    return n, np.choose(np.arange(count) % 3, choices) * rng.choice([-1, 1], count)
 
 
 @pytest.mark.parametrize("n", [32, 256])
@@ -57,6 +55,34 @@ def test_random_problems_succeed_with_a_true_certificate(low, high, count, check
     assert (solution.error - solution.lower_bound)[~converged].max(initial=0) <= 5e-14
     for one in solution[:checked]:
         assert abs(dense_error(one) - one.error) <= tol / 10 * one.error + 3e-14
+
+
+@needs_long_double
+def test_high_degrees_take_linear_memory_and_meet_their_rounding_floor():
+    n = 16384
+    omega = np.asarray(rx.estimate_frequency(n, [1e-6, 1e-20]))
+    solutions = [jax.device_get(rx.solve(n, w, tol=1e-3)) for w in omega]
+    assert [int(one.status) for one in solutions] == [rx.Status.CONVERGED, rx.Status.ROUNDOFF]
+    assert abs(solutions[0].error / 1e-6 - 1) < 0.01
+    floor = 5e-14 * (n / 1024) ** 0.5
+    for one in solutions:
+        x = one.extrema[np.r_[:40, 40:n:200]]
+        errors = abs(evaluate(one.approximant, x) - exponential(float(one.omega), x))
+        assert one.lower_bound - floor <= errors.min() <= errors.max() <= one.error + floor
+        np.testing.assert_allclose(one.approximant(1j * x), evaluate(one.approximant, x).astype(complex), atol=floor)
+    assert solutions[1].error <= floor
+    for refused in (one.approximant.poles, lambda: rx.assess(one.approximant), lambda: rx.aaa(n, 1.0)):
+        with pytest.raises(ValueError, match="8192"):
+            refused()
+    with pytest.raises(ValueError, match="second derivative.*8192"):
+        jax.jit(jax.hessian(lambda omega: rx.solve(n, omega).error)).trace(omega[0])
+
+    def everything(omega):
+        solution = rx.solve(65536, omega)
+        return solution, solution.approximant(1j * X)
+
+    slopes = jax.jit(lambda omega: jax.jvp(everything, (omega,), (1.0,))).lower(2e5).compile()
+    assert slopes.memory_analysis().temp_size_in_bytes < 3e8
 
 
 def test_every_small_degree_succeeds_at_the_edge():
@@ -196,8 +222,11 @@ def test_a_solution_is_an_immutable_readable_batch():
         ((8, "84.16"), {}, TypeError, "not '84.16'"),
         ((8, None), {}, TypeError, "omega"),
         ((True, 1), {}, TypeError, "degree"),
-        ((-1, 1), {}, ValueError, "between 0 and 8192"),
-        ((10**30, 1), {}, ValueError, "between 0 and 8192"),
+        ((-1, 1), {}, ValueError, "between 0 and 65536"),
+        ((10**30, 1), {}, ValueError, "between 0 and 65536"),
+        ((8193, 1), {"dtype": jnp.float32}, ValueError, "between 0 and 8192 in float32"),
+        ((65536, np.ones(10**6)), {}, ValueError, r"would take about \d+ days"),
+        ((np.full((10**5, 1), 4), np.ones(10**5)), {}, ValueError, "GB.*Use sweep"),
         ((84.16, 32), {}, ValueError, "swapped"),
         (([1, 2], [1, 2, 3]), {}, ValueError, r"degree \(2,\) and omega \(3,\) do not broadcast"),
         ((8, [[1], [1, 2]]), {}, ValueError, "rows differ"),

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import rexpi_jax as rx
+
 ROOT = Path(__file__).parent.parent
 REFERENCE = np.genfromtxt(
     Path(__file__).with_name("reference_errors.csv"), delimiter=",", dtype=None, names="n,omega,error,d_error,d2_error"
@@ -56,6 +58,19 @@ def dense_error(solution, per_gap=6):
     near = extrema + reach * np.array([-0.1, -1e-2, -1e-3, 0, 1e-3, 1e-2, 0.1])[:, None]
     x = np.minimum(np.r_[(nodes + gaps * np.linspace(0.05, 0.95, per_gap)[:, None]).ravel(), near.ravel(), -1], 1)
     return float(abs(evaluate(solution.approximant, x) - exponential(float(solution.omega), x)).max())
+
+
+def random_problems(seed, low, high, count):
+    """A third anywhere, a third above rounding, and a third close to (n + 1) π."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(low, high + 1, count)
+    limit = (n + 1) * np.pi - 0.01
+    choices = (
+        limit * rng.random(count),
+        np.asarray(rx.estimate_frequency(n, 10 ** rng.uniform(-14.5, 0.2, count))),
+        limit - 10 ** rng.uniform(-5, 0.4, count),
+    )
+    return n, np.choose(np.arange(count) % 3, choices) * rng.choice([-1, 1], count)
 
 
 def exact_evolution(H, v, times):

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import checks
 from ..operators import lanczos
 from ..operators.kind import Kind, Matrix, fold, like
-from ..tracing import is_tracing, namespace, static
+from ..tracing import is_traced, is_tracing, namespace, static
 from .march import NOWHERE, Events, checkpointed_fold, march
 from .problem import COMPILATION, HEADROOM, Dearer, Plan, Problem, Times, Unsuited, Window, centred, widened
 
@@ -32,7 +31,7 @@ def _terms(tau: Any) -> Any:
 def plan(problem: Problem, budget: float) -> Plan:
     """On the bounds that cost nothing, if there are any."""
     product = _product_cost(problem, budget)
-    if checks.is_traced(problem.H) and problem.spectrum is not None:
+    if is_traced(problem.H) and problem.spectrum is not None:
         return _checked(problem, _scheduled(problem, problem.spectrum, product), budget)
     problem.require_bounds()
     return _checked(problem, _scheduled(problem, problem.discs or problem.tight_bounds, product), budget)
@@ -41,7 +40,7 @@ def plan(problem: Problem, budget: float) -> Plan:
 def tightened_plan(problem: Problem, budget: float) -> Plan:
     """On the bounds from Lanczos, if they may repay their products."""
     product = _product_cost(problem, budget)
-    if checks.is_traced(problem.H) or problem.discs is None:
+    if is_traced(problem.H) or problem.discs is None:
         raise Dearer
     # Discs are too wide by about the root of the entries in a row at most, and as a rule by half of that.
     gain = (problem.H.product_cost(1) / (2e-9 * problem.H.size)) ** 0.5

@@ -2,7 +2,7 @@
 
 import math
 
-from .. import checks
+from ..tracing import is_traced
 from . import chebyshev, eigh, rational
 from .problem import Dearer, Plan, Problem, Unsuited
 
@@ -20,7 +20,7 @@ _PLANNERS = (
 def _candidates(problem: Problem, method: str) -> list[str]:
     if method != "auto":
         return [method]
-    if checks.is_traced(problem.H):
+    if is_traced(problem.H):
         return ["eigh" if problem.spectrum is None and eigh.suits_traced(problem.H) else "rational"]
     return list(METHODS) if problem.H.has_product else ["rational"]
 

@@ -19,7 +19,7 @@ from .. import checks, hardware
 from ..operators.dense import Dense, matrix_product
 from ..operators.kind import Kind, Matrix, like
 from ..operators.pencil import Pencil
-from ..tracing import namespace, outside_trace
+from ..tracing import is_traced, namespace, outside_trace
 from .problem import COMPILATION, Plan, Problem, Times, Unsuited
 
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
@@ -37,7 +37,7 @@ def plan(problem: Problem, budget: float) -> Plan:
     if not stored:
         seconds += COMPILATION + H.product_cost(size) / 4
     problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
-    if not checks.is_traced(H):
+    if not is_traced(H):
         # Discs cost no products, but can be far too wide.
         discs_suffice = problem.discs is not None and _ROUNDING * problem.rounding(problem.discs) <= problem.tol
         if not discs_suffice:
@@ -57,7 +57,7 @@ class _Plan(Plan):
 
     def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
         elapsed = self.times.elapsed[self.times.places.ravel()].astype(v.real.dtype)
-        if checks.is_traced(H) or hardware.device_of(v).platform != "cpu":
+        if is_traced(H) or hardware.device_of(v).platform != "cpu":
             return _on_device(H, v, elapsed)
         # NumPy has the same LAPACK, and compiles nothing.
         with outside_trace():

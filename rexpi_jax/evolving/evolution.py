@@ -19,7 +19,7 @@ from ..operators.kind import Kind, column_norms
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sums import thinned
 from ..propagation.propagator import checked_window, solve_failure
-from ..tracing import is_tracing, outside_trace
+from ..tracing import is_traced, is_tracing, outside_trace
 from . import magnus
 from .choice import METHODS, cheapest_plan
 from .problem import Plan, Problem, Times
@@ -123,7 +123,7 @@ def _constant(H: Any, v: Any, dtype: np.dtype, times: Times, method: str) -> tup
 
 def _checked_times(name: str, times: Any) -> np.ndarray:
     times = checks.finite(name, times)
-    if checks.is_traced(times):
+    if is_traced(times):
         raise TypeError(f"The {name} fix the steps, so they cannot be traced. For a traced t, use propagator.")
     return times
 
@@ -168,13 +168,13 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
         if method != "auto":
             raise ValueError(f"The method {method!r} is for a constant H. For one that depends on time, leave it out.")
         generator = as_generator(H, v, dtype, mass)
-        own = () if checks.is_traced(generator) else declared_breaks(H)
+        own = () if is_traced(generator) else declared_breaks(H)
         return by_magnus(generator, np.r_[breaks.ravel(), np.ravel(own)].astype(float))
 
     kind, lossy = _constant(H, v, dtype, times, method)
     if lossy:
         return by_magnus(Terms([kind], None, mass), np.zeros(0))
-    untraced = not checks.is_traced(kind, v, mass)
+    untraced = not is_traced(kind, v, mass)
     thin = thinned if untraced and not reusable else lambda kind: kind
     pencil = with_mass(thin(kind), mass and thin(mass), dtype, reusable or untraced)
     if not times.span or not v.size:
@@ -251,7 +251,7 @@ def evolve(
     plan, kind, v = _planned(
         H, v, _Request(times, spectrum, tol, method, mass, t0, breaks, progress, dtype), reusable=False
     )
-    if checks.is_traced(kind, v):
+    if is_traced(kind, v):
         return plan._run(kind, v, plan._far_off)[0]
     windowed = spectrum is not None and plan.method == "rational"
     # With nothing to trace, a caller's program gets the result, and no callback.

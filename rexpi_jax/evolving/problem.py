@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from .. import checks, hardware
+from .. import hardware
 from ..operators import lanczos
 from ..operators.kind import Kind
+from ..tracing import is_traced
 
 Window = tuple[float, float]
 
@@ -116,7 +117,7 @@ class Problem:
         return (low, high) if self.discs is None else (max(low, self.discs[0]), min(high, self.discs[1]))
 
     def require_bounds(self) -> None:
-        if checks.is_traced(self.H):
+        if is_traced(self.H):
             raise TypeError(
                 "The spectrum of a traced H cannot be bounded in advance. Plan on a concrete H with evolution, "
                 "or pass spectrum=(low, high)."

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import checks, hardware
+from .. import hardware
 from ..operators import factorisation
 from ..operators.dense import Dense
 from ..operators.kind import Kind, SolveCost
@@ -21,7 +21,7 @@ from ..operators.real_skew import RealSkew, is_real_skew
 from ..operators.sparse import HostSolved, Sparse
 from ..propagation import table
 from ..propagation.step import Product, drift
-from ..tracing import is_tracing
+from ..tracing import is_traced, is_tracing
 from . import schedule
 from .march import march
 from .problem import COMPILATION, Plan, Problem, Times, Window, centred, half_width, widened
@@ -33,7 +33,7 @@ _ROOM = max(table.STORED_DEGREES)
 
 
 def plan(problem: Problem, budget: float) -> Plan:
-    searching = problem.spectrum is None and not checks.is_traced(problem.v)
+    searching = problem.spectrum is None and not is_traced(problem.v)
     if problem.spectrum is None:
         problem.require_bounds()
     fewest = _FEWEST_SOLVES if searching else 10
@@ -42,7 +42,7 @@ def plan(problem: Problem, budget: float) -> Plan:
     H = problem.H.for_solves(problem.on_host)
     cost, per_time = _solve_cost(problem, H)
     on_host = isinstance(H.H if isinstance(H, Pencil) else H, HostSolved)
-    paired = not checks.is_traced(H, problem.v) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
+    paired = not is_traced(H, problem.v) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
     if paired:
         H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2
     problem.require_affordable(COMPILATION + fewest * (cost.factor + cost.solve) / 2, cost.memory, budget)
@@ -88,7 +88,7 @@ def _solve_cost(problem: Problem, H: Kind) -> tuple[SolveCost, float]:
     if cost is not None:
         return cost, 0.0
     product = 3 * problem.H.product_cost(problem.columns)
-    spectrum = problem.spectrum if checks.is_traced(H) else problem.discs or problem.tight_bounds
+    spectrum = problem.spectrum if is_traced(H) else problem.discs or problem.tight_bounds
     assert spectrum is not None
     return SolveCost(0, 20 * product), 4 * half_width(spectrum) * product
 
@@ -112,7 +112,7 @@ class _Layout:
     paired: bool  # a real system, about the centre 0
 
     def of(self, H: Kind) -> Kind:
-        if self.three_diagonals and isinstance(H, Sparse) and checks.is_traced(H):
+        if self.three_diagonals and isinstance(H, Sparse) and is_traced(H):
             H = H.three_diagonals()
         H = H.for_solves(self.on_host)
         return RealSkew(H) if self.paired else H

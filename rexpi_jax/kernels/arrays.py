@@ -72,14 +72,12 @@ def select(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def stored(value: T) -> T:
-    """`value`, written to memory once.
-
-    XLA would otherwise fuse O(n) work into each term of the O(n²) sums that read it. It fuses
-    nothing across a conditional, and the barrier hides that the condition is constant.
-    """
-    always = lax.optimization_barrier(jnp.bool_(True))
-    return lax.cond(always, lambda: value, lambda: jax.tree.map(jnp.zeros_like, value))
+def first_of(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Array:
+    """For each problem, the code of the first case that holds."""
+    codes = jnp.int32(otherwise)
+    for holds, code in reversed(cases):
+        codes = jnp.where(holds, jnp.int32(code), codes)
+    return codes
 
 
 def only_if(needed: Array, compute: Callable[[], T], default: T) -> T:

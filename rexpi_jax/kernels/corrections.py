@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import largest, outer_neighbour, position, product, square_differences, stored, sums, total
+from ..hardware import stored
+from .arrays import largest, outer_neighbour, position, product, square_differences, sums, total
 from .extrema import Peaks
 from .interpolation import Interpolant, scaled_node_slopes
 

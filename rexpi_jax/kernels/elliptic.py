@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..hardware import stored
+
 
 class Modulus(NamedTuple):
     """k², k'², and the complete integrals K and K - E at k and at k'."""
@@ -78,17 +80,21 @@ def invert_second(value: Array, k: Modulus) -> Array:
     """sin θ, where E(θ, k) = `value` and 0 ≤ θ < π/2.
 
     The unknown is s with sin θ = 1 - s², in which E is smooth. The first guess solves
-    (E(k) - value)² = 2 k'² s² + (E(k)² - 2 k'²) s⁴, which holds at both ends and for k = 1.
+    (E(k) - value)² = 2 k'² s² + (E(k)² - 2 k'²) s⁴, which holds at both ends and for k = 1. One step of Halley's
+    method follows, and one of Newton's, for which Simpson's rule updates E.
     """
     rest = k.second - value
     quartic = k.second**2 - 2 * k.m_prime
     guess = rest / jnp.sqrt(k.m_prime + jnp.sqrt(k.m_prime**2 + quartic * rest**2))
 
-    def halley(_: int, s: Array) -> Array:
+    def terms(s: Array) -> tuple[Array, Array, Array]:
+        """sin θ, 1 - k² sin² θ, and -dE/ds."""
         sine = 1 - s * s
-        cosine_squared = s * s * (1 + sine)
-        dn_squared = k.m_prime + k.m * cosine_squared
-        step = (incomplete_second(sine, cosine_squared, k) - value) * jnp.sqrt((1 + sine) / dn_squared) / 2
-        return s + step / (1 + step * s * (k.m * sine / dn_squared + 0.5 / (1 + sine)))
+        dn_squared = k.m_prime + k.m * s * s * (1 + sine)
+        return sine, dn_squared, 2 * jnp.sqrt(dn_squared / (1 + sine))
 
-    return 1 - lax.fori_loop(0, 2, halley, guess) ** 2
+    sine, dn_squared, slope = terms(guess)
+    excess = stored(incomplete_second(sine, guess * guess * (1 + sine), k) - value)
+    step = excess / (slope + excess * guess * (k.m * sine / dn_squared + 0.5 / (1 + sine)))
+    middle, end = terms(guess + step / 2)[2], terms(guess + step)[2]
+    return 1 - (guess + step + (excess - step * (slope + 4 * middle + end) / 6) / end) ** 2

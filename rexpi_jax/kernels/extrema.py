@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import alternating_sign, everywhere, largest, outer_neighbour, position, select, stored
+from ..hardware import stored
+from .arrays import alternating_sign, everywhere, largest, outer_neighbour, position, select
 from .interpolation import Interpolant, is_unwrapped, phase_error
 
 _MAX_POLISH_STEPS = 40

@@ -11,10 +11,13 @@ e = -2 atan(S / C), where C + iS = exp(iθ(x)) d, and the weights make S vanish 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .arrays import alternating_sign, position, square_differences, stored, sums
+from ..hardware import stored
+from .arrays import alternating_sign, position, square_differences, sums
+from .elimination import null_vector
 from .phase import cos_sin
 
 
@@ -43,50 +46,36 @@ def half_phase(degree: Array, omega: Array, x: Array) -> tuple[Array, Array]:
     return cos_sin(omega / 2, x, degree & 1)
 
 
-def loewner_matrix(degree: Array, nodes: Array, cosine: Array, sine: Array) -> Array:
-    """The square matrix (..., test node, support point) that maps the weights to the last unit vector.
-
-    The outermost support point comes last. Each padded row, and the last always is one, picks out
-    one weight: it sets those of the padding to 0, and the outermost to 1.
-    """
-    y, cos_y, sin_y = (jnp.roll(v[::2], -1, axis=0) for v in (nodes, cosine, sine))
-    is_test = position(y) < degree // 2
-    t, cos_t, sin_t = (jnp.where(is_test, v[1::2], padding) for v, padding in ((nodes, y), (cosine, 0), (sine, 0)))
-    vectors = stored([jnp.moveaxis(v, 0, -1) for v in (t, cos_t, t * sin_t, y, cos_y, y * sin_y)])
-    # Built transposed, the matrix is already in LAPACK's order.
-    t, cos_t, sin_t = (v[..., None, :] for v in vectors[:3])
-    y, cos_y, sin_y = (v[..., :, None] for v in vectors[3:])
-    return jnp.where(t == y, 1, (sin_t * cos_y - cos_t * sin_y) / jnp.where(t == y, 1, (t - y) * (t + y))).mT
-
-
-def _solve_for_weights(matrix: Array) -> Array:
-    # Elimination leaves the last row in place, so neither L nor the slow permutation is needed.
-    size = matrix.shape[-1]
-    unit = jnp.broadcast_to(jnp.arange(size)[:, None] == size - 1, (*matrix.shape[:-1], 1)).astype(matrix.dtype)
-    return lax.linalg.triangular_solve(lax.linalg.lu(matrix)[0], unit, left_side=True)[..., 0]
-
-
-def with_weights(degree: Array, omega: Array, nodes: Array, cosine: Array, sine: Array, null: Array) -> Interpolant:
-    """The interpolant with the weights `null`, which come in the order of `loewner_matrix`."""
-    weights = jnp.roll(jnp.moveaxis(null, -1, 0), 1, axis=0)
-    return Interpolant(degree, omega, *stored((nodes[::2], weights * cosine[::2], weights * sine[::2])))
-
-
 def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
-    """The unitary rational function that matches exp(iωx) at the folded nodes."""
+    """The unitary rational function that matches exp(iωx) at the folded nodes.
+
+    The weights are the null vector of the Loewner matrix (t sin θ(t) cos θ(y) - cos θ(t) y sin θ(y)) / (t² - y²).
+    Each test node t is the pivot for the support point y inside it, and the outermost y has weight 1.
+    """
     cosine, sine = stored(half_phase(degree, omega, nodes))
-    null = _solve_for_weights(loewner_matrix(degree, nodes, cosine, sine))
-    return with_weights(degree, omega, nodes, cosine, sine, null)
+
+    def paired(at_tests: Array, at_support: Array) -> Array:
+        return jnp.stack([at_tests[1::2], jnp.roll(at_support[::2], -1, axis=0)])
+
+    used, moment = position(nodes) <= degree - (degree & 1), nodes * sine
+    first, second = jnp.where(used, cosine, 0), jnp.where(used, moment, 0)
+    null = null_vector(paired(nodes, nodes), jnp.stack([paired(second, first), paired(first, -second)]))
+    weights = jnp.roll(null, 1, axis=0)
+    return Interpolant(degree, omega, *stored((nodes[::2], weights * cosine[::2], weights * sine[::2])))
 
 
 def cauchy_sums(r: Interpolant, x: Array, powers: int) -> tuple[Array, ...]:
     """Σ w cos θ / (x² - y²)^p and Σ w y sin θ / (x² - y²)^p for p = 1 … powers, leaving out y = x."""
+    return sums(*_cauchy_terms(r, x, powers))
+
+
+def _cauchy_terms(r: Interpolant, x: Array, powers: int) -> list[Array]:
     difference = square_differences(x, r.support)
     kernel = jnp.where(difference == 0, 0, 1 / jnp.where(difference == 0, 1, difference))
     terms = [r.cosine[:, None] * kernel, (r.support * r.sine)[:, None] * kernel]
     for _ in range(powers - 1):
         terms += [terms[-2] * kernel, terms[-1] * kernel]
-    return sums(*terms)
+    return terms
 
 
 def phase_terms(x: Any, six_sums: Sequence[Any], cosine: Any, sine: Any) -> tuple[Any, Any, Any, Any, Any]:
@@ -105,6 +94,18 @@ def phase_error(r: Interpolant, x: Array) -> PhaseError:
     """The phase error in (-π, π), with two derivatives, at points other than the support."""
     c, s, modulus_squared, slope, curvature = phase_terms(x, cauchy_sums(r, x, 3), *half_phase(r.degree, r.omega, x))
     return PhaseError(-2 * jnp.arctan(s / c), slope - r.omega, curvature, modulus_squared, c)
+
+
+def slope_change(r: Interpolant, change: Interpolant, x: Array) -> Array:
+    """To first order, the change of e'(x) with r. Unlike `jax.jvp` of `phase_error`, it stores no n² terms."""
+
+    def slope(six_sums: Sequence[Array]) -> Array:
+        return phase_terms(x, six_sums, 1, 0)[3]
+
+    # Terms that two sums shared would be written out. So these make one sweep, over points of their own.
+    terms, changes = jax.jvp(lambda r: _cauchy_terms(r, stored(x), 3), (r,), (change,))
+    totals = sums(*terms, *changes)
+    return jax.jvp(slope, (totals[:6],), (totals[6:],))[1] - change.omega[None]
 
 
 def is_unwrapped(at_extrema: PhaseError) -> Array:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import folded_length, outer_neighbour, padded, stored
+from ..hardware import stored
+from .arrays import folded_length, outer_neighbour, padded
 from .elliptic import invert_second
 from .law import solve_law
 from .phase import cos_sin
@@ -40,7 +41,7 @@ def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: b
     index, count = _count_from_centre(degree, omega, max_degree)
     spacing = math.pi * k.difference_prime / decay  # π k / ω
     count += fitted_shift(degree, decay, k, count)
-    nodes = jnp.where(index < degree, invert_second(count * spacing, k), 0)
+    nodes = jnp.where(index < degree, invert_second(stored(count * spacing), k), 0)
 
     # As the error nears 2 the phase error turns into a sawtooth, with the extrema beside its steep nodes.
     from_steep = jnp.arccos(jnp.exp(-decay)) / math.pi

@@ -10,9 +10,10 @@ from importlib.resources import files
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .arrays import stored
+from ..hardware import stored
+from .arrays import sums
 from .elliptic import Modulus
 from .phase import horner
 
@@ -51,6 +52,7 @@ def shift_at(weights: Array, degree: Array, count: Array) -> Array:
 
 
 def fitted_shift(degree: Array, decay: Array, k: Modulus, count: Array) -> Array:
-    table = jnp.asarray(_table(), decay.dtype)
-    weights = jnp.tensordot(table, problem_terms(degree, decay, k), (0, 0), precision=lax.Precision.HIGHEST)
+    # A matrix product would be handed to other threads, which takes longer than this sum.
+    table = _table().astype(decay.dtype).reshape(-1, PLACE_TERMS, *[1] * decay.ndim)
+    (weights,) = stored(sums(table * problem_terms(degree, decay, k)[:, None]))
     return shift_at(weights, degree, count)

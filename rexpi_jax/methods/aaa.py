@@ -13,6 +13,7 @@ from .. import checks
 from ..batches import each
 from ..kernels.arrays import select
 from ..rational.approximant import Approximant
+from ..tracing import is_traced
 from .interpolant import require_distinct, turn, turned_cauchy
 from .lawson import error_from, lawson, smallest_singular_vector
 
@@ -123,7 +124,7 @@ def _test_nodes(test_nodes: Any, degree: int, dtype: np.dtype) -> Any:
     if size * (degree + 1) > 2**28:
         raise ValueError(f"{size} test_nodes at degree {degree} need too much memory. Use fewer, or 'adaptive'.")
     nodes = (nodes if nodes.ndim else np.linspace(-1, 1, size)).astype(dtype)
-    if not checks.is_traced(nodes):
+    if not is_traced(nodes):
         require_distinct("test_nodes", nodes)
     return nodes
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import checks
 from ..batches import each, in_blocks
 from ..kernels.extrema import chord, sample_maxima
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
@@ -75,4 +76,5 @@ def assess(r: Approximant) -> Assessment:
     """
     if not isinstance(r, Approximant):
         raise TypeError(f"assess takes an Approximant, such as solution.approximant, not a {type(r).__name__}.")
+    checks.require_dense_degree("assess", r.support.shape[-1] - 1)
     return _assess_all(r)

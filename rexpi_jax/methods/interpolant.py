@@ -10,9 +10,10 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import each
-from ..kernels.arrays import stored
+from ..hardware import stored
 from ..kernels.phase import cos_sin
 from ..rational.approximant import Approximant
+from ..tracing import is_traced
 
 
 def interpolate(nodes: Any, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Approximant:
@@ -22,12 +23,12 @@ def interpolate(nodes: Any, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Ap
     """
     dtype = checks.working_dtype(dtype)
     nodes, omega = checks.finite("nodes", nodes), checks.finite("omega", omega)
-    if nodes.ndim == 0 or nodes.shape[-1] % 2 == 0 or nodes.shape[-1] > 2 * checks.MAX_DEGREE + 1:
+    if nodes.ndim == 0 or nodes.shape[-1] % 2 == 0 or nodes.shape[-1] > 2 * checks.MAX_DENSE_DEGREE + 1:
         raise ValueError(
-            f"nodes must hold an odd number of points, 2n + 1 for a degree n up to {checks.MAX_DEGREE}, "
+            f"nodes must hold an odd number of points, 2n + 1 for a degree n up to {checks.MAX_DENSE_DEGREE}, "
             f"along the last axis, but their shape is {nodes.shape}."
         )
-    if not checks.is_traced(nodes):
+    if not is_traced(nodes):
         require_distinct("nodes", nodes.astype(dtype))
     shape = checks.common_shape(nodes=nodes.shape[:-1], omega=omega.shape)
     nodes = jnp.broadcast_to(jnp.asarray(nodes, dtype), (*shape, nodes.shape[-1]))

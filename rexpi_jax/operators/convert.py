@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .. import checks
-from ..tracing import namespace
+from ..tracing import is_traced, namespace
 from .dense import Dense
 from .direct import Direct
 from .foreign import Entries, is_linear_operator, unwrapped
@@ -87,7 +87,7 @@ def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> ThreeDiagonals:
 
 def _cast(array: Any, dtype: np.dtype) -> Any:
     """At the working precision, and real if it is known to be."""
-    if array.dtype.kind == "c" and not checks.is_traced(array) and not array.imag.any():
+    if array.dtype.kind == "c" and not is_traced(array) and not array.imag.any():
         array = np.ascontiguousarray(array.real)
     wanted = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
     return array if array.dtype == wanted else array.astype(wanted)

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import checks
-from ..tracing import namespace, outside_trace, static
+from ..tracing import is_traced, namespace, outside_trace, static
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +21,7 @@ class Entries:
     shape: tuple[int, ...] = static()
 
     def dense(self) -> Any:
-        if checks.is_traced(self):
+        if is_traced(self):
             return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values, mode="drop")
         array, stored = np.zeros(self.shape, self.values.dtype), self.rows < self.shape[0]
         np.add.at(array, (self.rows[stored], self.columns[stored]), self.values[stored])
@@ -48,7 +47,7 @@ def unwrapped(value: Any) -> Any:
         entries = value.tocoo()
         return Entries(entries.row, entries.col, entries.data, entries.shape)
     if hasattr(value, "nse"):
-        if checks.is_traced(value):
+        if is_traced(value):
             return _from_jax(value)
         with outside_trace():
             return _from_jax(value)
@@ -56,7 +55,7 @@ def unwrapped(value: Any) -> Any:
 
 
 def _known(array: Any) -> Any:
-    return array if checks.is_traced(array) else np.asarray(array)
+    return array if is_traced(array) else np.asarray(array)
 
 
 def _from_jax(matrix: Any) -> Any:

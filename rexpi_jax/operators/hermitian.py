@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from ..tracing import is_traced
 from .kind import Kind, Matrix, discs_of
 
 
@@ -13,7 +13,7 @@ def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H"
 
     `eps` is the relative rounding in its entries. `refusal` says why a loss is not allowed, or is None.
     """
-    if not isinstance(H, Matrix) or checks.is_traced(H) or H.is_hermitian():
+    if not isinstance(H, Matrix) or is_traced(H) or H.is_hermitian():
         return H, False
     matrix = H.on_host()
     loss = 0.5j * (matrix - matrix.conj().T)

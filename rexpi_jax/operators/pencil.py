@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..tracing import namespace, static
+from ..tracing import is_traced, namespace, static
 from .convert import as_kind, precision_of
 from .hermitian import hermitian_or_lossy, is_above
 from .kind import Kind, Matrix, SolveCost
@@ -109,7 +108,7 @@ def as_mass(mass: Any, v: Any, dtype: np.dtype) -> Kind | None:
     kind, _ = hermitian_or_lossy(kind, precision_of(mass, dtype), "A loss belongs in H.", "mass")
     if not kind.has_product:
         raise TypeError("An Operator needs a matvec to serve as mass.")
-    if isinstance(kind, Matrix) and not checks.is_traced(kind) and not is_above(kind.on_host(), 0):
+    if isinstance(kind, Matrix) and not is_traced(kind) and not is_above(kind.on_host(), 0):
         raise ValueError(
             "mass must be positive definite, but it has an eigenvalue of 0 or less. "
             "Remove the unknowns that boundary conditions fix."

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import checks
-from ..tracing import namespace, static, with_derivatives_of
+from ..tracing import is_traced, namespace, static, with_derivatives_of
 from . import factorisation
 from .iterative import by_columns, iterative_solve
 from .kind import Kind, Matrix, SolveCost, like
@@ -89,18 +88,18 @@ class Sparse(Matrix):
 
     def product_cost(self, columns: int) -> float:
         rows = self._needed[0]
-        entries = 3 * rows.size if checks.is_traced(rows) else best_width(np.bincount(rows, minlength=self.size))[1]
+        entries = 3 * rows.size if is_traced(rows) else best_width(np.bincount(rows, minlength=self.size))[1]
         return 2e-6 + (1.2e-9 * entries + 1.5e-9 * self.size) * (0.3 + 0.7 * columns)
 
     def for_products(self) -> Kind:
-        return self if checks.is_traced(self.rows, self.columns) else self._padded
+        return self if is_traced(self.rows, self.columns) else self._padded
 
     @cached_property
     def _padded(self) -> PaddedRows:
         return PaddedRows.of(self.diagonal, *self._needed)
 
     def for_solves(self, on_host: bool) -> Kind:
-        if not checks.is_traced(self) and (abs(self._needed[0] - self._needed[1]) <= 1).all():
+        if not is_traced(self) and (abs(self._needed[0] - self._needed[1]) <= 1).all():
             return Sparse(self.diagonal, *self._needed).three_diagonals()
         if self.wants_direct and self.stores_three_diagonals():
             return self.three_diagonals()
@@ -110,7 +109,7 @@ class Sparse(Matrix):
 
     def stores_three_diagonals(self) -> bool:
         """Whether the pattern, zeros included, is known to be tridiagonal."""
-        return not checks.is_traced(self.rows, self.columns) and bool((abs(self.rows - self.columns) <= 1).all())
+        return not is_traced(self.rows, self.columns) and bool((abs(self.rows - self.columns) <= 1).all())
 
     def three_diagonals(self) -> ThreeDiagonals:
         """The tridiagonal H, or NaN if an entry is stored elsewhere."""
@@ -153,7 +152,7 @@ class HostSolved(Sparse):
         )(self, shifts, block)
 
     def solve_cost(self, columns: int) -> SolveCost:
-        if checks.is_traced(self.rows, self.columns):  # a guess at a narrow band
+        if is_traced(self.rows, self.columns):  # a guess at a narrow band
             return SolveCost(2e-7 * self.size, 5e-8 * self.size * columns)
         return SolveCost(*factorisation.cost(self.size, self.rows, self.columns, columns))
 

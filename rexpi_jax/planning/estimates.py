@@ -4,15 +4,16 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..hardware import program
 from ..kernels.arrays import select
 from ..kernels.law import decay_at, frequency_at
+from ..tracing import is_traced
 from . import paper_estimates as paper
 
 _DEGREE_BITS = 24
@@ -63,7 +64,7 @@ _METHODS = {
 def checked_error(error: Any) -> Any:
     """A target error, which has to lie in (0, 2)."""
     error = checks.numeric("error", error)
-    if not checks.is_traced(error):
+    if not is_traced(error):
         remedy = "No approximant is exact, and even r = 1 has error 2."
         checks.require((error > 0) & (error < 2), "error", error, "between 0 and 2, both excluded", remedy)
     return error
@@ -80,7 +81,7 @@ def _is_degree(n: Array) -> Array:
     return (n >= 0) & (n <= checks.MAX_DEGREE) & (n == jnp.floor(n))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(program, static_argnums=0)
 def _error(method: str, n: Array, omega: Array) -> Array:
     n, omega = jnp.broadcast_arrays(lax.stop_gradient(n), jnp.abs(omega))
     ordinary = (omega > 0) & (omega < (n + 1) * math.pi)
@@ -89,13 +90,13 @@ def _error(method: str, n: Array, omega: Array) -> Array:
     return jnp.where(_is_degree(n) & jnp.isfinite(omega), error, jnp.nan)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(program, static_argnums=0)
 def _frequency(method: str, n: Array, error: Array) -> Array:
     n, error = jnp.broadcast_arrays(lax.stop_gradient(n), error)
     return jnp.where(_is_degree(n) & (error > 0) & (error < 2), _METHODS[method][1](n, jnp.log(error)), jnp.nan)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(program, static_argnums=0)
 def _degree(method: str, omega: Array, error: Array) -> Array:
     omega, error = lax.stop_gradient(jnp.broadcast_arrays(jnp.abs(omega), error))
 
@@ -117,18 +118,21 @@ def estimate_error(degree: Any, omega: Any, *, method: str = "elliptic", dtype: 
     "experimental", "asymptotic" or "combined".
     """
     return _error(
-        method, *_arguments(method, dtype, degree=checks.degrees(degree), omega=checks.finite("omega", omega))
+        method,
+        *_arguments(method, dtype, degree=checks.degrees(degree, np.float64), omega=checks.finite("omega", omega)),
     )
 
 
 def estimate_frequency(degree: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
     """The ω > 0 at which `estimate_error` gives `error`, differentiable in it. Bad traced input gives NaN."""
-    return _frequency(method, *_arguments(method, dtype, degree=checks.degrees(degree), error=checked_error(error)))
+    return _frequency(
+        method, *_arguments(method, dtype, degree=checks.degrees(degree, np.float64), error=checked_error(error))
+    )
 
 
 def estimate_degree(omega: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
     """The least degree whose `estimate_frequency` reaches |ω|. Bad traced input gives -1."""
     omega = checks.finite("omega", omega)
-    if not checks.is_traced(omega):
+    if not is_traced(omega):
         checks.require(np.abs(omega) <= 1e7, "omega", omega, "at most 1e7 in size", "Split it into shorter steps.")
     return _degree(method, *_arguments(method, dtype, omega=omega, error=checked_error(error)))

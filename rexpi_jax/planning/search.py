@@ -12,61 +12,71 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..hardware import program
 from ..solver.certificate import rounding_noise
 from ..solver.lanes import shared_capacity
+from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 from ..solver.status import Status
+from ..tracing import is_traced, namespace
 from .estimates import checked_error, estimate_degree, estimate_frequency
 
-_MAX_ROUNDS = 8
+_MAX_ROUNDS = 10
 _TIGHT = 1e-10  # about the least tol that every degree reaches in float64
 
 
 def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
-    if not checks.is_traced(error):
-        floor = rounding_noise(np.asarray(0 if checks.is_traced(degree) else degree), dtype)
+    if not is_traced(error):
+        floor = rounding_noise(np.asarray(0 if is_traced(degree) else degree), dtype)
         better = "rexpi_jax.precise.solve" if dtype == np.float64 else "float64"
         remedy = f"{dtype} cannot certify a smaller one: {better} goes further, and the estimates work at any size."
         checks.require(error >= floor, "error", error, f"at least {floor.max(initial=0):.2g}", remedy)
 
 
-def _error_and_slope(capacity: int, degree: Array, omega: Array, tol: Array) -> tuple[Array, Array]:
-    def error_at(omega: Array) -> Array:
-        return solve_quietly(degree, omega, tol, capacity, dtype=omega.dtype).error
-
-    return jax.jvp(error_at, (omega,), (jnp.ones_like(omega),))
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@partial(jax.jit, static_argnums=0)
+@partial(program, static_argnums=0)
 def _frequency_for(capacity: int, degree: Array, error: Array, tol: Array) -> Array:
-    """Newton's method on estimate_frequency(true error at ω), which is close to the identity."""
+    """The secant method on estimate_frequency(true error at ω), which is close to the identity."""
     noise = rounding_noise(degree, error.dtype)
     # Aim at the middle of the band of errors just under the target.
     half_band = jnp.maximum(tol / 2 * jnp.minimum(error, 2 - error), noise / 16)
     aim = jnp.where(error >= noise, error - half_band, jnp.nan)
-    estimate = partial(estimate_frequency, degree, dtype=error.dtype)
-    goal = estimate(aim)
+    goal = estimate_frequency(degree, aim, dtype=error.dtype)
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rounds, omega, done = state
-        reached, slope = _error_and_slope(capacity, degree, omega, tol / 8)
-        value, derivative = jax.jvp(estimate, (reached,), (slope,))
-        moved = omega - (value - goal) / jnp.clip(derivative, 0.5, 2)
+    def secant(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rounds, omega, done, last_omega, last_value = state
+        reached = solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype).error
+        value = estimate_frequency(degree, reached, dtype=omega.dtype)
+        slope = jnp.where(omega == last_omega, 1, (value - last_value) / (omega - last_omega))
+        moved = omega - (value - goal) / jnp.clip(slope, 0.5, 2)
         done |= (jnp.abs(reached - aim) <= half_band) | ~(moved < (degree + 1) * math.pi)
-        return rounds + 1, jnp.where(done, omega, moved), done
+        return rounds + 1, jnp.where(done, omega, moved), done, omega, value
 
-    state = (jnp.int32(0), goal, jnp.zeros(goal.shape, bool))
-    return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & ~jnp.all(state[2]), newton, state)[1]
+    state = (jnp.int32(0), goal, jnp.zeros_like(goal, bool), goal, goal)
+    return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & ~jnp.all(state[2]), secant, state)[1]
 
 
 @_frequency_for.defjvp
 def _frequency_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     degree, _, tol = primals
+
+    def error_at(omega: Array) -> Array:
+        return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype).error
+
     omega = _frequency_for(capacity, *primals)
-    slope = _error_and_slope(capacity, degree, omega, tol / 8)[1]
+    slope = jax.jvp(error_at, (omega,), (jnp.ones_like(omega),))[1]
     return omega, tangents[1] / jnp.where(slope > 0, slope, 1)  # where it failed, the final solve gives NaN
+
+
+@program
+def _status_at(solution: Solution, target: Array, band: Array) -> Array:
+    missed = jnp.abs(solution.error - target) > band * target + rounding_noise(solution.degree, target.dtype)
+    return jnp.where(solution.success & missed, int(Status.MAX_STEPS), solution.status)
+
+
+def _spread(shape: tuple[int, ...], dtype: np.dtype, *values: Any) -> list[Any]:
+    return [namespace(value).broadcast_to(value.astype(dtype), shape) for value in values]
 
 
 def find_frequency(
@@ -77,23 +87,24 @@ def find_frequency(
     It is batched, works under `jit` (a traced degree needs `max_degree`) and is differentiable in `error`.
     """
     dtype = checks.working_dtype(dtype)
-    degree, error, tol = checks.degrees(degree), checked_error(error), checks.tolerance(tol)
-    bound = checks.degree_bound(degree, max_degree)
+    degree, error, tol = checks.degrees(degree, dtype), checked_error(error), checks.tolerance(tol)
+    bound = checks.degree_bound(degree, max_degree, dtype)
     shape = checks.common_shape(degree=degree.shape, error=error.shape, tol=tol.shape)
     _require_reachable(degree, error, dtype)
-    n, target, band = (jnp.broadcast_to(value.astype(dtype), shape) for value in (degree, error, tol))
+    require_affordable_batch(shape, bound, 4, degree, error, tol)
+    n, target, band = _spread(shape, dtype, degree, error, tol)
     solution = solve_quietly(
         degree, _frequency_for(shared_capacity(bound), n, target, band), tol / 8, bound, dtype=dtype
     )
-    missed = jnp.abs(solution.error - target) > band * target + rounding_noise(n, dtype)
-    solution = replace(solution, status=jnp.where(solution.success & missed, int(Status.MAX_STEPS), solution.status))
+    solution = replace(solution, status=_status_at(solution, target, band))
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(program, static_argnums=0)
 def _least_degree(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Array, Array]:
     """The least degree whose certificate attains the error, and whether the one below is proved not to."""
+    omega, error = lax.stop_gradient((omega, error))
 
     def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, degree, *_ = state
@@ -118,19 +129,20 @@ def find_degree(omega: Any, error: Any, *, max_degree: int | None = None, dtype:
     omega, error = checks.finite("omega", omega), checked_error(error)
     _require_reachable(0, error, dtype)
     guess = estimate_degree(omega, error, dtype=dtype)
-    limit = checks.MAX_DEGREE if max_degree is None else checks.count("max_degree", max_degree, 0, checks.MAX_DEGREE)
+    limit = checks.degree_limit(dtype)
+    limit = limit if max_degree is None else checks.count("max_degree", max_degree, 0, limit)
     too_high = f"low enough for degree {limit} to attain that error", "Allow a larger error, or take shorter steps."
-    if checks.is_traced(guess):
-        bound = checks.degree_bound(guess, max_degree)
+    if is_traced(guess):
+        bound = checks.degree_bound(guess, max_degree, dtype)
     else:
         checks.require(np.asarray(guess) <= limit + 1, "omega", omega, *too_high)
         _require_reachable(guess, error, dtype)
-        bound = min(limit, int(np.max(guess, initial=0)) + 2)
-    problem = (lax.stop_gradient(jnp.broadcast_to(value.astype(dtype), guess.shape)) for value in (omega, error))
-    degree, proved = _least_degree(shared_capacity(bound), guess, *problem)
-    if not checks.is_traced(degree):
+        bound = min(limit, int(np.asarray(guess).max(initial=0)) + 2)
+        require_affordable_batch(guess.shape, bound, 4, omega, error)
+    degree, proved = _least_degree(shared_capacity(bound), guess, *_spread(guess.shape, dtype, omega, error))
+    if not is_traced(degree):
         checks.require((np.asarray(degree) >= 0) & (np.asarray(degree) <= limit), "omega", omega, *too_high)
-        if not np.all(proved):
+        if not np.asarray(proved).all():
             checks.warn("The degree found attains the error, but one less comes within rounding of it and may too.")
     solution = solve_quietly(degree, omega, _TIGHT, max_degree, dtype=dtype)
     warn_of_failures(solution.degree, solution.omega, solution.status)

@@ -14,6 +14,7 @@ from .. import checks
 from ..batches import unflatten
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
+from ..tracing import is_traced
 
 _SMALLEST_OMEGA = 1e-6
 _MARGIN = 0.01  # the solver is certain to succeed this far below (n + 1) π
@@ -44,8 +45,8 @@ def tune(
     import optax  # takes longer to import than all of this package
 
     dtype = checks.working_dtype(dtype)
-    degree, omega, tol = checks.degrees(degree), checks.finite("omega", omega), checks.tolerance(tol)
-    bound, steps = checks.degree_bound(degree, max_degree), checks.count("steps", steps, 1)
+    degree, omega, tol = checks.degrees(degree, dtype), checks.finite("omega", omega), checks.tolerance(tol)
+    bound, steps = checks.degree_bound(degree, max_degree, dtype), checks.count("steps", steps, 1)
     shape = checks.common_shape(degree=degree.shape, omega=omega.shape)
     if not callable(loss):
         raise TypeError(f"loss must be a function of a Solution, not {loss!r}.")
@@ -81,7 +82,7 @@ def tune(
 
     starts = (jnp.broadcast_to(value.astype(dtype), shape).ravel() for value in (degree, omega))
     best, losses = unflatten(jax.jit(jax.vmap(descend))(*starts), shape)
-    if not checks.is_traced(losses) and not np.isfinite(losses).all():
+    if not is_traced(losses) and not np.isfinite(losses).all():
         checks.warn("The loss was not finite at some steps, where the optimiser saw no gradient.")
     solution = solve_quietly(degree, best, tol, bound, dtype=dtype)
     warn_of_failures(solution.degree, solution.omega, solution.status)

@@ -30,10 +30,10 @@ def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Ration
     """The function, a product of one degree more to compare it with, and its error."""
     with outside_trace():
         guess = int(estimate_degree(min(omega, 1e7), tol, dtype=dtype))
-        if guess + 2 > checks.MAX_DEGREE:
+        if guess + 2 > checks.MAX_DENSE_DEGREE:
             raise ValueError(
                 f"max_time times half the width of the spectrum is {omega:.6g}, which needs a degree above "
-                f"{checks.MAX_DEGREE}. Take shorter steps, as evolve does, or narrow the window."
+                f"{checks.MAX_DENSE_DEGREE}. Take shorter steps, as evolve does, or narrow the window."
             )
         floor = least_tolerance(guess, dtype)
         if tol < floor:

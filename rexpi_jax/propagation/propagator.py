@@ -18,7 +18,7 @@ from ..operators.kind import Kind, like
 from ..operators.matrix_free import calling_back
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sparse import HostSolved
-from ..tracing import is_tracing
+from ..tracing import is_traced, is_tracing
 from .design import Rational, design
 from .step import Product
 
@@ -76,7 +76,7 @@ class Propagator:
         t = self.max_time if t is None else checks.finite("t", t).astype(self._dtype)
         if np.ndim(t):
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
-        if not checks.is_traced(t, self.max_time):
+        if not is_traced(t, self.max_time):
             demand = f"at most max_time = {float(self.max_time):.15g} in size"
             in_time = np.abs(t) <= np.asarray(self.max_time) * (1 + _time_slack(self))
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
@@ -84,7 +84,7 @@ class Propagator:
 
     def _checked(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any]:
         t = self._checked_time(t)
-        backwards = not checks.is_traced(t) and t < 0
+        backwards = not is_traced(t) and t < 0
         refusal = "Backwards in time, dissipation would amplify." if backwards else None
         kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
         if mass is not None:
@@ -99,7 +99,7 @@ class Propagator:
         return kind.for_solves(False), t
 
     def __repr__(self) -> str:
-        if checks.is_traced(self) or np.ndim(self.error):
+        if is_traced(self) or np.ndim(self.error):
             return f"Propagator(degree={self.degree})"
         low, high = map(float, self.spectrum)
         return (
@@ -129,7 +129,7 @@ class FactoredStep:
 
 def checked_window(spectrum: Any) -> tuple[float, float]:
     window = checks.finite("spectrum", spectrum)
-    if checks.is_traced(window):
+    if is_traced(window):
         raise TypeError("spectrum fixes the degree, so it cannot be traced. Choose a window that holds every case.")
     if window.shape != (2,):
         raise ValueError(f"spectrum must be a pair (low, high), but its shape is {window.shape}.")
@@ -177,7 +177,7 @@ def solve_failure() -> RuntimeError:
 
 
 def require_solved(result: Array) -> Array:
-    if not checks.is_traced(result) and not np.isfinite(result).all():
+    if not is_traced(result) and not np.isfinite(result).all():
         raise solve_failure()
     return result
 

@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 
 from .. import checks
 from ..batches import Batched, each, each_at
+from ..hardware import program
 from ..kernels.evaluation import barycentric, denominator
 from ..kernels.phase import cos_sin
+from ..tracing import is_traced
 from .forms import PartialFractions, ProductForm, partial_fractions, product_form
 
 
@@ -49,6 +51,7 @@ class Approximant(Batched):
 
     def product_form(self) -> ProductForm:
         """r as a product of n factors of modulus 1 on the imaginary axis. It loses only rounding."""
+        checks.require_dense_degree("Finding the poles", self.support.shape[-1] - 1)
         return _product_form(self)
 
     def partial_fractions(self) -> PartialFractions:
@@ -56,7 +59,7 @@ class Approximant(Batched):
         return partial_fractions(self.product_form())
 
     def __repr__(self) -> str:
-        if not isinstance(self.omega, Array | np.ndarray | np.generic) or checks.is_traced(self):
+        if not isinstance(self.omega, Array | np.ndarray | np.generic) or is_traced(self):
             return f"Approximant(omega={self.omega!r})"
         if self.shape:
             return f"Approximant(batch of shape {self.shape})"
@@ -80,7 +83,7 @@ def phase_error_at(r: Approximant, x: Array) -> Array:
     return -2 * jnp.arctan(turned.imag / turned.real)
 
 
-@jax.jit
+@program
 def _product_form(r: Approximant) -> ProductForm:
     def of_one(r: Approximant) -> ProductForm:
         return product_form(r.support, r.coefficients, r.scale, r.degree, r.symmetric)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .. import checks
 from ..batches import Batched, each, each_at
+from ..hardware import program
 from ..kernels.evaluation import barycentric, scaled_terms
 from .roots import denominator_zeros
 
@@ -116,6 +117,6 @@ def _expand(form: ProductForm) -> PartialFractions:
     return PartialFractions(form.constant, residues, form.poles, lax.stop_gradient(rounding * jnp.abs(form.constant)))
 
 
-@jax.jit
+@program
 def partial_fractions(form: ProductForm) -> PartialFractions:
     return each(_expand, form, form.shape, form.poles.shape[-1] ** 2)

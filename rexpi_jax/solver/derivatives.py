@@ -17,33 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import checks
+from ..hardware import program, stored
 from ..kernels.arrays import alternating_sign, position, total
 from ..kernels.corrections import extremum_weights, node_response
-from ..kernels.interpolation import Interpolant, half_phase, loewner_matrix, phase_error, with_weights
-from .driver import Problem
-from .lanes import Folded, Method, map_lanes, solve_flat
+from ..kernels.interpolation import interpolate, phase_error, slope_change
+from .lanes import Folded, map_lanes, solve_flat
+from .problem import Method, Problem
 from .status import Status
 
-
-def _interpolant_slope(r: Interpolant, nodes: Array, node_slopes: Array) -> Interpolant:
-    """The change of r that keeps it interpolating while ω and the nodes move."""
-    degree = r.degree
-    cosine, sine = half_phase(degree, r.omega, r.support)
-    null = jnp.moveaxis(jnp.roll(r.cosine * cosine + r.sine * sine, -1, axis=0), 0, -1)
-    primals, tangents = (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes)
-
-    def matrix_at(omega: Array, nodes: Array) -> Array:
-        return loewner_matrix(degree, nodes, *half_phase(degree, omega, nodes))
-
-    def interpolant_at(omega: Array, nodes: Array, null: Array) -> Interpolant:
-        return with_weights(degree, omega, nodes, *half_phase(degree, omega, nodes), null)
-
-    matrix, matrix_slope = jax.jvp(matrix_at, primals, tangents)
-    null_slope = -jnp.linalg.solve(matrix, matrix_slope @ null[..., None])[..., 0]
-    return jax.jvp(interpolant_at, (*primals, null), (*tangents, null_slope))[1]
+_OF_R = ("omega", "support", "cosine", "sine")
 
 
-def _slopes(solution: Folded) -> dict[str, Array]:
+def _chunk_slopes(solution: Folded) -> dict[str, Array]:
     """d/dω of the fields that depend on it, for one chunk."""
     r, nodes, extrema = solution.r, solution.nodes, solution.extrema
     degree, index = r.degree, position(nodes)
@@ -55,17 +41,40 @@ def _slopes(solution: Folded) -> dict[str, Array]:
     best_phase = total(jnp.abs(weights * e.value), degree) / norm  # right to second order in δ
 
     node_slopes = node_response(r, nodes, extrema, weights * phase_slope)
-    r_slope = _interpolant_slope(r, nodes, node_slopes)
-    _, tilt = jax.jvp(lambda r: phase_error(r, points).slope, (r,), (r_slope,))
+    # The change of r that keeps it interpolating while ω and the nodes move.
+    _, r_slope = jax.jvp(partial(interpolate, degree), (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes))
+    r_slope = r_slope._replace(**stored({name: getattr(r_slope, name) for name in _OF_R}))
+    tilt = slope_change(r, r_slope, points)
     interior = (index > 0) & (index <= degree)
     slopes = {
         "error": jnp.cos(best_phase / 2) * phase_slope,
         "nodes": node_slopes,
         "extrema": jnp.where(interior, -tilt / jnp.where(interior, e.curvature, 1), 0),
-        **{name: getattr(r_slope, name) for name in ("omega", "support", "cosine", "sine")},
+        **{name: getattr(r_slope, name) for name in _OF_R},
     }
-    optimal = (solution.status <= Status.ROUNDOFF) & ~solution.below_rounding
+    optimal = (solution.status <= int(Status.ROUNDOFF)) & ~solution.below_rounding
     return jax.tree.map(lambda slope: jnp.where(optimal, slope, 0), slopes)
+
+
+@partial(program, static_argnums=0)
+def _slopes(method: Method, solution: Folded) -> dict[str, Array]:
+    return map_lanes(_chunk_slopes, solution._replace(nodes=_unless_too_large(method.capacity, solution.nodes)), method)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unless_too_large(capacity: int, nodes: Array) -> Array:
+    return nodes
+
+
+@_unless_too_large.defjvp
+def _refuse_large_curvatures(capacity: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    checks.require_dense_degree("A second derivative", capacity)
+    return primals[0], tangents[0]
+
+
+@jax.jit
+def _scaled(slopes: dict[str, Array], change: Array) -> dict[str, Array]:
+    return jax.tree.map(lambda slope: slope * (change if slope.ndim == 1 else change[:, None]), slopes)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -79,11 +88,9 @@ def _solve_jvp(
     method: Method, primals: tuple[Problem, Array | None], tangents: tuple[Problem, Any]
 ) -> tuple[Folded, Folded]:
     solution = solve_differentiably(method, *primals)
-    change = tangents[0].omega
-    slopes = map_lanes(_slopes, solution, method.capacity)
-    moved = jax.tree.map(lambda slope: slope * (change if slope.ndim == 1 else change[:, None]), slopes)
+    moved = _scaled(_slopes(method, solution), tangents[0].omega)
     still = jax.tree.map(_no_change, solution)
-    r = still.r._replace(**{name: moved.pop(name) for name in ("omega", "support", "cosine", "sine")})
+    r = still.r._replace(**{name: moved.pop(name) for name in _OF_R})
     return solution, still._replace(r=r, lower_bound=moved["error"], **moved)
 
 

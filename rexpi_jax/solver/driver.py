@@ -1,4 +1,7 @@
-"""The paper's Algorithm 1: interpolate, find the extrema, correct the nodes, and go round again."""
+"""The paper's Algorithm 1: interpolate, find the extrema, certify, correct the nodes, and go round again.
+
+Every array holds many problems side by side. `standing.py` keeps their results and says which have ended.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,46 +9,45 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arrays import largest, only_if, outer_neighbour, padded, position, select
-from ..kernels.extrema import chord, polish_extrema, sample_maxima
+from ..kernels.arrays import only_if, outer_neighbour, padded, position
+from ..kernels.extrema import Peaks, polish_extrema, sample_maxima
 from ..kernels.interpolation import Interpolant, interpolate, phase_error
 from ..kernels.start import blend_start, prolate_start
-from .certificate import Iterate, error_bounds, is_better, rounding_noise, verdict
-from .status import Status
-from .strategies import Correction, choose_correction, corrected
-
-STARTS = ("prolate", "blend")
-
-
-class Problem(NamedTuple):
-    """Valid problems, with 0 ≤ omega < (degree + 1) π."""
-
-    degree: Array
-    omega: Array
-    tol: Array
-    max_steps: Array
+from .certificate import certify, rounding_noise
+from .problem import Method, Problem
+from .standing import Standing
+from .strategies import Pass, correct
 
 
 class State(NamedTuple):
-    """What one pass hands to the next. `status` reads MAX_STEPS until a pass succeeds."""
+    """What one pass hands to the next."""
 
     nodes: Array
-    guess: Array
+    guess: Array  # at the extrema
     lost: Array  # the guess is not to be trusted, so sample
-    best: Iterate
-    steps: Array
-    status: Array
+    standing: Standing
 
 
-class Pass(NamedTuple):
-    """What one pass measured and did."""
+def advance(method: Method, problem: Problem, state: State, exact: bool = False) -> tuple[State, Pass]:
+    """One pass of Algorithm 1. Unless `exact`, the error of an early pass may be rounded up."""
+    r = interpolate(problem.degree, problem.omega, state.nodes)
+    peaks = _find_extrema(method, problem, r, state, exact)
+    new = certify(r, state.nodes, peaks, sampled=state.lost)
+    standing = state.standing.after(problem, new)
+    nodes, guess, report = correct(method, new, peaks, wanted=standing.is_running(problem))
+    return State(nodes, guess, _is_lost(method, r, peaks), standing), report
 
-    error: Array
-    delta: Array
-    correction: Array
+
+def iterate(method: Method, problem: Problem, state: State) -> Standing:
+    """Passes until every problem has ended."""
+    return lax.while_loop(
+        lambda state: jnp.any(state.standing.is_running(problem)),
+        lambda state: advance(method, problem, state)[0],
+        state,
+    ).standing
 
 
-def begin(problem: Problem, start: str | Array, max_degree: int) -> tuple[Problem, State, Array]:
+def begin(method: Method, problem: Problem, given: Array | None) -> tuple[Problem, State, Array]:
     """The problem to iterate on, the first state, and where the best error is below rounding.
 
     Iterating below rounding would fit noise. Such a problem takes one pass, at the nodes of the
@@ -53,60 +55,33 @@ def begin(problem: Problem, start: str | Array, max_degree: int) -> tuple[Proble
     ω = 1, and from there down the approximant's argument is scaled instead.
     """
     degree, omega = problem.degree, problem.omega
-    nodes, guess, suited = prolate_start(degree, omega, max_degree)
+    nodes, guess, suited = prolate_start(degree, omega, method.capacity)
     below_rounding = suited > omega
     omega = jnp.maximum(omega, jnp.minimum(suited, 1))
-    stretch = suited / omega
+    stretch = (suited / omega)[None]
     nodes, guess = nodes * stretch, guess * stretch
     lost = jnp.zeros_like(below_rounding)
-    if not isinstance(start, str) or start == "blend":
-        given = blend_start(degree, omega, max_degree) if isinstance(start, str) else padded(start, degree)
-        nodes, lost = jnp.where(below_rounding, nodes, given), ~below_rounding
+    if method.start != "prolate":
+        given = blend_start(degree, omega, method.capacity) if given is None else padded(given, degree)
+        nodes, lost = jnp.where(below_rounding[None], nodes, given), ~below_rounding
 
-    support, unknown = nodes[::2], jnp.full_like(omega, jnp.inf)
-    best = Iterate(Interpolant(degree, omega, support, support, support), nodes, guess, unknown, jnp.zeros_like(omega))
-    state = State(nodes, guess, lost, best, jnp.zeros_like(degree), jnp.full_like(degree, Status.MAX_STEPS))
-    max_steps = jnp.where(below_rounding, 1, problem.max_steps)
-    return problem._replace(omega=omega, max_steps=max_steps), state, below_rounding
+    problem = problem._replace(omega=omega, max_steps=jnp.where(below_rounding, 1, problem.max_steps))
+    return problem, State(nodes, guess, lost, Standing.before_any_pass(problem, nodes, guess)), below_rounding
 
 
-def is_running(problem: Problem, state: State) -> Array:
-    return (state.status == Status.MAX_STEPS) & (state.steps < problem.max_steps)
-
-
-def advance(strategy: str, problem: Problem, state: State, exact: bool = False) -> tuple[State, Pass]:
-    """One pass. Problems that have ended keep their result. Unless `exact`, an early error may be rounded up."""
-    degree, nodes, running = problem.degree, state.nodes, is_running(problem, state)
-    noise = rounding_noise(degree, nodes.dtype)
-
-    r = interpolate(degree, problem.omega, nodes)
-    guess = only_if(state.lost & running, partial(_sampled_extrema, r, nodes), state.guess)
-    last = exact | (state.steps + 1 == problem.max_steps)
-    peaks = polish_extrema(r, nodes, guess, problem.tol, jnp.where(running, noise / 32, jnp.inf), exact=last)
-    alternate = peaks.alternate(degree)
-    new = Iterate(r, nodes, peaks.extrema, *error_bounds(degree, peaks, alternate, state.lost, noise))
-
-    status = verdict(new, state.best, problem.tol, noise)
-    improved = (status == Status.CONVERGED) | is_better(new, state.best, noise)
-    best = select(running & improved, new, state.best)
-    state = state._replace(best=best, steps=state.steps + running, status=jnp.where(running, status, state.status))
-
-    delta = 1 - chord(-largest(-jnp.abs(peaks.value), degree)) / new.error
-    correction = choose_correction(strategy, alternate & (new.lower_bound > noise / 16), delta)
-    correction = jnp.where(is_running(problem, state), correction, Correction.NONE)
-    correct = partial(corrected, strategy, correction, r, nodes, peaks)
-    nodes, guess = only_if(correction != Correction.NONE, correct, (nodes, state.guess))
-    state = state._replace(nodes=nodes, guess=guess, lost=~(alternate & peaks.settled))
-    return state, Pass(new.error, delta, correction)
-
-
-def iterate(strategy: str, problem: Problem, state: State) -> State:
-    """Passes until every problem has ended."""
-    return lax.while_loop(
-        lambda state: jnp.any(is_running(problem, state)), lambda state: advance(strategy, problem, state)[0], state
-    )
+def _find_extrema(method: Method, problem: Problem, r: Interpolant, state: State, exact: bool) -> Peaks:
+    running, guess = state.standing.is_running(problem), state.guess
+    if method.may_stray:
+        guess = only_if(state.lost & running, partial(_sampled_extrema, r, state.nodes), guess)
+    noise = jnp.where(running, rounding_noise(r.degree, guess.dtype) / 32, jnp.inf)  # the others need no polish
+    last = state.standing.steps + 1 == problem.max_steps
+    return polish_extrema(r, state.nodes, guess, problem.tol, noise, exact=exact | last)
 
 
 def _sampled_extrema(r: Interpolant, nodes: Array) -> Array:
     points = sample_maxima(lambda x: phase_error(r, x).value, nodes, outer_neighbour(nodes, 1))
     return padded(jnp.where(position(nodes) == 0, 1, points), r.degree)
+
+
+def _is_lost(method: Method, r: Interpolant, peaks: Peaks) -> Array:
+    return method.may_stray & ~(peaks.alternate(r.degree) & peaks.settled)

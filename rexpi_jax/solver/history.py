@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .. import checks
-from ..batches import unflatten
+from .. import checks, hardware
+from ..batches import over_batch, unflatten
 from ..kernels.arrays import select
-from .driver import Pass, Problem, State, advance, begin, is_running
-from .lanes import Method, map_lanes
+from .driver import State, advance, begin
+from .lanes import map_lanes
+from .problem import Method, Problem
 from .request import SMALLEST_TOL, Request, make_request, screen
-from .strategies import Correction
+from .strategies import Correction, Pass
 
 
 class History(NamedTuple):
@@ -27,21 +29,25 @@ class History(NamedTuple):
 
 
 def _record(method: Method, steps: int, chunk: tuple[Problem, Array | None]) -> Pass:
-    problem, state, _ = begin(chunk[0], method.start if chunk[1] is None else chunk[1], method.capacity)
+    problem, state, _ = begin(method, *chunk)
 
     def one_pass(carry: tuple[State, Pass], _: None) -> tuple[tuple[State, Pass], Pass]:
         state, previous = carry
-        new_state, measured = advance(method.strategy, problem, state, exact=True)
-        measured = select(is_running(problem, state), measured, previous)
+        new_state, measured = advance(method, problem, state, exact=True)
+        measured = select(state.standing.is_running(problem), measured, previous)
         return (new_state, measured), measured
 
     return lax.scan(one_pass, (state, Pass(problem.omega, problem.omega, problem.degree)), length=steps)[1]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(hardware.program, static_argnums=(0, 1))
 def _history(method: Method, steps: int, request: Request) -> History:
+    return over_batch(partial(_flat_history, method, steps), request, request.shape)
+
+
+def _flat_history(method: Method, steps: int, request: Request) -> History:
     problem, nodes, trivial, invalid = screen(lax.stop_gradient(request), method.capacity)
-    error, delta, correction = map_lanes(partial(_record, method, steps), (problem, nodes), method.capacity)
+    error, delta, correction = map_lanes(partial(_record, method, steps), (problem, nodes), method)
     exact, blank = (problem.omega == 0)[:, None], jnp.where(invalid, jnp.nan, 0).astype(error.dtype)[:, None]
     error = jnp.where(trivial[:, None], 2, jnp.where(exact, 0, error))
     return History(
@@ -64,5 +70,8 @@ def history(
     A problem that reaches rounding stops there: its last values repeat, with `Correction.NONE`.
     """
     steps = checks.count("steps", steps, 1, 10**6)
-    method, request, shape, _ = make_request(degree, omega, SMALLEST_TOL, steps + 1, strategy, start, max_degree, dtype)
-    return unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(shape)], _history(method, steps, request)), shape)
+    method, request, _ = make_request(degree, omega, SMALLEST_TOL, steps + 1, strategy, start, max_degree, dtype)
+    if not isinstance(request.rows, np.ndarray):
+        return _history(method, steps, request)
+    filled = _history(method, steps, *request.pieces(1))
+    return unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(request.shape)], filled), request.shape)

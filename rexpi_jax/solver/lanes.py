@@ -1,6 +1,7 @@
 """Run the driver over a flat batch, in chunks whose problems sit side by side in memory."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,21 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from ..batches import flatten, unflatten
+from .. import hardware
+from ..batches import flatten, over_batch, unflatten
+from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
-from .certificate import rounding_noise
-from .driver import Problem, begin, iterate
+from .driver import begin, iterate
+from .problem import Method, Problem
 from .status import Status
 
 T = TypeVar("T")
-
-
-class Method(NamedTuple):
-    """All that a compiled solver depends on, besides the size of the batch."""
-
-    strategy: str
-    start: str  # "given" when the nodes come as an argument
-    capacity: int  # the largest degree
 
 
 class Folded(NamedTuple):
@@ -56,60 +51,49 @@ def _round_up(value: int, steps_per_octave: int) -> int:
     return -(-value // step) * step
 
 
-def lane_count(capacity: int) -> int:
-    """How many problems to solve side by side."""
-    if jax.default_backend() != "cpu":
-        return max(1, 2**26 // (capacity + 1) ** 2)  # as many as fit a few hundred megabytes
-    # From 200,000 flops on, jaxlib spreads a batched LU over its thread pool and blocks until it is done.
-    # That is no faster here, and deadlocks when every thread of the pool does it at once.
-    fitting = 200_000 // (capacity // 2 + 1) ** 3
-    return min(128, 2 ** max(fitting.bit_length() - 1, 0))
-
-
-def map_lanes(function: Callable[[Any], T], tree: Any, capacity: int) -> T:
+def map_lanes(function: Callable[[Any], T], tree: Any, method: Method) -> T:
     """`function`, which takes and returns problems on the last axis, over problems on the first."""
     count = len(jax.tree.leaves(tree)[0])
-    chunks = max(1, -(-count // lane_count(capacity)))
-    lanes = min(max(count, 1), lane_count(capacity))
+
+    def lanes_on(platform: str) -> int:
+        return min(max(count, 1), hardware.lane_count(platform, method.capacity))
+
+    return hardware.by_platform(lanes_on, partial(_in_chunks, function, tree, count), method.platform)
+
+
+def _in_chunks(function: Callable[[Any], T], tree: Any, count: int, lanes: int) -> T:
+    chunks = max(1, -(-count // lanes))
 
     def split(leaf: Array) -> Array:
         widths = [(0, chunks * lanes - count)] + [(0, 0)] * (leaf.ndim - 1)
-        filled = jnp.pad(leaf, widths, mode="edge" if count else "constant")
+        filled = jnp.pad(leaf, widths, mode="edge" if count else "constant") if widths[0][1] else leaf
         return jnp.moveaxis(unflatten(filled, (chunks, lanes)), 1, -1)
 
     def join(leaf: Array) -> Array:
         return flatten(jnp.moveaxis(leaf, -1, 1), (chunks, lanes))[:count]
 
+    if chunks == 1:
+        result = function(jax.tree.map(lambda leaf: split(leaf)[0], tree))
+        return jax.tree.map(lambda leaf: join(leaf[None]), result)
     return jax.tree.map(join, lax.map(function, jax.tree.map(split, tree)))
 
 
-def _solve_chunk(method: Method, problem: Problem, nodes: Array | None) -> Folded:
-    working, state, below_rounding = begin(problem, method.start if nodes is None else nodes, method.capacity)
-    stretch = state.guess[0]
-    end = iterate(method.strategy, working, state)
-    best = end.best
-    at_floor = below_rounding & (best.error <= rounding_noise(problem.degree, best.error.dtype))
-    status = jnp.where(below_rounding, jnp.where(at_floor, Status.ROUNDOFF, Status.MAX_STEPS), end.status)
-    lower_bound = jnp.where(below_rounding, 0, best.lower_bound)
-    return Folded(
-        best.r,
-        best.nodes,
-        best.extrema,
-        stretch,
-        best.error,
-        lower_bound,
-        end.steps,
-        status.astype(jnp.int32),
-        below_rounding,
-    )
+def _solve_chunk(method: Method, chunk: tuple[Problem, Array | None]) -> Folded:
+    problem, state, below_rounding = begin(method, *chunk)
+    best, steps, status = iterate(method, problem, state)
+    at_floor = below_rounding & (best.error <= best.noise)
+    status = first_of((at_floor, Status.ROUNDOFF), (below_rounding, Status.MAX_STEPS), otherwise=status)
+    lower_bound, stretch = jnp.where(below_rounding, 0, best.lower_bound), state.guess[0]
+    return Folded(best.r, best.nodes, best.extrema, stretch, best.error, lower_bound, steps, status, below_rounding)
 
 
+@partial(hardware.program, static_argnums=0)
 def solve_flat(method: Method, problem: Problem, nodes: Array | None) -> Folded:
     """Solve a flat batch. A caller's `vmap` only lengthens the batch, so it costs no speed."""
 
     @custom_vmap
     def solve(problem: Problem, nodes: Array | None) -> Folded:
-        return map_lanes(lambda chunk: _solve_chunk(method, *chunk), (problem, nodes), method.capacity)
+        return map_lanes(partial(_solve_chunk, method), (problem, nodes), method)
 
     @solve.def_vmap
     def merge_axes(size: int, mapped: list[Any], *arguments: Any) -> tuple[Folded, Any]:
@@ -118,8 +102,7 @@ def solve_flat(method: Method, problem: Problem, nodes: Array | None) -> Folded:
             list(arguments),
             mapped,
         )
-        shape = spread[0].omega.shape
-        result = unflatten(solve_flat(method, *flatten(spread, shape)), shape)
+        result = over_batch(lambda flat: solve_flat(method, *flat), spread, spread[0].omega.shape)
         return result, jax.tree.map(lambda _: True, result)
 
     return solve(problem, nodes)

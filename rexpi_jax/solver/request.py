@@ -1,61 +1,106 @@
-"""From a user's arguments to one flat batch, and from that to problems that the driver can take."""
+"""From a user's arguments to one batch, and from that to problems that the driver can take."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
+from .. import checks, hardware
+from ..batches import flatten
 from ..kernels.arrays import folded_length
-from .driver import STARTS, Problem
-from .lanes import Method, shared_capacity, shared_count
-from .strategies import STRATEGIES
+from ..tracing import is_traced, namespace
+from .lanes import shared_capacity, shared_count
+from .problem import STARTS, STRATEGIES, Method, Problem
 from .unfolding import fold_nodes
 
 SMALLEST_TOL = 1e-30  # anything smaller means the same, but could underflow
 
 
 class Request(NamedTuple):
-    """A flat batch, in which traced entries are still unchecked."""
+    """A batch, in which traced entries are still unchecked."""
 
-    rows: Array  # degree, omega, tol, max_steps and max_degree: one array, so one transfer to the device
-    nodes: Array | None
+    rows: Any  # degree, omega, tol, max_steps and max_degree on the last axis: one array, so one transfer
+    nodes: Any | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape[:-1]
+
+    def pieces(self, count: int) -> list["Request"]:
+        """Flat, equal parts of a NumPy batch. Idle problems fill each up to a size that other batches share."""
+        flat, share = flatten(self, self.shape), -(-math.prod(self.shape) // count)
+
+        def piece(first: int, leaf: np.ndarray) -> np.ndarray:
+            part, filled = leaf[first : first + share], np.zeros((shared_count(share), leaf.shape[1]), leaf.dtype)
+            filled[: len(part)] = part
+            return filled
+
+        return [jax.tree.map(partial(piece, i * share), flat) for i in range(count)]
+
+
+def require_affordable(seconds: float, memory: float, device: Any, remedy: str) -> None:
+    """Refuse problems that would take `seconds` on one core of a CPU, or this much memory."""
+    if seconds < 1:
+        return
+    seconds /= hardware.worker_count(device, seconds)
+    if seconds > hardware.time_limit(device):
+        raise ValueError(
+            f"These problems would take about {hardware.duration(seconds)} on this CPU. "
+            "Take fewer or lower degrees, or use estimate_error, which solves nothing."
+        )
+    if memory > (limit := hardware.memory_limit(device)):
+        raise ValueError(
+            f"These problems would take about {hardware.duration(seconds)} on this CPU and {memory / 1e9:.3g} GB, "
+            f"above the limit of {limit / 1e9:.3g} GB, which is three quarters of the device's memory. {remedy}"
+        )
+
+
+def require_affordable_batch(shape: tuple[int, ...], max_degree: int, solves: int, *values: Any) -> None:
+    """For this many solves of each problem in a batch, on the device of `values`."""
+    count = math.prod(shape)
+    if count > 1 and not is_traced(values):
+        seconds, memory = count * solves * hardware.solve_seconds(max_degree), count * 130 * (max_degree + 2)
+        require_affordable(seconds, memory, hardware.device_of(values), "Use sweep, which keeps only the errors.")
 
 
 def make_request(
     degree: Any, omega: Any, tol: Any, max_steps: Any, strategy: Any, start: Any, max_degree: Any, dtype: Any
-) -> tuple[Method, Request, tuple[int, ...], int]:
-    """The method, the flat batch, its shape and its largest degree."""
+) -> tuple[Method, Request, int]:
+    """The method, the batch and its largest degree."""
     dtype = checks.working_dtype(dtype)
-    degree, omega, tol = checks.degrees(degree), checks.finite("omega", omega), checks.tolerance(tol)
-    bound, steps = checks.degree_bound(degree, max_degree), checks.count("max_steps", max_steps, 1)
+    degree, omega, tol = checks.degrees(degree, dtype), checks.finite("omega", omega), checks.tolerance(tol)
+    bound, steps = checks.degree_bound(degree, max_degree, dtype), checks.count("max_steps", max_steps, 1)
     nodes = None if isinstance(start, str) else _start_nodes(start, bound)
     start = checks.choice("start", start, STARTS) if nodes is None else "given"
     method = Method(checks.choice("strategy", strategy, STRATEGIES), start, shared_capacity(bound))
     shape = checks.common_shape(
         degree=degree.shape, omega=omega.shape, tol=tol.shape, start=() if nodes is None else nodes.shape[:-1]
     )
-    if dtype == np.float32 and not checks.is_traced(omega):
+    require_affordable_batch(shape, bound, 1, degree, omega, tol)
+    if dtype == np.float32 and not is_traced(omega):
         checks.require(np.abs(omega) <= np.finfo(dtype).max, "omega", omega, "within the range of float32")
-    values = (degree, omega, tol if checks.is_traced(tol) else np.maximum(tol, SMALLEST_TOL), steps, bound)
+    values = (degree, omega, tol if is_traced(tol) else np.maximum(tol, SMALLEST_TOL), steps, bound)
 
-    size = count = math.prod(shape)
-    rows: Any
-    if traced := checks.is_traced(values, nodes):
-        rows = jnp.stack([jnp.broadcast_to(jnp.asarray(value, dtype), shape).ravel() for value in values])
+    xp = namespace(values, nodes)
+    if xp is np:
+        rows = np.empty((*shape, len(values)), dtype)
+        for column, value in enumerate(values):
+            rows[..., column] = value
     else:
-        # Idle problems, with no passes to take, fill the batch up to a size that others share.
-        size = shared_count(count)
-        rows = np.zeros((len(values), size), dtype)
-        for row, value in zip(rows, values, strict=True):
-            row[:count].reshape(shape)[...] = value
+        rows = _stacked(values, shape, dtype)
     if nodes is not None:
-        xp, nodes = jnp if traced else np, _widened(nodes, degree, 2 * method.capacity + 1)
-        nodes = xp.broadcast_to(nodes.astype(dtype), (*shape, nodes.shape[-1])).reshape(count, nodes.shape[-1])
-        nodes = xp.pad(nodes, ((0, size - count), (0, 0)))
-    return method, Request(rows, nodes), shape, bound
+        nodes = _widened(nodes, degree, 2 * method.capacity + 1)
+        nodes = xp.broadcast_to(nodes.astype(dtype), (*shape, nodes.shape[-1]))
+    return method, Request(rows, nodes), bound
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _stacked(values: tuple[Array, ...], shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return jnp.stack([jnp.broadcast_to(value.astype(dtype), shape) for value in values], axis=-1)
 
 
 def _start_nodes(start: Any, max_degree: int) -> Any:
@@ -70,9 +115,9 @@ def _start_nodes(start: Any, max_degree: int) -> Any:
 
 def _widened(nodes: Any, degree: Any, width: int) -> Any:
     """Start nodes, checked if they are concrete, and padded with NaN or cut to a fixed width."""
-    xp = jnp if checks.is_traced(nodes) else np
+    xp = jnp if is_traced(nodes) else np
     nodes = xp.concatenate([nodes, xp.full((*nodes.shape[:-1], max(width + 1 - nodes.shape[-1], 0)), np.nan)], axis=-1)
-    if not checks.is_traced(nodes, degree):
+    if not is_traced(nodes, degree):
         for holds, demand in _node_conditions(np, nodes, degree):
             if not holds.all():
                 raise ValueError(f"start must hold {demand}, as the nodes of an earlier solution of that degree do.")
@@ -91,9 +136,11 @@ def _node_conditions(xp: Any, nodes: Any, degree: Any) -> list[tuple[Any, str]]:
     ]
 
 
+@partial(hardware.program, static_argnums=1)
 def screen(request: Request, capacity: int) -> tuple[Problem, Array | None, Array, Array]:
-    """Problems that the driver can take, their folded start nodes, and which were trivial or invalid."""
-    (degree, omega, tol, max_steps, max_degree), nodes = request
+    """For a flat batch: problems that the driver can take, their folded start nodes, and which were trivial or
+    invalid."""
+    (degree, omega, tol, max_steps, max_degree), nodes = request.rows.T, request.nodes
     valid = (degree == jnp.floor(degree)) & (degree >= 0) & (degree <= max_degree)
     degree = jnp.where(valid, degree, 0)
     valid &= jnp.isfinite(omega) & (tol > 0) & (tol < 1)

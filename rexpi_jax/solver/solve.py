@@ -7,11 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
-from ..batches import flatten, unflatten
+from .. import hardware
+from ..batches import over_batch, unflatten
+from ..tracing import is_traced
 from .derivatives import solve_differentiably
-from .lanes import Method
+from .problem import Method
 from .request import Request, make_request, screen
 from .solution import Solution, warn_of_failures
 from .unfolding import unfold
@@ -33,7 +36,7 @@ def solve(
     It works under `jit`, `vmap` and `scan`, and is differentiable in `omega` to any order.
 
     Args:
-        degree: Whole numbers from 0 to 8192. They broadcast with `omega` and `tol`.
+        degree: Whole numbers from 0 to 65,536, or to 8192 in float32. They broadcast with `omega` and `tol`.
         omega: Real frequencies. From |ω| = (degree + 1) π on, the status is TRIVIAL.
         tol: The δ to reach, that is, how far the error may be above the best, relative to itself.
         max_steps: The most passes to take.
@@ -65,17 +68,30 @@ def solve_quietly(
     return solve_request(*make_request(degree, omega, tol, 50, "newton", start, max_degree, dtype))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _solve(method: Method, single: bool, request: Request) -> Solution:
+def _solve_flat(method: Method, request: Request) -> Solution:
     problem, nodes, trivial, invalid = screen(request, method.capacity)
-    folded = solve_differentiably(method, problem, nodes)
-    solution = unfold(folded, request.rows[0].astype(jnp.int32), request.rows[1], trivial, invalid, method.capacity)
-    return unflatten(solution, ()) if single else solution
+    return unfold(solve_differentiably(method, problem, nodes), request.rows, trivial, invalid, method.capacity)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _trim(solution: Solution, shape: tuple[int, ...], max_degree: int) -> Solution:
-    solution = unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(shape)], flatten(solution, solution.shape)), shape)
+def _solve_in_parts(method: Method, request: Request) -> Solution:
+    return over_batch(partial(_solve_flat, method), request, request.shape)
+
+
+_solve = hardware.program(_solve_in_parts, 0)
+
+
+@partial(hardware.program, static_argnums=(1, 2))
+def _joined(pieces: list[Solution], shape: tuple[int, ...], max_degree: int) -> Solution:
+    """The solutions of `Request.pieces`, as the batch that was asked for."""
+    count = math.prod(shape)
+    share, pieces = -(-count // len(pieces)), [_narrowed(piece, max_degree) for piece in pieces]
+    return unflatten(
+        jax.tree.map(lambda *parts: jnp.concatenate([part[:share] for part in parts])[:count], *pieces), shape
+    )
+
+
+@partial(hardware.program, static_argnums=1)
+def _narrowed(solution: Solution, max_degree: int) -> Solution:
     r, terms = solution.approximant, max_degree + 1
     return replace(
         solution,
@@ -85,7 +101,20 @@ def _trim(solution: Solution, shape: tuple[int, ...], max_degree: int) -> Soluti
     )
 
 
-def solve_request(method: Method, request: Request, shape: tuple[int, ...], max_degree: int) -> Solution:
-    # Only the tiny second program depends on the exact degree and shape.
-    solution = _solve(method, not shape, request)
-    return solution if solution.nodes.shape == (*shape, 2 * max_degree + 1) else _trim(solution, shape, max_degree)
+def solve_request(method: Method, request: Request, max_degree: int) -> Solution:
+    # Only a tiny last program depends on the exact degree and shape.
+    if not hardware.is_staged(request):
+        device, shape = hardware.device_of(request), request.shape
+        method = method._replace(platform=device.platform)
+        if shape and isinstance(request.rows, np.ndarray):
+            seconds = math.prod(shape) * hardware.solve_seconds(method.capacity)
+            workers = min(hardware.worker_count(device, seconds), max(math.prod(shape), 1))
+            pieces = hardware.on_threads(partial(_solve, method), request.pieces(workers))
+            return (
+                pieces[0]
+                if pieces[0].nodes.shape == (*shape, 2 * max_degree + 1)
+                else _joined(pieces, shape, max_degree)
+            )
+    # Under `grad` without `jit`, the loop still gets concrete input, and so compiles as a program of its own.
+    solution = (_solve_in_parts if is_traced(request) and not hardware.is_staged() else _solve)(method, request)
+    return solution if max_degree == method.capacity else _narrowed(solution, max_degree)

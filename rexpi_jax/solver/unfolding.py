@@ -1,8 +1,12 @@
 """From the kernels' folded layout to the `Solution` that users see."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..hardware import program
+from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
 from ..rational.approximant import Approximant
 from .derivatives import undefined_slope
@@ -43,11 +47,12 @@ def _approximant(r: Interpolant, omega: Array, scale: Array, max_degree: int) ->
     return Approximant(r.degree, omega, jnp.where(exists, sign * support, 0), coefficients, scale, symmetric=True)
 
 
-def unfold(folded: Folded, degree: Array, omega: Array, trivial: Array, invalid: Array, max_degree: int) -> Solution:
+@partial(program, static_argnums=4)
+def unfold(folded: Folded, rows: Array, trivial: Array, invalid: Array, max_degree: int) -> Solution:
     """The solutions of a flat batch. Trivial and invalid problems were solved with ω = 0 in their place."""
-    n, replaced = folded.r.degree, trivial | invalid
-    status = jnp.where(invalid, Status.INVALID, jnp.where(trivial, Status.TRIVIAL, folded.status)).astype(jnp.int32)
-    blank = undefined_slope(omega, status >= Status.MAX_STEPS) + jnp.where(invalid, jnp.nan, 0).astype(omega.dtype)
+    n, replaced, omega = folded.r.degree, trivial | invalid, rows[:, 1]
+    status = first_of((invalid, Status.INVALID), (trivial, Status.TRIVIAL), otherwise=folded.status)
+    blank = undefined_slope(omega, status >= int(Status.MAX_STEPS)) + jnp.where(invalid, jnp.nan, 0).astype(omega.dtype)
 
     error = jnp.where(trivial, 2, jnp.where(omega == 0, 0, folded.error))
     lower_bound = jnp.where(trivial, 2, folded.lower_bound)
@@ -60,7 +65,7 @@ def unfold(folded: Folded, degree: Array, omega: Array, trivial: Array, invalid:
         for half, extra in ((folded.nodes, 1), (folded.extrema, 2))
     )
     return Solution(
-        degree=degree,
+        degree=rows[:, 0].astype(jnp.int32),
         omega=omega,
         approximant=_approximant(folded.r, omega, scale + blank, max_degree),
         error=error + blank,

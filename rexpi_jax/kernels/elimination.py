@@ -1,0 +1,53 @@
+"""The null vector of a Cauchy-like matrix, in O(n²) time and O(n) memory, elementwise over the problems."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .arrays import position, sums
+
+
+def null_vector(points: Array, generators: Array) -> Array:
+    """The w with A w = 0 and last entry 1, for A_ij = g_i·h_j / (t_i² - y_j²) with one row less than columns.
+
+    `points` stacks t and y, and `generators[c]` stacks component c of g and h. The last row is padding. Other
+    padding has distinct points and generators of 0, in a row and its column alike, and gets weight 0.
+
+    This is Gauss–Jordan elimination without pivoting. Each step leaves a matrix of the same form, so it only
+    updates the generators. From the last pivot p = A_kk to the first:
+
+        g_i ← g_i - (A_ik / p) g_k,    h_j ← h_j - (A_kj / p) h_k,    g_k ← -g_k / p,    t_k ← y_k
+
+    Then w is the last column. Each step first makes the two components of h orthogonal, which leaves A as it is
+    and keeps the rounding errors close to those of a pivoted LU:
+
+        a = Σ h⁰h¹ / Σ h⁰h⁰,    h¹ ← h¹ - a h⁰,    g⁰ ← g⁰ + a g¹
+    """
+    index, is_first = position(points[0])[None], np.array([True, False]).reshape(2, *[1] * (points.ndim - 1))
+    last = points.shape[1] - 1
+
+    def eliminate(step: Array, generators: Array) -> Array:
+        k = last - 1 - step
+        pivot, at = (
+            lax.dynamic_slice_in_dim(v, k, 1, axis, allow_negative_indices=False)
+            for v, axis in ((generators, 2), (points, 1))
+        )
+        h = lax.stop_gradient(generators[:, 1])  # w does not depend on a
+        overlap, norm = sums(h[0] * h[1], h[0] * h[0])
+        a = (overlap / jnp.where(norm == 0, 1, norm))[None, None]
+        into_first, into_second = jnp.where(is_first, a, 0), jnp.where(is_first, 0, -a)
+        (v0, v1), (p0, p1) = ((v[0] + into_first * v[1], v[1] + into_second * v[0]) for v in (generators, pivot))
+
+        # Rows and columns are updated together, each by its own pivot and the other's.
+        x, other_at = jnp.where(index > k, points[1:], points), at[::-1]
+        entries = (v0 * p0[::-1] + v1 * p1[::-1]) / ((x - other_at) * (x + other_at))
+        product = p0 * p0[::-1] + p1 * p1[::-1]
+        over_p = (at - other_at) * (at + other_at) / jnp.where(product == 0, 1, product)
+        scaled = jnp.where(is_first[:, None], p0[None], p1[None]) * over_p[None]
+        updated = jnp.where(is_first[:, None], v0[None], v1[None]) - entries[None] * scaled
+        return jnp.where((index == k)[None], jnp.where(is_first[None], -scaled, 0), updated)
+
+    generators = lax.fori_loop(np.int32(0), np.int32(last), eliminate, generators)
+    y, (g, h) = points[1], jnp.moveaxis(generators, 1, 0)
+    column = (g[0] * h[0, -1:] + g[1] * h[1, -1:]) / jnp.where(index[0] == last, 1, (y - y[-1:]) * (y + y[-1:]))
+    return jnp.where(index[0] == last, 1, column)
