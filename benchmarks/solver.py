@@ -1,6 +1,7 @@
-"""The solver beside rexpi 0.0.4, both to δ ≤ 1e-3: python benchmarks/solver.py [--plot]"""
+"""The solver beside rexpi 0.0.4, both to the same δ: python benchmarks/solver.py [--plot]"""
 
 import sys
+import time
 from functools import partial
 
 import jax
@@ -9,10 +10,9 @@ import rexpi
 from timing import FIGURES, duration, peer, row, table, warm
 
 import rexpi_jax as rx
-from rexpi_jax import kernels
-from rexpi_jax.solver.lanes import map_lanes
 
 CASES = [(8, 4096), (32, 1024), (256, 32), (32, 1), (256, 1), (1024, 1)]
+TOLS = (1e-3, 1e-6)
 
 
 def frequencies(n, count):
@@ -26,65 +26,37 @@ def whole_domain(n, count):
     return np.choose(np.arange(count) % 3, [limit * rng.random(count), above, limit - 10 ** rng.uniform(-4, 0, count)])
 
 
-def unavoidable_work(n, omega):
-    """One interpolation and one evaluation of the error at the extrema, laid out as the solver does."""
-
-    def measure(chunk):
-        degree, omega, nodes, extrema = chunk
-        return kernels.phase_error(kernels.interpolate(degree, omega, nodes), extrema).value
-
-    degree, omega = np.full(omega.size, n, np.int32), omega.ravel()
-    start = jax.jit(kernels.prolate_start, static_argnums=2)(degree, omega, n)
-    return partial(
-        jax.jit(lambda problems: map_lanes(measure, problems, n)),
-        jax.device_put((degree, omega, start.nodes.T, start.extrema.T)),
-    )
-
-
-def rexpi_time(n, omega):
+def rexpi_time(n, omega, tol):
     """For one problem, averaged over a sample that spans the batch evenly."""
     count = min(omega.size, 16 if n <= 32 else 4)
     sample = omega.ravel()[((np.arange(count) + 0.5) * omega.size / count).astype(int)]
-    return peer(lambda: [rexpi.brib(float(w), n) for w in sample] and None, 5 if n <= 32 else 1) / count
+    return peer(lambda: [rexpi.brib(float(w), n, tolequi=tol) for w in sample] and None, 5 if n <= 32 else 1) / count
 
 
 def compare():
-    table(
-        "Time for each problem",
-        "n × batch",
-        "rexpi",
-        "rexpi-jax",
-        "times faster",
-        "`tol=1e-6`",
-        "whole domain",
-        "× limit",
-    )
+    columns = [f"{name}, δ ≤ {tol}" for tol in ("1e-3", "1e-6") for name in ("rexpi", "ours", "times faster")]
+    table("Time for each problem", "n × batch", *columns, "whole domain", "cores busy")
     speedups = []
     for n, count in CASES:
-        omega = frequencies(n, count)
-        runs = [partial(rx.solve, n, omega, tol=1e-3), partial(rx.solve, n, omega), unavoidable_work(n, omega)]
-        runs += [partial(rx.solve, n, whole_domain(n, count), tol=1e-3)] * (count > 1)
-        assert all(run().success.all() for run in runs[:2] + runs[3:])
-        ours, default, limit, *anywhere = (seconds / count for seconds in warm(*runs, seconds=4))
-        theirs = rexpi_time(n, omega)
-        speedups.append(theirs / ours)
-        domain = f"{anywhere[0] / ours:.2f} ×" if anywhere else ""
-        row(
-            f"{n} × {count}",
-            duration(theirs),
-            duration(ours),
-            f"{theirs / ours:.0f}",
-            f"{default / ours:.2f} ×",
-            domain,
-            f"{ours / limit:.1f}",
-        )
+        omega, cells = frequencies(n, count), []
+        runs = [partial(rx.solve, n, omega, tol=tol) for tol in TOLS]
+        runs += [partial(rx.solve, n, whole_domain(n, count), tol=TOLS[0])] * (count > 1)
+        assert all(run().success.all() for run in runs)
+        clocks = np.array([time.process_time(), time.perf_counter()])
+        ours = np.array(warm(*runs, seconds=4)) / count
+        busy = np.divide(*([time.process_time(), time.perf_counter()] - clocks))
+        theirs = np.array([rexpi_time(n, omega, tol) for tol in TOLS])
+        for slow, fast in zip(theirs, ours, strict=False):
+            cells += [duration(slow), duration(fast), f"{slow / fast:.0f}"]
+        speedups.append(theirs[0] / ours[0])
+        row(f"{n} × {count}", *cells, f"{ours[2] / ours[0]:.2f} ×" if count > 1 else "", f"{busy:.1f}")
     return speedups
 
 
 def growth():
     table("One problem", "n", "time", "working memory")
     times = {}
-    for n in (32, 128, 512, 1024, 2048, 4096):
+    for n in (32, 128, 512, 2048, 8192):
         omega = frequencies(n, 1)
         times[n] = warm(partial(rx.solve, n, omega, tol=1e-3))
         memory = jax.jit(partial(rx.solve, n)).lower(omega).compile().memory_analysis().temp_size_in_bytes

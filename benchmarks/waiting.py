@@ -20,9 +20,19 @@ print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.pl
 """
 IMPORT = "import rexpi_jax as rx"
 SWEEP = "rx.sweep(np.arange(1, 65)[:, None], np.linspace(1, 200, {}))"
+GRADIENT = "jax.grad(lambda omega: rx.solve(32, omega).error)"
 CASES = {
     "`import rexpi_jax`, after JAX": ("", IMPORT),
     "first `solve(32, 84.16)`": (IMPORT, "rx.solve(32, 84.16)"),
+    "first `find_frequency(32, 1e-6)`": (IMPORT, "rx.find_frequency(32, 1e-6)"),
+    "first `find_degree(84, 1e-6)`": (IMPORT, "rx.find_degree(84, 1e-6)"),
+    "first `poles()`, after the `solve`": (f"{IMPORT}; r = rx.solve(32, 84.16).approximant", "np.asarray(r.poles())"),
+    "first `grad` of the error": (IMPORT, f"float({GRADIENT}(84.16))"),
+    "the same under `jit`": (IMPORT, f"float(jax.jit({GRADIENT})(84.16))"),
+    "`solve` at n = 65,536 and ε = 1e-6": (
+        IMPORT,
+        "assert rx.solve(65536, rx.estimate_frequency(65536, 1e-6)).success",
+    ),
     "first `solve` of 100,000 problems at n = 32": (IMPORT, "rx.solve(32, np.linspace(60, 100, 100_000))"),
     "Python loop over degrees 1 to 64": (IMPORT, "for n in range(1, 65): rx.solve(n, 2.5 * n)"),
     "`sweep` of 100,000 over degrees 1 to 64, compiled": (f"{IMPORT}; {SWEEP.format(1)}", SWEEP.format(1563)),
