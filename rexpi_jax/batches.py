@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .tracing import is_traced
+from . import checks
+from .meshes import beside, shard_by_shard
+from .tracing import is_traced, namespace
 
 T = TypeVar("T")
 
@@ -51,9 +53,19 @@ def unflatten(tree: T, shape: tuple[int, ...]) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[1:])), tree)
 
 
+def broadcast_together(shape: tuple[int, ...], dtype: Any, *values: Any) -> list[Any]:
+    """The values with this shape and dtype, and all sharded as any of them is."""
+    if namespace(values) is np:
+        return [np.broadcast_to(np.asarray(value, dtype), shape) for value in values]
+    values = beside(values, values)
+    arrays = [jnp.expand_dims(jnp.asarray(value, dtype), range(len(shape) - jnp.ndim(value))) for value in values]
+    zeros = sum(map(jnp.zeros_like, arrays), jnp.zeros(shape, dtype))
+    return [array - zeros for array in arrays]
+
+
 def over_batch(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...]) -> T:
-    """`function`, which takes and returns a flat batch, on one of this shape."""
-    return unflatten(function(flatten(tree, shape)), shape)
+    """`function`, which takes and returns a flat batch, on one of this shape. Each device takes its own share."""
+    return shard_by_shard(lambda share, shape: unflatten(function(flatten(share, shape)), shape), tree, shape)
 
 
 def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
@@ -70,15 +82,27 @@ def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
     return jax.tree.map(lambda leaf: leaf[:size], flatten(results, places.shape))
 
 
-def each(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...], terms: int) -> T:
-    """`function` for each member of a batch of this shape."""
-    return unflatten(in_blocks(function, flatten(tree, shape), terms), shape) if shape else function(tree)
+def each(function: Callable[..., T], tree: Any, shape: tuple[int, ...], terms: int, *common: Any) -> T:
+    """`function(member, *common)` for each member of a batch of this shape."""
+
+    def of_share(share: Any, shape: tuple[int, ...], *common: Any) -> T:
+        if not shape:
+            return function(share, *common)
+        return unflatten(in_blocks(lambda member: function(member, *common), flatten(share, shape), terms), shape)
+
+    return shard_by_shard(of_share, tree, shape, *common)
+
+
+def points_for(batch: Batched, name: str, points: Any, dtype: np.dtype) -> Array:
+    """A user's points at which to evaluate a batch, on its devices."""
+    points = checks.numeric(name, points, "iufc" if dtype.kind == "c" else "iuf").astype(dtype)
+    return beside(points, batch, points)
 
 
 def each_at(function: Callable[[Any, Array], Array], batch: Batched, points: Array, terms: int) -> Array:
     """`function(member, point)` for each member and point, with shape `batch.shape + points.shape`."""
 
-    def at_points(member: Any) -> Array:
-        return each(lambda point: function(member, point), points, points.shape, terms)
+    def at_points(member: Any, points: Array) -> Array:
+        return each(lambda point, member: function(member, point), points, points.shape, terms, member)
 
-    return each(at_points, batch, batch.shape, terms * points.size)
+    return each(at_points, batch, batch.shape, terms * points.size, points)

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .tracing import is_traced
+from .meshes import gathered
+from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
 
 MAX_DEGREE = 65536
 MAX_DENSE_DEGREE = 8192  # for what needs n² memory, and for float32, in which higher degrees keep no digits
-_TRACER = jax.core.Tracer
 
 
 def working_dtype(dtype: Any, offer_float32: bool = True) -> np.dtype:
@@ -34,10 +34,11 @@ def working_dtype(dtype: Any, offer_float32: bool = True) -> np.dtype:
 
 
 def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
-    """A NumPy array, or a JAX one if `value` is traced, of one of these dtype kinds."""
+    """An array of one of these dtype kinds: NumPy's, unless `value` is traced or committed to its devices."""
     wanted = "a number or an array of numbers" if "c" in kinds else "a real number or an array of real numbers"
     array: Any = value
-    if not isinstance(value, _TRACER):
+    stays = is_placed(value) and not (is_tracing() and is_known(value))  # a trace would embed it anyway
+    if not stays and not isinstance(value, jax.core.Tracer):
         try:
             array = np.asarray(value)
         except jax.errors.TracerArrayConversionError:
@@ -54,6 +55,11 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
     return array
 
 
+def on_host(array: Any) -> Any:
+    """As a NumPy array, if the host can read it."""
+    return array if isinstance(array, np.ndarray) or not is_known(array) else np.asarray(array)
+
+
 def require(holds: Any, name: str, values: Any, demand: str, remedy: str = "") -> None:
     """Raise a ValueError that shows the first entry of `values` for which `holds` is false."""
     if holds.all():
@@ -66,9 +72,22 @@ def require(holds: Any, name: str, values: Any, demand: str, remedy: str = "") -
 
 def finite(name: str, value: Any, kinds: str = "iuf") -> Any:
     array = numeric(name, value, kinds)
-    if not is_traced(array):
-        require(np.isfinite(array), name, array, "finite")
+    if not is_traced(array) and not all_finite(array):
+        require(np.isfinite(gathered(array)), name, gathered(array), "finite")
     return array
+
+
+def all_finite(array: Any) -> bool:
+    """Of a concrete array, which is not copied to the host if it is committed to its devices."""
+    if not is_placed(array):
+        return bool(np.isfinite(array).all())
+    with outside_trace():
+        return bool(jnp.isfinite(array).all())
+
+
+def finite_on_host(name: str, value: Any, kinds: str = "iuf") -> Any:
+    """For what is planned with, such as times and the entries of H."""
+    return finite(name, gathered(value) if is_placed(value) else value, kinds)
 
 
 def degree_limit(dtype: Any) -> int:
@@ -76,8 +95,8 @@ def degree_limit(dtype: Any) -> int:
 
 
 def degrees(value: Any, dtype: Any, name: str = "degree") -> Any:
-    array = numeric(name, value)
-    if not is_traced(array):
+    given = numeric(name, value)
+    if isinstance(array := on_host(given), np.ndarray):
         if array.dtype.kind == "f":
             hint = "The degree is the first argument: are two of them swapped?"
             require(array == np.floor(array), name, array, "a whole number", hint)
@@ -88,21 +107,21 @@ def degrees(value: Any, dtype: Any, name: str = "degree") -> Any:
             array,
             f"between 0 and {limit}" + " in float32" * (limit < MAX_DEGREE),
         )
-    return array
+    return given
 
 
 def tolerance(value: Any, name: str = "tol") -> Any:
-    array = numeric(name, value)
-    if not is_traced(array):
+    given = numeric(name, value)
+    if isinstance(array := on_host(given), np.ndarray):
         require((array > 0) & (array < 1), name, array, "between 0 and 1, both excluded")
-    return array
+    return given
 
 
 def scalar(name: str, value: Any) -> float:
     """One finite number that is known before tracing."""
     if is_traced(value):
         raise TypeError(f"{name} must be a plain number, not a traced one. Mark it as static under jit.")
-    array = finite(name, value)
+    array = finite_on_host(name, value)
     if array.ndim:
         raise TypeError(f"{name} must be one number, not an array of shape {array.shape}.")
     return float(array)
@@ -151,6 +170,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def degree_bound(degree: Any, max_degree: Any, dtype: Any) -> int:
     """The static degree that fixes the shapes of the results."""
+    degree = gathered(degree) if is_placed(degree) else degree
     if max_degree is None:
         if is_traced(degree):
             raise TypeError(

@@ -34,7 +34,7 @@ def device_of(*values: Any) -> Any:
     """Where a computation on these values would run."""
     for leaf in jax.tree.leaves(values):
         if is_placed(leaf):
-            return min(leaf.sharding.device_set, key=attrgetter("id"))
+            return min(leaf.sharding.addressable_devices or leaf.sharding.device_set, key=attrgetter("id"))
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else _first_device(default)
 
@@ -85,6 +85,11 @@ def chunk_size(platform: str, capacity: int, share: int) -> int:
     if platform != "cpu":
         return min(lanes, max(_GPU_LEAST_CHUNK, 2 ** (share - 1).bit_length()))
     return lanes * max(1, min(2048, 2**20 // (capacity + 1) ** 2) // lanes)  # some milliseconds, so one size serves
+
+
+def factors_in_turn(platform: str) -> bool:
+    """Whether the matrices of a batch must be factored one by one, for the reason that `linalg.py` gives."""
+    return platform == "cpu"
 
 
 def worker_count(device: Any, seconds: float) -> int:
@@ -153,7 +158,7 @@ def compiler_options(platform: str) -> dict[str, Any]:
     """
     if platform != "cpu":
         return {}
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from . import checks, hardware
+from .meshes import gathered
 from .progress import progress_bar
 from .solver.lanes import shared_capacity
 from .solver.request import SMALLEST_TOL, require_affordable
@@ -75,15 +76,15 @@ def _chunk_solver(
     mesh, split = Mesh(np.array(devices), ("problems",)), PartitionSpec(None, "problems")
     solve = jax.jit(jax.shard_map(solve_shard, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False))
     layout = NamedSharding(mesh, split)
-    with jax.set_mesh(mesh), jax.disable_jit(False), outside_trace():
+    with outside_trace(), jax.set_mesh(mesh), jax.disable_jit(False):
         problems = jax.ShapeDtypeStruct((3, size * len(devices)), dtype, sharding=layout)
         compiled = solve.lower(problems).compile(hardware.compiler_options(devices[0].platform))
     return compiled, layout
 
 
-def _checked_devices(devices: Any) -> tuple[Any, ...]:
+def _checked_devices(devices: Any, data: Any) -> tuple[Any, ...]:
     if devices is None:
-        return (hardware.device_of(),)
+        return (hardware.device_of(data),)
     if isinstance(devices, int | np.integer):
         return tuple(jax.devices()[: checks.count("devices", devices, 1, jax.device_count())])
     chosen = tuple(np.ravel(np.array(devices, dtype=object)))
@@ -106,8 +107,9 @@ class SweepRun:
             "omegas": checks.finite("omegas", omegas),
             "tol": checks.tolerance(tol),
         }
+        self.derivative, self.devices = bool(derivative), _checked_devices(devices, given)
+        given = {name: gathered(value) for name, value in given.items()}
         shape = checks.common_shape(**{name: value.shape for name, value in given.items()})
-        self.derivative, self.devices = bool(derivative), _checked_devices(devices)
         seconds = hardware.solve_seconds(given["degrees"]).sum() * math.prod(shape) / max(given["degrees"].size, 1)
         require_affordable(seconds / len(self.devices), 120 * math.prod(shape), self.devices[0], "Sweep in parts.")
         degree, omega, self.tol = (np.broadcast_to(value, shape).ravel() for value in given.values())

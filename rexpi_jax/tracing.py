@@ -1,24 +1,21 @@
-"""Where the host meets JAX's traces: leaving one, and capturing a user's function as it is now."""
+"""Where the host meets JAX's traces: telling what is concrete, leaving a trace, and steering derivatives."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import field
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+T = TypeVar("T")
 
 
 @cache
@@ -28,9 +25,13 @@ def _evaluation() -> Any:
         return pool.submit(core.find_top_trace, ()).result()
 
 
-def outside_trace() -> AbstractContextManager[Any]:
-    """A context in which concrete arguments give concrete results, even under a caller's `jit`."""
-    return core.set_current_trace(_evaluation())
+@contextmanager
+def outside_trace() -> Iterator[None]:
+    """A context in which concrete arguments give concrete results, even under a caller's `jit` or `shard_map`."""
+    in_shard = jax.sharding.get_abstract_mesh().manual_axes
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())) if in_shard else nullcontext()
+    with core.set_current_trace(_evaluation()), no_mesh:
+        yield
 
 
 def is_tracing() -> bool:
@@ -40,6 +41,14 @@ def is_tracing() -> bool:
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_known(*values: Any) -> bool:
+    """Whether the host can read all of these: they are not traced, and no part is with another process."""
+    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
+    return not arrays or (
+        not is_traced(arrays) and all(a.is_fully_addressable or a.is_fully_replicated for a in arrays)
+    )
 
 
 def is_placed(value: Any) -> bool:
@@ -79,114 +88,32 @@ def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> 
     return function
 
 
-@dataclass(frozen=True)
-class _Program:
-    """A jaxpr that equals every other that computes the same."""
+def opaque(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` as one operation, for the primal in a custom derivative.
 
-    key: Hashable
-    result: Any
-    jaxpr: Any = field(compare=False)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Closure:
-    """A function with the numbers that it read, as a pytree.
-
-    `jit` knows a function by its identity, so it would miss a changed global and recompile for each new
-    lambda. It knows a `Closure` by its operations, and takes the numbers as arguments.
+    Differentiating a `scan` takes its body apart and drops the custom derivatives on the way. A second derivative
+    would then go through our loops.
     """
-
-    constants: list[Any]
-    program: _Program = field(metadata={"static": True})
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.program.result.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *arguments))
-
-    @property
-    def operations(self) -> int:
-        return len(_primitives(self.program.jaxpr))
-
-    @property
-    def calls_back(self) -> bool:
-        return any("callback" in name for name in _primitives(self.program.jaxpr))
+    if not is_traced(arguments):
+        return function(*arguments)
+    jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return jax.tree.unflatten(jax.tree.structure(result), _opaque.bind(*jax.tree.leaves(arguments), call=jaxpr))
 
 
-def _primitives(jaxpr: Any) -> list[str]:
-    def inner(value: Any) -> list[str]:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            return _primitives(getattr(value, "jaxpr", value))
-        return [name for item in value for name in inner(item)] if isinstance(value, tuple) else []
-
-    return [name for e in jaxpr.eqns for name in inner(tuple(e.params.values())) or [e.primitive.name]]
+def _opaque_jvp(primals: Any, tangents: Any, call: Any) -> Any:
+    return jax.jvp(core.jaxpr_as_fun(call), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-def capture(function: Callable[..., Any], *examples: Any) -> Closure:
-    """Trace `function` now, for arguments of the shapes and dtypes of `examples`."""
-    traced, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
-    jaxpr, constants = traced.jaxpr, list(traced.consts)
-    variables = list(jaxpr.constvars)
-
-    def lifted(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.inexact):
-            return atom
-        constants.append(np.asarray(atom.val, aval.dtype))
-        variables.append(core.Var(aval.update(weak_type=False)))
-        return variables[-1]
-
-    equations = [equation.replace(invars=[lifted(atom) for atom in equation.invars]) for equation in jaxpr.eqns]
-    results = [lifted(atom) for atom in jaxpr.outvars]
-    unnamed = jaxpr.debug_info._replace(arg_names=None)
-    jaxpr = core.Jaxpr([], [*variables, *jaxpr.invars], results, equations, jaxpr.effects, unnamed)
-    constants = [np.asarray(value) if namespace(value) is np else value for value in constants]
-    with_rules = is_tracing()
-    return Closure(constants, _Program((with_rules, _key(jaxpr, with_rules)), jax.tree.structure(result), jaxpr))
+def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _opaque.bind(*values, call=call), [None] * len(call.out_avals)
+    return opaque(jax.vmap(core.jaxpr_as_fun(call), tuple(axes)), *values), [0] * len(call.out_avals)
 
 
-class _Identity:
-    """Any object, equal only to itself."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-
-def _key(value: Any, with_rules: bool) -> Hashable:
-    """Equal keys mean equal results. Custom derivatives are new objects at every trace, so they count only
-    `with_rules`."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _jaxpr_key(getattr(value, "jaxpr", value), with_rules), _key(getattr(value, "consts", ()), with_rules)
-    if isinstance(value, tuple | list):
-        return tuple(_key(item, with_rules) for item in value)
-    if isinstance(value, np.ndarray | np.generic | float | complex):
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return _Identity(value) if isinstance(value, jax.Array) else value
-
-
-def _jaxpr_key(jaxpr: Any, with_rules: bool) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, _key(np.asarray(atom.val), with_rules)
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    def settings(equation: Any) -> Hashable:
-        if not with_rules and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            return _key(equation.params["call_jaxpr"], with_rules)
-        return _key(sorted(equation.params.items()), with_rules)
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    body = tuple((e.primitive, settings(e), *map(name, [*e.invars, *e.outvars])) for e in jaxpr.eqns)
-    return inputs, body, tuple(map(name, jaxpr.outvars))
+_opaque = core.Primitive("opaque")
+_opaque.multiple_results = True
+_opaque.def_impl(lambda *values, call: core.jaxpr_as_fun(call)(*values))
+_opaque.def_abstract_eval(lambda *_, call: call.out_avals)
+ad.primitive_jvps[_opaque] = _opaque_jvp
+batching.fancy_primitive_batchers[_opaque] = _opaque_vmap
+mlir.register_lowering(_opaque, mlir.lower_fun(_opaque.impl))

@@ -77,6 +77,20 @@ def test_poles_reproduce_the_approximant_at_every_level(degrees):
     assert ((ratio > 0.1) & (ratio < 10)).all()
 
 
+@pytest.mark.parametrize("stages", [1, 4, 20])
+def test_staged_fractions_multiply_to_the_approximant(stages):
+    degrees, z = np.array([0, 1, 7, 31, 32, 32]), 1j * np.linspace(-1, 1, 501)
+    omegas = np.asarray(rx.estimate_frequency(degrees, 1e-12)) * [1, 1, 1, 1, -1, 0]
+    r = rx.solve(degrees, omegas).approximant
+    fractions = r.staged_fractions(stages)
+    values, rounding = np.array([stage(z) for stage in fractions]), sum(stage.rounding_error for stage in fractions)
+    assert len(fractions) == stages
+    assert sum(np.isfinite(stage.poles).sum(axis=1) for stage in fractions).tolist() == [0, 1, 7, 31, 32, 0]
+    assert (abs(values.prod(axis=0) - r(z)).max(axis=1) <= 3 * rounding + 1e-14).all()
+    assert rounding.max() < {1: 1e-6, 4: 1e-12, 20: 3e-14}[stages]
+    np.testing.assert_allclose(abs(values), 1, atol=3 * rounding.max())
+
+
 def test_poles_of_special_problems():
     with pytest.warns(RuntimeWarning, match="TRIVIAL"):
         r = rx.solve([0, 5, 5, 5, 5], [1.0, 0.0, 99.0, 10.0, -10.0]).approximant

@@ -73,6 +73,21 @@ def test_brasil_and_franke_follow_their_formulas(n):
     np.testing.assert_allclose(jax.jit(franke_correction)(n, *folded)[: n + 1], expected[n:][::-1], atol=1e-14)
 
 
+@pytest.mark.parametrize("n", [1, 2, 7, 8, 30])
+def test_elimination_interpolates_at_any_nodes_whatever_the_padding(n):
+    rng = np.random.default_rng(n)
+    nodes = np.r_[(np.arange(n, 0, -1) + rng.uniform(-0.3, 0.3, n)) / (n + 1), 0, 2 + np.arange(n + 1, 32)]
+    # The second frequency makes a generator of the first pivot vanish for an odd degree.
+    for omega in (2.5 * n, 2 * np.pi / nodes[n - 1]):
+        r = jax.jit(kernels.interpolate)(jnp.int32(n), omega, nodes)
+        y, cosine, sine = (np.asarray(part) for part in (r.support, r.cosine, r.sine))
+        x = nodes[1 : n + 1 : 2, None] if n % 2 == 0 else nodes[1:n:2, None]
+        d = ((x * cosine - 1j * y * sine) / (x * x - y * y)).sum(axis=1)
+        np.testing.assert_allclose((-1) ** n * d.conj() / d, np.exp(1j * omega * x[:, 0]), atol=1e-11)
+        assert np.isfinite(cosine).all()
+        assert not cosine[n // 2 + 1 :].any()
+
+
 def test_sampling_finds_each_maximum():
     low = jnp.arange(4) * np.pi
     found = jax.jit(partial(kernels.sample_maxima, jnp.sin, samples=101))(low - 0.3, low + 2.5)

@@ -1,12 +1,15 @@
-"""No GPU runs these tests. They show that the programs lower for one, with nothing left on the host."""
+"""No GPU runs these tests. They read the programs that are lowered for one, and run its choices on the CPU."""
 
 import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from truth import random_problems
 
 import rexpi_jax as rx
+from rexpi_jax import hardware, sweeps
 
 OMEGA = jnp.linspace(10, 20, 4)
 
@@ -29,12 +32,111 @@ PROGRAMS = {
 }
 
 
+def lowered(function, *arguments, platform="cuda"):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.fixture
+def gpu_choices(monkeypatch):
+    """The CPU runs what would be chosen for a GPU."""
+    for name in ("lane_count", "chunk_size", "factors_in_turn"):
+        choose = getattr(hardware, name)
+        monkeypatch.setattr(hardware, name, lambda _, *sizes, choose=choose: choose("gpu", *sizes))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_cuda(name):
-    text = jax.jit(PROGRAMS[name]).trace(OMEGA).lower(lowering_platforms=("cuda",)).as_text()
+    text = lowered(PROGRAMS[name], OMEGA)
     targets = set(re.findall(r"custom_call @([\w$.]+)", text))
     assert all(target.startswith("cu") for target in targets), targets
     # Export refuses host callbacks. cuSPARSE's calls are only not yet on its list of stable ones.
     allowed = [jax.export.DisabledSafetyCheck.custom_call(target) for target in targets if "cusparse" in target]
     exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"], disabled_checks=allowed)(OMEGA)
     assert not re.search(r"custom_call @\S*(lapack|callback)", exported.mlir_module())
+
+
+def test_a_gpu_gets_the_whole_batch_and_few_conditionals():
+    on_gpu, on_cpu = (lowered(lambda w: rx.solve(128, w), np.ones(1000), platform=name) for name in ("cuda", "cpu"))
+    assert "tensor<130x1000xf64>" in on_gpu
+    assert "tensor<130x1000xf64>" not in on_cpu
+    assert len(re.findall(r"stablehlo\.(case|if)\b", on_gpu)) <= 3
+    # The law, the elliptic integral, the passes, and within a pass the elimination and the polish.
+    assert on_gpu.count("stablehlo.while") == 5
+    assert "custom_call" not in on_gpu + on_cpu + lowered(PROGRAMS["gradient"], OMEGA, platform="cpu")
+
+
+def test_the_choices_for_a_gpu_give_the_same_answers_in_bounded_memory(request):
+    n, omega = random_problems(3, 0, 32, 1024)
+    expected = rx.solve(n, omega)
+    request.getfixturevalue("gpu_choices")
+    solution = rx.solve(n, omega)
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.error, expected.error, rtol=1e-6, atol=1e-14)
+
+    most = hardware.chunk_size("gpu", 4, 10**9)
+    program, _ = sweeps._chunk_solver(4, most, True, (jax.devices()[0],), np.dtype(float))
+    assert program.memory_analysis().temp_size_in_bytes < 1e9
+
+
+@pytest.mark.parametrize(
+    "problems", [(4, 9.0), (np.arange(1, 65)[:, None], np.linspace(1, 200, 800))], ids=["one", "map"]
+)
+def test_gpus_get_equal_shares_of_a_sweep_and_little_padding(gpu_choices, problems):
+    chunks = list(sweeps.SweepRun(*problems, 1e-6, False, jax.devices(), float)._chunks())
+    shares = np.array([np.bincount(chunk.places // chunk.size, minlength=4) for chunk in chunks])
+    assert sorted(np.concatenate([chunk.rows for chunk in chunks])) == list(range(np.broadcast(*problems).size))
+    assert np.ptp(shares, axis=1).max() <= 1
+    assert all(chunk.size <= max(256, 2 * share.max()) for chunk, share in zip(chunks, shares, strict=True))
+
+
+def test_the_target_of_a_sweep_decides_its_chunks(monkeypatch):
+    def sizes():
+        return [
+            chunk.size for chunk in sweeps.SweepRun(32, np.ones(9), 1e-6, False, jax.devices("cpu"), float)._chunks()
+        ]
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert sizes() == [hardware.chunk_size("cpu", 32, 3)] != [hardware.chunk_size("gpu", 32, 3)]
+
+
+def without_pivoting(lower, diagonal, upper, block):
+    def forwards(previous, row):
+        pivot = row[1] - row[0] * previous[0]
+        return ((row[2] / pivot, (row[3] - row[0] * previous[1]) / pivot),) * 2
+
+    rows = jax.lax.scan(forwards, (0 * upper[0], 0 * block[0]), (lower, diagonal, upper, block))[1]
+    return jax.lax.scan(lambda x, row: (row[1] - row[0] * x,) * 2, 0 * block[0], rows, reverse=True)[1]
+
+
+def test_a_batch_of_tridiagonal_steps_survives_a_solver_that_does_not_pivot(gpu_choices, monkeypatch):
+    size, hopping, step = 201, 1e5, rx.propagator(1.0, (-2, 2), tol=1e-10)
+    v = np.sin(np.pi / 2 * np.arange(1, size + 1)) / 101**0.5  # the eigenvector in the middle of the band
+    offsets = np.array([-1.0, 0.5])
+    monkeypatch.setattr(jax.lax.linalg, "tridiagonal_solve", without_pivoting)
+    states = jax.vmap(lambda offset: step(rx.Tridiagonal(jnp.full(size, offset), hopping), v))(offsets)
+    assert np.linalg.norm(states - np.exp(-1j * offsets)[:, None] * v, axis=1).max() < 1e-10
+
+    monkeypatch.setattr(jax.lax.linalg, "tridiagonal_solve", lambda *system: 1.001 * without_pivoting(*system))
+    jax.clear_caches()
+    assert np.isnan(jax.vmap(lambda offset: step(rx.Tridiagonal(jnp.full(size, offset), 1.0), v))(offsets)).all()
+
+
+def test_no_float32_product_is_left_at_the_default_precision():
+    single = {"dtype": jnp.float32}
+
+    def everything(omega):
+        H, v = jnp.diag(omega), np.ones(4)
+        step = rx.propagator(1.0, (0, 20), tol=1e-3, **single)
+        states = step(H, v) + step(rx.Operator(lambda x: omega * x), v) + rx.evolve(H, v, 1.0, mass=np.eye(4), **single)
+        fixed = jax.lax.stop_gradient(omega)
+        values = rx.aaa(4, fixed, lawson_steps=1, **single)(0.5j) + rx.solve(8, omega, **single).error
+        return (states + values).real.sum()
+
+    products = re.findall(
+        r"stablehlo.dot_general.*", lowered(jax.value_and_grad(everything), OMEGA.astype(jnp.float32))
+    )
+    assert len(products) > 10
+    assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []

@@ -1,12 +1,7 @@
-import os
-import shutil
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
-from truth import REFERENCE, run_python
+from truth import REFERENCE, run_in_two_processes, run_python, with_devices
 
 import rexpi_jax as rx
 
@@ -25,24 +20,6 @@ for count in (3, 9001):
         np.testing.assert_allclose(getattr(many, name), getattr(one, name), rtol=1e-12, atol=1e-14)
 print("equal")
 """
-
-# JAX cannot pin its collectives to an interface, so both processes run where only loopback exists.
-IN_NAMESPACE = """
-import fcntl, socket, struct, subprocess, sys
-socket.sethostname("localhost")
-fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # SIOCSIFFLAGS: up and running
-processes = [subprocess.Popen([sys.executable, "-c", sys.argv[1], rank]) for rank in "01"]
-try:
-    sys.exit(any([process.wait(240) for process in processes]))
-finally:
-    for process in processes:
-        process.kill()
-"""
-
-
-def with_devices(count):
-    kept = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
-    return {**kept, "JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
 
 
 def test_degrees_to_64_need_few_compilations_and_keep_their_order(capsys):
@@ -88,10 +65,4 @@ def test_four_devices_equal_one():
 
 
 def test_two_processes_equal_one_device():
-    isolated = ["unshare", "--net", "--uts", *(["--map-root-user"] if os.name == "posix" and os.geteuid() else [])]
-    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], capture_output=True).returncode:
-        pytest.skip("needs a network namespace")
-    command = [*isolated, sys.executable, "-c", IN_NAMESPACE, SHARDED]
-    done = subprocess.run(command, env=with_devices(2), capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("equal") == 2
+    assert run_in_two_processes(SHARDED, devices=2).count("equal") == 2

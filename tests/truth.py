@@ -1,6 +1,8 @@
 """Independent truth: published numbers, and evaluation that shares no code with the package."""
 
 import importlib
+import os
+import shutil
 import subprocess
 import sys
 import warnings
@@ -101,5 +103,35 @@ def run_python(code, *arguments, **options):
     done = subprocess.run(
         [sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=300, **options
     )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+# JAX cannot pin its collectives to an interface, so both processes run where only loopback exists.
+IN_NAMESPACE = """
+import fcntl, socket, struct, subprocess, sys
+socket.sethostname("localhost")
+fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # SIOCSIFFLAGS: up and running
+processes = [subprocess.Popen([sys.executable, "-c", sys.argv[1], rank]) for rank in "01"]
+try:
+    sys.exit(any([process.wait(240) for process in processes]))
+finally:
+    for process in processes:
+        process.kill()
+"""
+
+
+def with_devices(count):
+    kept = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+    return {**kept, "JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
+
+
+def run_in_two_processes(code, devices):
+    """Each gets its rank as an argument, and this many devices."""
+    isolated = ["unshare", "--net", "--uts", *(["--map-root-user"] if os.name == "posix" and os.geteuid() else [])]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], capture_output=True).returncode:
+        pytest.skip("needs a network namespace")
+    command = [*isolated, sys.executable, "-c", IN_NAMESPACE, code]
+    done = subprocess.run(command, env=with_devices(devices), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from .. import __version__
-from ..checks import MAX_DEGREE
-from ..solver.driver import STARTS
-from ..solver.strategies import STRATEGIES
+from ..checks import MAX_DEGREE, MAX_DENSE_DEGREE
+from ..solver.problem import STARTS, STRATEGIES
 
 MAX_ROWS = 20_000_000
 _NUMERIC_OPTIONS = ("--degree", "--omega", "--error", "--tol")
@@ -77,6 +76,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--omega", type=number, metavar="W", help="the frequency")
     solve.add_argument("--error", type=number, metavar="E", help="the error to attain")
     solve.add_argument("--json", action="store_true", help="print everything, with poles and residues, as JSON")
+    solve.add_argument(
+        "--stages",
+        type=lambda text: _whole(text, "the number of stages", 1, MAX_DENSE_DEGREE),
+        metavar="K",
+        help="with --json, add r as a product of K partial fractions, which cancel far less",
+    )
     solve.add_argument("--strategy", choices=STRATEGIES, help="with --degree and --omega (default: newton)")
     solve.add_argument("--start", choices=STARTS, help="with --degree and --omega (default: prolate)")
     solve.add_argument("--max-steps", type=number, metavar="K", help="with --degree and --omega (default: 50)")

@@ -17,7 +17,19 @@ from ..operators import lanczos
 from ..operators.kind import Kind, Matrix, fold, like
 from ..tracing import is_traced, is_tracing, namespace, static
 from .march import NOWHERE, Events, checkpointed_fold, march
-from .problem import COMPILATION, HEADROOM, Dearer, Plan, Problem, Times, Unsuited, Window, centred, widened
+from .problem import (
+    COMPILATION,
+    HEADROOM,
+    Dearer,
+    Plan,
+    Problem,
+    Times,
+    Unsuited,
+    Window,
+    centred,
+    state_bytes,
+    widened,
+)
 
 # With one output to a segment and with several: the terms that a program has room for, and the τ that they reach.
 _ALONE, _SHARED = (1024, 890.0), (256, 175.0)
@@ -62,7 +74,7 @@ def _product_cost(problem: Problem, budget: float) -> float:
 
 def _checked(problem: Problem, chosen: "_Plan", budget: float) -> Plan:
     problem.require_reachable(problem.rounding(chosen.bounds))
-    problem.require_affordable(chosen.seconds, (chosen.shared + 4) * problem.v.size * problem.v.dtype.itemsize, budget)
+    problem.require_affordable(chosen.seconds, (chosen.shared + 4) * state_bytes(problem.v), budget)
     return chosen
 
 
@@ -167,7 +179,7 @@ class _Series:
             even = scale * self.H.product(odd) - even
             return even, scale * self.H.product(even) - odd, totals
 
-        start = (first, scale / 2 * self.H.product(first), jnp.zeros_like(state, shape=(taus.size, *state.shape)))
+        start = (first, scale / 2 * self.H.product(first), jnp.repeat(jnp.zeros_like(state)[None], taus.size, axis=0))
         pairs = weights.reshape(-1, 2, *weights.shape[1:])
         if self.terms is None:
             last, _, totals = fold(add_two, start, pairs, row[0].astype(jnp.int32) // 2)

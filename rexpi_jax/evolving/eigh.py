@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .. import checks, hardware
+from .. import hardware, linalg
 from ..operators.dense import Dense, matrix_product
 from ..operators.kind import Kind, Matrix, like
 from ..operators.pencil import Pencil
-from ..tracing import is_traced, namespace, outside_trace
+from ..tracing import is_placed, is_traced, namespace, outside_trace
 from .problem import COMPILATION, Plan, Problem, Times, Unsuited
 
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
@@ -57,7 +57,12 @@ class _Plan(Plan):
 
     def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
         elapsed = self.times.elapsed[self.times.places.ravel()].astype(v.real.dtype)
-        if is_traced(H) or hardware.device_of(v).platform != "cpu":
+        if (
+            is_traced(H)
+            or is_placed(v)
+            or not jax.sharding.get_abstract_mesh().empty
+            or hardware.device_of(v).platform != "cpu"
+        ):
             return _on_device(H, v, elapsed)
         # NumPy has the same LAPACK, and compiles nothing.
         with outside_trace():
@@ -78,11 +83,8 @@ def _standard_form(H: Kind) -> tuple[Any, Any]:
 def _in_basis(root: Any, evolved: Callable[[Any], Any], v: Any) -> Any:
     if root is None:
         return evolved(v)
-    from scipy import linalg
-
     states = evolved(matrix_product(root, v)).transpose(1, 0, 2)
-    library: Any = linalg if namespace(root, v) is np else jax.scipy.linalg
-    solved = library.solve_triangular(root.astype(v.dtype), states.reshape(len(v), -1))
+    solved = linalg.solve_triangular(root.astype(v.dtype), states.reshape(len(v), -1))
     return solved.reshape(states.shape).transpose(1, 0, 2)
 
 
@@ -128,31 +130,18 @@ def _on_device(H: Kind, v: Array, elapsed: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _diagonalised(matrix: Array) -> tuple[Array, Array]:
-    return tuple(jnp.linalg.eigh(matrix, symmetrize_input=False))
-
-
-@_diagonalised.defjvp
-def _diagonalised_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    """Only second derivatives of the exponential come here. Close eigenvalues would make them wrong."""
-    (energies, modes), (d_energies, d_modes) = jax.jvp(lambda A: tuple(jnp.linalg.eigh(A)), primals, tangents)
-    apart = (jnp.diff(energies) > float(jnp.finfo(energies.dtype).eps) ** 0.5 * jnp.abs(energies).max()).all()
-    return (energies, modes), (d_energies, d_modes * checks.nan_unless(apart, modes.dtype))
-
-
-@jax.custom_jvp
 def _exponential(matrix: Array, v: Array, elapsed: Array) -> Array:
-    return _combined(*_diagonalised(matrix), v, elapsed)
+    return _combined(*linalg.eigh(matrix), v, elapsed)
 
 
 def _exponential_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (matrix, v, elapsed), (d_matrix, d_v, _) = primals, tangents
-    energies, modes = _diagonalised(matrix)
+    energies, modes = linalg.eigh(matrix)
     states = _combined(energies, modes, v, elapsed)
     change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else _combined(energies, modes, d_v, elapsed)
     if isinstance(d_matrix, SymbolicZero):
         return states, change
-    coupling = matrix_product(modes.conj().T, like(jnp.matmul(d_matrix, modes, precision="highest"), v))
+    coupling = matrix_product(modes.conj().T, like(linalg.matmul(d_matrix, modes), v))
     amplitudes, gaps = matrix_product(modes.conj().T, v), energies[:, None] - energies[None]
 
     @jax.checkpoint

@@ -1,7 +1,8 @@
 """`evolution` decides, `Evolution` runs, and `evolve` is one after the other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,15 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
+from ..meshes import gathered, left_to_compiler, on_device, running_now, spec_of
 from ..operators import factorisation, lanczos
-from ..operators.convert import as_kind, as_state, precision_of
+from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of
 from ..operators.driven import Terms, as_generator, declared_breaks, is_time_dependent
 from ..operators.hermitian import hermitian_or_lossy
 from ..operators.kind import Kind, column_norms
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sums import thinned
-from ..propagation.propagator import checked_window, solve_failure
-from ..tracing import is_traced, is_tracing, outside_trace
+from ..propagation.propagator import checked_window, solve_failure, with_solves
+from ..tracing import is_traced, is_tracing, nans_unwatched, outside_trace
 from . import magnus
 from .choice import METHODS, cheapest_plan
 from .problem import Plan, Problem, Times
@@ -52,9 +54,18 @@ class Evolution:
 
     def __call__(self, H: Any, v: Any) -> Array:
         """The states, with shape `times.shape + v.shape`."""
-        v = as_state(v, self._dtype)
-        states, error = self._run(self._converted(H, v), v, self._far_off)
-        if not is_tracing() and not np.max(error, initial=0) <= self._far_off:
+        kind, v = converted_for(partial(self._converted, H), as_state(v, self._dtype, H))
+        return self._sharded(self._checked_run, self._spec(v), kind, v)
+
+    def _sharded(self, function: Callable[[Any, Any], Array], spec: tuple[Any, ...], H: Any, v: Any) -> Array:
+        return (with_solves if self.method == "rational" else left_to_compiler)(function, spec, H, v)
+
+    def _spec(self, v: Any) -> tuple[Any, ...]:
+        return (None,) * self._times.places.ndim + spec_of(v)
+
+    def _checked_run(self, H: Any, v: Any) -> Array:
+        states, error = self._run(H, v, self._far_off)
+        if not is_tracing() and not np.max(error := gathered(error), initial=0) <= self._far_off:
             if self.method == "rational" and not np.isfinite(error).all():
                 raise solve_failure()
             raise ValueError(
@@ -65,9 +76,13 @@ class Evolution:
 
     def error_estimate(self, H: Any, v: Any) -> Array:
         """For each column of v, an estimate of the largest 2-norm error of its states. It can be traced."""
-        v = as_state(v, self._dtype)
-        kind, block = self._converted(H, v), v.reshape(len(v), -1)
-        return _absolute(self._mass, block, self._plan.error(kind, block)).reshape(v.shape[1:])
+        kind, v = converted_for(partial(self._converted, H), as_state(v, self._dtype, H))
+        return self._sharded(self._error, spec_of(v)[1:], kind, v)
+
+    def _error(self, H: Any, v: Any) -> Array:
+        block = v.reshape(len(v), -1)
+        with nans_unwatched():
+            return _absolute(self._mass, block, self._plan.error(H, block)).reshape(v.shape[1:])
 
     def _converted(self, H: Any, v: Any) -> Any:
         if self.method == "magnus":
@@ -84,10 +99,11 @@ class Evolution:
         return max(_FAR_OFF, self._tol)
 
     def _run(self, H: Any, v: Any, enough: float | None) -> tuple[Array, Any]:
-        states, error = self._plan.run(H, v.reshape(len(v), -1), self._progress, enough)
+        with nans_unwatched():
+            states, error = self._plan.run(H, v.reshape(len(v), -1), self._progress, enough)
         if is_tracing():
             states = states * checks.nan_unless(error <= self._far_off, v.dtype)[None, None]
-        return jax.device_put(states.reshape(self._times.places.shape + v.shape)), error
+        return on_device(states.reshape(self._times.places.shape + v.shape)), error
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
@@ -121,8 +137,18 @@ def _constant(H: Any, v: Any, dtype: np.dtype, times: Times, method: str) -> tup
     return hermitian_or_lossy(as_kind(H, v, dtype), precision_of(H, dtype), refusal)
 
 
+def _as_block(v: Any) -> Any:
+    """Planning reads only the shape of a traced state, and a concrete block is made outside any trace."""
+    return jax.ShapeDtypeStruct((len(v), v.size // len(v)), v.dtype) if is_traced(v) else v.reshape(len(v), -1)
+
+
+def _needs_missing_mesh(v: Any) -> bool:
+    """Whether functions that were captured for v cannot run now, since only the trace has v's mesh."""
+    return is_traced(v) and not jax.typeof(v).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
+
+
 def _checked_times(name: str, times: Any) -> np.ndarray:
-    times = checks.finite(name, times)
+    times = checks.finite_on_host(name, times)
     if is_traced(times):
         raise TypeError(f"The {name} fix the steps, so they cannot be traced. For a traced t, use propagator.")
     return times
@@ -145,12 +171,12 @@ class _Request(NamedTuple):
 def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evolution, Any, Any]:
     """The plan, with H and v as it takes them."""
     dtype, method = checks.working_dtype(request.dtype), checks.choice("method", request.method, ("auto", *METHODS))
-    v, breaks = as_state(v, dtype), _checked_times("breaks", request.breaks)
+    v, breaks = as_state(v, dtype, H, request.mass), _checked_times("breaks", request.breaks)
     times = Times.of(_checked_times("times", request.times), checks.scalar("t0", request.t0))
     default_tol = 1e-10 if dtype == np.float64 else 1e-4
     tol = default_tol if request.tol is None else checks.scalar("tol", checks.tolerance(request.tol))
     window = None if request.spectrum is None else checked_window(request.spectrum)
-    mass, block = as_mass(request.mass, v, dtype), v.reshape(len(v), -1)
+    mass = as_mass(request.mass, v, dtype)
 
     def planned(plan: Plan, H: Any) -> tuple[Evolution, Any, Any]:
         return Evolution(plan, times, tol, dtype, request.progress, mass), H, v
@@ -158,8 +184,8 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
     def by_magnus(generator: Any, breaks: np.ndarray) -> tuple[Evolution, Any, Any]:
         if not times.span or not v.size:
             return planned(_Still("magnus", times.places.size), generator)
-        with outside_trace():
-            plan = magnus.plan(generator, block, times, breaks, tol, precision_of(H, dtype), request.progress)
+        with running_now(generator, v) as (now, state), nans_unwatched():
+            plan = magnus.plan(now, _as_block(state), times, breaks, tol, precision_of(H, dtype), request.progress)
         if reusable and is_time_dependent(H) and plan.saw_no_change:
             checks.warn("H(t) does not change, so the plan will suit no pulse. Plan on one that is typical.", depth=3)
         return planned(plan, generator)
@@ -171,7 +197,7 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
         own = () if is_traced(generator) else declared_breaks(H)
         return by_magnus(generator, np.r_[breaks.ravel(), np.ravel(own)].astype(float))
 
-    kind, lossy = _constant(H, v, dtype, times, method)
+    (kind, lossy), v = converted_for(lambda v: _constant(H, v, dtype, times, method), v)
     if lossy:
         return by_magnus(Terms([kind], None, mass), np.zeros(0))
     untraced = not is_traced(kind, v, mass)
@@ -180,8 +206,10 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
     if not times.span or not v.size:
         return planned(_Still("chebyshev", times.places.size), pencil)
     try:
-        with outside_trace():
-            problem = Problem(pencil, block, times, tol, window, reusable, reusable or untraced)
+        with running_now(pencil, v) as (now, state), nans_unwatched():
+            if is_matrix_free(H) and not is_traced(now) and _needs_missing_mesh(v):
+                now = with_mass(as_kind(H, np.broadcast_to(np.zeros((), v.dtype), v.shape), dtype), mass, dtype)
+            problem = Problem(now, _as_block(state), times, tol, window, reusable, reusable or untraced)
             return planned(cheapest_plan(problem, method), pencil)
     except lanczos.NotHermitian as found:  # a matrix-free H shows its loss only now
         if not found.is_loss or method != "auto":
@@ -252,15 +280,21 @@ def evolve(
         H, v, _Request(times, spectrum, tol, method, mass, t0, breaks, progress, dtype), reusable=False
     )
     if is_traced(kind, v):
-        return plan._run(kind, v, plan._far_off)[0]
-    windowed = spectrum is not None and plan.method == "rational"
+        return plan._sharded(lambda H, v: plan._run(H, v, plan._far_off)[0], plan._spec(v), kind, v)
+    windowed, errors = spectrum is not None and plan.method == "rational", []
+
+    def run(H: Any, v: Any) -> Array:
+        states, error = plan._run(H, v, plan._tol if windowed else None)
+        errors.append(gathered(error))
+        return states
+
     # With nothing to trace, a caller's program gets the result, and no callback.
     try:
         with outside_trace():
-            states, error = plan._run(kind, v, plan._tol if windowed else None)
+            states = left_to_compiler(run, plan._spec(v), kind, v)
     finally:
         factorisation.kept.clear()
-    worst = np.max(np.asarray(error), initial=0)
+    worst = np.max(errors, initial=0)
     if is_tracing():
         return states * checks.nan_unless(worst <= plan._far_off, states.dtype)
     if not np.isfinite(worst):

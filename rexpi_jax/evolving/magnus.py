@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..closures import Closure
+from ..meshes import on_device
 from ..operators import lanczos
 from ..operators.dense import Dense
 from ..operators.driven import Function, Generator, Terms
@@ -20,7 +22,7 @@ from ..operators.hermitian import hermitian_or_lossy, not_hermitian
 from ..operators.kind import Kind, Matrix, column_norms, fold, like
 from ..operators.sums import CALLBACK, Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
 from ..progress import progress_bar
-from ..tracing import Closure, is_traced
+from ..tracing import is_traced
 from .control import Controller, Taken, padded
 from .march import NOWHERE, Events, march
 from .problem import Plan, Times, Unsuited, require_affordable
@@ -34,7 +36,7 @@ def plan(
     H: Generator, v: Any, times: Times, breaks: np.ndarray, tol: float, eps: float, progress: bool | None
 ) -> "MagnusPlan":
     """For a concrete H and v. `eps` is the relative rounding in H's entries."""
-    if is_traced(H, v):
+    if is_traced(H) or isinstance(v, jax.ShapeDtypeStruct):
         raise TypeError(
             "The steps through a time-dependent or dissipative H are chosen from its values and v's, so these cannot "
             "be traced. Plan on concrete ones that are typical with evolution, and trace the plan's call."
@@ -57,7 +59,7 @@ def plan(
     except Unsuited as reason:
         raise ValueError(str(reason)) from None
 
-    H, chains = jax.device_put(H.in_layout(layout)), []
+    H, chains = on_device(H.in_layout(layout)), []
     with progress_bar(
         progress, ends[1] - ends[0], "", bar_format="planning {l_bar}{bar}| [{elapsed}<{remaining}]"
     ) as bar:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .. import hardware
+from ..meshes import on_device, varying_like
 from ..operators.kind import fold
 from ..progress import progress_bar
 from ..tracing import is_tracing, namespace
@@ -65,12 +66,12 @@ def _padded(xp: Any, events: Events, extra: int) -> Events:
 def _happen(stepper: Stepper, carry: _Carry, event: Events) -> _Carry:
     state, written, error = stepper(carry.state, event.rows)
     # Unlike setting, adding is linear, so a gradient keeps no copies of the outputs.
-    return _Carry(state, carry.outputs.at[event.slots].add(written, mode="drop"), carry.error + error)
+    return _Carry(state, jnp.asarray(carry.outputs).at[event.slots].add(written, mode="drop"), carry.error + error)
 
 
 def _begin(v: Any, at_start: Any) -> tuple[Any, Any]:
     xp = namespace(v, at_start)
-    return xp.where(at_start[:, None, None], v[None], 0), xp.zeros_like(v[0].real)
+    return xp.where(at_start[:, None, None], v[None], 0), varying_like(xp.zeros(v.shape[1], np.finfo(v.dtype).dtype), v)
 
 
 @jax.jit
@@ -122,7 +123,7 @@ def march(
         size = int(np.clip(_SECONDS_PER_CHUNK * total / seconds, 1, _CHUNK))
         with progress_bar(progress, total, " steps") as bar:
             for stepper, events in chains:
-                state, stepper = v, jax.device_put(stepper) if total > size else stepper
+                state, stepper = v, on_device(stepper) if total > size else stepper
                 for first in range(0, len(events.rows), size):
                     chunk = Events(*(part[first : first + size] for part in events))
                     count = len(chunk.rows)

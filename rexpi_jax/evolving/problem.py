@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 
 from .. import hardware
+from ..meshes import placement
 from ..operators import lanczos
 from ..operators.kind import Kind
 from ..tracing import is_traced
@@ -84,7 +86,7 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A constant Hermitian H and a block v, either of which may be traced."""
+    """A constant Hermitian H, which may be traced, and a block v, or only its shape if it is traced."""
 
     H: Kind
     v: Any
@@ -106,6 +108,10 @@ class Problem:
     def columns(self) -> int:
         return self.v.shape[1]
 
+    @property
+    def knows_state(self) -> bool:
+        return not isinstance(self.v, jax.ShapeDtypeStruct)
+
     @cached_property
     def discs(self) -> Window | None:
         return self.H.discs()
@@ -113,7 +119,7 @@ class Problem:
     @cached_property
     def tight_bounds(self) -> Window:
         """On the whole spectrum of a concrete H, at the cost of some products."""
-        low, high = lanczos.spectrum_bounds(self.H, self.dtype)
+        low, high = lanczos.spectrum_bounds(self.H, self.dtype, placement(self.v))
         return (low, high) if self.discs is None else (max(low, self.discs[0]), min(high, self.discs[1]))
 
     def require_bounds(self) -> None:
@@ -143,9 +149,15 @@ class Problem:
         require_affordable(seconds, memory, self.v, self.times)
 
 
+def state_bytes(v: Any) -> int:
+    """On one device."""
+    layout = placement(v)
+    return math.prod(v.shape if layout is None else layout.shard_shape(v.shape)) * v.dtype.itemsize
+
+
 def require_affordable(seconds: float, memory: float, v: Any, times: Times) -> None:
     device = hardware.device_of(v)
-    memory += (times.distinct.size + times.places.size + 8) * v.size * v.dtype.itemsize
+    memory += (times.distinct.size + times.places.size + 8) * state_bytes(v)
     if memory > (limit := hardware.memory_limit(device)):
         raise Unsuited(
             f"It would need {memory / 1e9:.3g} GB, above the limit of {limit / 1e9:.3g} GB, which is three quarters "

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import hardware
+from ..meshes import gathered
 from ..operators import factorisation
 from ..operators.dense import Dense
 from ..operators.kind import Kind, SolveCost
@@ -33,7 +34,7 @@ _ROOM = max(table.STORED_DEGREES)
 
 
 def plan(problem: Problem, budget: float) -> Plan:
-    searching = problem.spectrum is None and not is_traced(problem.v)
+    searching = problem.spectrum is None and problem.knows_state
     if problem.spectrum is None:
         problem.require_bounds()
     fewest = _FEWEST_SOLVES if searching else 10
@@ -42,7 +43,7 @@ def plan(problem: Problem, budget: float) -> Plan:
     H = problem.H.for_solves(problem.on_host)
     cost, per_time = _solve_cost(problem, H)
     on_host = isinstance(H.H if isinstance(H, Pencil) else H, HostSolved)
-    paired = not is_traced(H, problem.v) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
+    paired = problem.knows_state and not is_traced(H) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
     if paired:
         H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2
     problem.require_affordable(COMPILATION + fewest * (cost.factor + cost.solve) / 2, cost.memory, budget)
@@ -73,10 +74,10 @@ def plan(problem: Problem, budget: float) -> Plan:
         trial = scheduled(window, probes)
         step = table.entry(PROBE_DEGREE, level).omega / max(half_width(window), 1 / problem.times.span)
         steps = schedule.Schedule(step, 1, PROBE_DEGREE, level, 0)
-        return float(np.asarray(replace(trial, steps=steps).drift(H, problem.v, 0)).max())
+        return float(gathered(replace(trial, steps=steps).drift(H, problem.v, 0)).max())
 
     def missed(window: Window, enough: float) -> float:
-        return float(np.asarray(scheduled(window).drift(H, problem.v, enough)).max())
+        return float(gathered(scheduled(window).drift(H, problem.v, enough)).max())
 
     window, error = occupied_window(problem, probed, missed)
     return replace(scheduled(window), checked_error=error)
@@ -163,9 +164,9 @@ class _Plan(Plan):
             chains.append((_Stepper(centred_H, product, factors), schedule.Events(rows.astype(real), slots)))
         states, error, _ = march(chains, v, self.times, self.times.phases(self.centre), self.seconds, progress)
         if enough is None and self.checked_error is not None:
-            return states, np.asarray(error) + self.checked_error
+            return states, gathered(error) + self.checked_error
         missed = self.drift(H, v, enough or 0)
-        return states, error + missed if is_tracing() else np.asarray(error) + np.asarray(missed)
+        return states, error + missed if is_tracing() else gathered(error) + gathered(missed)
 
 
 _factor = jax.jit(Product.factor)

@@ -6,9 +6,11 @@ edge is softer than that of a high degree, so the plan that will be used is chec
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from ..meshes import gathered
 from ..operators import lanczos
 from ..propagation import table
 from .problem import HEADROOM, Problem, Window, half_width, widened
@@ -60,23 +62,27 @@ def occupied_window(
         reach, previous = 1.5 * reach, error
 
 
-def _mixed(v: np.ndarray) -> np.ndarray:
+def _mixed(v: Any) -> Any:
     """One column with a like share of each."""
-    largest = np.abs(v).max(axis=0)
-    weights = np.exp(1j * np.arange(v.shape[1]) ** 2.0)
-    return (v / np.where(largest > 0, largest, 1) @ weights[:, None]).astype(v.dtype)
+    largest = gathered(abs(v).max(axis=0))
+    weights = np.exp(1j * np.arange(v.shape[1]) ** 2.0).astype(v.dtype)
+    return (v / np.where(largest > 0, largest, 1).astype(v.dtype)[None] * weights[None]).sum(axis=1, keepdims=True)
 
 
-def _neighbouring_reach(problem: Problem, column: np.ndarray, mean: float) -> float:
+def _inner(x: Any, y: Any) -> complex:
+    return complex((x.conj() * y).sum())
+
+
+def _neighbouring_reach(problem: Problem, column: Any, mean: float) -> float:
     """How far from a stationary state's energy a smooth potential takes it.
 
     Such a state alone would get a window too narrow for any other H, and for derivatives in H.
     """
     reaches, angles = [], 2 * np.pi * np.arange(len(column))[:, None] / len(column)
     for potential in (np.sin(angles), np.cos(angles)):
-        moved = potential * column
-        moved -= column * np.vdot(column, moved) / max(np.vdot(column, column).real, 1)
-        if np.linalg.norm(moved) > problem.eps**0.5:
-            other, spread = lanczos.mean_and_spread(problem.H, moved.astype(column.dtype))
+        moved = column * potential.astype(column.dtype)
+        moved -= column * column.dtype.type(_inner(column, moved) / max(_inner(column, column).real, 1))
+        if _inner(moved, moved).real > problem.eps:
+            other, spread = lanczos.mean_and_spread(problem.H, moved)
             reaches.append(abs(other - mean) + 4 * spread)
     return _BEYOND_PROBE * max(reaches, default=np.inf)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -29,6 +30,22 @@ def position(points: Array) -> Array:
     return lax.broadcasted_iota(jnp.int32, points.shape, 0)
 
 
+def across(value: Any, points: Any) -> Any:
+    """One value for each problem, with axes in front so that it broadcasts against `points`."""
+    missing = jnp.ndim(points) - jnp.ndim(value)
+    return jnp.expand_dims(value, range(missing)) if jnp.ndim(value) and missing > 0 else value
+
+
+def in_use(points: Array, degree: Array) -> Array:
+    """Which entries are not padding."""
+    return position(points) <= across(jnp.int32(degree), points)
+
+
+def as_complex(value: Array) -> Array:
+    """A real array as a complex one of its precision, which strict dtype promotion wants said."""
+    return value.astype(np.result_type(value.dtype, np.complex64))
+
+
 def alternating_sign(index: Array, dtype: Any) -> Array:
     """(-1)^index."""
     return (1 - 2 * (index & 1)).astype(dtype)
@@ -36,8 +53,7 @@ def alternating_sign(index: Array, dtype: Any) -> Array:
 
 def padded(points: Array, degree: Array) -> Array:
     """`points`, with distinct values outside the interval as padding."""
-    index = position(points)
-    return jnp.where(index <= degree, points, (2 + index).astype(points.dtype))
+    return jnp.where(in_use(points, degree), points, (2 + position(points)).astype(points.dtype))
 
 
 def outer_neighbour(points: Array, first: Array | float) -> Array:
@@ -48,17 +64,17 @@ def outer_neighbour(points: Array, first: Array | float) -> Array:
 def largest(values: Array, degree: Array) -> Array:
     """The maximum outside the padding. NaN counts as infinite, since `jnp.max` may drop it."""
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
-    return _sweep((jnp.where(position(values) <= degree, values, -jnp.inf),), -jnp.inf, lax.max)[0]
+    return _sweep((jnp.where(in_use(values, degree), values, -jnp.inf),), -jnp.inf, lax.max)[0]
 
 
 def total(values: Array, degree: Array) -> Array:
     """The sum outside the padding."""
-    return sums(jnp.where(position(values) <= degree, values, 0))[0]
+    return sums(jnp.where(in_use(values, degree), values, 0))[0]
 
 
 def everywhere(holds: Array, degree: Array) -> Array:
     """Whether a condition holds at every point outside the padding."""
-    return _sweep((holds | (position(holds) > degree),), True, lax.bitwise_and)[0]
+    return _sweep((holds | ~in_use(holds, degree),), True, lax.bitwise_and)[0]
 
 
 def square_differences(points: Array, centres: Array) -> Array:
@@ -69,7 +85,7 @@ def square_differences(points: Array, centres: Array) -> Array:
 
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: jnp.where(across(condition, a), a, b), chosen, other)
 
 
 def first_of(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Array:

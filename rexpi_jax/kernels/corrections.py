@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..hardware import stored
-from .arrays import largest, outer_neighbour, position, product, square_differences, sums, total
+from .arrays import across, in_use, largest, outer_neighbour, position, product, square_differences, sums, total
 from .extrema import Peaks
 from .interpolation import Interpolant, scaled_node_slopes
 
@@ -20,9 +20,9 @@ def _paired_ratios(degree: Array, x: Array, zeros: tuple[Array, Array], extrema:
     Two zeros go with the two extrema around them, so no partial product overflows and a block
     costs one division. Padding moves to 0, where it cancels.
     """
-    index = 2 * position(zeros[0])
-    inner = jnp.where(index < degree, extrema[1::2], 0)
-    x, *roots = stored((x, *(jnp.where(index <= degree, v, 0) for v in (*zeros, extrema[::2])), inner))
+    used = in_use(extrema, degree)
+    inner = jnp.where(used[1::2], extrema[1::2], 0)
+    x, *roots = stored((x, *(jnp.where(used[::2], v, 0) for v in (*zeros, extrema[::2])), inner))
     a, b, c, d = (jnp.where(f == 0, 1, f) for f in (square_differences(x, root) for root in roots))
     return product(a * b / (c * d))
 
@@ -34,14 +34,13 @@ def extremum_weights(r: Interpolant, extrema: Array, modulus_squared: Array) -> 
     at the extrema satisfy Σ λ_i δe(η_i) = 0.
     """
     ratios = _paired_ratios(r.degree, extrema, (r.support, r.support), extrema)
-    return jnp.where(position(extrema) <= r.degree, modulus_squared * ratios / extrema, 0)
+    return jnp.where(in_use(extrema, r.degree), modulus_squared * ratios / extrema, 0)
 
 
 def _cauchy_solve(degree: Array, nodes: Array, extrema: Array, residues: Array, divisor: Array) -> Array:
     """-x_j / divisor_j · Σ_i residues_i / (x_j² - η_i²) at the nodes that may move, and 0 at the rest."""
-    index = position(nodes)
-    moves = index < degree
-    x, residues = stored((jnp.where(moves, nodes, 0), jnp.where(index <= degree, residues, 0)))
+    moves = in_use(nodes, degree - 1)
+    x, residues = stored((jnp.where(moves, nodes, 0), jnp.where(in_use(nodes, degree), residues, 0)))
     (summed,) = sums(residues[:, None] / square_differences(x, extrema))
     return -x * summed / jnp.where(moves, divisor, 1)
 
@@ -54,8 +53,12 @@ def node_response(r: Interpolant, nodes: Array, extrema: Array, weighted_change:
 
 def _in_order(degree: Array, nodes: Array, move: Array) -> Array:
     """The moved nodes, with the move shortened if it would close most of a gap."""
-    shrink = largest((move - outer_neighbour(move, 0)) / (outer_neighbour(nodes, 1) - nodes), degree)
+    shrink = largest((move - outer_neighbour(move, 0)) / (outer_neighbour(nodes, 1) - nodes), degree)[None]
     return jnp.where(jnp.isfinite(shrink), nodes + move / jnp.maximum(shrink / _MAX_SHRINK, 1), nodes)
+
+
+def _mean(values: Array, degree: Array) -> Array:
+    return (total(values, degree) / (degree + 1).astype(values.dtype))[None]
 
 
 def newton_correction(r: Interpolant, nodes: Array, peaks: Peaks) -> Array:
@@ -65,9 +68,9 @@ def newton_correction(r: Interpolant, nodes: Array, peaks: Peaks) -> Array:
     takes h as constant. That scales the rows and columns of the same Cauchy system.
     """
     weights = extremum_weights(r, peaks.points, peaks.modulus_squared) * peaks.value
-    level = jnp.log(peaks.height / peaks.height[0])
+    level = jnp.log(peaks.height / peaks.height[:1])
     mean = total(weights * level, r.degree) / total(weights, r.degree)
-    return _in_order(r.degree, nodes, node_response(r, nodes, peaks.points, weights * (mean - level)))
+    return _in_order(r.degree, nodes, node_response(r, nodes, peaks.points, weights * (mean[None] - level)))
 
 
 def maehly_correction(
@@ -78,9 +81,9 @@ def maehly_correction(
     The right-hand side is log(ε_i / ε̄) for the geometric mean ε̄, or its `bilinear` approximation.
     """
     logs = jnp.log(errors)
-    level = logs - total(logs, degree) / (degree + 1).astype(nodes.dtype)
-    level = jnp.where(bilinear, 2 * jnp.tanh(level / 2), level)  # = 2 (ε_i - ε̄) / (ε_i + ε̄)
-    zeros = (nodes[::2], jnp.where(2 * position(nodes[::2]) < degree, nodes[1::2], 0))
+    level = logs - _mean(logs, degree)
+    level = jnp.where(across(bilinear, level), 2 * jnp.tanh(level / 2), level)  # = 2 (ε_i - ε̄) / (ε_i + ε̄)
+    zeros = (nodes[::2], jnp.where(in_use(nodes, degree)[1::2], nodes[1::2], 0))
     weights = _paired_ratios(degree, extrema, zeros, extrema) / extrema**2
     divisor = 2 * _paired_ratios(degree, nodes, zeros, extrema)
     return _in_order(degree, nodes, _cauchy_solve(degree, nodes, extrema, -weights * level, divisor))
@@ -88,20 +91,19 @@ def maehly_correction(
 
 def brasil_correction(degree: Array, nodes: Array, errors: Array) -> Array:
     """Hofreither's BRASIL step: shrink the gaps of large error and stretch those of small error."""
-    n = degree.astype(nodes.dtype)
-    mean = total(errors, degree) / (n + 1)
-    deviation = largest(jnp.abs(errors - mean), degree)
+    n, mean = across(degree.astype(nodes.dtype), nodes), _mean(errors, degree)
+    deviation = largest(jnp.abs(errors - mean), degree)[None]
     step = jnp.minimum(_BRASIL_MAX_STEP, _BRASIL_SCALE * deviation / (jnp.maximum(n, 1) * mean))
     gaps = (outer_neighbour(nodes, 1) - nodes) * jnp.exp(jnp.log1p(-step) * (errors - mean) / deviation)
     index = position(nodes)
-    gaps = stored(jnp.where(index <= degree, gaps, 0))
+    gaps = stored(jnp.where(in_use(gaps, degree), gaps, 0))
     (inside,) = sums(jnp.where(index[:, None] > index[None], gaps[:, None], 0))
-    moved = inside / (inside[0] + gaps[0])
-    return jnp.where((index < degree) & jnp.isfinite(moved), moved, nodes)
+    moved = inside / (inside[:1] + gaps[:1])
+    return jnp.where(in_use(nodes, degree - 1) & jnp.isfinite(moved), moved, nodes)
 
 
 def franke_correction(degree: Array, nodes: Array, extrema: Array, errors: Array) -> Array:
     """Franke's step: each node moves towards the larger of the two peaks beside it."""
-    mean = total(errors, degree) / (degree + 1).astype(nodes.dtype)
+    mean = _mean(errors, degree)
     rise, span = (v - jnp.roll(v, -1, axis=0) for v in (errors, extrema))
-    return _in_order(degree, nodes, jnp.where(position(nodes) < degree, _FRANKE_STEP * rise * span / mean, 0))
+    return _in_order(degree, nodes, jnp.where(in_use(nodes, degree - 1), _FRANKE_STEP * rise * span / mean, 0))

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import alternating_sign
+from .arrays import across, alternating_sign, as_complex
 
 
 def _nearest(support: Array, coefficients: Array, x: Array) -> Array:
-    distances = jnp.abs(lax.stop_gradient(x.real[..., None] - support))
-    return jnp.argmin(jnp.where(coefficients != 0, distances, jnp.inf), axis=-1)
+    distances = jnp.abs(lax.stop_gradient(x.real[..., None] - across(support, x[..., None])))
+    return jnp.argmin(jnp.where(across(coefficients != 0, distances), distances, jnp.inf), axis=-1)
 
 
 def scaled_terms(support: Array, coefficients: Array, x: Array) -> Array:
@@ -17,12 +17,11 @@ def scaled_terms(support: Array, coefficients: Array, x: Array) -> Array:
     The common factor x - y* cancels from r and removes the only singular term, so values and
     derivatives stay accurate at and next to y*. Support points with coefficient 0 are padding.
     """
-    used = coefficients != 0
-    offsets = x[..., None] - support
-    nearest = _nearest(support, coefficients, x)
-    centre = support[nearest][..., None]
-    is_centre = jnp.arange(support.size) == nearest[..., None]
-    lead, shift = x[..., None] - centre, support - centre
+    nearest, x = _nearest(support, coefficients, x), x[..., None]
+    centre = support[nearest][..., None].astype(x.dtype)
+    is_centre = across(jnp.arange(support.size), x) == nearest[..., None]
+    used, support = across(coefficients != 0, x), across(support, x).astype(x.dtype)
+    offsets, lead, shift = x - support, x - centre, support - centre
     # Far away the ratio is 1 + shift / offset, whose derivative does not cancel.
     far = jnp.abs(lax.stop_gradient(lead)) > jnp.abs(lax.stop_gradient(shift))
     ratio = jnp.where(far, shift, lead) / jnp.where(is_centre | ~used, 1, offsets)
@@ -34,13 +33,19 @@ def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
     huge = jnp.finfo(support.dtype).max ** 0.4  # stands in for infinity
     x = lax.complex(jnp.clip(jnp.imag(z), -huge, huge), -jnp.clip(jnp.real(z), -huge, huge))
     terms = scaled_terms(support, coefficients, x)
-    real, imaginary = (jnp.sum(terms * part, axis=-1) for part in (coefficients.real, coefficients.imag))
+    real, imaginary = (
+        jnp.sum(terms * across(as_complex(part), terms), axis=-1) for part in (coefficients.real, coefficients.imag)
+    )
     return (real - 1j * imaginary) / (real + 1j * imaginary)
 
 
 def denominator(support: Array, coefficients: Array, x: Array) -> Array:
     """r's denominator d(x) Π (x - y_j) at real x, up to a positive factor."""
     centre = support[_nearest(support, coefficients, x)]
-    flips = jnp.sum((support > centre[..., None]) & (coefficients != 0), axis=-1)
+    flips = jnp.sum(
+        across(coefficients != 0, x[..., None]) & (across(support, x[..., None]) > centre[..., None]), axis=-1
+    )
     terms = scaled_terms(support, coefficients, x) * alternating_sign(flips, x.dtype)[..., None]
-    return lax.complex(*(jnp.sum(terms * part, axis=-1) for part in (coefficients.real, coefficients.imag)))
+    return lax.complex(
+        *(jnp.sum(terms * across(part, terms), axis=-1) for part in (coefficients.real, coefficients.imag))
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..hardware import stored
-from .arrays import alternating_sign, everywhere, largest, outer_neighbour, position, select
+from .arrays import across, alternating_sign, everywhere, in_use, largest, outer_neighbour, position, select
 from .interpolation import Interpolant, is_unwrapped, phase_error
 
 _MAX_POLISH_STEPS = 40
@@ -26,7 +26,8 @@ def sample_maxima(function: Callable[[Array], Array], low: Array, high: Array, s
         height = jnp.abs(function(x))
         return select(height > best[1], (x, height), best)
 
-    return lax.fori_loop(0, samples, try_sample, ((low + high) / 2, jnp.zeros_like(low)))[0]
+    middle = (low + high) / 2
+    return lax.fori_loop(0, samples, try_sample, (middle, jnp.zeros_like(middle)))[0]
 
 
 class Peaks(NamedTuple):
@@ -60,8 +61,8 @@ def polish_extrema(
     The climb ends when what is left to gain is below tol/4 of the error, or below `noise`. Unless
     `exact`, it also ends when the gain is small beside the differences between the peaks.
     """
-    degree = r.degree
-    end = jnp.maximum(guess[0], 1)
+    degree, end = r.degree, jnp.maximum(guess[:1], 1)
+    omega, tol, noise, exact = (across(value, nodes) for value in (r.omega, tol, noise, exact))
     width = outer_neighbour(nodes, end) - nodes
 
     def climb(state: tuple[Array, Peaks, Array, Array]) -> tuple[Array, Peaks, Array, Array]:
@@ -73,18 +74,18 @@ def polish_extrema(
         low, high = jnp.where(slope > 0, x, low), jnp.where(slope > 0, high, x)
 
         # The step is Newton's for 1/(ω + e'), which stays smooth at the sharp peaks of errors near 2.
-        newton = x + slope / bend * (1 + e.slope / r.omega)
+        newton = x + slope / bend * (1 + e.slope / omega)
         in_bracket = (bend > 0) & (low <= newton) & (newton <= high)
         level = ((x == end) & (slope >= 0)) | (jnp.abs(slope) * width <= 3 * noise)
         gain = jnp.where(in_bracket & ~level, slope * slope / (2 * bend), 0)
 
-        spread = jnp.where(exact, 0, largest(size, degree) + largest(-size, degree))
+        spread = jnp.where(exact, 0, (largest(size, degree) + largest(-size, degree))[None])
         margin = jnp.minimum(size, jnp.pi - size)  # the scale on which a peak is a parabola
         allowed = jnp.minimum(jnp.maximum(tol / 4 * size, spread / 16), margin / 200) + noise
         found = level | (in_bracket & (gain <= allowed))
         height = size + gain * (1 + 2 * jnp.sqrt(jnp.minimum(gain / (margin + noise), 1)))
         extrema = jnp.where(level, x, jnp.where(in_bracket, newton, (low + high) / 2))
-        extrema = jnp.where(position(x) <= degree, extrema, x)
+        extrema = jnp.where(in_use(x, degree), extrema, x)
         peaks = Peaks(
             x,
             e.value,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..hardware import stored
-from .arrays import alternating_sign, position, square_differences, sums
+from .arrays import across, alternating_sign, in_use, position, square_differences, sums
 from .elimination import null_vector
 from .phase import cos_sin
 
@@ -43,7 +43,7 @@ class PhaseError(NamedTuple):
 
 def half_phase(degree: Array, omega: Array, x: Array) -> tuple[Array, Array]:
     """cos θ(x) and sin θ(x), up to a sign that is common to all x."""
-    return cos_sin(omega / 2, x, degree & 1)
+    return cos_sin(across(omega / 2, x), x, across(jnp.int32(degree) & 1, x))
 
 
 def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
@@ -57,7 +57,7 @@ def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
     def paired(at_tests: Array, at_support: Array) -> Array:
         return jnp.stack([at_tests[1::2], jnp.roll(at_support[::2], -1, axis=0)])
 
-    used, moment = position(nodes) <= degree - (degree & 1), nodes * sine
+    used, moment = in_use(nodes, degree - (degree & 1)), nodes * sine
     first, second = jnp.where(used, cosine, 0), jnp.where(used, moment, 0)
     null = null_vector(paired(nodes, nodes), jnp.stack([paired(second, first), paired(first, -second)]))
     weights = jnp.roll(null, 1, axis=0)
@@ -93,7 +93,7 @@ def phase_terms(x: Any, six_sums: Sequence[Any], cosine: Any, sine: Any) -> tupl
 def phase_error(r: Interpolant, x: Array) -> PhaseError:
     """The phase error in (-π, π), with two derivatives, at points other than the support."""
     c, s, modulus_squared, slope, curvature = phase_terms(x, cauchy_sums(r, x, 3), *half_phase(r.degree, r.omega, x))
-    return PhaseError(-2 * jnp.arctan(s / c), slope - r.omega, curvature, modulus_squared, c)
+    return PhaseError(-2 * jnp.arctan(s / c), slope - across(r.omega, x), curvature, modulus_squared, c)
 
 
 def slope_change(r: Interpolant, change: Interpolant, x: Array) -> Array:
@@ -128,4 +128,4 @@ def scaled_node_slopes(r: Interpolant, nodes: Array) -> Array:
     b = jnp.where(is_support, nodes * sine, q0)
     a1 = jnp.where(is_support, cosine + 2 * u * p0, p0 - 2 * u * p1)
     b1 = 2 * nodes * jnp.where(is_support, q0, -q1)
-    return 2 * (a * b1 - a1 * b) - r.omega * (a * a + b * b)
+    return 2 * (a * b1 - a1 * b) - across(r.omega, nodes) * (a * a + b * b)

@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..hardware import stored
-from .arrays import folded_length, outer_neighbour, padded
+from .arrays import across, folded_length, in_use, outer_neighbour, padded
 from .elliptic import invert_second
 from .law import solve_law
 from .phase import cos_sin
@@ -26,7 +27,7 @@ class Start(NamedTuple):
 
 def _count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Array, Array]:
     index = lax.broadcasted_iota(jnp.int32, (folded_length(max_degree), *omega.shape), 0)
-    return index, jnp.maximum(degree - index, 0).astype(omega.dtype)
+    return index, jnp.maximum(across(jnp.int32(degree), index) - index, 0).astype(omega.dtype)
 
 
 def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: bool = True) -> Start:
@@ -39,9 +40,10 @@ def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: b
     max_decay = jnp.asarray(math.log(2 / (SMALLEST_ERROR_IN_EPS * eps)) if resolvable else 1e9, omega.dtype)
     k, decay, omega = stored(solve_law(degree, jnp.maximum(omega, eps), max_decay))
     index, count = _count_from_centre(degree, omega, max_degree)
-    spacing = math.pi * k.difference_prime / decay  # π k / ω
     count += fitted_shift(degree, decay, k, count)
-    nodes = jnp.where(index < degree, invert_second(stored(count * spacing), k), 0)
+    k, decay = jax.tree.map(lambda value: across(value, count), (k, decay))
+    spacing = math.pi * k.difference_prime / decay  # π k / ω
+    nodes = jnp.where(in_use(count, degree - 1), invert_second(stored(count * spacing), k), 0)
 
     # As the error nears 2 the phase error turns into a sawtooth, with the extrema beside its steep nodes.
     from_steep = jnp.arccos(jnp.exp(-decay)) / math.pi
@@ -56,7 +58,7 @@ def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: b
 def blend_start(degree: Array, omega: Array, max_degree: int) -> Array:
     """The paper's nodes (4.1): Chebyshev points at ω = 0, blended into equispaced ones at (n + 1) π."""
     _, count = _count_from_centre(degree, omega, max_degree)
-    n = degree.astype(omega.dtype)
-    weight = omega / ((n + 1) * math.pi)
+    n = across(degree.astype(omega.dtype), count)
+    weight = across(omega, count) / ((n + 1) * math.pi)
     _, chebyshev = cos_sin(math.pi / (2 * n + 1), count)
     return padded((1 - weight) * chebyshev + weight * count / (n + 1), degree)

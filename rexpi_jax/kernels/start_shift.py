@@ -5,6 +5,7 @@ The shift is bilinear in a few functions of the problem and a few of the node's 
 from `tools/fit_start.py`. The table only affects speed: every answer is still certified.
 """
 
+from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..hardware import stored
-from .arrays import sums
+from .arrays import across, sums
 from .elliptic import Modulus
 from .phase import horner
 
@@ -34,17 +35,17 @@ def problem_terms(degree: Array, decay: Array, k: Modulus) -> Array:
     fitted = jnp.minimum(decay, _LARGEST_DECAY)  # beyond the fit, the shift fades like 1 / decay
     level = jnp.sqrt(fitted / (fitted + 2.5))
     order = jnp.arange(DECAY_TERMS, dtype=decay.dtype).reshape(-1, *[1] * decay.ndim)
-    chebyshev = jnp.cos(order * jnp.arccos(2 * level - 1))
+    chebyshev = jnp.cos(order * jnp.arccos(2 * level - 1)[None])
     # As the error nears 2, the shift has to shrink with the poles' distance from the axis.
     envelope = level * k.m * fitted / (decay + 1e-4)
-    others = envelope * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
+    others = envelope[None] * jnp.stack([jnp.ones_like(size), k.m_prime, k.m_prime**2, 1 / size, 1 / jnp.log1p(size)])
     chebyshev, others = stored((chebyshev, others))
     return (chebyshev[:, None] * others[None]).reshape(-1, *decay.shape)
 
 
-def shift_at(weights: Array, degree: Array, count: Array) -> Array:
+def shift_at(weights: Iterable[Array], degree: Array, count: Array) -> Array:
     """The shift of the node that is `count` gaps from the centre, for `PLACE_TERMS` weights."""
-    size = degree.astype(count.dtype) + 1
+    size, weights = across(degree.astype(count.dtype) + 1, count), [across(weight, count) for weight in weights]
     near, far = size - count, size + count  # gaps to either end
     polynomial = [0.0, *weights[2:]]
     from_ends = horner(polynomial, 6 / (near + 2) - 1) - horner(polynomial, 6 / (far + 2) - 1)

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +10,10 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import each
-from ..kernels.arrays import select
+from ..hardware import program
+from ..kernels.arrays import as_complex, select
+from ..linalg import matmul
+from ..meshes import varying_like
 from ..rational.approximant import Approximant
 from ..tracing import is_traced
 from .interpolant import require_distinct, turn, turned_cauchy
@@ -32,10 +34,10 @@ class _Fit(NamedTuple):
 
 def _gap_nodes(support: Array, count: Array, per_gap: Array | int, size: int) -> tuple[Array, Array]:
     """Equispaced nodes inside each gap of the support, and which of the `size` entries they fill."""
-    gap, place = jnp.divmod(jnp.arange(size), per_gap)
+    gap, place = jnp.divmod(jnp.arange(size, dtype=jnp.int32), per_gap)
     exists = gap < count - 1
     low, high = support[jnp.where(exists, gap, 0)], support[jnp.where(exists, gap + 1, 0)]
-    return low + (high - low) * ((place + 1).astype(support.dtype) / (per_gap + 1)), exists
+    return low + (high - low) * ((place + 1).astype(support.dtype) / jnp.asarray(per_gap + 1, support.dtype)), exists
 
 
 def _worst(nodes: Array, errors: Array) -> Array:
@@ -45,20 +47,21 @@ def _worst(nodes: Array, errors: Array) -> Array:
 
 def _fit(omega: Array, support: Array, count: Array, nodes: Array | None) -> tuple[_Fit, Array]:
     """The least-squares weights for this support, and the test node of largest error."""
-    used = jnp.arange(support.size) < count
+    used = jnp.arange(support.size, dtype=jnp.int32) < count
     if nodes is None:
         nodes, tested = _gap_nodes(support, count, jnp.maximum(3, 16 - count), max(56, 3 * support.size))
     else:
         tested = jnp.ones(nodes.size, bool).at[jnp.searchsorted(nodes, support)].set(False, mode="drop")
     cosines, sines = turned_cauchy(omega, nodes, support)
-    weights = smallest_singular_vector(jnp.where(tested[:, None] & used, sines, 0), used)
-    errors = jnp.where(tested, error_from(cosines @ weights, sines @ weights), -1)
+    weights = smallest_singular_vector(jnp.where(tested[:, None] & used[None], sines, 0), used)
+    errors = jnp.where(tested, error_from(matmul(cosines, weights), matmul(sines, weights)), -1)
     # A pole on the interval turns the phase by 2π, which breaks the alternation of the weights.
     pole_free = jnp.all((weights[1:] * weights[:-1] < 0) | ~used[1:])
     return _Fit(count, support, weights, jnp.where(pole_free, errors.max(), jnp.inf)), _worst(nodes, errors)
 
 
-def _greedy(degree: int, omega: Array, nodes: Array | None) -> _Fit:
+def greedy_fit(degree: int, omega: Array, nodes: Array | None) -> _Fit:
+    """AAA itself, on ascending test nodes, or with None on adaptive ones."""
     eps = jnp.finfo(omega.dtype).eps
     if nodes is None:
         first = jnp.array([-1, 1] if degree else [0], omega.dtype)
@@ -80,16 +83,23 @@ def _greedy(degree: int, omega: Array, nodes: Array | None) -> _Fit:
         return (count <= degree + 1) & (best.error > _AT_ROUNDING * eps) & ~stalled
 
     count = jnp.int32(first.size)
-    return lax.while_loop(wanted, grow, (count, support, _Fit(count, support, support, jnp.full_like(omega, jnp.inf))))[
-        2
-    ]
+    state = (count, support, _Fit(count, support, support, jnp.full_like(omega, jnp.inf)))
+    return lax.while_loop(wanted, grow, varying_like(state))[2]
 
 
-def _aaa_one(degree: int, nodes: Array | None, lawson_steps: Array | None, omega: Array) -> Approximant:
-    working = jnp.where(omega == 0, 1, omega)  # at 0, the scale makes r = 1
-    count, support, weights, error = _greedy(degree, working, nodes)
-    used = jnp.arange(degree + 1) < count
-    free_weights = weights + 0j
+def _aaa_one(degree: int, omega: Array, nodes: Array | None, lawson_steps: Array | None) -> Approximant:
+    return approximant_of(greedy_fit(degree, _nonzero(omega), nodes), omega, nodes, lawson_steps)
+
+
+def _nonzero(omega: Array) -> Array:
+    return jnp.where(omega == 0, 1, omega)  # at 0, the scale makes r = 1
+
+
+def approximant_of(fit: _Fit, omega: Array, nodes: Array | None, lawson_steps: Array | None) -> Approximant:
+    """From AAA's fit, after any steps of Lawson's iteration."""
+    (count, support, weights, error), working, degree = fit, _nonzero(omega), fit.support.size - 1
+    used = jnp.arange(degree + 1, dtype=jnp.int32) < count
+    free_weights = as_complex(weights)
     if lawson_steps is not None:
         if nodes is None:
             nodes, tested = _gap_nodes(support, count, _LAWSON_NODES_PER_GAP, _LAWSON_NODES_PER_GAP * max(degree, 1))
@@ -98,22 +108,22 @@ def _aaa_one(degree: int, nodes: Array | None, lawson_steps: Array | None, omega
         steps = jnp.where(error > _NEAR_ROUNDING * jnp.finfo(omega.dtype).eps, lawson_steps, 0)
         free_weights = lawson(working, support, used, weights, nodes, tested, steps)
     coefficients = jnp.where(used, free_weights * turn(working, support).conj(), 0)
-    scale = jnp.where(jnp.isfinite(omega), omega != 0, jnp.nan).astype(omega.dtype)
+    scale = jnp.where(jnp.isfinite(omega), (omega != 0).astype(omega.dtype), jnp.nan)
     return Approximant(count - 1, omega, jnp.where(used, support, 0), coefficients, scale)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(program, static_argnums=0)
 def _aaa_all(degree: int, omega: Array, nodes: Array | None, lawson_steps: Array | None) -> Approximant:
     rows = _LAWSON_NODES_PER_GAP * (degree + 1) if nodes is None else nodes.size
-    one = partial(_aaa_one, degree, None if nodes is None else jnp.sort(nodes), lawson_steps)
-    return each(one, omega, omega.shape, 8 * rows * (degree + 1))
+    nodes = None if nodes is None else jnp.sort(nodes)
+    return each(partial(_aaa_one, degree), omega, omega.shape, 8 * rows * (degree + 1), nodes, lawson_steps)
 
 
 def _test_nodes(test_nodes: Any, degree: int, dtype: np.dtype) -> Any:
     if isinstance(test_nodes, str):
         checks.choice("test_nodes, unless it is a count or an array,", test_nodes, ("adaptive",))
         return None
-    nodes = checks.finite("test_nodes", test_nodes)
+    nodes = checks.finite_on_host("test_nodes", test_nodes)
     if nodes.ndim > 1:
         raise ValueError(
             f"test_nodes must be 'adaptive', a count or a vector of points, but its shape is {nodes.shape}."

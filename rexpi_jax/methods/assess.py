@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .. import checks
 from ..batches import each, in_blocks
+from ..hardware import program
 from ..kernels.extrema import chord, sample_maxima
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
 from ..solver.certificate import rounding_noise
@@ -43,7 +44,9 @@ def _assess_one(r: Approximant) -> Assessment:
     turned = in_blocks(lambda x: turned_denominator(r, x), grid, size)
     phase = -2 * jnp.arctan(turned.imag / turned.real)
     # The real part changes sign where the error is 2, however narrow the spike of a nearby pole.
-    below_two = (jnp.all(turned.real > 0) | jnp.all(turned.real < 0)) & (jnp.abs(r.omega) < (r.degree + 1) * math.pi)
+    below_two = (jnp.all(turned.real > 0) | jnp.all(turned.real < 0)) & (
+        jnp.abs(r.omega) < (r.degree + 1).astype(dtype) * math.pi
+    )
 
     # e' has at most 2n zeros, so any further peaks are noise.
     signs, heights, padded = jnp.sign(phase), jnp.abs(phase), jnp.pad(phase, 1, mode="edge")
@@ -56,14 +59,14 @@ def _assess_one(r: Approximant) -> Assessment:
     # Number the runs of one sign. Samples within rounding of 0 belong to the run before them.
     index, clear = jnp.arange(grid.size), jnp.abs(phase) > rounding_noise(r.degree, dtype) / 2
     runs = signs[lax.cummax(jnp.where(clear, index, clear.argmax()))]
-    run = jnp.cumsum(jnp.diff(runs, prepend=runs[:1]) != 0)
+    run = jnp.cumsum(jnp.diff(runs, prepend=runs[:1]) != 0, dtype=jnp.int32)
     tops = jax.ops.segment_max(heights, run, 2 * size)
-    least = chord(jnp.where(jnp.arange(2 * size) <= run[-1], tops, jnp.inf).min())
+    least = chord(jnp.where(jnp.arange(2 * size, dtype=jnp.int32) <= run[-1], tops, jnp.inf).min())
     applies = below_two & (run[-1] == 2 * r.degree + 1)
     return Assessment(error, jnp.where(applies, least, 0), jnp.where(applies, 1 - least / error, jnp.nan))
 
 
-@jax.jit
+@program
 def _assess_all(r: Approximant) -> Assessment:
     return each(_assess_one, lax.stop_gradient(r), r.shape, _SAMPLES_PER_DEGREE * r.support.shape[-1] ** 2)
 

@@ -9,11 +9,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import each
+from ..batches import broadcast_together, each
 from ..hardware import stored
+from ..kernels.arrays import as_complex
 from ..kernels.phase import cos_sin
+from ..linalg import last_orthogonal_column
 from ..rational.approximant import Approximant
-from ..tracing import is_traced
+from ..tracing import is_known
 
 
 def interpolate(nodes: Any, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Approximant:
@@ -28,11 +30,11 @@ def interpolate(nodes: Any, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Ap
             f"nodes must hold an odd number of points, 2n + 1 for a degree n up to {checks.MAX_DENSE_DEGREE}, "
             f"along the last axis, but their shape is {nodes.shape}."
         )
-    if not is_traced(nodes):
-        require_distinct("nodes", nodes.astype(dtype))
+    if is_known(nodes):
+        require_distinct("nodes", np.asarray(nodes, dtype))
     shape = checks.common_shape(nodes=nodes.shape[:-1], omega=omega.shape)
-    nodes = jnp.broadcast_to(jnp.asarray(nodes, dtype), (*shape, nodes.shape[-1]))
-    return _interpolate_all(nodes, jnp.broadcast_to(jnp.asarray(omega, dtype), shape))
+    nodes, omega = broadcast_together((*shape, nodes.shape[-1]), dtype, nodes, omega[..., None])
+    return _interpolate_all(nodes, omega[..., 0])
 
 
 def require_distinct(name: str, points: np.ndarray) -> None:
@@ -60,12 +62,16 @@ def _interpolate_one(problem: tuple[Array, Array]) -> Approximant:
     nodes, omega = jnp.sort(problem[0]), problem[1]
     support = nodes[::2]
     # QR, unlike LU, also finds a null vector where the rank drops, as it does for small ω.
-    weights = jnp.linalg.qr(turned_cauchy(omega, nodes[1::2], support)[1].T, mode="complete")[0][:, -1]
+    weights = last_orthogonal_column(turned_cauchy(omega, nodes[1::2], support)[1].T)
     # A support point of weight 0 would not be interpolated. At ω = 0 any weights give r = 1.
     weights = jnp.where(omega == 0, (-1.0) ** jnp.arange(support.size, dtype=omega.dtype), weights)
     weights = jnp.where(jnp.all(jnp.diff(nodes) > 0), weights, jnp.nan)
     return Approximant(
-        jnp.int32(support.size - 1), omega, support, weights * turn(omega, support).conj(), jnp.ones_like(omega)
+        jnp.int32(support.size - 1),
+        omega,
+        support,
+        as_complex(weights) * turn(omega, support).conj(),
+        jnp.ones_like(omega),
     )
 
 

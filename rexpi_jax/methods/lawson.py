@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arrays import select
+from ..kernels.arrays import as_complex, select
+from ..linalg import last_singular_vector, matmul, triangle_of
+from ..meshes import varying_like
 from .interpolant import turned_cauchy
 
 
@@ -15,11 +17,11 @@ def error_from(c: Array, s: Array) -> Array:
 
 def smallest_singular_vector(matrix: Array, used: Array) -> Array:
     """The unit vector that a tall matrix shrinks most. Columns that are not `used` must be 0, and get 0."""
-    triangle = jnp.linalg.qr(matrix, mode="r")
+    triangle = triangle_of(matrix)
     triangle = jnp.pad(triangle, ((0, used.size - len(triangle)), (0, 0)))
     size = jnp.linalg.norm(triangle)
     lifted = triangle + jnp.diag(jnp.where(used, 0, jnp.where(size > 0, 2 * size, 1)))
-    return jnp.where(used, jnp.linalg.svd(lifted)[2][-1], 0)
+    return jnp.where(used, last_singular_vector(lifted), 0)
 
 
 def lawson(
@@ -37,10 +39,12 @@ def lawson(
     )
     rows, columns = jnp.concatenate([tested, used]), jnp.repeat(used, 2)
     # Interleaving u and v keeps the padding in the last columns.
-    matrix = jnp.where(columns, jnp.stack([sines, cosines], axis=-1).reshape(len(rows), -1), 0)
+    matrix = jnp.where(columns[None], jnp.stack([sines, cosines], axis=-1).reshape(len(rows), -1), 0)
 
     def errors_of(u: Array, v: Array) -> Array:
-        return jnp.where(rows, error_from(cosines @ u - sines @ v, sines @ u + cosines @ v), 0)
+        return jnp.where(
+            rows, error_from(matmul(cosines, u) - matmul(sines, v), matmul(sines, u) + matmul(cosines, v)), 0
+        )
 
     def reweigh(_: int, state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
         row_weights, best = state
@@ -49,5 +53,5 @@ def lawson(
         row_weights *= errors
         return row_weights / row_weights.max(), select(errors.max() < best[1], (lax.complex(u, v), errors.max()), best)
 
-    first = (weights + 0j, errors_of(weights, jnp.zeros_like(weights)).max())
-    return lax.fori_loop(0, steps, reweigh, (rows.astype(weights.dtype), first))[1][0]
+    first = (as_complex(weights), errors_of(weights, jnp.zeros_like(weights)).max())
+    return lax.fori_loop(0, steps, reweigh, varying_like((rows.astype(weights.dtype), first), matrix))[1][0]

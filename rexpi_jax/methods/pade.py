@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -42,9 +43,12 @@ def pade(degree: int, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Approxim
     dtype = checks.working_dtype(dtype)
     degree = checks.one_degree(degree)
     omega = jnp.asarray(checks.finite("omega", omega), dtype)
-    support, coefficients = (
-        jnp.broadcast_to(jnp.asarray(part, kind), (*omega.shape, degree + 1))
-        for part, kind in zip(_barycentric_form(degree), (dtype, np.result_type(dtype, np.complex64)), strict=True)
+    support, coefficients = _barycentric_form(degree)
+
+    def for_each(part: np.ndarray, kind: Any) -> jax.Array:
+        return jnp.zeros_like(omega, kind)[..., None] + part.astype(kind).reshape(*[1] * omega.ndim, -1)
+
+    parts = for_each(support, dtype), for_each(coefficients, np.result_type(dtype, np.complex64))
+    return Approximant(
+        jnp.full_like(omega, degree, jnp.int32), omega, *parts, omega / 2, symmetric=degree <= _LAST_PAIRED_DEGREE
     )
-    degrees = jnp.full(omega.shape, degree, jnp.int32)
-    return Approximant(degrees, omega, support, coefficients, omega / 2, symmetric=degree <= _LAST_PAIRED_DEGREE)

@@ -1,13 +1,15 @@
 """Turn what users pass as H and v into a kind and a block of columns."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .. import checks
-from ..tracing import is_traced, namespace
+from ..meshes import beside, varying_axes, varying_like
+from ..tracing import is_placed, is_traced, namespace
 from .dense import Dense
 from .direct import Direct
 from .foreign import Entries, is_linear_operator, unwrapped
@@ -16,14 +18,27 @@ from .matrix_free import MatrixFree, Operator, calling_back
 from .sparse import Sparse
 from .tridiagonal import ThreeDiagonals, Tridiagonal
 
+T = TypeVar("T")
 
-def as_state(v: Any, dtype: np.dtype) -> Any:
-    """A complex vector, or a block of columns."""
+
+def as_state(v: Any, dtype: np.dtype, *matrices: Any) -> Any:
+    """A complex vector, or a block of columns. It stays on its devices, or goes to those of the matrices."""
     v = unwrapped(v)
     v = checks.finite("v", v.dense() if isinstance(v, Entries) else v, "iufc")
     if v.ndim not in (1, 2) or not v.shape[0]:
         raise ValueError(f"v must be a vector or a block of columns, but its shape is {v.shape}.")
-    return v.astype(np.result_type(dtype, np.complex64))
+    v = v.astype(np.result_type(dtype, np.complex64))
+    return v if is_placed(v) else beside(v, matrices)
+
+
+def converted_for(convert: Callable[[Any], T], v: Any) -> tuple[T, Any]:
+    """`convert(v)` and v. Inside `shard_map`, v is made to vary wherever the result does, and functions are
+    captured for such a v."""
+    converted = convert(v)
+    if varying_axes(converted) <= varying_axes(v):
+        return converted, v if is_placed(v) else beside(v, converted)
+    v = varying_like(v, converted)
+    return convert(v), v
 
 
 def is_matrix_free(H: Any) -> bool:
@@ -62,19 +77,22 @@ def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
             f"{name} must be a constant matrix here, but it is a function. Wrap a product as Operator(matvec=...), "
             "and pass a function of time to evolve or evolution itself."
         )
-    matrix = checks.finite(name, H, "iufc")
+    matrix = checks.finite_on_host(name, H, "iufc")
     require_square(name, matrix.shape)
     return Dense(_cast(matrix, dtype))
 
 
 def _sparse(H: Entries, dtype: np.dtype, name: str) -> Sparse:
     require_square(name, H.shape)
-    values = _cast(checks.finite(f"the stored entries of {name}", H.values, "biufc"), dtype)
+    values = _cast(checks.finite_on_host(f"the stored entries of {name}", H.values, "biufc"), dtype)
     return Sparse.of(H.shape[0], H.rows, H.columns, values)
 
 
 def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> ThreeDiagonals:
-    diagonal, off = checks.finite("diagonal", H.diagonal, "iufc"), checks.finite("off_diagonal", H.off_diagonal, "iufc")
+    diagonal, off = (
+        checks.finite_on_host("diagonal", H.diagonal, "iufc"),
+        checks.finite_on_host("off_diagonal", H.off_diagonal, "iufc"),
+    )
     if diagonal.ndim != 1 or not diagonal.size or off.shape not in ((), (diagonal.size - 1,)):
         raise ValueError(
             f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, "

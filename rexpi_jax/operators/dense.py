@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from ..linalg import lu, matmul, substituted
+from ..meshes import varying_like
 from ..tracing import namespace
-from .kind import Matrix, SolveCost, fold, like
+from .kind import Matrix, SolveCost, fold, like, typed_alike
 
 
 @jax.tree_util.register_dataclass
@@ -33,8 +34,7 @@ class Dense(Matrix):
         return self.solve_with(None, shift, block)
 
     def _lu(self, shift: Array) -> tuple[Array, Array]:
-        lu, _, permutation = lax.linalg.lu(lax.stop_gradient(self.minus(shift).matrix))
-        return lu, permutation
+        return lu(lax.stop_gradient(self.minus(shift).matrix))
 
     def factor(self, shifts: Array, count: Array | None = None) -> tuple[Array, Array]:
         if count is None:
@@ -45,16 +45,17 @@ class Dense(Matrix):
 
         shape = (shifts.size, self.size)
         blank = jnp.zeros((*shape, self.size), shifts.dtype), jnp.zeros(shape, jnp.int32)
-        return fold(store, blank, jnp.arange(shifts.size), count)
+        return fold(store, varying_like(blank, self, shifts), jnp.arange(shifts.size), count)
 
+    @typed_alike
     def solve_with(self, factors: tuple[Array, Array] | None, shift: Array, block: Array) -> Array:
-        lu, permutation = self._lu(shift) if factors is None else factors
+        both, permutation = self._lu(shift) if factors is None else factors
 
         def solve(_: Any, b: Array) -> Array:
-            return solve_triangular(lu, solve_triangular(lu, b[permutation], lower=True, unit_diagonal=True))
+            return substituted(both, substituted(both, b[permutation], lower=True, unit_diagonal=True))
 
         def solve_transposed(_: Any, b: Array) -> Array:
-            x = solve_triangular(lu, solve_triangular(lu, b, trans=1), trans=1, lower=True, unit_diagonal=True)
+            x = substituted(both, substituted(both, b, trans=1), trans=1, lower=True, unit_diagonal=True)
             return x[jnp.argsort(permutation)]
 
         return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, solve, solve_transposed)
@@ -84,5 +85,5 @@ def matrix_product(matrix: Any, block: Any) -> Any:
             return matrix @ block
         return (matrix @ np.ascontiguousarray(block).view(block.real.dtype)).view(block.dtype)
     if matrix.dtype.kind == "c" or block.dtype.kind != "c":
-        return jnp.matmul(like(matrix, block), block, precision="highest")
-    return lax.complex(*(jnp.matmul(matrix, part, precision="highest") for part in (block.real, block.imag)))
+        return matmul(like(matrix, block), block)
+    return lax.complex(*(matmul(matrix, part) for part in (block.real, block.imag)))

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import bicgstab
 
 from .. import checks
+from ..meshes import varying_like
 
 Matvec = Callable[[Array], Array]
 
@@ -22,7 +22,7 @@ def _attainable_residual(matvec: Matvec, b: Array, offset: Any) -> Callable[[Arr
     `offset` is a multiple of the identity that `matvec` adds and takes away again, which leaves its rounding.
     """
     chirp = jnp.sin(jnp.arange(1, b.size + 1, dtype=b.real.dtype) ** 2).astype(b.dtype)
-    size = jnp.linalg.norm(matvec(chirp)) / jnp.linalg.norm(chirp) + jnp.abs(offset) / 8
+    size = jnp.linalg.norm(matvec(varying_like(chirp, b))) / jnp.linalg.norm(chirp) + jnp.abs(offset) / 8
     return lambda x: 16 * jnp.finfo(b.dtype).eps * (size * jnp.linalg.norm(x) + jnp.linalg.norm(b))
 
 
@@ -39,6 +39,36 @@ def nan_unless_solved(matvec: Matvec, x: Array, b: Array, slack: float, offset: 
     return x * checks.nan_unless(solved, x.dtype)
 
 
+def _inner(x: Array, y: Array) -> Array:
+    return jnp.vdot(x, y, precision="highest")
+
+
+def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
+    """Van der Vorst's method (1992) from 0, until the residual reaches `goal` or a coefficient breaks down."""
+
+    def ratio(numerator: Array, denominator: Array) -> Array:
+        return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, residual, direction, rho = state
+        image = matvec(direction)
+        alpha = ratio(rho, _inner(b, image))
+        half = residual - alpha * image
+        half_image = matvec(half)
+        omega = ratio(_inner(half_image, half), _inner(half_image, half_image))
+        x, residual = x + alpha * direction + omega * half, half - omega * half_image
+        new_rho = jnp.where(alpha * omega == 0, 0, _inner(b, residual))
+        direction = residual + ratio(new_rho, rho) * ratio(alpha, omega) * (direction - omega * image)
+        return count + 1, x, residual, direction, new_rho
+
+    def unsolved(state: tuple[Array, ...]) -> Array:
+        count, _, residual, _, rho = state
+        return (count < min(1000 + 10 * b.size, 2**31 - 1)) & (rho != 0) & (_inner(residual, residual).real > goal**2)
+
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(b), b, b, _inner(b, b))
+    return lax.while_loop(unsolved, improve, start)[1]
+
+
 def _restarted_bicgstab(offset: Any, matvec: Matvec, b: Array) -> Array:
     """BiCGStab updates its residual by a recurrence that drifts, so restart from the true one."""
     scale = _scale(b)
@@ -47,7 +77,7 @@ def _restarted_bicgstab(offset: Any, matvec: Matvec, b: Array) -> Array:
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, x, residual = state
-        x += bicgstab(matvec, residual, tol=0, atol=attainable(x) / 16, maxiter=1000 + 10 * b.size)[0]
+        x += _bicgstab(matvec, residual, attainable(x) / 16)
         return count + 1, x, b - matvec(x)
 
     def unsolved(state: tuple[Array, Array, Array]) -> Array:

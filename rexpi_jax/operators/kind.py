@@ -1,11 +1,17 @@
 """What every kind of H offers. States are blocks of columns, of shape (size, columns)."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ..meshes import varying_like
+
+Method = TypeVar("Method", bound=Callable[..., Array])
 
 
 class SolveCost(NamedTuple):
@@ -129,6 +135,11 @@ def discs_of(matrix: Any) -> tuple[float, float]:
     diagonal = matrix.diagonal()
     radius = np.ravel(abs(matrix).sum(axis=1, dtype=float)) - abs(diagonal)
     return float((diagonal.real - radius).min()), float((diagonal.real + radius).max())
+
+
+def typed_alike(method: Method) -> Method:
+    """For a method that calls `custom_linear_solve`. Inside `shard_map`, all that this reads must vary alike."""
+    return cast(Method, wraps(method)(lambda *arguments: method(*varying_like(arguments))))
 
 
 def fold(function: Any, start: Any, items: Any, count: Array | None) -> Any:

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
+from ..meshes import gathered
 from .kind import Kind, Matrix, like
 
 STEPS = 40
@@ -81,9 +83,9 @@ def _solver(mass: Any) -> Callable[[np.ndarray], np.ndarray]:
 
 def _coefficients(H: Kind, start: Any, steps: int) -> tuple[np.ndarray, np.ndarray]:
     if (matrices := H.host_matrices()) is not None:
-        table = _recurrence_on_host(*matrices, start[:, 0], steps)
+        table = _recurrence_on_host(*matrices, gathered(start)[:, 0], steps)
     else:
-        table = np.asarray(_recurrence(H.for_products(), start, np.int32(steps)), complex)[:steps]
+        table = gathered(_recurrence(H.for_products(), start, np.int32(steps))).astype(complex)[:steps]
     if not np.isfinite(table[0]).all():
         raise ValueError("The product of H with a vector must be finite, but it is not.")
     return table[:, 0], table[:, 1].real
@@ -95,9 +97,23 @@ def mean_and_spread(H: Kind, column: Any) -> tuple[float, float]:
     return float(alpha[0].real), float(beta[0])
 
 
-def spectrum_bounds(H: Kind, dtype: np.dtype) -> tuple[float, float]:
-    """An interval that very likely holds the spectrum. It is no proof."""
-    start = np.random.default_rng(0).standard_normal((H.size, 2), dtype).view(np.result_type(dtype, np.complex64))
+def _random_column(size: int, dtype: np.dtype, layout: Any | None) -> Any:
+    def part(index: Any) -> np.ndarray:
+        first, end, _ = index[0].indices(size)
+        return (
+            np.random.default_rng(first)
+            .standard_normal((end - first, 2), dtype)
+            .view(np.result_type(dtype, np.complex64))
+        )
+
+    if isinstance(layout, NamedSharding):
+        layout = layout.update(spec=PartitionSpec(*tuple(layout.spec)[:1]))
+    return part((slice(None),)) if layout is None else jax.make_array_from_callback((size, 1), layout, part)
+
+
+def spectrum_bounds(H: Kind, dtype: np.dtype, layout: Any | None = None) -> tuple[float, float]:
+    """An interval that very likely holds the spectrum. It is no proof. `layout` is the sharding of the states."""
+    start = _random_column(H.size, dtype, layout if H.host_matrices() is None else None)
     # A real start suits a Hermitian matrix, but would hide what a real function lacks of being Hermitian.
     alpha, beta = _coefficients(H, start.real if isinstance(H, Matrix) else start, min(STEPS, H.size))
     eps = np.finfo(dtype).eps

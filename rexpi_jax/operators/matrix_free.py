@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..tracing import UNTRACEABLE, Closure, capture, static
+from ..closures import UNTRACEABLE, Closure, capture
+from ..meshes import example_like, varying_like
+from ..tracing import static
 from .iterative import by_columns, iterative_solve, nan_unless_solved
-from .kind import Kind, SolveCost, like
+from .kind import Kind, SolveCost, like, typed_alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class MatrixFree(Kind):
     @classmethod
     def of(cls, H: Operator, v: Any) -> Self:
         """For states like the block v."""
-        vector, shift = jax.ShapeDtypeStruct(v.shape[:1], v.dtype), jax.ShapeDtypeStruct((), v.dtype)
+        vector, shift = example_like(v, 1), example_like(v, 0)
         matvec = H.matvec and _captured("matvec", H.matvec, vector)
         solver = H.solve and _captured("solve", H.solve, shift, vector)
         return cls(matvec, solver, np.zeros((), np.finfo(v.dtype).dtype), len(v))
@@ -71,6 +73,7 @@ class MatrixFree(Kind):
     def minus(self, centre: Any) -> Self:
         return replace(self, centre=self.centre + centre)
 
+    @typed_alike
     def solve(self, shift: Array, block: Array) -> Array:
         total = like(self.centre, block) + shift
 
@@ -118,7 +121,7 @@ def _captured(name: str, function: Callable[..., Any], *examples: Any) -> Closur
             raise ValueError(
                 f"The Operator's {name} turned a vector of shape {x.shape} into shape {jnp.shape(result)}."
             )
-        return jnp.asarray(result, x.dtype)
+        return varying_like(jnp.asarray(result, x.dtype), x)
 
     try:
         return capture(checked, *examples)
@@ -156,8 +159,8 @@ def calling_back(operator: Any) -> Operator:
 
     def on_host(transposed: bool) -> Any:
         product = _HostProduct(operator, transposed)
-        return lambda _, x: jax.pure_callback(
-            product, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential"
+        return lambda _, x: varying_like(
+            jax.pure_callback(product, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential"), x
         )
 
     # As the "solve" of a linear system, a callback can be differentiated and transposed.

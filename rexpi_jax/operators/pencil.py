@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import linalg
 from ..tracing import is_traced, namespace, static
 from .convert import as_kind, precision_of
 from .hermitian import hermitian_or_lossy, is_above
@@ -90,14 +91,11 @@ class Pencil(Kind):
 
     def standard_form(self) -> tuple[Any, Any]:
         """L⁻¹ H L⁻† and L†, for M = L L†."""
-        from scipy import linalg
-
         H, mass = self.H.dense(), self.mass.dense()
-        library: Any = linalg if namespace(H, mass) is np else jax.scipy.linalg
         dtype = np.result_type(H.dtype, mass.dtype)
-        lower = library.cholesky(mass.astype(dtype), lower=True)
-        half = library.solve_triangular(lower, H.astype(dtype), lower=True)
-        return library.solve_triangular(lower, half.conj().T, lower=True).conj().T, lower.conj().T
+        lower = (np.linalg if namespace(mass) is np else linalg).cholesky(mass.astype(dtype))
+        half = linalg.solve_triangular(lower, H.astype(dtype), lower=True)
+        return linalg.solve_triangular(lower, half.conj().T, lower=True).conj().T, lower.conj().T
 
 
 def as_mass(mass: Any, v: Any, dtype: np.dtype) -> Kind | None:

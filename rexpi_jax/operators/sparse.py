@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..meshes import varying_like
 from ..tracing import is_traced, namespace, static, with_derivatives_of
 from . import factorisation
 from .iterative import by_columns, iterative_solve
-from .kind import Kind, Matrix, SolveCost, like
+from .kind import Kind, Matrix, SolveCost, like, typed_alike
 from .padded_rows import PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals
 
@@ -50,6 +51,7 @@ class Sparse(Matrix):
     def minus(self, centre: Any) -> Self:
         return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
 
+    @typed_alike
     def solve(self, shift: Array, block: Array) -> Array:
         shifted = replace(self, diagonal=like(self.diagonal, block) - shift)
         return by_columns(lambda b: iterative_solve(lambda x: shifted.product(x[:, None])[:, 0], b), block)
@@ -128,7 +130,9 @@ class HostSolved(Sparse):
         entries = lax.stop_gradient((self.diagonal, self.rows, self.columns, self.values))
         call = factorisation.Call(function, tuple(options.items()))
         result = jax.ShapeDtypeStruct(block.shape, block.dtype)
-        return jax.pure_callback(call, result, entries, block, *arguments, vmap_method="sequential")
+        return varying_like(
+            jax.pure_callback(call, result, entries, block, *arguments, vmap_method="sequential"), block
+        )
 
     def _solve(self, shift: Array, block: Array, keep: bool) -> Array:
         def on_host(transposed: bool) -> Any:
@@ -136,9 +140,11 @@ class HostSolved(Sparse):
 
         return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, on_host(False), on_host(True))
 
+    @typed_alike
     def solve(self, shift: Array, block: Array) -> Array:
         return self._solve(shift, block, keep=False)
 
+    @typed_alike
     def solve_with(self, factors: None, shift: Array, block: Array) -> Array:
         return self._solve(shift, block, keep=True)
 

@@ -14,7 +14,7 @@ from jax import Array
 from ..tracing import namespace
 from .dense import Dense
 from .iterative import by_columns, iterative_solve
-from .kind import Kind, Matrix, like
+from .kind import Kind, Matrix, like, typed_alike
 from .sparse import HostSolved, Sparse
 from .tridiagonal import ThreeDiagonals
 
@@ -44,6 +44,7 @@ class SumOfProducts(Kind):
     def minus(self, centre: Any) -> Self:
         return replace(self, centre=self.centre + centre.astype(self.centre.dtype))
 
+    @typed_alike
     def solve(self, shift: Array, block: Array) -> Array:
         def shifted(x: Array) -> Array:
             return self.product(x[:, None])[:, 0] - shift * x

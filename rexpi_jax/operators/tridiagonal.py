@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from .. import linalg
 from ..tracing import namespace
 from .kind import Matrix, SolveCost, like
 
@@ -38,17 +38,18 @@ class ThreeDiagonals(Matrix):
     def size(self) -> int:
         return len(self.diagonal)
 
+    def _bands_like(self, block: Array) -> linalg.Bands:
+        return like(self.lower, block), like(self.diagonal, block), like(self.upper, block)
+
     def product(self, block: Array) -> Array:
-        padded = jnp.pad(block, ((1, 1), (0, 0)))
-        lower, diagonal, upper = (like(band, block)[:, None] for band in (self.lower, self.diagonal, self.upper))
-        return lower * padded[:-2] + diagonal * block + upper * padded[2:]
+        return linalg.tridiagonal_product(self._bands_like(block), block)
 
     def minus(self, centre: Any) -> Self:
         return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
 
     def solve(self, shift: Array, block: Array) -> Array:
-        lower, diagonal, upper = (like(band, block) for band in (self.lower, self.diagonal, self.upper))
-        return lax.linalg.tridiagonal_solve(lower, diagonal - shift, upper, block)
+        lower, diagonal, upper = self._bands_like(block)
+        return linalg.solve_tridiagonal((lower, diagonal - shift, upper), block)
 
     def dense(self) -> Any:
         xp, dtype = namespace(self), np.result_type(self.lower.dtype, self.diagonal.dtype, self.upper.dtype)

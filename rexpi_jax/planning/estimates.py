@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..batches import broadcast_together
 from ..hardware import program
 from ..kernels.arrays import select
 from ..kernels.law import decay_at, frequency_at
-from ..tracing import is_traced
+from ..tracing import is_known
 from . import paper_estimates as paper
 
 _DEGREE_BITS = 24
@@ -64,17 +65,18 @@ _METHODS = {
 def checked_error(error: Any) -> Any:
     """A target error, which has to lie in (0, 2)."""
     error = checks.numeric("error", error)
-    if not is_traced(error):
+    if is_known(error):
+        known = np.asarray(error)
         remedy = "No approximant is exact, and even r = 1 has error 2."
-        checks.require((error > 0) & (error < 2), "error", error, "between 0 and 2, both excluded", remedy)
+        checks.require((known > 0) & (known < 2), "error", known, "between 0 and 2, both excluded", remedy)
     return error
 
 
 def _arguments(method: str, dtype: DTypeLike, **values: Any) -> list[Any]:
     checks.choice("method", method, tuple(_METHODS))
     dtype = checks.working_dtype(dtype)
-    checks.common_shape(**{name: value.shape for name, value in values.items()})
-    return [value.astype(dtype) for value in values.values()]
+    shape = checks.common_shape(**{name: value.shape for name, value in values.items()})
+    return broadcast_together(shape, dtype, *values.values())
 
 
 def _is_degree(n: Array) -> Array:
@@ -83,7 +85,7 @@ def _is_degree(n: Array) -> Array:
 
 @partial(program, static_argnums=0)
 def _error(method: str, n: Array, omega: Array) -> Array:
-    n, omega = jnp.broadcast_arrays(lax.stop_gradient(n), jnp.abs(omega))
+    n, omega = lax.stop_gradient(n), jnp.abs(omega)
     ordinary = (omega > 0) & (omega < (n + 1) * math.pi)
     log_error = _METHODS[method][0](n, jnp.where(ordinary, omega, 1))
     error = jnp.where(ordinary, jnp.minimum(jnp.exp(jnp.minimum(log_error, 1)), 2), jnp.where(omega == 0, 0, 2))
@@ -92,13 +94,13 @@ def _error(method: str, n: Array, omega: Array) -> Array:
 
 @partial(program, static_argnums=0)
 def _frequency(method: str, n: Array, error: Array) -> Array:
-    n, error = jnp.broadcast_arrays(lax.stop_gradient(n), error)
+    n = lax.stop_gradient(n)
     return jnp.where(_is_degree(n) & (error > 0) & (error < 2), _METHODS[method][1](n, jnp.log(error)), jnp.nan)
 
 
 @partial(program, static_argnums=0)
 def _degree(method: str, omega: Array, error: Array) -> Array:
-    omega, error = lax.stop_gradient(jnp.broadcast_arrays(jnp.abs(omega), error))
+    omega, error = lax.stop_gradient((jnp.abs(omega), error))
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) // 2
@@ -106,7 +108,7 @@ def _degree(method: str, omega: Array, error: Array) -> Array:
         enough = (_METHODS[method][1](n, jnp.log(error)) >= omega) & (omega < (n + 1) * math.pi)
         return select(enough, (ends[0], middle), (middle, ends[1]))
 
-    ends = tuple(jnp.full(omega.shape, end, jnp.int32) for end in (-1, 2**_DEGREE_BITS - 1))
+    ends = tuple(jnp.full_like(omega, end, jnp.int32) for end in (-1, 2**_DEGREE_BITS - 1))
     degree = lax.fori_loop(0, _DEGREE_BITS, halve, ends)[1]
     return jnp.where((degree < ends[1]) & (error > 0) & (error < 2), degree, -1)
 
@@ -133,6 +135,6 @@ def estimate_frequency(degree: Any, error: Any, *, method: str = "elliptic", dty
 def estimate_degree(omega: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
     """The least degree whose `estimate_frequency` reaches |ω|. Bad traced input gives -1."""
     omega = checks.finite("omega", omega)
-    if not is_traced(omega):
+    if is_known(omega):
         checks.require(np.abs(omega) <= 1e7, "omega", omega, "at most 1e7 in size", "Split it into shorter steps.")
     return _degree(method, *_arguments(method, dtype, omega=omega, error=checked_error(error)))

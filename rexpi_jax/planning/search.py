@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..batches import broadcast_together, over_batch
 from ..hardware import program
 from ..solver.certificate import rounding_noise
 from ..solver.lanes import shared_capacity
@@ -19,7 +20,7 @@ from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 from ..solver.status import Status
-from ..tracing import is_traced, namespace
+from ..tracing import is_known, opaque
 from .estimates import checked_error, estimate_degree, estimate_frequency
 
 _MAX_ROUNDS = 10
@@ -27,8 +28,8 @@ _TIGHT = 1e-10  # about the least tol that every degree reaches in float64
 
 
 def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
-    if not is_traced(error):
-        floor = rounding_noise(np.asarray(0 if is_traced(degree) else degree), dtype)
+    if is_known(error):
+        error, floor = np.asarray(error), rounding_noise(np.asarray(degree if is_known(degree) else 0), dtype)
         better = "rexpi_jax.precise.solve" if dtype == np.float64 else "float64"
         remedy = f"{dtype} cannot certify a smaller one: {better} goes further, and the estimates work at any size."
         checks.require(error >= floor, "error", error, f"at least {floor.max(initial=0):.2g}", remedy)
@@ -37,6 +38,10 @@ def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @partial(program, static_argnums=0)
 def _frequency_for(capacity: int, degree: Array, error: Array, tol: Array) -> Array:
+    return over_batch(lambda flat: _by_secants(capacity, *flat), (degree, error, tol), error.shape)
+
+
+def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Array:
     """The secant method on estimate_frequency(true error at ω), which is close to the identity."""
     noise = rounding_noise(degree, error.dtype)
     # Aim at the middle of the band of errors just under the target.
@@ -53,7 +58,7 @@ def _frequency_for(capacity: int, degree: Array, error: Array, tol: Array) -> Ar
         done |= (jnp.abs(reached - aim) <= half_band) | ~(moved < (degree + 1) * math.pi)
         return rounds + 1, jnp.where(done, omega, moved), done, omega, value
 
-    state = (jnp.int32(0), goal, jnp.zeros_like(goal, bool), goal, goal)
+    state: tuple[Array, ...] = (jnp.int32(0), goal, jnp.zeros_like(goal, bool), goal, goal)
     return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & ~jnp.all(state[2]), secant, state)[1]
 
 
@@ -64,7 +69,7 @@ def _frequency_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Ar
     def error_at(omega: Array) -> Array:
         return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype).error
 
-    omega = _frequency_for(capacity, *primals)
+    omega = opaque(partial(_frequency_for, capacity), *primals)
     slope = jax.jvp(error_at, (omega,), (jnp.ones_like(omega),))[1]
     return omega, tangents[1] / jnp.where(slope > 0, slope, 1)  # where it failed, the final solve gives NaN
 
@@ -73,10 +78,6 @@ def _frequency_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Ar
 def _status_at(solution: Solution, target: Array, band: Array) -> Array:
     missed = jnp.abs(solution.error - target) > band * target + rounding_noise(solution.degree, target.dtype)
     return jnp.where(solution.success & missed, int(Status.MAX_STEPS), solution.status)
-
-
-def _spread(shape: tuple[int, ...], dtype: np.dtype, *values: Any) -> list[Any]:
-    return [namespace(value).broadcast_to(value.astype(dtype), shape) for value in values]
 
 
 def find_frequency(
@@ -92,7 +93,7 @@ def find_frequency(
     shape = checks.common_shape(degree=degree.shape, error=error.shape, tol=tol.shape)
     _require_reachable(degree, error, dtype)
     require_affordable_batch(shape, bound, 4, degree, error, tol)
-    n, target, band = _spread(shape, dtype, degree, error, tol)
+    n, target, band = broadcast_together(shape, dtype, degree, error, tol)
     solution = solve_quietly(
         degree, _frequency_for(shared_capacity(bound), n, target, band), tol / 8, bound, dtype=dtype
     )
@@ -104,15 +105,19 @@ def find_frequency(
 @partial(program, static_argnums=0)
 def _least_degree(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Array, Array]:
     """The least degree whose certificate attains the error, and whether the one below is proved not to."""
-    omega, error = lax.stop_gradient((omega, error))
+    return over_batch(lambda flat: _walk(capacity, *flat), lax.stop_gradient((guess, omega, error)), guess.shape)
 
+
+def _walk(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Array, Array]:
     def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, degree, *_ = state
-        pair = solve_quietly(jnp.stack([degree - 1, degree]), omega, _TIGHT, capacity, dtype=omega.dtype)
-        move = jnp.where(pair.error[0] <= error, -1, (pair.error[1] > error).astype(jnp.int32))
-        return rounds + 1, degree + move, move != 0, (degree == 0) | (pair.lower_bound[0] > error)
+        pair = solve_quietly(
+            jnp.stack([degree - 1, degree], axis=-1), omega[..., None], _TIGHT, capacity, dtype=omega.dtype
+        )
+        move = jnp.where(pair.error[..., 0] <= error, -1, (pair.error[..., 1] > error).astype(jnp.int32))
+        return rounds + 1, degree + move, move != 0, (degree == 0) | (pair.lower_bound[..., 0] > error)
 
-    yes = jnp.ones(guess.shape, bool)
+    yes = jnp.ones_like(guess, bool)
     state: tuple[Array, ...] = (jnp.int32(0), jnp.minimum(guess, capacity), yes, ~yes)
     _, degree, moving, proved = lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & jnp.any(state[2]), walk, state)
     return jnp.where(moving | (error < rounding_noise(degree, error.dtype)), -1, degree), proved
@@ -132,15 +137,15 @@ def find_degree(omega: Any, error: Any, *, max_degree: int | None = None, dtype:
     limit = checks.degree_limit(dtype)
     limit = limit if max_degree is None else checks.count("max_degree", max_degree, 0, limit)
     too_high = f"low enough for degree {limit} to attain that error", "Allow a larger error, or take shorter steps."
-    if is_traced(guess):
+    if not is_known(guess):
         bound = checks.degree_bound(guess, max_degree, dtype)
     else:
         checks.require(np.asarray(guess) <= limit + 1, "omega", omega, *too_high)
         _require_reachable(guess, error, dtype)
         bound = min(limit, int(np.asarray(guess).max(initial=0)) + 2)
         require_affordable_batch(guess.shape, bound, 4, omega, error)
-    degree, proved = _least_degree(shared_capacity(bound), guess, *_spread(guess.shape, dtype, omega, error))
-    if not is_traced(degree):
+    degree, proved = _least_degree(shared_capacity(bound), guess, *broadcast_together(guess.shape, dtype, omega, error))
+    if is_known(degree):
         checks.require((np.asarray(degree) >= 0) & (np.asarray(degree) <= limit), "omega", omega, *too_high)
         if not np.asarray(proved).all():
             checks.warn("The degree found attains the error, but one less comes within rounding of it and may too.")

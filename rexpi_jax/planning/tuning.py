@@ -11,10 +11,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import unflatten
+from ..batches import broadcast_together, over_batch
+from ..meshes import varying_like
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
-from ..tracing import is_traced
+from ..tracing import is_known
 
 _SMALLEST_OMEGA = 1e-6
 _MARGIN = 0.01  # the solver is certain to succeed this far below (n + 1) π
@@ -73,16 +74,17 @@ def tune(
             omega, state = carry
             value, grad = jax.value_and_grad(objective)(omega)
             grad = jnp.where(jnp.isfinite(grad), grad, 0)
-            update, state = optimizer.update(grad, state, omega, value=value, grad=grad, value_fn=objective)
+            with jax.numpy_dtype_promotion("standard"):  # optax needs it
+                update, state = optimizer.update(grad, state, omega, value=value, grad=grad, value_fn=objective)
             return (inside(omega + update).astype(dtype), state), (omega, value)
 
         start = inside(start)
-        _, (omegas, losses) = lax.scan(step, (start, optimizer.init(start)), length=steps)
+        _, (omegas, losses) = lax.scan(step, varying_like((start, optimizer.init(start))), length=steps)
         return omegas[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))], losses
 
-    starts = (jnp.broadcast_to(value.astype(dtype), shape).ravel() for value in (degree, omega))
-    best, losses = unflatten(jax.jit(jax.vmap(descend))(*starts), shape)
-    if not is_traced(losses) and not np.isfinite(losses).all():
+    starts = broadcast_together(shape, dtype, degree, omega)
+    best, losses = jax.jit(lambda starts: over_batch(lambda flat: jax.vmap(descend)(*flat), starts, shape))(starts)
+    if is_known(losses) and not np.isfinite(losses).all():
         checks.warn("The loss was not finite at some steps, where the optimiser saw no gradient.")
     solution = solve_quietly(degree, best, tol, bound, dtype=dtype)
     warn_of_failures(solution.degree, solution.omega, solution.status)

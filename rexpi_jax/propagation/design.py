@@ -7,17 +7,44 @@ import jax
 import numpy as np
 
 from .. import checks
+from ..meshes import running_now
 from ..planning.estimates import estimate_degree
+from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
 from ..solver.lanes import shared_capacity
 from ..solver.solve import solve_quietly
-from ..tracing import outside_trace
 
 
 class Rational(NamedTuple):
-    """R(Z) ≈ exp(Z) on i[-ω, ω]: partial fractions, or a product if there are no residues."""
+    """R(Z) ≈ exp(Z) on i[-ω, ω]: a product if there are no residues, or else partial fractions.
+
+    In several stages, the residues have the shape of `places`, with 0 where that repeats a pole.
+    """
 
     poles: Any
     residues: Any | None
+
+    @property
+    def stages(self) -> int:
+        if self.residues is None:
+            return self.poles.shape[-1]
+        return self.residues.shape[-2] if self.residues.ndim > self.poles.ndim else 1
+
+
+def places(degree: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each stage a row of the indices of its poles, filled up with repeats, and its count of poles."""
+    groups = [np.sort(from_outside_in(group, degree)) for group in dealt(degree, stages)]
+    return np.array([np.resize(group, groups[0].size) for group in groups]), np.array([*map(len, groups)])
+
+
+def _staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
+    """The residues of stages that are each 1 at 0, and what their cancellation costs."""
+    rows, counts = places(poles.size, stages)
+    parts = [
+        expanded(ProductForm((-1.0) ** count, poles[row[:count]]))
+        for row, count in zip(rows, counts.tolist(), strict=True)
+    ]
+    residues = np.array([np.pad(part.residues, (0, rows.shape[1] - part.residues.size)) for part in parts])
+    return residues, 3 * sum(float(part.rounding_error) for part in parts)
 
 
 def least_tolerance(degree: Any, dtype: np.dtype) -> Any:
@@ -28,7 +55,7 @@ def least_tolerance(degree: Any, dtype: np.dtype) -> Any:
 @lru_cache(maxsize=64)
 def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Rational, Rational, float]:
     """The function, a product of one degree more to compare it with, and its error."""
-    with outside_trace():
+    with running_now():
         guess = int(estimate_degree(min(omega, 1e7), tol, dtype=dtype))
         if guess + 2 > checks.MAX_DENSE_DEGREE:
             raise ValueError(
@@ -42,23 +69,26 @@ def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Ration
             )
         degrees = np.maximum(guess - 1, 1) + np.arange(4)
         solution = solve_quietly(degrees, omega, 1e-3, shared_capacity(int(degrees[-1])), dtype=dtype)
-        fractions = solution.approximant.partial_fractions()
-        poles, residues, cancellation, errors = jax.device_get(
-            (fractions.poles, fractions.residues, fractions.rounding_error, solution.error)
-        )
+        poles, errors = jax.device_get((solution.approximant.poles(), solution.error))
 
-    errors = errors + least_tolerance(degrees, dtype) / 2 + (3 * cancellation if form == "sum" else 0)
-    usable = np.isfinite(poles[:, 0])
-    meets = np.flatnonzero((errors[:-1] <= tol) & usable[:-1] & usable[1:])
-    if not meets.size:
-        cause = (
-            "the partial fractions cancel. Use form='product', a shorter step"
-            if form == "sum"
-            else "of rounding. Use a shorter step"
-        )
-        raise ValueError(
-            f"tol = {tol:.3g} is out of reach, with {errors[:-1].min():.2g} at best, because {cause} or a larger tol."
-        )
-    i, n = meets[0], degrees[meets[0]]
-    chosen = Rational(omega * poles[i, :n], omega * residues[i, :n] if form == "sum" else None)
-    return chosen, Rational(omega * poles[i + 1, : n + 1], None), float(errors[i])
+    errors = errors + least_tolerance(degrees, dtype) / 2
+    usable, best = np.isfinite(poles[:, 0]), np.inf
+    # The fewest stages, and for those the least degree.
+    for stages in range(1, (degrees[-2] + 1) // 2 + 1 if form == "staged" else 2):
+        for i in np.flatnonzero(usable[:-1] & usable[1:] & (degrees[:-1] + 1 >= 2 * stages)):
+            n = degrees[i]
+            residues, cancellation = (None, 0.0) if form == "product" else _staged(poles[i, :n], stages)
+            best = min(best, errors[i] + cancellation)
+            if best <= tol:
+                chosen = Rational(omega * poles[i, :n], None if residues is None else omega * residues)
+                return chosen, Rational(omega * poles[i + 1, : n + 1], None), float(best)
+        if errors[:-1].min() > tol:
+            break
+    cause = (
+        "the partial fractions cancel. Use form='staged' or form='product', a"
+        if form == "sum"
+        else "of rounding. Use a"
+    )
+    raise ValueError(
+        f"tol = {tol:.3g} is out of reach, with {best:.2g} at best, because {cause} shorter step or a larger tol."
+    )

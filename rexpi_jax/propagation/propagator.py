@@ -1,5 +1,6 @@
 """`Propagator`: one step exp(-itH) v for a window of energies, for use in a loop of one's own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +11,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, spec_of, varying_like
 from ..operators import factorisation
-from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, require_size
+from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of, require_size
 from ..operators.foreign import is_linear_operator, unwrapped
 from ..operators.hermitian import hermitian_or_lossy
-from ..operators.kind import Kind, like
-from ..operators.matrix_free import calling_back
+from ..operators.kind import Kind, fold, like
+from ..operators.matrix_free import MatrixFree, calling_back
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sparse import HostSolved
 from ..tracing import is_traced, is_tracing
-from .design import Rational, design
+from .design import Rational, design, places
 from .step import Product
 
 _ITERATIONS = 1000  # the products that an iterative solve is taken to need
@@ -43,21 +45,28 @@ class Propagator:
     def degree(self) -> int:
         return self._rational.poles.shape[-1]
 
+    @property
+    def stages(self) -> int:
+        """The solves of one step that must follow one another. The others are independent."""
+        return self._rational.stages
+
     def __call__(self, H: Any, v: Any, t: Any = None, *, mass: Any = None) -> Array:
         """exp(-itH) v, by default for t = `max_time`. H, v and t may be traced and differentiated.
 
         Under a trace, |t| > `max_time` and solves that fail give NaN. Otherwise they raise.
         With a Hermitian positive definite `mass` M, it solves i M v′ = H v, and norms are M's.
         """
-        v = as_state(v, self._dtype)
-        return require_solved(_apply_step(self, *self._checked(H, v, t, mass), v))
+        kind, t, v = self._prepared(H, v, t, mass)
+        return _run(_apply_step, spec_of(v), self, kind, t, v)
 
     def factor(self, H: Any, t: Any = None, *, mass: Any = None) -> "FactoredStep":
         """The function v ↦ exp(-itH) v, with H checked and, if it is dense, factored once."""
         if is_matrix_free(H) or is_matrix_free(mass):  # they are traced when the size of the state is known
             parts = [calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)]
             return FactoredStep(self, tuple(parts), self._checked_time(t), None)
-        return _factor_step(self, *self._checked(H, None, t, mass))
+        kind, t = beside(self._checked(H, None, t, mass), H, mass)
+        kind = kind if is_tracing() else on_device(kind)
+        return FactoredStep(self, kind, t, left_to_compiler(_factors, (), self, kind, t))
 
     def error_estimate(self, H: Any, v: Any, t: Any = None, *, mass: Any = None) -> Array:
         """An estimate of ‖step(H, v, t) - exp(-itH) v‖, for each column of v. It costs two steps.
@@ -65,15 +74,19 @@ class Propagator:
         It compares with the next degree. Outside the window the two phases level off π apart, so
         the estimate sees whatever part of the state the window misses.
         """
-        v = as_state(v, self._dtype)
-        return require_solved(_estimate_step_error(self, *self._checked(H, v, t, mass), v))
+        kind, t, v = self._prepared(H, v, t, mass)
+        return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v)
+
+    def _prepared(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any, Any]:
+        (kind, t), v = converted_for(lambda v: self._checked(H, v, t, mass), as_state(v, self._dtype, H, mass))
+        return kind, t, v
 
     @property
     def _dtype(self) -> np.dtype:
         return np.finfo(self._rational.poles.dtype).dtype
 
     def _checked_time(self, t: Any) -> Any:
-        t = self.max_time if t is None else checks.finite("t", t).astype(self._dtype)
+        t = self.max_time if t is None else checks.finite_on_host("t", t).astype(self._dtype)
         if np.ndim(t):
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not is_traced(t, self.max_time):
@@ -124,11 +137,12 @@ class FactoredStep:
         if isinstance(H, tuple):
             return self._step(H[0], v, self._time, mass=H[1])
         require_size("H", H.size, v)
-        return require_solved(_apply_step(self._step, H, self._time, v, self._factors))
+        v, (H, t, factors) = varying_like(v, H, self._time), beside((H, self._time, self._factors), v)
+        return _run(_apply_step, spec_of(v), self._step, H, t, v, factors)
 
 
 def checked_window(spectrum: Any) -> tuple[float, float]:
-    window = checks.finite("spectrum", spectrum)
+    window = checks.finite_on_host("spectrum", spectrum)
     if is_traced(window):
         raise TypeError("spectrum fixes the degree, so it cannot be traced. Choose a window that holds every case.")
     if window.shape != (2,):
@@ -154,7 +168,7 @@ def propagator(
         spectrum: The energies (low, high) that the state occupies. H may have others far outside.
         tol: The error allowed in one step, relative to ‖v‖.
         form: "product" solves one after another and is unitary. "sum" makes the solves independent,
-            and refuses a `tol` that cancellation would break.
+            and refuses a `tol` that cancellation would break. "staged" is a product of the fewest sums that meet `tol`.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
     """
     dtype = checks.working_dtype(dtype)
@@ -164,7 +178,7 @@ def propagator(
     low, high = checked_window(spectrum)
     # Even for a single energy, the window keeps some width, so that derivatives in H are right.
     omega = max(max_time * (high - low) / 2, 1.0)
-    rational, reference, error = design(omega, tol, checks.choice("form", form, ("product", "sum")), dtype)
+    rational, reference, error = design(omega, tol, checks.choice("form", form, ("product", "sum", "staged")), dtype)
     real = dtype.type
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
 
@@ -176,8 +190,21 @@ def solve_failure() -> RuntimeError:
     )
 
 
-def require_solved(result: Array) -> Array:
-    if not is_traced(result) and not np.isfinite(result).all():
+def with_solves(function: Callable[..., Array], spec: tuple[Any, ...], H: Kind, v: Any, *others: Any) -> Array:
+    """`left_to_compiler`, for a function that solves with H."""
+    # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
+    if isinstance(H, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
+        return function(H, v, *others)
+    return left_to_compiler(function, spec, H, v, *others)
+
+
+def _run(
+    function: Callable[..., Array], spec: tuple[Any, ...], step: Propagator, H: Kind, t: Any, v: Any, *factors: Any
+) -> Array:
+    result = with_solves(
+        lambda H, v, step, t, *factors: function(step, H, t, v, *factors), spec, H, v, step, t, *factors
+    )
+    if not is_traced(result) and not checks.all_finite(result):
         raise solve_failure()
     return result
 
@@ -196,14 +223,31 @@ def _centre(step: Propagator) -> Array:
     return (step.spectrum[0] + step.spectrum[1]) / 2
 
 
+def _in_stages(product: Product, rational: Rational, H: Kind, t: Array, block: Array, factors: Any) -> Array:
+    shifts, (rows, counts) = product.shifts(t), places(rational.poles.size, rational.stages)
+    residues = rational.residues
+    assert residues is not None
+
+    def summed(block: Array, factors: Any, shifts: Array, residues: Array, sign: Any) -> Array:
+        solved = jax.vmap(H.solve_with, (0, 0, None))(factors, shifts, block)
+        fractions = (residues[:, None, None] * solved).sum(axis=0) / like(product.solved_time(t), block)
+        return like(sign, block) * block + 1j * fractions
+
+    def stage(block: Array, items: tuple[Array, Array, Array]) -> Array:
+        row, residues, sign = items
+        return summed(block, jax.tree.map(lambda leaf: leaf[row], factors), shifts[row], residues, sign)
+
+    if rational.stages == 1:
+        return summed(block, factors, shifts, residues.ravel(), (-1) ** rational.poles.size)
+    return fold(stage, block, (rows, residues, (-1) ** counts), None)
+
+
 def _apply(step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, factors: Any) -> Array:
     H, block, product = H.minus(_centre(step)), v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
     if rational.residues is None:
         moved = product.apply(H, t, block, factors)
     else:
-        solved = jax.vmap(H.solve_with, (0, 0, None))(factors, product.shifts(t), block)
-        fractions = (rational.residues[:, None, None] * solved).sum(axis=0) / like(product.solved_time(t), block)
-        moved = product.shortened(t, block, (-1) ** rational.poles.size * block + 1j * fractions)
+        moved = product.shortened(t, block, _in_stages(product, rational, H, t, block, factors))
     in_time = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
     phase = jnp.exp(-1j * like(t * _centre(step), block)) * checks.nan_unless(in_time, block.dtype)
     return (phase * moved).reshape(v.shape)
@@ -215,9 +259,8 @@ def _apply_step(step: Propagator, H: Kind, t: Array, v: Array, factors: Any = No
 
 
 @jax.jit
-def _factor_step(step: Propagator, H: Kind, t: Array) -> FactoredStep:
-    factors = Product(step._rational.poles, None, step.max_time).factor(H.minus(_centre(step)), t)
-    return FactoredStep(step, H, t, factors)
+def _factors(step: Propagator, H: Kind, t: Array) -> Any:
+    return Product(step._rational.poles, None, step.max_time).factor(H.minus(_centre(step)), t)
 
 
 @jax.jit

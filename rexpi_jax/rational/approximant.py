@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import checks
-from ..batches import Batched, each, each_at
+from ..batches import Batched, each, each_at, points_for
 from ..hardware import program
 from ..kernels.evaluation import barycentric, denominator
 from ..kernels.phase import cos_sin
-from ..tracing import is_traced
-from .forms import PartialFractions, ProductForm, partial_fractions, product_form
+from ..tracing import is_known
+from .forms import PartialFractions, ProductForm, partial_fractions, product_form, staged_fractions
 
 
 @jax.tree_util.register_dataclass
@@ -35,11 +35,11 @@ class Approximant(Batched):
 
     def __call__(self, z: ArrayLike) -> Array:
         """r at complex z. `r(1j * x)` approximates exp(iωx)."""
-        return _evaluate(self, jnp.asarray(checks.numeric("z", z, "iufc"), self.coefficients.dtype))
+        return _evaluate(self, points_for(self, "z", z, self.coefficients.dtype))
 
     def phase_error(self, x: ArrayLike) -> Array:
         """g(x) - ωx in [-π, π] at real x, where r(ix) = exp(i g(x))."""
-        return _phase_error(self, jnp.asarray(checks.numeric("x", x), self.support.dtype))
+        return _phase_error(self, points_for(self, "x", x, self.support.dtype))
 
     def poles(self) -> Array:
         """The n poles, by ascending imaginary part, then NaN as padding. If r ≡ 1 they are infinite."""
@@ -58,8 +58,13 @@ class Approximant(Batched):
         """r as a constant plus n simple fractions. These cancel: see its `rounding_error`."""
         return partial_fractions(self.product_form())
 
+    def staged_fractions(self, stages: int) -> tuple[PartialFractions, ...]:
+        """r as a product of this many partial fractions. Each is unitary, and they cancel far less than one does."""
+        stages = checks.count("stages", stages, 1, checks.MAX_DENSE_DEGREE)
+        return staged_fractions(self.product_form(), stages)
+
     def __repr__(self) -> str:
-        if not isinstance(self.omega, Array | np.ndarray | np.generic) or is_traced(self):
+        if not isinstance(self.omega, Array | np.ndarray | np.generic) or not is_known(self):
             return f"Approximant(omega={self.omega!r})"
         if self.shape:
             return f"Approximant(batch of shape {self.shape})"

@@ -1,16 +1,21 @@
 """An approximant in terms of its poles: as a product, and as partial fractions."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import checks
-from ..batches import Batched, each, each_at
+from ..batches import Batched, each, each_at, points_for
 from ..hardware import program
+from ..kernels.arrays import as_complex
 from ..kernels.evaluation import barycentric, scaled_terms
+from ..tracing import namespace
 from .roots import denominator_zeros
 
 
@@ -26,7 +31,7 @@ class ProductForm(Batched):
     poles: Array
 
     def __call__(self, z: ArrayLike) -> Array:
-        return _evaluate_product(self, jnp.asarray(checks.numeric("z", z, "iufc"), self.poles.dtype))
+        return _evaluate_product(self, points_for(self, "z", z, self.poles.dtype))
 
 
 @jax.tree_util.register_dataclass
@@ -43,17 +48,18 @@ class PartialFractions(Batched):
     rounding_error: Array
 
     def __call__(self, z: ArrayLike) -> Array:
-        return _evaluate_sum(self, jnp.asarray(checks.numeric("z", z, "iufc"), self.poles.dtype))
+        return _evaluate_sum(self, points_for(self, "z", z, self.poles.dtype))
 
 
 def _finite(poles: Array) -> tuple[Array, Array]:
-    exists = jnp.isfinite(poles)
-    return exists, jnp.where(exists, poles, 1)
+    xp = namespace(poles)
+    exists = xp.isfinite(poles)
+    return exists, xp.where(exists, poles, 1)
 
 
 def _product_at(form: ProductForm, z: Array) -> Array:
     exists, poles = _finite(form.poles)
-    return form.constant * jnp.where(exists, 1 + 2 * poles.real / jnp.where(exists, z - poles, 1), 1).prod()
+    return form.constant * jnp.where(exists, 1 + 2 * as_complex(poles.real) / jnp.where(exists, z - poles, 1), 1).prod()
 
 
 def _sum_at(form: PartialFractions, z: Array) -> Array:
@@ -74,10 +80,11 @@ def _evaluate_sum(form: PartialFractions, z: Array) -> Array:
 def _reproduces(form: ProductForm, support: Array, coefficients: Array) -> Array:
     """Whether the product matches r between its support points, as closely as either can be evaluated."""
     between = (support[1:] + support[:-1]) / 2
-    mismatch = jnp.abs(_evaluate_product(form, 1j * between) - barycentric(support, coefficients, 1j * between))
-    terms = scaled_terms(support, coefficients, between) * coefficients
+    z = 1j * as_complex(between)
+    mismatch = jnp.abs(_evaluate_product(form, z) - barycentric(support, coefficients, z))
+    terms = as_complex(scaled_terms(support, coefficients, between)) * coefficients[None]
     of_sum = jnp.abs(terms).sum(axis=1) / jnp.abs(terms.sum(axis=1))
-    of_product = jnp.nansum(jnp.abs(form.poles / (1j * between[:, None] - form.poles)), axis=1)
+    of_product = jnp.nansum(jnp.abs(form.poles[None] / (z[:, None] - form.poles[None])), axis=1)
     return jnp.all(mismatch <= 1000 * jnp.finfo(support.dtype).eps * (support.size * of_sum + of_product))
 
 
@@ -85,8 +92,8 @@ def product_form(support: Array, coefficients: Array, scale: Array, degree: Arra
     """The product form of one approximant."""
     at_zero = barycentric(support, coefficients, jnp.zeros((), coefficients.dtype))
     if support.size == 1:
-        return ProductForm(at_zero + 0 * scale, coefficients[:0])
-    exists = jnp.arange(support.size - 1) < degree
+        return ProductForm(at_zero + as_complex(0 * scale), coefficients[:0])
+    exists = jnp.arange(support.size - 1, dtype=degree.dtype) < degree
     unscaled = 1j * denominator_zeros(support, coefficients, degree, symmetric)
     if symmetric:
         constant = (1 - 2 * (degree % 2)).astype(coefficients.dtype)
@@ -96,27 +103,60 @@ def product_form(support: Array, coefficients: Array, scale: Array, degree: Arra
     found = ProductForm(constant, jnp.where(exists, unscaled, jnp.nan))
     good = _reproduces(*lax.stop_gradient((found, support, coefficients))) & jnp.isfinite(scale)
 
-    poles = jnp.where(scale == 0, jnp.inf, unscaled * (1 / jnp.where(scale == 0, 1, scale)))
+    poles = jnp.where(scale == 0, jnp.inf, unscaled * as_complex(1 / jnp.where(scale == 0, 1, scale)))
     order = jnp.argsort(jnp.where(exists, lax.stop_gradient(poles.imag), jnp.inf))
     constant = jnp.where(jnp.isfinite(poles[0]), constant, at_zero)
     return ProductForm(jnp.where(good, constant, jnp.nan), jnp.where(good & exists, poles, jnp.nan)[order])
 
 
-def _expand(form: ProductForm) -> PartialFractions:
-    exists, poles = _finite(form.poles)
-    others = exists[:, None] & exists[None] & ~jnp.eye(poles.size, dtype=bool)
-    factors = jnp.where(others, 1 + 2 * poles.real[None] / jnp.where(others, poles[:, None] - poles[None], 1), 1)
-    residues = jnp.where(exists, form.constant * 2 * poles.real * factors.prod(axis=1), 0)
+def expanded(form: ProductForm) -> PartialFractions:
+    """The partial fractions of one product, in NumPy or in JAX."""
+    xp, (exists, poles) = namespace(form), _finite(form.poles)
+    others, widths = exists[:, None] & exists[None] & ~xp.eye(poles.size, dtype=bool), 2 * as_complex(poles.real)
+    factors = xp.where(others, 1 + widths[None] / xp.where(others, poles[:, None] - poles[None], 1), 1)
+    residues = xp.where(exists, form.constant * widths * factors.prod(axis=1), 0)
     # The terms are largest where the interval passes a pole. Their errors add up at random, and each
     # residue carries the rounding of its n factors.
-    nearest = 1j * jnp.clip(poles.imag, -1, 1)
-    squares = (jnp.abs(residues[None] / (nearest[:, None] - poles[None])) ** 2).sum(axis=1)
+    nearest = 1j * as_complex(xp.clip(poles.imag, -1, 1))
+    squares = (xp.abs(residues[None] / (nearest[:, None] - poles[None])) ** 2).sum(axis=1)
     count = exists.sum().astype(squares.dtype)
-    rounding = jnp.finfo(squares.dtype).eps * jnp.sqrt((1 + squares.max(initial=0)) * (4 + count) / 2)
-    residues = jnp.where(jnp.isnan(form.poles), jnp.nan, residues)
-    return PartialFractions(form.constant, residues, form.poles, lax.stop_gradient(rounding * jnp.abs(form.constant)))
+    rounding = (
+        np.finfo(squares.dtype).eps * xp.sqrt((1 + squares.max(initial=0)) * (4 + count) / 2) * xp.abs(form.constant)
+    )
+    residues = xp.where(xp.isnan(form.poles), np.nan, residues)
+    return PartialFractions(form.constant, residues, form.poles, rounding if xp is np else lax.stop_gradient(rounding))
 
 
 @program
 def partial_fractions(form: ProductForm) -> PartialFractions:
-    return each(_expand, form, form.shape, form.poles.shape[-1] ** 2)
+    return each(expanded, form, form.shape, form.poles.shape[-1] ** 2)
+
+
+def dealt(size: int, stages: int) -> list[np.ndarray]:
+    """For each stage, its places among `size` poles that are listed pair by pair. The pairs are dealt in turn,
+    so that the poles of a stage lie far apart, and their fractions cancel little."""
+    places = np.arange(size)
+    return [places[places // 2 % stages == stage] for stage in range(stages)]
+
+
+def from_outside_in(places: Any, degree: Any) -> Any:
+    """The index among the ascending poles of those at these places in a list that goes pair by pair inwards."""
+    return namespace(places, degree).where(places % 2 == 0, places // 2, degree - 1 - places // 2)
+
+
+def in_stages(form: ProductForm, stages: int) -> list[ProductForm]:
+    """One product as a product of shorter ones. The first takes whatever is left of the constant."""
+    xp, products = namespace(form), []
+    degree = (~xp.isnan(form.poles)).sum().astype(np.int32)
+    for places in dealt(form.poles.size, stages):
+        places = places.astype(np.int32)
+        poles = xp.where(places < degree, form.poles[xp.maximum(from_outside_in(places, degree), 0)], np.nan)
+        sign = (1 - 2 * (xp.isfinite(poles).sum() % 2)).astype(poles.dtype)
+        products.append(ProductForm(sign + 0 * form.constant, poles[xp.argsort(poles.imag)]))
+    rest = math.prod((product.constant for product in products[1:]), start=form.constant)
+    return [ProductForm(rest, products[0].poles), *products[1:]]
+
+
+@partial(program, static_argnums=1)
+def staged_fractions(form: ProductForm, stages: int) -> tuple[PartialFractions, ...]:
+    return each(lambda one: tuple(map(expanded, in_stages(one, stages))), form, form.shape, form.poles.shape[-1] ** 2)

@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arrays import select, sums
+from ..kernels.arrays import as_complex, select, sums
+from ..meshes import varying_like
+from ..tracing import opaque
 
 _MAX_STEPS = 200
 
@@ -21,7 +23,7 @@ _MAX_STEPS = 200
 def _terms(support: Array, coefficients: Array, x: Array) -> tuple[Array, Array]:
     """b_j / (x - y_j) and 1 / (x - y_j), both 0 where the coefficient is."""
     used = coefficients != 0
-    kernel = jnp.where(used, 1 / jnp.where(used, x - support, 1), 0)
+    kernel = jnp.where(used, 1 / jnp.where(used, x - as_complex(support), 1), 0)
     return coefficients * kernel, kernel
 
 
@@ -40,13 +42,15 @@ def _mirrored_terms(support: Array, coefficients: Array, x: Array) -> Array:
     difference = lax.complex(
         (x.real - support) * (x.real + support) - x.imag**2, jnp.full_like(support, 2 * x.real * x.imag)
     )
-    return (x * coefficients.real + 1j * support * coefficients.imag) / jnp.where(coefficients != 0, difference, 1)
+    return (x * as_complex(coefficients.real) + 1j * as_complex(support * coefficients.imag)) / jnp.where(
+        coefficients != 0, difference, 1
+    )
 
 
 def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array | bool, mirrored: bool) -> Array:
     """A zero of q = d(x) Π (x - y_j), by Laguerre's method. Steps are halved until |q| falls."""
     eps, used = jnp.finfo(support.dtype).eps, coefficients != 0
-    degree = (used.sum() - 1).astype(support.dtype)
+    degree = (used.sum() - 1).astype(coefficients.dtype)
 
     def descend(old: _Descent) -> _Descent:
         x = old.x - old.step
@@ -67,8 +71,12 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
         return select(height < old.height, fell, rose)
 
     unknown = jnp.asarray(jnp.inf, support.dtype)
-    state = _Descent(jnp.int32(0), start, unknown, unknown, jnp.zeros_like(start), (degree < 1) | ~jnp.asarray(wanted))
-    return lax.while_loop(lambda state: (state.tries < _MAX_STEPS) & ~state.done, descend, state).x
+    state = _Descent(
+        jnp.int32(0), start, unknown, unknown, jnp.zeros_like(start), (degree.real < 1) | ~jnp.asarray(wanted)
+    )
+    return lax.while_loop(
+        lambda state: (state.tries < _MAX_STEPS) & ~state.done, descend, varying_like(state, coefficients)
+    ).x
 
 
 def _next_zero(
@@ -88,8 +96,10 @@ def _next_zero(
 
 
 def _divide_out(support: Array, coefficients: Array, zero: Array, dropped: Array) -> Array:
-    divided = jnp.where(coefficients != 0, coefficients * (support - dropped) / (support - zero), 0)
-    return divided / (jnp.abs(divided.real) + jnp.abs(divided.imag)).max()
+    divided = jnp.where(
+        coefficients != 0, coefficients * as_complex(support - dropped) / (as_complex(support) - zero), 0
+    )
+    return divided / as_complex((jnp.abs(divided.real) + jnp.abs(divided.imag)).max())
 
 
 def _one_by_one(support: Array, original: Array) -> Array:
@@ -104,7 +114,7 @@ def _without_imaginary_zero(support: Array, coefficients: Array, degree: Array) 
     """For an odd degree: the zero on the imaginary axis, and the support and coefficients of the rest."""
 
     def value(depth: Array) -> Array:  # real, because d is symmetric
-        return _terms(support, coefficients, -1j * depth)[0].sum().real
+        return _terms(support, coefficients, -1j * as_complex(depth))[0].sum().real
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0] * ends[1])
@@ -112,14 +122,19 @@ def _without_imaginary_zero(support: Array, coefficients: Array, degree: Array) 
 
     eps = jnp.asarray(jnp.finfo(support.dtype).eps)
     shallow = value(0 * eps)
-    zero = -1j * lax.fori_loop(0, 64, halve, (eps, 1 / eps))[0]
+    zero = -1j * as_complex(lax.fori_loop(0, 64, halve, varying_like((eps, 1 / eps), shallow))[0])
     # The two innermost support points give way to one at 0.
     inner = (degree + 1) // 2
     y = support[inner]
     divided = jnp.where(
-        coefficients != 0, coefficients * (support - y) * (support + y) / (support * (support - zero)), 0
+        coefficients != 0,
+        coefficients
+        * as_complex(support - y)
+        * as_complex(support + y)
+        / (as_complex(support) * (as_complex(support) - zero)),
+        0,
     )
-    return zero, support.at[inner].set(0), 1j * divided.at[inner].set(shallow * y * y / zero)
+    return zero, support.at[inner].set(0), 1j * divided.at[inner].set(as_complex(shallow * y * y) / zero)
 
 
 def _last_pair(support: Array, coefficients: Array) -> Array:
@@ -128,12 +143,12 @@ def _last_pair(support: Array, coefficients: Array) -> Array:
     y, b = support[outer], coefficients[outer] / jnp.where(support == 0, coefficients, 0).sum()
     leading = 1 + 2 * b.real
     root = jnp.sqrt((leading - b.imag**2).astype(b.dtype))
-    return y * (jnp.stack([root, -root]) - 1j * b.imag) / leading
+    return as_complex(y) * (jnp.stack([root, -root]) - 1j * as_complex(b.imag)) / as_complex(leading)
 
 
 def _in_pairs(support: Array, original: Array, degree: Array) -> Array:
     """The zeros of a symmetric d, which come in pairs X and -conj(X)."""
-    pairs, index = degree // 2, jnp.arange(support.size - 1)
+    pairs, index = degree // 2, jnp.arange(support.size - 1, dtype=degree.dtype)
     single, *rest = _without_imaginary_zero(support, original, degree)
     support, even = select(degree % 2 == 1, rest, [support, original])
     mirror = jnp.argmax((support[:, None] == -support[None]) & (even != 0)[None], axis=1)
@@ -146,7 +161,7 @@ def _in_pairs(support: Array, original: Array, degree: Array) -> Array:
         divided = jnp.where(divided != 0, divided + divided[mirror].conj(), 0)
         return jnp.where(wanted, divided, coefficients), zero
 
-    last_three, zeros = lax.scan(peel, even, jnp.arange(support.size // 2) < pairs - 1)
+    last_three, zeros = lax.scan(peel, even, jnp.arange(support.size // 2, dtype=degree.dtype) < pairs - 1)
     paired = jnp.where(index % 2 == 0, zeros[index // 2], -zeros[index // 2].conj())
     paired = jnp.where(index // 2 == pairs - 1, _last_pair(support, last_three)[index % 2], paired)
     return jnp.where(index < 2 * pairs, paired, single)
@@ -155,15 +170,16 @@ def _in_pairs(support: Array, original: Array, degree: Array) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def denominator_zeros(support: Array, coefficients: Array, degree: Array, symmetric: bool) -> Array:
     """The `degree` zeros of d, then -i as padding. If d is `symmetric`, they come in exact pairs."""
+    support, coefficients, degree = varying_like((support, coefficients, degree))
     zeros = _in_pairs(support, coefficients, degree) if symmetric else _one_by_one(support, coefficients)
-    return jnp.where(jnp.arange(zeros.size) < degree, zeros, -1j)
+    return jnp.where(jnp.arange(zeros.size, dtype=degree.dtype) < degree, zeros, -1j)
 
 
 @denominator_zeros.defjvp
 def _zeros_jvp(symmetric: bool, primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     support, coefficients, degree = primals
-    zeros = denominator_zeros(support, coefficients, degree, symmetric)
-    terms, kernel = _terms(support, coefficients, zeros[:, None])
-    change = (tangents[1] * kernel + terms * kernel * tangents[0]).sum(axis=1)
-    exists = jnp.arange(zeros.size) < degree
+    zeros = opaque(lambda *arrays: denominator_zeros(*arrays, symmetric), *primals)
+    terms, kernel = _terms(support[None], coefficients[None], zeros[:, None])
+    change = (tangents[1][None] * kernel + terms * kernel * as_complex(tangents[0])[None]).sum(axis=1)
+    exists = jnp.arange(zeros.size, dtype=degree.dtype) < degree
     return zeros, jnp.where(exists, change / jnp.where(exists, (terms * kernel).sum(axis=1), 1), 0)

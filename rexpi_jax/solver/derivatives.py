@@ -14,14 +14,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .. import checks
 from ..hardware import program, stored
-from ..kernels.arrays import alternating_sign, position, total
+from ..kernels.arrays import alternating_sign, in_use, position, select, total
 from ..kernels.corrections import extremum_weights, node_response
 from ..kernels.interpolation import interpolate, phase_error, slope_change
+from ..tracing import opaque
 from .lanes import Folded, map_lanes, solve_flat
 from .problem import Method, Problem
 from .status import Status
@@ -33,19 +34,19 @@ def _chunk_slopes(solution: Folded) -> dict[str, Array]:
     """d/dω of the fields that depend on it, for one chunk."""
     r, nodes, extrema = solution.r, solution.nodes, solution.extrema
     degree, index = r.degree, position(nodes)
-    points = jnp.where(index <= degree, extrema, extrema[0])
+    points = jnp.where(in_use(nodes, degree), extrema, extrema[:1])
     e = phase_error(r, points)
     weights = -alternating_sign(index, nodes.dtype) * extremum_weights(r, extrema, e.modulus_squared)  # λ_i s_i
     norm = total(jnp.abs(weights), degree)
     phase_slope = jnp.sum(r.cosine, axis=0) ** 2 / norm
     best_phase = total(jnp.abs(weights * e.value), degree) / norm  # right to second order in δ
 
-    node_slopes = node_response(r, nodes, extrema, weights * phase_slope)
+    node_slopes = node_response(r, nodes, extrema, weights * phase_slope[None])
     # The change of r that keeps it interpolating while ω and the nodes move.
     _, r_slope = jax.jvp(partial(interpolate, degree), (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes))
     r_slope = r_slope._replace(**stored({name: getattr(r_slope, name) for name in _OF_R}))
     tilt = slope_change(r, r_slope, points)
-    interior = (index > 0) & (index <= degree)
+    interior = (index > 0) & in_use(nodes, degree)
     slopes = {
         "error": jnp.cos(best_phase / 2) * phase_slope,
         "nodes": node_slopes,
@@ -53,7 +54,7 @@ def _chunk_slopes(solution: Folded) -> dict[str, Array]:
         **{name: getattr(r_slope, name) for name in _OF_R},
     }
     optimal = (solution.status <= int(Status.ROUNDOFF)) & ~solution.below_rounding
-    return jax.tree.map(lambda slope: jnp.where(optimal, slope, 0), slopes)
+    return select(optimal, slopes, jax.tree.map(jnp.zeros_like, slopes))
 
 
 @partial(program, static_argnums=0)
@@ -83,21 +84,23 @@ def solve_differentiably(method: Method, problem: Problem, nodes: Array | None) 
     return solve_flat(method, problem, nodes)
 
 
-@solve_differentiably.defjvp
 def _solve_jvp(
     method: Method, primals: tuple[Problem, Array | None], tangents: tuple[Problem, Any]
 ) -> tuple[Folded, Folded]:
-    solution = solve_differentiably(method, *primals)
-    moved = _scaled(_slopes(method, solution), tangents[0].omega)
+    solution = opaque(partial(solve_differentiably, method), *primals)
     still = jax.tree.map(_no_change, solution)
+    if isinstance(tangents[0].omega, SymbolicZero):
+        return solution, still
+    moved = _scaled(_slopes(method, solution), tangents[0].omega)
     r = still.r._replace(**{name: moved.pop(name) for name in _OF_R})
     return solution, still._replace(r=r, lower_bound=moved["error"], **moved)
 
 
+solve_differentiably.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
 def _no_change(value: Array) -> Any:
-    return (
-        jnp.zeros_like(value) if jnp.issubdtype(value.dtype, jnp.floating) else np.zeros(value.shape, jax.dtypes.float0)
-    )
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
 @jax.custom_jvp
@@ -109,7 +112,7 @@ def undefined_slope(x: Array, failed: Array) -> Array:
 
 @undefined_slope.defjvp
 def _undefined_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    zeros = undefined_slope(*primals)
+    zeros = opaque(undefined_slope, *primals)
     change = jnp.where(primals[1], tangents[0] * (1 + zeros), 0)
     # A product with NaN would also spoil a zero (co)tangent, and with it the good members' rows of a
     # Jacobian. As the "solve" of a linear system, this rule is allowed to leave zeros alone.

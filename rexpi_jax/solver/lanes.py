@@ -13,6 +13,7 @@ from .. import hardware
 from ..batches import flatten, over_batch, unflatten
 from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
+from ..meshes import is_vmapped_over_mesh
 from .driver import begin, iterate
 from .problem import Method, Problem
 from .status import Status
@@ -91,18 +92,21 @@ def _solve_chunk(method: Method, chunk: tuple[Problem, Array | None]) -> Folded:
 def solve_flat(method: Method, problem: Problem, nodes: Array | None) -> Folded:
     """Solve a flat batch. A caller's `vmap` only lengthens the batch, so it costs no speed."""
 
-    @custom_vmap
     def solve(problem: Problem, nodes: Array | None) -> Folded:
         return map_lanes(partial(_solve_chunk, method), (problem, nodes), method)
 
-    @solve.def_vmap
     def merge_axes(size: int, mapped: list[Any], *arguments: Any) -> tuple[Folded, Any]:
         spread = jax.tree.map(
             lambda leaf, is_mapped: leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape)),
             list(arguments),
             mapped,
         )
-        result = over_batch(lambda flat: solve_flat(method, *flat), spread, spread[0].omega.shape)
+        if is_vmapped_over_mesh():  # merged, the axis would no longer be sharded
+            result = jax.vmap(solve)(*spread)
+        else:
+            result = over_batch(lambda flat: solve_flat(method, *flat), spread, spread[0].omega.shape)
         return result, jax.tree.map(lambda _: True, result)
 
-    return solve(problem, nodes)
+    merging = custom_vmap(solve)
+    merging.def_vmap(merge_axes)
+    return merging(problem, nodes)

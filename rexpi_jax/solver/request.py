@@ -1,7 +1,7 @@
 """From a user's arguments to one batch, and from that to problems that the driver can take."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from .. import checks, hardware
-from ..batches import flatten
+from ..batches import broadcast_together, flatten
 from ..kernels.arrays import folded_length
-from ..tracing import is_traced, namespace
+from ..meshes import beside
+from ..tracing import is_known, is_traced, namespace
 from .lanes import shared_capacity, shared_count
 from .problem import STARTS, STRATEGIES, Method, Problem
 from .unfolding import fold_nodes
@@ -81,9 +82,9 @@ def make_request(
         degree=degree.shape, omega=omega.shape, tol=tol.shape, start=() if nodes is None else nodes.shape[:-1]
     )
     require_affordable_batch(shape, bound, 1, degree, omega, tol)
-    if dtype == np.float32 and not is_traced(omega):
-        checks.require(np.abs(omega) <= np.finfo(dtype).max, "omega", omega, "within the range of float32")
-    values = (degree, omega, tol if is_traced(tol) else np.maximum(tol, SMALLEST_TOL), steps, bound)
+    if dtype == np.float32 and is_known(omega):
+        checks.require(np.abs(np.asarray(omega)) <= np.finfo(dtype).max, "omega", omega, "within the range of float32")
+    values = (degree, omega, np.maximum(tol, SMALLEST_TOL) if namespace(tol) is np else tol, steps, bound)
 
     xp = namespace(values, nodes)
     if xp is np:
@@ -91,6 +92,7 @@ def make_request(
         for column, value in enumerate(values):
             rows[..., column] = value
     else:
+        values, nodes = beside((values, nodes), values, nodes)
         rows = _stacked(values, shape, dtype)
     if nodes is not None:
         nodes = _widened(nodes, degree, 2 * method.capacity + 1)
@@ -100,11 +102,15 @@ def make_request(
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _stacked(values: tuple[Array, ...], shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return jnp.stack([jnp.broadcast_to(value.astype(dtype), shape) for value in values], axis=-1)
+    # Unlike `stack`, `where` takes columns that a caller's `vmap` has sharded beside others that it has not.
+    first, *others = (column[..., None] for column in broadcast_together(shape, dtype, *values))
+    places = np.arange(len(values)).reshape(*[1] * len(shape), -1)
+    return reduce(lambda rows, new: jnp.where(places == new[0], new[1], rows), enumerate(others, 1), first)
 
 
 def _start_nodes(start: Any, max_degree: int) -> Any:
     nodes = checks.numeric("start", start)
+    nodes = nodes if nodes.dtype.kind == "f" else nodes.astype(np.float32)
     if nodes.ndim == 0 or nodes.shape[-1] % 2 == 0:
         raise ValueError(
             f"start must be 'prolate', 'blend', or the 2·degree + 1 = {2 * max_degree + 1} nodes of an earlier "
@@ -115,19 +121,21 @@ def _start_nodes(start: Any, max_degree: int) -> Any:
 
 def _widened(nodes: Any, degree: Any, width: int) -> Any:
     """Start nodes, checked if they are concrete, and padded with NaN or cut to a fixed width."""
-    xp = jnp if is_traced(nodes) else np
-    nodes = xp.concatenate([nodes, xp.full((*nodes.shape[:-1], max(width + 1 - nodes.shape[-1], 0)), np.nan)], axis=-1)
-    if not is_traced(nodes, degree):
-        for holds, demand in _node_conditions(np, nodes, degree):
+    xp = namespace(nodes)
+    nodes = xp.concatenate(
+        [nodes, xp.full((*nodes.shape[:-1], max(width + 1 - nodes.shape[-1], 0)), np.nan, nodes.dtype)], axis=-1
+    )
+    if is_known(nodes, degree):
+        for holds, demand in _node_conditions(np, np.asarray(nodes), np.asarray(degree)):
             if not holds.all():
                 raise ValueError(f"start must hold {demand}, as the nodes of an earlier solution of that degree do.")
     return nodes[..., : width + 1]
 
 
 def _node_conditions(xp: Any, nodes: Any, degree: Any) -> list[tuple[Any, str]]:
-    index, last = xp.arange(nodes.shape[-1]), 2 * degree[..., None].astype(np.int32)
-    nodes, used = xp.broadcast_arrays(nodes, index <= last)
-    mirror = xp.take_along_axis(nodes, xp.broadcast_to(xp.maximum(last - index, 0), nodes.shape), axis=-1)
+    index, last = xp.arange(nodes.shape[-1], dtype=np.int32), 2 * degree[..., None].astype(np.int32)
+    nodes, index, last = xp.broadcast_arrays(nodes, index, last)
+    used, mirror = index <= last, xp.take_along_axis(nodes, xp.maximum(last - index, 0), axis=-1)
     return [
         ((xp.isnan(nodes) != used).all(axis=-1), "2·degree + 1 numbers for each problem, with NaN only after them"),
         ((~used | (xp.abs(nodes) < 1)).all(axis=-1), "nodes strictly between -1 and 1"),

@@ -11,7 +11,7 @@ from jax import Array
 from .. import checks
 from ..batches import Batched
 from ..rational.approximant import Approximant
-from ..tracing import is_traced
+from ..tracing import is_known, is_traced
 from .status import Status
 
 
@@ -47,7 +47,7 @@ class Solution(Batched):
         return self.status <= int(Status.ROUNDOFF)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or not is_known(self):
             return f"Solution(error={self.error!r})"
         if self.shape:
             return f"Solution(batch of shape {self.shape}: {tally(self.status) or 'empty'})"
@@ -78,7 +78,11 @@ def _advice(failure: Status, degree: int, omega: float) -> str:
 
 def warn_of_failures(degree: Any, omega: Any, status: Any) -> None:
     """Outside a trace, one warning at the user's call that says what failed and what to do about it."""
-    if is_traced(degree, omega, status) or (status := np.asarray(status)).max(initial=0) <= Status.ROUNDOFF:
+    if (
+        not is_known(status)
+        or is_traced(degree, omega)
+        or (status := np.asarray(status)).max(initial=0) <= Status.ROUNDOFF
+    ):
         return
     sentences = []
     for failure in (Status.TRIVIAL, Status.MAX_STEPS):

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from .. import hardware
 from ..batches import over_batch, unflatten
-from ..tracing import is_traced
+from ..tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
 from .problem import Method
 from .request import Request, make_request, screen
@@ -106,7 +106,7 @@ def solve_request(method: Method, request: Request, max_degree: int) -> Solution
     if not hardware.is_staged(request):
         device, shape = hardware.device_of(request), request.shape
         method = method._replace(platform=device.platform)
-        if shape and isinstance(request.rows, np.ndarray):
+        if shape and isinstance(request.rows, np.ndarray) and jax.sharding.get_abstract_mesh().empty:
             seconds = math.prod(shape) * hardware.solve_seconds(method.capacity)
             workers = min(hardware.worker_count(device, seconds), max(math.prod(shape), 1))
             pieces = hardware.on_threads(partial(_solve, method), request.pieces(workers))
@@ -116,5 +116,6 @@ def solve_request(method: Method, request: Request, max_degree: int) -> Solution
                 else _joined(pieces, shape, max_degree)
             )
     # Under `grad` without `jit`, the loop still gets concrete input, and so compiles as a program of its own.
-    solution = (_solve_in_parts if is_traced(request) and not hardware.is_staged() else _solve)(method, request)
+    with nans_unwatched():
+        solution = (_solve_in_parts if is_traced(request) and not hardware.is_staged() else _solve)(method, request)
     return solution if max_degree == method.capacity else _narrowed(solution, max_degree)

@@ -30,7 +30,7 @@ def unfold_points(half: Array, count: Array, size: int) -> Array:
 
 def fold_nodes(nodes: Array, degree: Array, length: int) -> Array:
     """The folded half of ascending, mirrored nodes."""
-    index = jnp.arange(length)[None]
+    index = jnp.arange(length, dtype=jnp.int32)[None]
     return jnp.where(index < degree[:, None], -nodes[:, jnp.minimum(index[0], nodes.shape[1] - 1)], 0)
 
 

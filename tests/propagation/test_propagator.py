@@ -85,6 +85,26 @@ def test_blocks_of_columns_and_the_sum_form():
         rx.propagator(2.0, WINDOW, tol=1e-12, form="sum")
 
 
+@pytest.mark.parametrize(("omega", "degrees", "most"), [(1.0, (5, 7), 1), (12.8, (11, 13), 2), (740.0, (250, 256), 4)])
+def test_few_stages_reach_any_accuracy(omega, degrees, most):
+    staged, energies = rx.propagator(omega, (-1, 1), tol=1e-11, form="staged"), np.linspace(-1, 1, 401)
+    assert degrees[0] <= staged.degree <= degrees[1]
+    assert staged.stages <= most
+    errors = abs(staged(rx.Tridiagonal(energies, 0.0), np.ones(401)) - np.exp(-1j * omega * energies))
+    assert errors.max() <= staged.error <= 1e-11
+
+
+def test_stages_count_the_solves_in_a_row_in_every_form():
+    product, summed, staged = (
+        rx.propagator(12.8, (-1, 1), tol=tol, form=form)
+        for form, tol in (("product", 1e-12), ("sum", 1e-6), ("staged", 1e-12))
+    )
+    assert (product.stages, summed.stages) == (product.degree, 1)
+    assert 1 < staged.stages <= 4
+    H, v = np.array([[0.3, 0.5], [0.5, -0.2]]), np.array([0.6, 0.8])
+    np.testing.assert_allclose(staged.factor(H, -7.0)(v), exact_evolution(H, v, [-7.0])[0], atol=1e-12)
+
+
 def test_scan_and_vmap_with_nan_past_max_time(step):
     @jax.jit
     def run(step, times):
