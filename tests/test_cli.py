@@ -53,6 +53,23 @@ def test_json_can_be_evaluated_with_numpy_alone(command, omega):
         assert abs(r - np.exp(document["omega"] * z[:, 0])).max() == pytest.approx(document["error"], rel=1e-6)
 
 
+def test_stages_are_added_to_the_json(command):
+    plain, staged = (
+        json.loads(command(f"solve --degree 32 --omega 62.29 --json{more}")[1]) for more in ("", " --stages 3")
+    )
+    stages = staged.pop("stages")
+    assert staged == plain
+    z, r = 1j * np.linspace(-1, 1, 2001), 1
+    for stage in stages:
+        constant, poles, residues = (
+            np.reshape(stage[key], (-1, 2)) @ [1, 1j] for key in ("constant", "poles", "residues")
+        )
+        r = r * (constant + (residues / (z[:, None] - poles)).sum(1))
+    assert len(stages) == 3
+    assert abs(r - np.exp(62.29 * z)).max() < 4e-12 < plain["rounding_error"] / 1e4
+    assert command("solve --degree 32 --omega 62.29 --stages 3")[0] == 2
+
+
 def test_any_two_of_degree_omega_and_error(command):
     assert "omega        8.50699" in command("solve --degree 3 --error 0.4184226116")[1]
     assert "degree       3\n" in command("solve --omega 8.507 --error 0.42")[1]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import plot
 from ..planning.search import find_degree, find_frequency
+from ..rational.forms import PartialFractions
 from ..solver.solution import Solution
 from ..solver.solve import solve
 from ..solver.status import Status
@@ -52,8 +53,8 @@ def report(solution: Solution) -> str:
     return "\n".join(f"{name:<12} {value}" for name, value in lines.items())
 
 
-def as_json(solution: Solution) -> str:
-    fractions = jax.device_get(solution.approximant.partial_fractions())
+def _fractions_as_json(fractions: PartialFractions) -> dict[str, Any]:
+    fractions = jax.device_get(fractions)
     finite = np.isfinite(fractions.poles)
     if not np.isfinite([fractions.constant, *fractions.residues[finite]]).all():
         raise RuntimeError("this approximant has no partial fractions in float64; leave out --json to see its error")
@@ -61,17 +62,25 @@ def as_json(solution: Solution) -> str:
     def pairs(values: Any) -> Any:
         return np.stack([values.real, values.imag], axis=-1).tolist()
 
+    return {
+        "constant": pairs(fractions.constant),
+        "poles": pairs(fractions.poles[finite]),
+        "residues": pairs(fractions.residues[finite]),
+        "rounding_error": float(fractions.rounding_error),
+    }
+
+
+def as_json(solution: Solution, stages: int | None) -> str:
     fields = ("degree", "omega", "error", "lower_bound", "delta", "steps", "nodes", "extrema")
     document = {
         "format_version": JSON_FORMAT_VERSION,
         "status": Status(int(solution.status)).name,
         "success": bool(solution.success),
         **{name: np.asarray(getattr(solution, name)).tolist() for name in fields},
-        "constant": pairs(fractions.constant),
-        "poles": pairs(fractions.poles[finite]),
-        "residues": pairs(fractions.residues[finite]),
-        "rounding_error": float(fractions.rounding_error),
+        **_fractions_as_json(solution.approximant.partial_fractions()),
     }
+    if stages is not None:
+        document["stages"] = [*map(_fractions_as_json, solution.approximant.staged_fractions(stages))]
     return (
         "{\n"
         + ",\n".join(f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
@@ -80,9 +89,11 @@ def as_json(solution: Solution) -> str:
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.stages is not None and not arguments.json:
+        raise ValueError("--stages goes with --json")
     check_picture(arguments.plot)
     solution = jax.device_get(_solution(arguments))
-    print(as_json(solution) if arguments.json else report(solution), flush=True)
+    print(as_json(solution, arguments.stages) if arguments.json else report(solution), flush=True)
     if arguments.plot:
         write_picture(arguments.plot, lambda ax: plot.error(solution, ax))
     return 0 if solution.success else 1
