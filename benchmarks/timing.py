@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import jax
-from threadpoolctl import threadpool_limits
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 
@@ -33,6 +32,8 @@ def warm(*functions, seconds=1.5):
 
 def peer(function, repeats=1):
     """A NumPy peer's best time, on the faster of 1 and 2 BLAS threads."""
+    from threadpoolctl import threadpool_limits
+
     times = []
     for threads in (1, 2):
         with threadpool_limits(threads):
