@@ -1,13 +1,15 @@
-"""Recompute the tables and figures of T. Jawecki, arXiv:2504.10062: python benchmarks/paper.py [--degree 256]"""
+"""Recompute the tables and figures of T. Jawecki, arXiv:2504.10062: python benchmarks/paper.py --help"""
 
 import argparse
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from timing import FIGURES, row, table
 
 import rexpi_jax as rx
+from rexpi_jax.methods.aaa import approximant_of, greedy_fit
 from rexpi_jax.planning.paper_estimates import fitted_coefficients
 
 # ω, then the paper's best error (Table 2), AAA error and adaptive AAA error (Table 3).
@@ -32,8 +34,8 @@ PAPER = {
     ],
 }
 TEST_NODES = {32: 4900, 256: 35000}
-LAWSON_NODES = {32: ("adaptive", 1100, 4900), 256: ("adaptive", 4600)}
-LAWSON_STEPS = {32: (0, 1, 3, 10, 30, 100), 256: (0, 5, 20)}
+LAWSON_NODES = {32: ("adaptive", 1100, 4900), 256: ("adaptive", 4600, 35000)}
+LAWSON_STEPS = (0, 1, 3, 10, 30, 100)
 
 
 def in_groups(function, degrees, values):
@@ -119,18 +121,23 @@ def convergence(n, omegas):
     return figure
 
 
+def lawson_runs(n, omega, count):
+    """What `assess` says after each of LAWSON_STEPS. `rx.aaa` would repeat the greedy fit for each."""
+    nodes = None if count == "adaptive" else np.linspace(-1, 1, count)
+    fit = jax.jit(greedy_fit, static_argnums=0)(n, omega, nodes)
+    return [rx.assess(jax.jit(approximant_of)(fit, omega, nodes, np.int32(steps))) for steps in LAWSON_STEPS]
+
+
 def lawson(n, omegas):
     """Figures 6 and 7."""
-    omegas, steps = omegas if n == 32 else omegas[2::2], LAWSON_STEPS[n]
+    steps = LAWSON_STEPS
     best = rx.solve(n, omegas).error
     figure, axes = plt.subplots(
         2, len(LAWSON_NODES[n]), figsize=(12, 6), layout="constrained", sharey="row", sharex=True
     )
     table(f"Error over the best after {steps[-1]} Lawson steps", "test nodes", *omegas)
     for (top, bottom), nodes in zip(axes.T, LAWSON_NODES[n], strict=True):
-        errors, _, deltas = np.swapaxes(
-            [rx.assess(rx.aaa(n, omegas, test_nodes=nodes, lawson_steps=k)) for k in steps], 0, 1
-        )
+        errors, _, deltas = np.transpose([lawson_runs(n, omega, nodes) for omega in omegas])
         top.semilogy(steps, errors, ".-", label=[f"ω = {omega}" for omega in omegas])
         top.hlines(best, 0, steps[-1], colors="0.5", linestyles="dotted")
         top.set(title=f"test nodes: {nodes}", ylabel="error")
@@ -145,14 +152,19 @@ def lawson(n, omegas):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--degree", type=int, choices=PAPER, default=32)
+    parser.add_argument("--lawson", action="store_true", help="only Lawson's figure, which at n = 256 takes long")
     parser.add_argument("--output", type=Path, default=FIGURES, help="the folder for the pictures")
     arguments = parser.parse_args()
     n, omegas = arguments.degree, np.array(PAPER[arguments.degree])[:, 0]
     arguments.output.mkdir(parents=True, exist_ok=True)
-    tables(n, omegas)
-    figures = {f"convergence-{n}": convergence(n, omegas), f"lawson-{n}": lawson(n, omegas)}
-    if n == 32:  # these two do not depend on the degree
-        figures |= {"scaling": scaling_and_coefficients(), "estimates": estimates()}
+    figures = {}
+    if not arguments.lawson:
+        tables(n, omegas)
+        figures[f"convergence-{n}"] = convergence(n, omegas)
+        if n == 32:  # these two do not depend on the degree
+            figures |= {"scaling": scaling_and_coefficients(), "estimates": estimates()}
+    if arguments.lawson or n == 32:
+        figures[f"lawson-{n}"] = lawson(n, omegas)
     for name, figure in figures.items():
         figure.savefig(arguments.output / f"paper-{name}.png", dpi=80)
 
