@@ -4,14 +4,19 @@ Concrete values are checked on the host, before anything compiles. Traced ones p
 """
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .meshes import gathered
 from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
+
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
+"""A number, an array, or nested lists of them."""
 
 MAX_DEGREE = 65536
 MAX_DENSE_DEGREE = 8192  # for what needs n² memory, and for float32, in which higher degrees keep no digits

@@ -1,6 +1,6 @@
 """Pictures. Each function draws on `ax`, or on a new figure, and returns the axes. They need the extra `plot`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .solver.solution import Solution
 from .solver.status import Status
 from .solver.strategies import Correction
 from .sweeps import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["convergence", "error", "error_map", "poles"]
 
@@ -43,8 +46,20 @@ def _legend_below(ax: Any) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False)
 
 
-def error(result: Solution | Approximant, ax: Any = None) -> Any:
-    """The phase error on [-1, 1]. A solution also shows its nodes and extrema, where they are above rounding."""
+def error(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
+    """The phase error on [-1, 1].
+
+    Args:
+        result: One problem. A solution also shows its nodes and extrema, where they are above rounding.
+        ax: The axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> rx.plot.error(rx.solve(8, 13.99)).get_xlabel()
+        'x'
+    """
     r, ax = _one_approximant(result), _axes(ax)
     title, n = _title(r), int(r.degree)
     x = np.sin(np.linspace(-np.pi / 2, np.pi / 2, max(2001, 40 * n)))
@@ -67,8 +82,20 @@ def error(result: Solution | Approximant, ax: Any = None) -> Any:
     return ax
 
 
-def poles(result: Solution | Approximant, ax: Any = None) -> Any:
-    """The poles and zeros in the z-plane, with the interval i[-1, 1] between them."""
+def poles(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
+    """The poles and zeros in the z-plane, with the interval i[-1, 1] between them.
+
+    Args:
+        result: One problem.
+        ax: The axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> rx.plot.poles(rx.solve(8, 13.99)).get_title()
+        'n = 8, ω = 13.99'
+    """
     r, ax = _one_approximant(result), _axes(ax)
     found = np.asarray(r.poles())
     found = found[np.isfinite(found)]
@@ -82,8 +109,21 @@ def poles(result: Solution | Approximant, ax: Any = None) -> Any:
     return ax
 
 
-def convergence(history: History, ax: Any = None, *, label: str | None = None) -> Any:
-    """δ pass by pass, with one line for each problem. Open markers are passes followed by a BRASIL step."""
+def convergence(history: History, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    """δ pass by pass, with one line for each problem. Open markers are passes followed by a BRASIL step.
+
+    Args:
+        history: The result of `history`.
+        ax: The axes to draw on, or None for a new figure.
+        label: A name for the legend.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> rx.plot.convergence(rx.history(8, 13.99, steps=2)).get_xlabel()
+        'pass'
+    """
     if not isinstance(history, History):
         raise TypeError(f"Pass the result of rexpi_jax.history, not a {type(history).__name__}.")
     ax = _axes(ax)
@@ -106,8 +146,20 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
     return np.r_[centres[0] - first / 2, (centres[1:] + centres[:-1]) / 2, centres[-1] + last / 2]
 
 
-def error_map(table: Sweep, ax: Any = None) -> Any:
-    """The best error over (ω, n). Trivial problems are grey, and missing or failed ones white."""
+def error_map(table: Sweep, ax: "Axes | None" = None) -> "Axes":
+    """The best error over (ω, n). Trivial problems are grey, and missing or failed ones white.
+
+    Args:
+        table: The result of `sweep`. A grid is drawn as cells, and anything else as dots.
+        ax: The axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> rx.plot.error_map(rx.sweep(np.arange(5, 9)[:, None], np.linspace(1, 30, 100))).get_ylabel()
+        'degree n'
+    """
     if not isinstance(table, Sweep):
         raise TypeError(f"Pass the result of rexpi_jax.sweep, not a {type(table).__name__}.")
     if not table.error.size:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from . import checks, hardware
+from .checks import Numbers
 from .meshes import gathered
 from .progress import progress_bar
 from .solver.lanes import shared_capacity
@@ -31,6 +32,10 @@ class Sweep(NamedTuple):
     """One row for each problem, in the order given, as flat NumPy columns.
 
     The columns are the fields of `Solution`. `d_error` is dε/dω, or NaN if it was not asked for.
+
+    Examples:
+        >>> print(rx.sweep([7, 8], 13.99).success)
+        [ True  True]
     """
 
     degree: np.ndarray
@@ -173,25 +178,37 @@ class SweepRun:
 
 
 def sweep(
-    degrees: Any,
-    omegas: Any,
+    degrees: Numbers,
+    omegas: Numbers,
     *,
-    tol: Any = 1e-6,
+    tol: Numbers = 1e-6,
     derivative: bool = False,
-    devices: Sequence[Any] | int | None = None,
+    devices: Sequence[jax.Device] | int | None = None,
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> Sweep:
-    """Solve any number of problems in bounded memory. The arguments broadcast, and rows follow their C order.
+    """Solve any number of problems in bounded memory. It runs on the host, so it cannot be traced.
 
     Args:
+        degrees: Whole numbers. They broadcast with `omegas` and `tol`.
+        omegas: Real frequencies.
+        tol: As in `solve`.
         derivative: Whether to fill `d_error`.
-        devices: The JAX devices to shard over, or how many. With `jax.distributed`, every process
-            passes the same arguments and `jax.devices()`, and gets the whole table.
+        devices: The JAX devices to shard over, or how many. By default, that of the input. With `jax.distributed`,
+            every process passes the same arguments and `jax.devices()`, and gets the whole table.
         progress: Whether to show a progress bar. By default, only for long work on a terminal.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        A table whose rows follow the C order of the broadcast arguments.
 
     Warns:
         RuntimeWarning: If a row ends as MAX_STEPS. TRIVIAL rows are an ordinary part of a map.
+
+    Examples:
+        >>> table = rx.sweep(np.arange(5, 9)[:, None], np.linspace(1, 18, 100))
+        >>> table.error.shape
+        (400,)
     """
     table = SweepRun(degrees, omegas, tol, derivative, devices, dtype).run(progress)
     warn_of_failures(table.degree, table.omega, np.where(table.status == Status.TRIVIAL, 0, table.status))

@@ -1,6 +1,6 @@
 """`evolution` decides, `Evolution` runs, and `evolve` is one after the other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from .. import checks
+from ..checks import Numbers
 from ..meshes import gathered, left_to_compiler, on_device, running_now, spec_of
 from ..operators import factorisation, lanczos
+from ..operators.annotations import ConstantH, Hamiltonian, State
 from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of
 from ..operators.driven import Terms, as_generator, declared_breaks, is_time_dependent
 from ..operators.hermitian import hermitian_or_lossy
@@ -24,7 +26,7 @@ from ..propagation.propagator import checked_window, solve_failure, with_solves
 from ..tracing import is_traced, is_tracing, nans_unwatched, outside_trace
 from . import magnus
 from .choice import METHODS, cheapest_plan
-from .problem import Plan, Problem, Times
+from .problem import Chosen, Plan, Problem, Times
 
 Method = Literal["auto", "rational", "chebyshev", "eigh"]
 
@@ -34,10 +36,12 @@ _FAR_OFF = 1e-3
 @jax.tree_util.register_static
 @dataclass(frozen=True, repr=False, eq=False)
 class Evolution:
-    """A plan for the states at fixed times. Call it with an H and a v like those that it was made for.
+    """A plan for the states at fixed times, from `evolution`. Its `repr` says what it chose.
 
-    Both may be traced and differentiated. If the plan is far from suiting them, which is by more than
-    1e-3 and `tol`, the call raises a ValueError, or gives NaN under a trace.
+    Examples:
+        >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+        >>> rx.evolution(H, v, [0.5, 1.0])
+        Evolution(method='eigh', times=2, tol=1e-10)
     """
 
     _plan: Plan
@@ -48,12 +52,30 @@ class Evolution:
     _mass: Kind | None
 
     @property
-    def method(self) -> str:
+    def method(self) -> Chosen:
         """One of "rational", "chebyshev", "eigh" and "magnus"."""
         return self._plan.method
 
-    def __call__(self, H: Any, v: Any) -> Array:
-        """The states, with shape `times.shape + v.shape`."""
+    def __call__(self, H: Hamiltonian, v: State) -> Array:
+        """Run the plan.
+
+        Args:
+            H: Of the structure that was planned for. It may be traced and differentiated.
+            v: A vector or a block of columns. It may be traced and differentiated too.
+
+        Returns:
+            The states, with shape `times.shape + v.shape`.
+
+        Raises:
+            ValueError: If the plan is far from suiting H and v, which is by more than 1e-3 and `tol`. Under a trace
+                the states are NaN instead.
+
+        Examples:
+            >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+            >>> run = rx.evolution(H, v, 1.0)
+            >>> print(f"{run(2 * H, v)[0].real:.8f}")  # cos 2
+            -0.41614684
+        """
         kind, v = converted_for(partial(self._converted, H), as_state(v, self._dtype, H))
         return self._sharded(self._checked_run, self._spec(v), kind, v)
 
@@ -74,8 +96,22 @@ class Evolution:
             )
         return states
 
-    def error_estimate(self, H: Any, v: Any) -> Array:
-        """For each column of v, an estimate of the largest 2-norm error of its states. It can be traced."""
+    def error_estimate(self, H: Hamiltonian, v: State) -> Array:
+        """Whether the plan still suits. It can be traced.
+
+        Args:
+            H: Of the structure that was planned for. It may be traced.
+            v: A vector or a block of columns. It may be traced too.
+
+        Returns:
+            For each column of v, an estimate of the largest 2-norm error of its states.
+
+        Examples:
+            >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+            >>> run = rx.evolution(H, v, 1.0)
+            >>> print(run.error_estimate(2 * H, v) < 1e-10)
+            True
+        """
         kind, v = converted_for(partial(self._converted, H), as_state(v, self._dtype, H))
         return self._sharded(self._error, spec_of(v)[1:], kind, v)
 
@@ -122,7 +158,7 @@ def _absolute(mass: Kind | None, v: Array, error: Array) -> Array:
 class _Still(Plan):
     """No time passes."""
 
-    method: str
+    method: Chosen
     count: int
 
     def run(self, H: Any, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
@@ -218,39 +254,62 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
 
 
 def evolution(
-    H: Any,
-    v: Any,
-    times: ArrayLike | Sequence[float],
+    H: Hamiltonian,
+    v: State,
+    times: Numbers,
     *,
     spectrum: tuple[float, float] | None = None,
     tol: float | None = None,
     method: Method = "auto",
-    mass: Any = None,
+    mass: ConstantH | None = None,
     t0: float = 0.0,
-    breaks: ArrayLike | Sequence[float] = (),
+    breaks: Numbers = (),
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> Evolution:
-    """Plan `evolve` once, on a concrete H and v that are typical, to run it on others under `jit`, `vmap`,
-    `scan` and `grad`. The arguments are those of `evolve`."""
+    """Plan `evolve` once, to run it on other H and v under `jit`, `vmap`, `scan` and `grad`.
+
+    Args:
+        H: A concrete one that is typical, of any kind that `evolve` takes.
+        v: A concrete state that is typical.
+        times: As in `evolve`.
+        spectrum: As in `evolve`.
+        tol: As in `evolve`.
+        method: As in `evolve`.
+        mass: As in `evolve`. The plan keeps it.
+        t0: As in `evolve`.
+        breaks: As in `evolve`.
+        progress: As in `evolve`.
+        dtype: As in `evolve`.
+
+    Returns:
+        The plan. Call it with an H and a v.
+
+    Examples:
+        >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+        >>> run = rx.evolution(H, v, 1.0)
+        >>> slope = jax.grad(lambda g: run(g * H, v)[0].real)(1.0)
+        >>> print(f"{slope:.8f}")  # -sin 1
+        -0.84147098
+    """
     return _planned(H, v, _Request(times, spectrum, tol, method, mass, t0, breaks, progress, dtype), reusable=True)[0]
 
 
 def evolve(
-    H: Any,
-    v: Any,
-    times: ArrayLike | Sequence[float],
+    H: Hamiltonian,
+    v: State,
+    times: Numbers,
     *,
     spectrum: tuple[float, float] | None = None,
     tol: float | None = None,
     method: Method = "auto",
-    mass: Any = None,
+    mass: ConstantH | None = None,
     t0: float = 0.0,
-    breaks: ArrayLike | Sequence[float] = (),
+    breaks: Numbers = (),
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> Array:
-    """The solution of i v′ = H v at each t in `times`, within `tol`·‖v‖, with shape `times.shape + v.shape`.
+    """The solution of i v′ = H v at each t in `times`, within `tol`·‖v‖.
 
     Args:
         H: An array, a `Tridiagonal`, a sparse matrix, a `Direct` or an `Operator`, a matrix of QuTiP or
@@ -269,12 +328,21 @@ def evolve(
         progress: Whether to show a progress bar. By default, only for long work on a terminal.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
 
+    Returns:
+        The states, with shape `times.shape + v.shape`. For a constant H they are exp(-i(t - t0)H) v.
+
     Raises:
         ValueError: If `tol` is below rounding, or the work would take days or most of the device's memory.
 
     Warns:
         RuntimeWarning: Outside a trace, if `spectrum` misses enough of the state to break `tol`. Under a
             trace, a miss of more than 1e-3 gives NaN.
+
+    Examples:
+        >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+        >>> states = rx.evolve(H, v, [0.0, np.pi / 4, np.pi / 2])
+        >>> print(np.round(abs(np.asarray(states[:, 1])) ** 2, 8))
+        [0.  0.5 1. ]
     """
     plan, kind, v = _planned(
         H, v, _Request(times, spectrum, tol, method, mass, t0, breaks, progress, dtype), reusable=False

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from ..operators import lanczos
 from ..operators.kind import Kind
 from ..tracing import is_traced
 
+Chosen = Literal["rational", "chebyshev", "eigh", "magnus"]
 Window = tuple[float, float]
 
 # A program compiles in some tenths of a second, and is taken to serve some hundred calls.
@@ -66,7 +67,7 @@ class Dearer(Exception):
 class Plan:
     """How one method gets from v to the states. It holds neither H nor v."""
 
-    method: str
+    method: Chosen
     seconds: float  # on a CPU, by the cost model
 
     def details(self) -> dict[str, Any]:

@@ -66,6 +66,23 @@ def newton_correction(r: Interpolant, nodes: Array, peaks: Peaks) -> Array:
 
     It is Maehly's direct formula with the factor h of e = h Π (x - x_j) / |q|² kept, where Maehly
     takes h as constant. That scales the rows and columns of the same Cauchy system.
+
+    Args:
+        r: The result of `interpolate`.
+        nodes: Its folded nodes.
+        peaks: The result of `polish_extrema`.
+
+    Returns:
+        The new nodes.
+
+    Examples:
+        >>> n, omega = jnp.int32(8), jnp.float64(13.99)
+        >>> nodes, guess, _ = jax.jit(rx.kernels.prolate_start, static_argnums=2)(n, omega, 8)
+        >>> r = jax.jit(rx.kernels.interpolate)(n, omega, nodes)
+        >>> peaks = jax.jit(rx.kernels.polish_extrema)(r, nodes, guess, 1e-6)
+        >>> moved = jax.jit(rx.kernels.newton_correction)(r, nodes, peaks)
+        >>> print(0 < abs(moved - nodes).max() < 1e-4)
+        True
     """
     weights = extremum_weights(r, peaks.points, peaks.modulus_squared) * peaks.value
     level = jnp.log(peaks.height / peaks.height[:1])
@@ -78,7 +95,21 @@ def maehly_correction(
 ) -> Array:
     """Maehly's second method by Dunham's direct formula, in O(n²).
 
-    The right-hand side is log(ε_i / ε̄) for the geometric mean ε̄, or its `bilinear` approximation.
+    Args:
+        degree: The degree n, as an integer array.
+        nodes: The folded nodes.
+        extrema: The folded extrema between them.
+        errors: The errors ε_i there.
+        bilinear: Whether to replace the right-hand side log(ε_i / ε̄), for the geometric mean ε̄, by its
+            bilinear approximation.
+
+    Returns:
+        The new nodes.
+
+    Examples:
+        >>> n, nodes, errors = jnp.int32(1), jnp.array([0.5, 0.0]), jnp.array([0.2, 0.1])
+        >>> print(jax.jit(rx.kernels.maehly_correction)(n, nodes, jnp.array([1.0, 0.3]), errors)[0] > 0.5)
+        True
     """
     logs = jnp.log(errors)
     level = logs - _mean(logs, degree)
@@ -90,7 +121,21 @@ def maehly_correction(
 
 
 def brasil_correction(degree: Array, nodes: Array, errors: Array) -> Array:
-    """Hofreither's BRASIL step: shrink the gaps of large error and stretch those of small error."""
+    """Hofreither's BRASIL step: shrink the gaps of large error and stretch those of small error.
+
+    Args:
+        degree: The degree n, as an integer array.
+        nodes: The folded nodes.
+        errors: The largest error in each gap.
+
+    Returns:
+        The new nodes.
+
+    Examples:
+        >>> n, nodes, errors = jnp.int32(1), jnp.array([0.5, 0.0]), jnp.array([0.2, 0.1])
+        >>> print(f"{jax.jit(rx.kernels.brasil_correction)(n, nodes, errors)[0]:.3f}")
+        0.552
+    """
     n, mean = across(degree.astype(nodes.dtype), nodes), _mean(errors, degree)
     deviation = largest(jnp.abs(errors - mean), degree)[None]
     step = jnp.minimum(_BRASIL_MAX_STEP, _BRASIL_SCALE * deviation / (jnp.maximum(n, 1) * mean))

@@ -29,7 +29,21 @@ def scaled_terms(support: Array, coefficients: Array, x: Array) -> Array:
 
 
 def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
-    """r(z) for one approximant with real support points y_j and complex coefficients b_j."""
+    """r(z) for one unfolded approximant.
+
+    Args:
+        support: Its real support points y_j.
+        coefficients: Its complex coefficients b_j.
+        z: Complex points, times its `scale`.
+
+    Returns:
+        The values, in the shape of z.
+
+    Examples:
+        >>> r = rx.solve(8, 13.99).approximant
+        >>> print(abs(jax.jit(rx.kernels.barycentric)(r.support, r.coefficients, r.scale * 0.5j) - r(0.5j)) < 1e-14)
+        True
+    """
     huge = jnp.finfo(support.dtype).max ** 0.4  # stands in for infinity
     x = lax.complex(jnp.clip(jnp.imag(z), -huge, huge), -jnp.clip(jnp.real(z), -huge, huge))
     terms = scaled_terms(support, coefficients, x)

@@ -19,7 +19,21 @@ def chord(phase: Array) -> Array:
 
 
 def sample_maxima(function: Callable[[Array], Array], low: Array, high: Array, samples: int = 16) -> Array:
-    """In each interval (low, high), the equispaced sample at which |function| is largest."""
+    """In each interval, the equispaced sample at which |function| is largest.
+
+    Args:
+        function: From one point in each interval to a value for each.
+        low: The lower ends of the intervals.
+        high: Their upper ends.
+        samples: How many to try in each.
+
+    Returns:
+        One point for each interval.
+
+    Examples:
+        >>> print(rx.kernels.sample_maxima(jnp.sin, jnp.zeros(1), jnp.full(1, 3.0), samples=3))
+        [1.5]
+    """
 
     def try_sample(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         x = low + (high - low) * ((i.astype(low.dtype) + 0.5) / samples)
@@ -55,11 +69,28 @@ def polish_extrema(
     noise: Array | float = 0.0,
     exact: Array | bool = True,
 ) -> Peaks:
-    """Climb from `guess` to a maximum of |e| in each gap, by Newton's method inside a bracket.
+    """Climb to a maximum of |e| in each gap between the nodes, by Newton's method inside a bracket.
 
     e' has at most 2n zeros, so while signs alternate each maximum is the only one in its gap.
-    The climb ends when what is left to gain is below tol/4 of the error, or below `noise`. Unless
-    `exact`, it also ends when the gain is small beside the differences between the peaks.
+
+    Args:
+        r: The result of `interpolate`.
+        nodes: Its folded nodes.
+        guess: One point in each gap.
+        tol: The climb ends when what is left to gain is below tol/4 of the error.
+        noise: It also ends when that is below this.
+        exact: If False, it also ends when the gain is small beside the differences between the peaks.
+
+    Returns:
+        The peaks, with their `extrema` and the `height` of |e| there.
+
+    Examples:
+        >>> n, omega = jnp.int32(8), jnp.float64(13.99)
+        >>> nodes, guess, _ = jax.jit(rx.kernels.prolate_start, static_argnums=2)(n, omega, 8)
+        >>> r = jax.jit(rx.kernels.interpolate)(n, omega, nodes)
+        >>> peaks = jax.jit(rx.kernels.polish_extrema)(r, nodes, guess, 1e-6)
+        >>> print(f"{peaks.height[:9].min():.1e} {peaks.height[:9].max():.1e}")
+        1.0e-04 1.0e-04
     """
     degree, end = r.degree, jnp.maximum(guess[:1], 1)
     omega, tol, noise, exact = (across(value, nodes) for value in (r.omega, tol, noise, exact))

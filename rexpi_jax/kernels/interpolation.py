@@ -51,6 +51,21 @@ def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
 
     The weights are the null vector of the Loewner matrix (t sin θ(t) cos θ(y) - cos θ(t) y sin θ(y)) / (t² - y²).
     Each test node t is the pivot for the support point y inside it, and the outermost y has weight 1.
+
+    Args:
+        degree: The degree n, as an integer array.
+        omega: The frequency, with 0 < ω < (n + 1) π.
+        nodes: Folded, with distinct padding.
+
+    Returns:
+        The folded interpolant, for the other kernels.
+
+    Examples:
+        >>> n, omega = jnp.int32(8), jnp.float64(13.99)
+        >>> nodes, guess, _ = jax.jit(rx.kernels.prolate_start, static_argnums=2)(n, omega, 8)
+        >>> r = jax.jit(rx.kernels.interpolate)(n, omega, nodes)
+        >>> r.support.shape
+        (5,)
     """
     cosine, sine = stored(half_phase(degree, omega, nodes))
 
@@ -91,7 +106,22 @@ def phase_terms(x: Any, six_sums: Sequence[Any], cosine: Any, sine: Any) -> tupl
 
 
 def phase_error(r: Interpolant, x: Array) -> PhaseError:
-    """The phase error in (-π, π), with two derivatives, at points other than the support."""
+    """The phase error e in (-π, π), with two derivatives.
+
+    Args:
+        r: The result of `interpolate`.
+        x: A vector of points other than the support.
+
+    Returns:
+        Its `value`, `slope` and `curvature` there.
+
+    Examples:
+        >>> n, omega = jnp.int32(8), jnp.float64(13.99)
+        >>> nodes, guess, _ = jax.jit(rx.kernels.prolate_start, static_argnums=2)(n, omega, 8)
+        >>> r = jax.jit(rx.kernels.interpolate)(n, omega, nodes)
+        >>> print(f"{jax.jit(rx.kernels.phase_error)(r, guess).value[0]:.1e}")
+        -1.0e-04
+    """
     c, s, modulus_squared, slope, curvature = phase_terms(x, cauchy_sums(r, x, 3), *half_phase(r.degree, r.omega, x))
     return PhaseError(-2 * jnp.arctan(s / c), slope - across(r.omega, x), curvature, modulus_squared, c)
 

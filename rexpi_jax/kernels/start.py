@@ -33,8 +33,21 @@ def _count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Ar
 def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: bool = True) -> Start:
     """Nodes sin θ_j with (ω/k) E(θ_j, k) = (j + a small fitted shift) π, for the modulus k of the elliptic law.
 
-    If the best error at `omega` is below rounding, they are the nodes of the larger frequency,
-    returned with them, at which it is just above. `resolvable=False` lifts that, for higher precision.
+    Args:
+        degree: The degree n, as an integer array.
+        omega: The frequency, with 0 < ω < (n + 1) π.
+        max_degree: A static bound on n, which fixes the length of the arrays.
+        resolvable: If the best error at `omega` is below rounding, take the larger frequency at which it is just
+            above. False lifts that, for higher precision.
+
+    Returns:
+        The folded `nodes`, a guess at the `extrema`, and the `omega` that they suit.
+
+    Examples:
+        >>> n, omega = jnp.int32(8), jnp.float64(13.99)
+        >>> nodes, guess, _ = jax.jit(rx.kernels.prolate_start, static_argnums=2)(n, omega, 8)
+        >>> print(nodes[8], guess[0])
+        0.0 1.0
     """
     eps = float(jnp.finfo(omega.dtype).eps)
     max_decay = jnp.asarray(math.log(2 / (SMALLEST_ERROR_IN_EPS * eps)) if resolvable else 1e9, omega.dtype)
@@ -56,7 +69,21 @@ def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: b
 
 
 def blend_start(degree: Array, omega: Array, max_degree: int) -> Array:
-    """The paper's nodes (4.1): Chebyshev points at ω = 0, blended into equispaced ones at (n + 1) π."""
+    """The paper's nodes (4.1): Chebyshev points at ω = 0, blended into equispaced ones at (n + 1) π.
+
+    Args:
+        degree: The degree n, as an integer array.
+        omega: The frequency, with 0 < ω < (n + 1) π.
+        max_degree: A static bound on n, which fixes the length of the arrays.
+
+    Returns:
+        The folded nodes.
+
+    Examples:
+        >>> nodes = jax.jit(rx.kernels.blend_start, static_argnums=2)(jnp.int32(1), jnp.float64(2 * np.pi), 1)
+        >>> print(nodes)
+        [0.5 0. ]
+    """
     _, count = _count_from_centre(degree, omega, max_degree)
     n = across(degree.astype(omega.dtype), count)
     weight = across(omega, count) / ((n + 1) * math.pi)

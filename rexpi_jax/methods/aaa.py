@@ -1,7 +1,7 @@
 """AAA (Nakatsukasa, Sète and Trefethen, 2018) in real arithmetic, so that every iterate is unitary."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import each
+from ..checks import Numbers
 from ..hardware import program
 from ..kernels.arrays import as_complex, select
 from ..linalg import matmul
@@ -140,17 +141,29 @@ def _test_nodes(test_nodes: Any, degree: int, dtype: np.dtype) -> Any:
 
 
 def aaa(
-    degree: int, omega: Any, *, test_nodes: Any = "adaptive", lawson_steps: int = 0, dtype: DTypeLike = jnp.float64
+    degree: int,
+    omega: Numbers,
+    *,
+    test_nodes: Literal["adaptive"] | Numbers = "adaptive",
+    lawson_steps: int = 0,
+    dtype: DTypeLike = jnp.float64,
 ) -> Approximant:
-    """The AAA or AAA-Lawson approximant to exp(iωx), batched over `omega`.
-
-    AAA stops when it reaches rounding, so the result's `degree` may be lower than the one asked for.
+    """The AAA or AAA-Lawson approximant to exp(iωx), batched over `omega`. It has no derivative.
 
     Args:
-        degree: One whole number.
+        degree: One whole number, up to 8192.
+        omega: Real frequencies.
         test_nodes: "adaptive" (Driscoll, Nakatsukasa and Trefethen, 2024), a count of equispaced
             points on [-1, 1], or a vector of distinct points.
         lawson_steps: Reweighted least-squares steps after AAA. The best of them is returned.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The approximants. AAA stops when it reaches rounding, so their `degree` may be lower than the one asked for.
+
+    Examples:
+        >>> print(rx.assess(rx.aaa(8, 13.99)).error > rx.solve(8, 13.99).error)
+        True
     """
     dtype = checks.working_dtype(dtype)
     degree = checks.one_degree(degree)

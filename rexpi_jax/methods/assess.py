@@ -72,10 +72,18 @@ def _assess_all(r: Approximant) -> Assessment:
 
 
 def assess(r: Approximant) -> Assessment:
-    """The error of an approximant or a batch, with a lower bound on the best error of its degree.
+    """Measure any approximant, or a batch, on a fine grid.
 
-    The bound (Corollary 2.4 of the paper) needs an error below 2 and a phase error that alternates
-    at 2n + 2 points, clear of rounding.
+    Args:
+        r: Of degree up to 8192.
+
+    Returns:
+        Its `error`, a `lower_bound` on the best error of its degree, and `delta`. The bound (Corollary 2.4 of the
+            paper) needs an error below 2 and a phase error that alternates at 2n + 2 points, clear of rounding.
+
+    Examples:
+        >>> print(f"{rx.assess(rx.solve(8, 13.99).approximant).error:.2e}")
+        1.00e-04
     """
     if not isinstance(r, Approximant):
         raise TypeError(f"assess takes an Approximant, such as solution.approximant, not a {type(r).__name__}.")

@@ -1,7 +1,5 @@
 """The unitary interpolant at any real nodes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import broadcast_together, each
+from ..checks import Numbers
 from ..hardware import stored
 from ..kernels.arrays import as_complex
 from ..kernels.phase import cos_sin
@@ -18,10 +17,21 @@ from ..rational.approximant import Approximant
 from ..tracing import is_known
 
 
-def interpolate(nodes: Any, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Approximant:
+def interpolate(nodes: Numbers, omega: Numbers, *, dtype: DTypeLike = jnp.float64) -> Approximant:
     """The rational r of degree n with r(ix) = exp(iωx) at 2n + 1 distinct real nodes. It is unitary.
 
-    The nodes lie along the last axis, in any order. Their other axes broadcast with `omega`.
+    Args:
+        nodes: The points along the last axis, in any order. Their other axes broadcast with `omega`.
+        omega: Real frequencies.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The approximants. They have no derivative.
+
+    Examples:
+        >>> r = rx.interpolate([-0.5, 0.1, 0.7], 2.0)
+        >>> print(abs(r(0.7j) - np.exp(1.4j)) < 1e-14)
+        True
     """
     dtype = checks.working_dtype(dtype)
     nodes, omega = checks.finite("nodes", nodes), checks.finite("omega", omega)

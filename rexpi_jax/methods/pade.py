@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import checks
+from ..checks import Numbers
 from ..rational.approximant import Approximant
 
 # Beyond this, rounding blurs the poles too much to tell a pair from two real ones.
@@ -38,8 +39,21 @@ def _barycentric_form(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return support, (coefficients + (-1) ** degree * coefficients[::-1].conj()) / 2
 
 
-def pade(degree: int, omega: Any, *, dtype: DTypeLike = jnp.float64) -> Approximant:
-    """The Padé approximant of type (degree, degree) to exp(ωz) at z = 0, batched over `omega`."""
+def pade(degree: int, omega: Numbers, *, dtype: DTypeLike = jnp.float64) -> Approximant:
+    """The Padé approximant of type (degree, degree) to exp(ωz) at z = 0, batched over `omega`.
+
+    Args:
+        degree: One whole number, up to 8192.
+        omega: Real frequencies.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The approximants.
+
+    Examples:
+        >>> print(f"{rx.pade(1, 1.0)(1.0).real:.6f}")  # (1 + z/2) / (1 - z/2)
+        3.000000
+    """
     dtype = checks.working_dtype(dtype)
     degree = checks.one_degree(degree)
     omega = jnp.asarray(checks.finite("omega", omega), dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,26 @@ from .sparse import Sparse
 from .sums import Layout, laid_out, weighted_sum
 from .tridiagonal import ThreeDiagonals
 
+if TYPE_CHECKING:  # the union names Driven too
+    from .annotations import ConstantH
+
 
 class Driven:
     """H0 + Σ f_k(t) H_k, written `Driven(H0, (H1, f1), (H2, f2), ...)`.
 
-    The H_k are matrices of any kind. The f_k are JAX functions of one time, and may close over traced
-    parameters. They may be complex if the sum is Hermitian.
+    Args:
+        H0: A constant matrix of any kind.
+        *terms: Pairs of such a matrix and a JAX function of one time. The functions may close over traced
+            parameters, and may be complex if the sum is Hermitian.
+
+    Examples:
+        >>> X = np.array([[0, 1], [1, 0]])
+        >>> state = rx.evolve(rx.Driven(0 * X, (X, lambda t: 2 * t)), [1, 0], 1.0)
+        >>> print(f"{state[0].real:.8f}")  # the pulse has area 1
+        0.54030231
     """
 
-    def __init__(self, H0: Any, *terms: tuple[Any, Callable[[Array], ArrayLike]]) -> None:
+    def __init__(self, H0: "ConstantH", *terms: tuple["ConstantH", Callable[[Array], ArrayLike]]) -> None:
         for k, term in enumerate(terms, 1):
             if not isinstance(term, tuple | list) or len(term) != 2 or not is_time_dependent(term[1]):
                 raise TypeError(f"Term {k} of Driven must be a pair (matrix, function of t).")

@@ -1,13 +1,25 @@
 """Read the matrices of SciPy, JAX, QuTiP and dynamiqs by their attributes, without importing those packages."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..tracing import is_traced, namespace, outside_trace, static
+
+
+class SciPySparse(Protocol):
+    def tocoo(self) -> Any: ...
+
+
+class JaxSparse(Protocol):
+    @property
+    def nse(self) -> int: ...
+
+
+SparseMatrix: TypeAlias = SciPySparse | JaxSparse
 
 
 @jax.tree_util.register_dataclass

@@ -24,6 +24,11 @@ class Operator:
         matvec: `matvec(x)` = H x. On its own it is enough.
         solve: `solve(shift, b)` = (H - shift)⁻¹ b, for a complex scalar shift. If `matvec` is
             given too, every solve is checked against it.
+
+    Examples:
+        >>> state = rx.evolve(rx.Operator(matvec=lambda x: x[::-1]), [1, 0], 1.0)
+        >>> print(f"{state[0].real:.8f}")  # cos 1
+        0.54030231
     """
 
     matvec: Callable[[Array], Array] | None = None

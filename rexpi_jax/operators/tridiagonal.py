@@ -16,9 +16,16 @@ from .kind import Matrix, SolveCost, like
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Tridiagonal:
-    """H[i, i] = diagonal[i], H[i, i + 1] = off_diagonal[i], and H[i + 1, i] its conjugate.
+    """A Hermitian H with three diagonals, which is solved on the device in linear time.
 
-    A single number may stand for a constant off-diagonal.
+    Attributes:
+        diagonal: The N entries `H[i, i]`. A negative imaginary part is a loss.
+        off_diagonal: The N - 1 entries `H[i, i + 1]`, or one number for all. Their conjugates stand below.
+
+    Examples:
+        >>> state = rx.evolve(rx.Tridiagonal(np.zeros(2), 1.0), [1, 0], 1.0)
+        >>> print(f"{state[0].real:.8f}")  # cos 1
+        0.54030231
     """
 
     diagonal: ArrayLike

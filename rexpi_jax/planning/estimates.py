@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,14 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import broadcast_together
+from ..checks import Numbers
 from ..hardware import program
 from ..kernels.arrays import select
 from ..kernels.law import decay_at, frequency_at
 from ..tracing import is_known
 from . import paper_estimates as paper
+
+Estimate = Literal["elliptic", "experimental", "asymptotic", "combined"]
 
 _DEGREE_BITS = 24
 _BLEND = 0.4  # fitted: how fast the prefactor sets in as the error falls from 2
@@ -113,11 +116,24 @@ def _degree(method: str, omega: Array, error: Array) -> Array:
     return jnp.where((degree < ends[1]) & (error > 0) & (error < 2), degree, -1)
 
 
-def estimate_error(degree: Any, omega: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
-    """An estimate of the best error, differentiable in `omega`. Bad traced input gives NaN.
+def estimate_error(
+    degree: Numbers, omega: Numbers, *, method: Estimate = "elliptic", dtype: DTypeLike = jnp.float64
+) -> Array:
+    """An estimate of the best error, without solving. It is differentiable in `omega`.
 
-    `method` is "elliptic", which is within 1% from degree 4 on and 1.5% below, or the paper's
-    "experimental", "asymptotic" or "combined".
+    Args:
+        degree: Whole numbers. They broadcast with `omega`.
+        omega: Real frequencies.
+        method: "elliptic", which is within 1% from degree 4 on and 1.5% below, or the paper's "experimental",
+            "asymptotic" or "combined".
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The errors, or NaN for bad traced input.
+
+    Examples:
+        >>> print(f"{rx.estimate_error(32, 84.16):.1e}")
+        1.0e-04
     """
     return _error(
         method,
@@ -125,15 +141,47 @@ def estimate_error(degree: Any, omega: Any, *, method: str = "elliptic", dtype: 
     )
 
 
-def estimate_frequency(degree: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
-    """The ω > 0 at which `estimate_error` gives `error`, differentiable in it. Bad traced input gives NaN."""
+def estimate_frequency(
+    degree: Numbers, error: Numbers, *, method: Estimate = "elliptic", dtype: DTypeLike = jnp.float64
+) -> Array:
+    """The ω > 0 at which `estimate_error` gives `error`. It is differentiable in `error`.
+
+    Args:
+        degree: Whole numbers. They broadcast with `error`.
+        error: Targets between 0 and 2.
+        method: As in `estimate_error`.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The frequencies, or NaN for bad traced input.
+
+    Examples:
+        >>> print(f"{rx.estimate_frequency(32, 1e-4):.1f}")
+        84.2
+    """
     return _frequency(
         method, *_arguments(method, dtype, degree=checks.degrees(degree, np.float64), error=checked_error(error))
     )
 
 
-def estimate_degree(omega: Any, error: Any, *, method: str = "elliptic", dtype: DTypeLike = jnp.float64) -> Array:
-    """The least degree whose `estimate_frequency` reaches |ω|. Bad traced input gives -1."""
+def estimate_degree(
+    omega: Numbers, error: Numbers, *, method: Estimate = "elliptic", dtype: DTypeLike = jnp.float64
+) -> Array:
+    """The least degree whose `estimate_frequency` reaches |ω|.
+
+    Args:
+        omega: Real frequencies, up to 1e7 in size. They broadcast with `error`.
+        error: Targets between 0 and 2.
+        method: As in `estimate_error`.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The degrees as integers, or -1 for bad traced input.
+
+    Examples:
+        >>> print(rx.estimate_degree(60.0, 1e-10))
+        30
+    """
     omega = checks.finite("omega", omega)
     if is_known(omega):
         checks.require(np.abs(omega) <= 1e7, "omega", omega, "at most 1e7 in size", "Split it into shorter steps.")

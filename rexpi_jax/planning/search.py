@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import broadcast_together, over_batch
+from ..checks import Numbers
 from ..hardware import program
 from ..solver.certificate import rounding_noise
 from ..solver.lanes import shared_capacity
@@ -81,11 +82,30 @@ def _status_at(solution: Solution, target: Array, band: Array) -> Array:
 
 
 def find_frequency(
-    degree: Any, error: Any, *, tol: Any = 1e-6, max_degree: int | None = None, dtype: DTypeLike = jnp.float64
+    degree: Numbers,
+    error: Numbers,
+    *,
+    tol: Numbers = 1e-6,
+    max_degree: int | None = None,
+    dtype: DTypeLike = jnp.float64,
 ) -> Solution:
-    """The `Solution` whose ω > 0 attains `error`: at most `tol` of it below, or within rounding of it.
+    """The largest frequency at which a degree attains an error, with its certificate.
 
-    It is batched, works under `jit` (a traced degree needs `max_degree`) and is differentiable in `error`.
+    It is batched, works under `jit` and is differentiable in `error`.
+
+    Args:
+        degree: Whole numbers. They broadcast with `error` and `tol`.
+        error: Targets between the rounding floor and 2.
+        tol: How far below the target the error may end, relative to it.
+        max_degree: A static bound on the degree. A traced degree needs it.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The solution at that ω > 0. Its error is at most `tol` of the target below it, or within rounding of it.
+
+    Examples:
+        >>> print(f"{rx.find_frequency(8, 1e-4).omega:.2f}")
+        13.99
     """
     dtype = checks.working_dtype(dtype)
     degree, error, tol = checks.degrees(degree, dtype), checked_error(error), checks.tolerance(tol)
@@ -123,12 +143,26 @@ def _walk(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Arra
     return jnp.where(moving | (error < rounding_noise(degree, error.dtype)), -1, degree), proved
 
 
-def find_degree(omega: Any, error: Any, *, max_degree: int | None = None, dtype: DTypeLike = jnp.float64) -> Solution:
-    """The `Solution` of the least degree n that attains `error`.
+def find_degree(
+    omega: Numbers, error: Numbers, *, max_degree: int | None = None, dtype: DTypeLike = jnp.float64
+) -> Solution:
+    """The least degree n that attains an error at a frequency, with its certificate.
 
-    Its own `error` proves that n is enough, and the lower bound at n - 1 that less is not. If degree
-    n - 1 is within rounding of the target, no proof is possible, and a RuntimeWarning says so. Traced
-    input needs `max_degree`, and is INVALID where that is too small.
+    Args:
+        omega: Real frequencies. They broadcast with `error`.
+        error: Targets between the rounding floor and 2.
+        max_degree: A static bound on the degree. Traced input needs it, and is INVALID where it is too small.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        The solution of degree n. Its own error proves that n is enough, and the lower bound at n - 1 that less is not.
+
+    Warns:
+        RuntimeWarning: If degree n - 1 is within rounding of the target, so that no proof is possible.
+
+    Examples:
+        >>> print(rx.find_degree(10.0, 1e-3).degree)
+        6
     """
     dtype = checks.working_dtype(dtype)
     omega, error = checks.finite("omega", omega), checked_error(error)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,14 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..batches import broadcast_together, over_batch
+from ..checks import Numbers
 from ..meshes import varying_like
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 from ..tracing import is_known
+
+if TYPE_CHECKING:
+    import optax
 
 _SMALLEST_OMEGA = 1e-6
 _MARGIN = 0.01  # the solver is certain to succeed this far below (n + 1) π
@@ -23,10 +27,10 @@ _MARGIN = 0.01  # the solver is certain to succeed this far below (n + 1) π
 
 def tune(
     loss: Callable[[Solution], Array],
-    degree: Any,
-    omega: Any,
+    degree: Numbers,
+    omega: Numbers,
     *,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 200,
     tol: float = 1e-6,
     max_degree: int | None = None,
@@ -38,10 +42,21 @@ def tune(
 
     Args:
         loss: Takes the `Solution` of one problem and returns a real scalar.
+        degree: Whole numbers. They broadcast with `omega`.
+        omega: The frequencies to start from.
         optimizer: Any optax optimiser. The default is Adam with a rate that falls from 1 to 0.
+        steps: The optimiser's steps.
+        tol: The δ of each solve.
+        max_degree: A static bound on the degree. A traced degree needs it.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
 
     Returns:
         The solution of the lowest loss seen, and the losses, of shape batch + (steps,).
+
+    Examples:
+        >>> best, losses = rx.tune(lambda solution: jnp.log(solution.error / 1e-4) ** 2, 8, 12.0)
+        >>> print(f"{best.omega:.1f}", losses.shape)
+        14.0 (200,)
     """
     import optax  # takes longer to import than all of this package
 

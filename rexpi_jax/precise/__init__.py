@@ -1,4 +1,7 @@
-"""The solver in arbitrary precision, on python-flint. It needs the extra `precise`."""
+"""The solver in arbitrary precision, on python-flint. It needs the extra `precise`.
+
+Of the other folders, it may import `kernels`, `planning` and `solver`.
+"""
 
 from .solver import PreciseSolution, solve
 

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -18,22 +19,34 @@ from .approximant import PreciseApproximant
 from .newton import Interpolant, find_peaks, interpolate, newton_correction
 from .numbers import each, flint, precision, real
 
+if TYPE_CHECKING:
+    from flint import arb
+
+Exact: TypeAlias = "float | str | Fraction | arb"
+
 _MAX_STEPS = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PreciseSolution:
-    """The fields of `Solution` for one problem, with `flint.arb` numbers. `float()` converts them."""
+    """The fields of `Solution` for one problem, with `flint.arb` numbers. `float()` converts them.
+
+    Its approximant has `r(z)`, `phase_error(x)`, `poles()` and `zeros()`.
+
+    Examples:
+        >>> len(rx.precise.solve(8, 1).approximant.poles())
+        8
+    """
 
     degree: int
-    omega: Any
+    omega: "arb"
     approximant: PreciseApproximant
-    error: Any
-    lower_bound: Any
-    delta: Any
+    error: "arb"
+    lower_bound: "arb"
+    delta: "arb"
     steps: int
-    nodes: tuple[Any, ...]
-    extrema: tuple[Any, ...]
+    nodes: tuple["arb", ...]
+    extrema: tuple["arb", ...]
     status: Status
 
     @property
@@ -88,14 +101,24 @@ def _iterate(degree: int, omega: Any, nodes: np.ndarray, guess: np.ndarray, digi
     )
 
 
-def solve(degree: int, omega: Any, *, digits: int = 50, tol: Any = 1e-12) -> PreciseSolution:
-    """One best approximant, computed with this many decimal digits, to δ ≤ `tol`.
+def solve(degree: int, omega: Exact, *, digits: int = 50, tol: Exact = 1e-12) -> PreciseSolution:
+    """One best approximant in arbitrary precision. It works with JAX's x64 mode on or off.
 
-    `omega` may be text such as "84.16", a `Fraction` or a `flint.arb`, to keep it from being
-    rounded to a float. It works with JAX's x64 mode on or off.
+    Args:
+        degree: One whole number, up to 8192.
+        omega: One real number. Text such as "84.16", a `Fraction` or a `flint.arb` is not rounded to a float.
+        digits: The decimal digits to compute with.
+        tol: The δ to reach.
+
+    Returns:
+        The approximant with its certificate.
 
     Raises:
         ValueError: If `digits` is too few for the error and `tol`. The message says how many are needed.
+
+    Examples:
+        >>> print(f"{float(rx.precise.solve(32, '32.7').error):.6e}")
+        9.685023e-31
     """
     degree, digits = checks.one_degree(degree), checks.count("digits", digits, 1, 10**6)
     with precision(digits), jax.enable_x64():

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
 from ..meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, spec_of, varying_like
 from ..operators import factorisation
+from ..operators.annotations import ConstantH, State
 from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of, require_size
 from ..operators.foreign import is_linear_operator, unwrapped
 from ..operators.hermitian import hermitian_or_lossy
@@ -24,25 +25,36 @@ from ..tracing import is_traced, is_tracing
 from .design import Rational, design, places
 from .step import Product
 
+Real = np.floating | Array
+
 _ITERATIONS = 1000  # the products that an iterative solve is taken to need
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Propagator:
-    """exp(-itH) for |t| ≤ `max_time`, on states whose energies lie in `spectrum`.
+    """exp(-itH) for |t| ≤ `max_time`, on states whose energies lie in `spectrum`. It is a pytree.
 
-    `error` bounds the error of one step, relative to ‖v‖. Each step takes `degree` solves.
+    Attributes:
+        max_time: The longest step.
+        spectrum: The window of energies (low, high).
+        error: A bound on the error of one step, relative to ‖v‖.
+
+    Examples:
+        >>> step = rx.propagator(1.0, (-1, 1))
+        >>> step.degree, step.stages
+        (5, 5)
     """
 
-    max_time: Any
-    spectrum: tuple[Any, Any]
-    error: Any
+    max_time: Real
+    spectrum: tuple[Real, Real]
+    error: Real
     _rational: Rational
     _reference: Rational
 
     @property
     def degree(self) -> int:
+        """The solves of one step."""
         return self._rational.poles.shape[-1]
 
     @property
@@ -50,17 +62,47 @@ class Propagator:
         """The solves of one step that must follow one another. The others are independent."""
         return self._rational.stages
 
-    def __call__(self, H: Any, v: Any, t: Any = None, *, mass: Any = None) -> Array:
-        """exp(-itH) v, by default for t = `max_time`. H, v and t may be traced and differentiated.
+    def __call__(self, H: ConstantH, v: State, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> Array:
+        """One step. H, v and t may be traced and differentiated.
 
         Under a trace, |t| > `max_time` and solves that fail give NaN. Otherwise they raise.
-        With a Hermitian positive definite `mass` M, it solves i M v′ = H v, and norms are M's.
+
+        Args:
+            H: A constant matrix of any kind that `evolve` takes.
+            v: A vector or a block of columns.
+            t: One time, by default `max_time`.
+            mass: A Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
+
+        Returns:
+            exp(-itH) v.
+
+        Examples:
+            >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+            >>> step = rx.propagator(1.0, (-1, 1))
+            >>> print(f"{step(H, v, 0.5)[0].real:.8f}")  # cos 0.5
+            0.87758256
         """
         kind, t, v = self._prepared(H, v, t, mass)
         return _run(_apply_step, spec_of(v), self, kind, t, v)
 
-    def factor(self, H: Any, t: Any = None, *, mass: Any = None) -> "FactoredStep":
-        """The function v ↦ exp(-itH) v, with H checked and, if it is dense, factored once."""
+    def factor(self, H: ConstantH, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> "FactoredStep":
+        """Check H, and if it is dense factor it, once for many steps.
+
+        Args:
+            H: A constant matrix of any kind that `evolve` takes.
+            t: One time, by default `max_time`.
+            mass: A Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
+
+        Returns:
+            The function v ↦ exp(-itH) v, as a pytree.
+
+        Examples:
+            >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+            >>> step = rx.propagator(1.0, (-1, 1))
+            >>> half = step.factor(H, 0.5)
+            >>> print(f"{half(half(v))[0].real:.8f}")  # cos 1
+            0.54030231
+        """
         if is_matrix_free(H) or is_matrix_free(mass):  # they are traced when the size of the state is known
             parts = [calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)]
             return FactoredStep(self, tuple(parts), self._checked_time(t), None)
@@ -68,11 +110,28 @@ class Propagator:
         kind = kind if is_tracing() else on_device(kind)
         return FactoredStep(self, kind, t, left_to_compiler(_factors, (), self, kind, t))
 
-    def error_estimate(self, H: Any, v: Any, t: Any = None, *, mass: Any = None) -> Array:
-        """An estimate of ‖step(H, v, t) - exp(-itH) v‖, for each column of v. It costs two steps.
+    def error_estimate(
+        self, H: ConstantH, v: State, t: ArrayLike | None = None, *, mass: ConstantH | None = None
+    ) -> Array:
+        """Whether the window suits a state. It costs two steps.
 
         It compares with the next degree. Outside the window the two phases level off π apart, so
         the estimate sees whatever part of the state the window misses.
+
+        Args:
+            H: A constant matrix of any kind that `evolve` takes.
+            v: A vector or a block of columns.
+            t: One time, by default `max_time`.
+            mass: A Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
+
+        Returns:
+            For each column of v, an estimate of ‖step(H, v, t) - exp(-itH) v‖.
+
+        Examples:
+            >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
+            >>> step = rx.propagator(1.0, (-1, 1))
+            >>> print(step.error_estimate(H, v) < 1e-10, step.error_estimate(9 * H, v) > 1e-3)
+            True True
         """
         kind, t, v = self._prepared(H, v, t, mass)
         return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v)
@@ -131,7 +190,7 @@ class FactoredStep:
     _time: Array
     _factors: Any
 
-    def __call__(self, v: Any) -> Array:
+    def __call__(self, v: State) -> Array:
         v = as_state(v, self._step._dtype)
         H = self._hamiltonian
         if isinstance(H, tuple):
@@ -158,18 +217,26 @@ def propagator(
     spectrum: tuple[float, float],
     *,
     tol: float = 1e-10,
-    form: str = "product",
+    form: Literal["product", "sum", "staged"] = "product",
     dtype: DTypeLike = jnp.float64,
 ) -> Propagator:
-    """A `Propagator` for exp(-itH), with |t| ≤ `max_time`, accurate to `tol` in each step.
+    """Design one step exp(-itH), for a loop of your own.
 
     Args:
         max_time: The longest step, above 0.
         spectrum: The energies (low, high) that the state occupies. H may have others far outside.
         tol: The error allowed in one step, relative to ‖v‖.
-        form: "product" solves one after another and is unitary. "sum" makes the solves independent,
-            and refuses a `tol` that cancellation would break. "staged" is a product of the fewest sums that meet `tol`.
+        form: "product" solves one after another and is unitary. "sum" makes the solves independent, and refuses
+            a `tol` that cancellation would break. "staged" is a product of the fewest sums that meet `tol`.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
+
+    Returns:
+        The step, which serves every |t| ≤ `max_time`.
+
+    Examples:
+        >>> step = rx.propagator(1.0, (-1, 1), tol=1e-8, form="sum")
+        >>> print(step.stages, step.error <= 1e-8)
+        1 True
     """
     dtype = checks.working_dtype(dtype)
     max_time, tol = checks.scalar("max_time", max_time), checks.scalar("tol", checks.tolerance(tol))
@@ -219,7 +286,7 @@ def _time_slack(step: Propagator) -> float:
     return max(min(2**23 * eps, 0.02 / (2 * step.degree + 1) ** 2), 16 * eps)
 
 
-def _centre(step: Propagator) -> Array:
+def _centre(step: Propagator) -> Any:
     return (step.spectrum[0] + step.spectrum[1]) / 2
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .. import checks
 from ..batches import Batched, each, each_at, points_for
+from ..checks import Numbers
 from ..hardware import program
 from ..kernels.evaluation import barycentric, denominator
 from ..kernels.phase import cos_sin
@@ -23,7 +23,19 @@ class Approximant(Batched):
     """A unitary rational function r(ix) ≈ exp(iωx) on [-1, 1], or a batch of them.
 
     r(ix) = conj(d) / d, with d = Σ coefficients_j / (scale·x - support_j) over `degree + 1` terms.
-    Any further terms are padding, with coefficient 0. Results have shape batch + `z.shape`.
+    It is an immutable pytree. A batch has a `shape`, and `r[i]` picks from it.
+
+    Attributes:
+        degree: The degree n.
+        omega: The frequency ω.
+        support: The real points of the sum.
+        coefficients: Their complex weights. Terms beyond `degree + 1` are padding, with coefficient 0.
+        scale: The factor on x.
+        symmetric: Whether r(-z) r(z) = 1, so that the poles come in conjugate pairs.
+
+    Examples:
+        >>> rx.solve(8, 13.99).approximant
+        Approximant(degree=8, omega=13.99)
     """
 
     degree: Array
@@ -33,33 +45,107 @@ class Approximant(Batched):
     scale: Array
     symmetric: bool = field(default=False, metadata={"static": True})  # r(-z) r(z) = 1
 
-    def __call__(self, z: ArrayLike) -> Array:
-        """r at complex z. `r(1j * x)` approximates exp(iωx)."""
+    def __call__(self, z: Numbers) -> Array:
+        """r anywhere in the complex plane. `r(1j * x)` approximates exp(iωx).
+
+        Args:
+            z: Complex points.
+
+        Returns:
+            The values, of shape batch + `z.shape`.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> print(abs(r(0.5j) - np.exp(0.5j * 13.99)) < 1.01e-4)
+            True
+        """
         return _evaluate(self, points_for(self, "z", z, self.coefficients.dtype))
 
-    def phase_error(self, x: ArrayLike) -> Array:
-        """g(x) - ωx in [-π, π] at real x, where r(ix) = exp(i g(x))."""
+    def phase_error(self, x: Numbers) -> Array:
+        """g(x) - ωx, where r(ix) = exp(i g(x)).
+
+        Args:
+            x: Real points.
+
+        Returns:
+            Angles in [-π, π], of shape batch + `x.shape`.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> print(f"{r.phase_error(1.0):.2e}")
+            -1.00e-04
+        """
         return _phase_error(self, points_for(self, "x", x, self.support.dtype))
 
     def poles(self) -> Array:
-        """The n poles, by ascending imaginary part, then NaN as padding. If r ≡ 1 they are infinite."""
+        """The n poles. Finding them needs n² memory, so n is at most 8192.
+
+        Returns:
+            The poles by ascending imaginary part, then NaN as padding. If r ≡ 1 they are infinite.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> print(r.poles().shape, (r.poles().real > 0).all())
+            (8,) True
+        """
         return self.product_form().poles
 
     def zeros(self) -> Array:
-        """The n zeros: the poles, mirrored in the imaginary axis."""
+        """The n zeros.
+
+        Returns:
+            The poles, mirrored in the imaginary axis.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> print(abs(r(r.zeros()[0])) < 1e-10)
+            True
+        """
         return -self.poles().conj()
 
     def product_form(self) -> ProductForm:
-        """r as a product of n factors of modulus 1 on the imaginary axis. It loses only rounding."""
+        """r as a product of n factors of modulus 1 on the imaginary axis. It loses only rounding.
+
+        Returns:
+            A callable with its `constant` and `poles`.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> print(abs(r.product_form()(0.5j) - r(0.5j)) < 1e-14)
+            True
+        """
         checks.require_dense_degree("Finding the poles", self.support.shape[-1] - 1)
         return _product_form(self)
 
     def partial_fractions(self) -> PartialFractions:
-        """r as a constant plus n simple fractions. These cancel: see its `rounding_error`."""
+        """r as a constant plus n simple fractions, which cancel more the smaller the error is.
+
+        Returns:
+            A callable with its `constant`, `residues` and `poles`, and the `rounding_error` that cancellation costs.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> fractions = r.partial_fractions()
+            >>> print(abs(fractions(0.5j) - r(0.5j)) < 3 * fractions.rounding_error < 1e-11)
+            True
+        """
         return partial_fractions(self.product_form())
 
     def staged_fractions(self, stages: int) -> tuple[PartialFractions, ...]:
-        """r as a product of this many partial fractions. Each is unitary, and they cancel far less than one does."""
+        """r as a product of several partial fractions. Each is unitary, and they cancel far less than one does.
+
+        Args:
+            stages: How many. The conjugate pairs of poles are dealt to them in turn.
+
+        Returns:
+            That many partial fractions. One that gets no poles is a constant.
+
+        Examples:
+            >>> r = rx.solve(8, 13.99).approximant
+            >>> first, second = r.staged_fractions(2)
+            >>> print(first.poles.shape, abs(first(0.5j) * second(0.5j) - r(0.5j)) < 1e-13)
+            (4,) True
+        """
         stages = checks.count("stages", stages, 1, checks.MAX_DENSE_DEGREE)
         return staged_fractions(self.product_form(), stages)
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax.typing import DTypeLike
 
 from .. import checks, hardware
 from ..batches import over_batch, unflatten
+from ..checks import Numbers
 from ..kernels.arrays import select
 from .driver import State, advance, begin
 from .lanes import map_lanes
-from .problem import Method, Problem
+from .problem import Method, Problem, Start, Strategy
 from .request import SMALLEST_TOL, Request, make_request, screen
 from .strategies import Correction, Pass
 
@@ -56,18 +57,35 @@ def _flat_history(method: Method, steps: int, request: Request) -> History:
 
 
 def history(
-    degree: Any,
-    omega: Any,
+    degree: Numbers,
+    omega: Numbers,
     *,
     steps: int = 20,
-    strategy: str = "newton",
-    start: Any = "prolate",
+    strategy: Strategy = "newton",
+    start: Start | Numbers = "prolate",
     max_degree: int | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> History:
-    """The first `steps` passes of `solve`, with no tolerance to end them. Shapes are batch + (steps,).
+    """The first passes of `solve`, with no tolerance to end them.
 
     A problem that reaches rounding stops there: its last values repeat, with `Correction.NONE`.
+
+    Args:
+        degree: Whole numbers. They broadcast with `omega`.
+        omega: Real frequencies.
+        steps: The passes to record.
+        strategy: As in `solve`.
+        start: As in `solve`.
+        max_degree: A static bound on the degree. A traced degree needs it.
+        dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
+
+    Returns:
+        `error`, `delta` and `correction`, each of shape batch + (steps,).
+
+    Examples:
+        >>> first, second = rx.history(8, 13.99, steps=2).delta
+        >>> print(first < 1e-3, second < 1e-6)
+        True True
     """
     steps = checks.count("steps", steps, 1, 10**6)
     method, request, _ = make_request(degree, omega, SMALLEST_TOL, steps + 1, strategy, start, max_degree, dtype)

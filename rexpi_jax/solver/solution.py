@@ -20,14 +20,24 @@ from .status import Status
 class Solution(Batched):
     """Best approximants with their certificates: `lower_bound` ≤ best possible error ≤ `error`.
 
+    It is an immutable pytree. A batch has a `shape`, and `solution[i]` picks from it.
+
     Attributes:
-        degree, omega, approximant: The problem and its answer.
+        degree: The degree n.
+        omega: The frequency ω.
+        approximant: The answer r.
         error: The approximant's maximum error on [-1, 1].
         lower_bound: No approximant of this degree does better. It is 0 when nothing is known.
         delta: The error in uniformity, 1 - lower_bound / error.
         steps: The passes taken.
-        nodes, extrema: 2n + 1 and 2n + 2 ascending points, then NaN where a batch mixes degrees.
+        nodes: The 2n + 1 ascending points at which r is exact, then NaN where a batch mixes degrees.
+        extrema: The 2n + 2 ascending points at which the error peaks, padded alike.
         status: A `Status`, as an integer.
+
+    Examples:
+        >>> solution = rx.solve(8, 13.99)
+        >>> print(solution.lower_bound <= solution.error, solution.nodes.shape)
+        True (17,)
     """
 
     degree: Array

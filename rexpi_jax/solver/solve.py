@@ -12,22 +12,23 @@ from jax.typing import DTypeLike
 
 from .. import hardware
 from ..batches import over_batch, unflatten
+from ..checks import Numbers
 from ..tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
-from .problem import Method
+from .problem import Method, Start, Strategy
 from .request import Request, make_request, screen
 from .solution import Solution, warn_of_failures
 from .unfolding import unfold
 
 
 def solve(
-    degree: Any,
-    omega: Any,
+    degree: Numbers,
+    omega: Numbers,
     *,
-    tol: Any = 1e-6,
+    tol: Numbers = 1e-6,
     max_steps: int = 50,
-    strategy: str = "newton",
-    start: Any = "prolate",
+    strategy: Strategy = "newton",
+    start: Start | Numbers = "prolate",
     max_degree: int | None = None,
     dtype: DTypeLike = jnp.float64,
 ) -> Solution:
@@ -45,11 +46,20 @@ def solve(
         max_degree: A static bound on the degree. A traced degree needs it.
         dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
 
+    Returns:
+        The approximants with their certificates, in the shape of the batch.
+
     Raises:
-        TypeError, ValueError: For bad concrete input. Bad traced input gets the status INVALID.
+        ValueError: For bad concrete input, or a batch that would take days or most of the device's memory. Input of
+            the wrong type raises a TypeError. Bad traced input gets the status INVALID.
 
     Warns:
         RuntimeWarning: Outside a trace, if a problem ends as TRIVIAL or MAX_STEPS.
+
+    Examples:
+        >>> solution = rx.solve(8, 13.99)
+        >>> print(f"{solution.error:.3e}", solution.success)
+        1.004e-04 True
     """
     solution = solve_request(*make_request(degree, omega, tol, max_steps, strategy, start, max_degree, dtype))
     warn_of_failures(solution.degree, solution.omega, solution.status)

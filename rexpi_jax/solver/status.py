@@ -4,7 +4,12 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `Solution.status`. The first two count as success."""
+    """The values of `Solution.status`. The first two count as success.
+
+    Examples:
+        >>> rx.Status(int(rx.solve(8, 1.0).status)).name
+        'ROUNDOFF'
+    """
 
     CONVERGED = 0
     """δ ≤ tol, the signs alternate and the error is below 2."""

@@ -14,7 +14,14 @@ from .problem import Method
 
 
 class Correction(IntEnum):
-    """The correction that followed a pass."""
+    """The correction that followed a pass: the values of `History.correction`.
+
+    They are NONE, NEWTON, MAEHLY, MAEHLY_BILINEAR, BRASIL and FRANKE.
+
+    Examples:
+        >>> rx.Correction(int(rx.history(8, 13.99, steps=2).correction[0])).name
+        'NEWTON'
+    """
 
     NONE = 0
     NEWTON = 1

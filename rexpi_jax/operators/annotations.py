@@ -1,0 +1,41 @@
+"""The types of what users may pass as H and v. Other packages' classes are known by their attributes."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
+
+from jax import Array
+
+from ..checks import Numbers
+from .direct import Direct
+from .driven import Driven
+from .foreign import SparseMatrix
+from .matrix_free import Operator
+from .tridiagonal import Tridiagonal
+
+
+class Qobj(Protocol):
+    """QuTiP's."""
+
+    def data_as(self) -> Any: ...
+
+
+class QArray(Protocol):
+    """Of dynamiqs."""
+
+    def to_jax(self) -> Array: ...
+
+
+class LinearOperator(Protocol):
+    """SciPy's."""
+
+    def rmatvec(self, x: Any, /) -> Any: ...
+
+
+State: TypeAlias = Numbers | SparseMatrix | Qobj | QArray
+"""A vector, or a block of columns."""
+
+ConstantH: TypeAlias = Numbers | Tridiagonal | SparseMatrix | Direct | Operator | Qobj | QArray | LinearOperator
+"""A square matrix of any kind."""
+
+Hamiltonian: TypeAlias = ConstantH | Driven | Callable[[Array], ConstantH]
+"""A constant H, or one that depends on time. The `TimeQArray` of dynamiqs is such a function."""
