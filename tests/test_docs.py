@@ -2,11 +2,11 @@ import re
 
 import matplotlib.pyplot as plt
 import pytest
-from truth import ROOT
+from truth import ROOT, run_python
 
 import rexpi_jax as rx
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -15,14 +15,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_the_examples_run(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
     assert "assert" in code
+    if page.stem == "migrating":  # importing the peers changes JAX's settings
+        run_python(code)
+        return
     exec(compile(code, page.name, "exec"), {})
     plt.close("all")
 
 
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    inner = [f"{name}.{item}" for name in ("kernels", "plot", "precise") for item in getattr(rx, name).__all__]
-    assert [name for name in (*rx.__all__, *inner) if not re.search(rf"`{name}\b", text)] == []
+    assert sorted(re.findall(r"^::: rexpi_jax\.(\w+)$", text, re.MULTILINE)) == sorted(rx.__all__)
 
 
 def test_every_link_leads_somewhere():
@@ -31,4 +33,8 @@ def test_every_link_leads_somewhere():
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower(), (page.name, anchor)
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], (
+                    page.name,
+                    anchor,
+                )
