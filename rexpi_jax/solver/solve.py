@@ -120,11 +120,8 @@ def solve_request(method: Method, request: Request, max_degree: int) -> Solution
             seconds = math.prod(shape) * hardware.solve_seconds(method.capacity)
             workers = min(hardware.worker_count(device, seconds), max(math.prod(shape), 1))
             pieces = hardware.on_threads(partial(_solve, method), request.pieces(workers))
-            return (
-                pieces[0]
-                if pieces[0].nodes.shape == (*shape, 2 * max_degree + 1)
-                else _joined(pieces, shape, max_degree)
-            )
+            is_whole = workers == 1 and pieces[0].nodes.shape == (*shape, 2 * max_degree + 1)
+            return pieces[0] if is_whole else _joined(pieces, shape, max_degree)
     # Under `grad` without `jit`, the loop still gets concrete input, and so compiles as a program of its own.
     with nans_unwatched():
         solution = (_solve_in_parts if is_traced(request) and not hardware.is_staged() else _solve)(method, request)

@@ -18,6 +18,7 @@ from truth import (
 )
 
 import rexpi_jax as rx
+from rexpi_jax import hardware
 
 X = np.linspace(-1, 1, 2001)
 
@@ -163,6 +164,16 @@ def test_restarts_from_earlier_nodes():
     assert rx.solve(n, omega, start=first.nodes).steps.tolist() == [1, 1, 1]
     np.testing.assert_allclose(rx.solve(n, omega + 1, start=first.nodes).error, rx.solve(n, omega + 1).error, rtol=1e-6)
     assert rx.solve(32, [84.0, 85.0], start=first.nodes[1]).success.all()
+
+
+@pytest.mark.parametrize("workers", [2, 3, 16])
+def test_a_batch_is_the_same_on_any_number_of_cores(workers, monkeypatch):
+    monkeypatch.setattr(hardware, "worker_count", lambda *_: workers)
+    for count in (0, 2, 16, 31):
+        omega = np.linspace(70, 100, count)
+        solution = rx.solve(32, omega)
+        np.testing.assert_array_equal(solution.omega, omega)
+        np.testing.assert_allclose(solution.error, rx.estimate_error(32, omega), rtol=0.01)
 
 
 def test_a_result_does_not_depend_on_its_neighbours():
