@@ -41,12 +41,14 @@ def _safe_to_batch(function: Callable[..., T], batched: Callable[..., T] | None 
                 else jax.vmap(partial(member, batched or function))(moving)
             )
 
-        if any(jax.tree.leaves(mapped[0])):
+        if not moving:
+            result = safe(*arguments)
+        elif any(jax.tree.leaves(mapped[0])):
             result = hardware.by_platform(hardware.factors_in_turn, on, None)
         else:  # one matrix, with more columns to solve for
             columns = jnp.moveaxis(arguments[1], 0, 1)
             result = jnp.moveaxis(safe(arguments[0], columns.reshape(len(columns), -1)).reshape(columns.shape), 1, 0)
-        return result, jax.tree.map(lambda _: True, result)
+        return result, jax.tree.map(lambda _: bool(moving), result)
 
     return lambda *arguments: safe(*varying_like(arguments))
 
@@ -109,8 +111,23 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     return (values, vectors), (coupling.diagonal().real, turn)
 
 
+@jax.custom_jvp
+def completed_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """For a real matrix with one row more than columns: Q, R, and the unit vector orthogonal to Q."""
+    q, r = _safe_to_batch(lambda matrix: tuple(jnp.linalg.qr(matrix, mode="complete")))(matrix)
+    return q[:, :-1], r[:-1], q[:, -1]
+
+
+@completed_qr.defjvp
+def _completed_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    q, r, last = opaque(completed_qr, *primals)
+    change = solve_triangular(r.T, tangents[0].T, lower=True).T if r.size else tangents[0]
+    inside = matmul(q.T, change)
+    upper = jnp.triu(inside) + jnp.tril(inside, -1).T
+    return (q, r, last), (change - matmul(q, upper), matmul(upper, r), -matmul(q, matmul(last, change)))
+
+
 triangle_of = _safe_to_batch(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
-last_orthogonal_column = _safe_to_batch(lambda matrix: jnp.linalg.qr(matrix, mode="complete")[0][:, -1])
 last_singular_vector = _safe_to_batch(lambda matrix: jnp.linalg.svd(matrix)[2][-1])
 
 

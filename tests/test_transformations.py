@@ -133,6 +133,7 @@ SMOOTH = {
     "find_frequency": (lambda x: rx.find_frequency(0, x / 2, tol=1e-9).omega, lambda x: 2 * np.arcsin(x / 4)),
     "find_degree": (lambda omega: half(rx.find_degree(omega, 1e-11, max_degree=8).approximant), sine),
     "pade": (lambda omega: half(rx.pade(8, omega)), sine),
+    "interpolate": (lambda omega: half(rx.interpolate([-0.9, -0.5, 0.1, 0.3, 0.5], omega)), sine),
     "kernels": (by_kernels, lambda omega: 2 * np.arctan(np.tan(omega / 4) / 2) - omega / 4),
     "dense step": (step(dense), evolved),
     "factored step": (lambda g: rx.propagator(1.0, (-6, 6)).factor(dense(g))(V)[1].imag, evolved),
@@ -161,7 +162,6 @@ WITHOUT_DERIVATIVE = {
         lambda omega: np.floor(20 * omega / np.pi),
     ),
     "aaa": (lambda omega: half(rx.aaa(7, omega, lawson_steps=2)), sine),
-    "interpolate": (lambda omega: half(rx.interpolate([-0.5, 0.1, 0.5], omega)), sine),
     "assess": (lambda omega: rx.assess(rx.pade(0, omega)).error, at_degree_zero),
     "tune": (lambda omega: rx.tune(lambda solution: solution.error, 0, omega, steps=2)[1][0], at_degree_zero),
     "error estimates": (

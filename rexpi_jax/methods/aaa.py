@@ -148,7 +148,7 @@ def aaa(
     lawson_steps: int = 0,
     dtype: DTypeLike = jnp.float64,
 ) -> Approximant:
-    """The AAA or AAA-Lawson approximant to exp(iωx), batched over `omega`. It has no derivative.
+    """The AAA or AAA-Lawson approximant to exp(iωx), batched over `omega`.
 
     Args:
         degree: One whole number, up to 8192.

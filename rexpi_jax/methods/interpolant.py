@@ -12,7 +12,7 @@ from ..checks import Numbers
 from ..hardware import stored
 from ..kernels.arrays import as_complex
 from ..kernels.phase import cos_sin
-from ..linalg import last_orthogonal_column
+from ..linalg import completed_qr
 from ..rational.approximant import Approximant
 from ..tracing import is_known
 
@@ -26,7 +26,7 @@ def interpolate(nodes: Numbers, omega: Numbers, *, dtype: DTypeLike = jnp.float6
         dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
 
     Returns:
-        The approximants. They have no derivative.
+        The approximants.
 
     Examples:
         >>> r = rx.interpolate([-0.5, 0.1, 0.7], 2.0)
@@ -72,7 +72,7 @@ def _interpolate_one(problem: tuple[Array, Array]) -> Approximant:
     nodes, omega = jnp.sort(problem[0]), problem[1]
     support = nodes[::2]
     # QR, unlike LU, also finds a null vector where the rank drops, as it does for small ω.
-    weights = last_orthogonal_column(turned_cauchy(omega, nodes[1::2], support)[1].T)
+    weights = completed_qr(turned_cauchy(omega, nodes[1::2], support)[1].T)[2]
     # A support point of weight 0 would not be interpolated. At ω = 0 any weights give r = 1.
     weights = jnp.where(omega == 0, (-1.0) ** jnp.arange(support.size, dtype=omega.dtype), weights)
     weights = jnp.where(jnp.all(jnp.diff(nodes) > 0), weights, jnp.nan)
