@@ -4,6 +4,11 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# The tests' own programs compile as the package's do, in half the time. With XLA_FLAGS="" they get JAX's defaults.
+QUICKLY = (
+    "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "--xla_backend_optimization_level=1"
+)
+os.environ.setdefault("XLA_FLAGS", QUICKLY)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 

@@ -50,7 +50,8 @@ def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
     """The unitary rational function that matches exp(iωx) at the folded nodes.
 
     The weights are the null vector of the Loewner matrix (t sin θ(t) cos θ(y) - cos θ(t) y sin θ(y)) / (t² - y²).
-    Each test node t is the pivot for the support point y inside it, and the outermost y has weight 1.
+    Each test node t is the pivot for the support point y inside it, and the outermost y has weight 1. Rows are
+    not exchanged, so gaps must stay below a period 2π/ω. `rexpi_jax.interpolate` takes any nodes.
 
     Args:
         degree: The degree n, as an integer array.

@@ -74,11 +74,11 @@ def test_brasil_and_franke_follow_their_formulas(n):
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 8, 30])
-def test_elimination_interpolates_at_any_nodes_whatever_the_padding(n):
+def test_elimination_interpolates_at_uneven_nodes_whatever_the_padding(n):
     rng = np.random.default_rng(n)
     nodes = np.r_[(np.arange(n, 0, -1) + rng.uniform(-0.3, 0.3, n)) / (n + 1), 0, 2 + np.arange(n + 1, 32)]
-    # The second frequency makes a generator of the first pivot vanish for an odd degree.
-    for omega in (2.5 * n, 2 * np.pi / nodes[n - 1]):
+    # For an odd degree, the second frequency makes a generator of the first pivot vanish.
+    for omega in (2.5 * n, 2 * np.pi / nodes[n - 1])[: 1 + n % 2]:
         r = jax.jit(kernels.interpolate)(jnp.int32(n), omega, nodes)
         y, cosine, sine = (np.asarray(part) for part in (r.support, r.cosine, r.sine))
         x = nodes[1 : n + 1 : 2, None] if n % 2 == 0 else nodes[1:n:2, None]
