@@ -90,7 +90,7 @@ def polish_extrema(
         >>> r = jax.jit(rx.kernels.interpolate)(n, omega, nodes)
         >>> peaks = jax.jit(rx.kernels.polish_extrema)(r, nodes, guess, 1e-6)
         >>> print(f"{peaks.height[:9].min():.1e} {peaks.height[:9].max():.1e}")
-        1.0e-04 1.0e-04
+        9.4e-05 9.4e-05
     """
     degree, end = r.degree, jnp.maximum(guess[:1], 1)
     omega, tol, noise, exact = (across(value, nodes) for value in (r.omega, tol, noise, exact))

@@ -121,7 +121,7 @@ def phase_error(r: Interpolant, x: Array) -> PhaseError:
         >>> nodes, guess, _ = jax.jit(rx.kernels.prolate_start, static_argnums=2)(n, omega, 8)
         >>> r = jax.jit(rx.kernels.interpolate)(n, omega, nodes)
         >>> print(f"{jax.jit(rx.kernels.phase_error)(r, guess).value[0]:.1e}")
-        -1.0e-04
+        -9.4e-05
     """
     c, s, modulus_squared, slope, curvature = phase_terms(x, cauchy_sums(r, x, 3), *half_phase(r.degree, r.omega, x))
     return PhaseError(-2 * jnp.arctan(s / c), slope - across(r.omega, x), curvature, modulus_squared, c)

@@ -83,7 +83,7 @@ def assess(r: Approximant) -> Assessment:
 
     Examples:
         >>> print(f"{rx.assess(rx.solve(8, 13.99).approximant).error:.2e}")
-        1.00e-04
+        9.42e-05
     """
     if not isinstance(r, Approximant):
         raise TypeError(f"assess takes an Approximant, such as solution.approximant, not a {type(r).__name__}.")

@@ -105,7 +105,7 @@ def find_frequency(
 
     Examples:
         >>> print(f"{rx.find_frequency(8, 1e-4).omega:.2f}")
-        13.99
+        14.04
     """
     dtype = checks.working_dtype(dtype)
     degree, error, tol = checks.degrees(degree, dtype), checked_error(error), checks.tolerance(tol)

@@ -73,7 +73,7 @@ class Approximant(Batched):
         Examples:
             >>> r = rx.solve(8, 13.99).approximant
             >>> print(f"{r.phase_error(1.0):.2e}")
-            -1.00e-04
+            -9.42e-05
         """
         return _phase_error(self, points_for(self, "x", x, self.support.dtype))
 

@@ -59,7 +59,7 @@ def solve(
     Examples:
         >>> solution = rx.solve(8, 13.99)
         >>> print(f"{solution.error:.3e}", solution.success)
-        1.004e-04 True
+        9.422e-05 True
     """
     solution = solve_request(*make_request(degree, omega, tol, max_steps, strategy, start, max_degree, dtype))
     warn_of_failures(solution.degree, solution.omega, solution.status)

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -105,7 +106,7 @@ def test_failures_are_explained(command, tmp_path, line, code, message):
 
 def test_tables_read_back_exactly(command, tmp_path):
     assert command(f"{SWEEP} map.csv --plot map.pdf")[0] == command(f"{SWEEP} map.npz")[0] == 0
-    expected = rx.sweep([[1], [3], [5]], np.linspace(-3, 12, 7))
+    expected = rx.sweep([[1], [3], [5]], np.linspace(-3, 12, 7), devices=jax.local_devices())
     text = np.genfromtxt("map.csv", delimiter=",", names=True)
     assert ",".join(text.dtype.names) == "degree,omega,error,lower_bound,delta,steps,status,success,d_error"
     with np.load("map.npz") as binary:
