@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import checks
-from .meshes import beside, shard_by_shard
+from .meshes import beside, left_to_compiler, shard_by_shard
 from .tracing import is_traced, namespace
 
 T = TypeVar("T")
@@ -41,7 +41,11 @@ class Batched:
         # NumPy refuses an index out of range, where JAX would return the last member.
         places: Any = (jnp if is_traced(index) else np).arange(math.prod(self.shape)).reshape(self.shape)
         chosen = places[index]
-        return jax.tree.map(lambda leaf: flatten(leaf, self.shape)[chosen], self)
+
+        def picked(batch: Self, chosen: Any) -> Self:
+            return jax.tree.map(lambda leaf: leaf[chosen], flatten(batch, batch.shape))
+
+        return picked(self, chosen) if namespace(self) is np else left_to_compiler(picked, (), self, chosen)
 
 
 def flatten(tree: T, shape: tuple[int, ...]) -> T:

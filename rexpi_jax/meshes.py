@@ -6,7 +6,7 @@ automatic one, only the compiler knows. Over a manual one, inside `shard_map`, t
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import jax
@@ -51,7 +51,8 @@ def is_vmapped_over_mesh() -> bool:
     def look() -> None:
         taken.extend(jax.sharding.get_abstract_mesh().manual_axes)
 
-    jax.make_jaxpr(jax.shard_map(look, in_specs=(), out_specs=None))()
+    with suppress(ValueError):  # no axis is left to take
+        jax.make_jaxpr(jax.shard_map(look, in_specs=(), out_specs=None))()
     return len(taken) < len(mesh.axis_names)
 
 

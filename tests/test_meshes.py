@@ -59,6 +59,7 @@ def test_a_sharded_omega_is_solved_shard_by_shard(kind):
     values = solution.approximant(0.5j)
     assert [leaf.sharding.shard_shape(leaf.shape)[0] for leaf in (*jax.tree.leaves(solution), values)] == [1] * 15
     np.testing.assert_allclose(solution.error, ERRORS, rtol=0.02)
+    np.testing.assert_allclose(solution[2].error, 1.003686e-4, rtol=2e-6)
     assert (abs(np.asarray(values) - np.exp(0.5j * OMEGA)) <= np.asarray(solution.error)).all()
 
     program = (
