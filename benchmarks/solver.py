@@ -28,7 +28,7 @@ def whole_domain(n, count):
 
 def rexpi_time(n, omega, tol):
     """For one problem, averaged over a sample that spans the batch evenly."""
-    count = min(omega.size, 16 if n <= 32 else 4)
+    count = min(omega.size, 16 if n <= 32 else 2)
     sample = omega.ravel()[((np.arange(count) + 0.5) * omega.size / count).astype(int)]
     return peer(lambda: [rexpi.brib(float(w), n, tolequi=tol) for w in sample] and None, 5 if n <= 32 else 1) / count
 
