@@ -12,7 +12,7 @@ from jax import Array
 from .. import checks, hardware
 from ..batches import broadcast_together, flatten
 from ..kernels.arrays import folded_length
-from ..meshes import beside
+from ..meshes import beside, placement
 from ..tracing import is_known, is_traced, namespace
 from .lanes import shared_capacity, shared_count
 from .problem import STARTS, STRATEGIES, Method, Problem
@@ -61,9 +61,10 @@ def require_affordable(seconds: float, memory: float, device: Any, remedy: str) 
 
 
 def require_affordable_batch(shape: tuple[int, ...], max_degree: int, solves: int, *values: Any) -> None:
-    """For this many solves of each problem in a batch, on the device of `values`."""
+    """For this many solves of each problem in a batch, on the devices of `values`."""
     count = math.prod(shape)
     if count > 1 and not is_traced(values):
+        count //= getattr(placement(values), "num_devices", 1)
         seconds, memory = count * solves * hardware.solve_seconds(max_degree), count * 130 * (max_degree + 2)
         require_affordable(seconds, memory, hardware.device_of(values), "Use sweep, which keeps only the errors.")
 
