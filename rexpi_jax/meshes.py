@@ -120,6 +120,13 @@ def on_device(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree)
 
 
+def on_mesh(tree: T) -> T:
+    """With every array typed for the context's explicit mesh. `vmap` cannot add a sharded axis to one that is not."""
+    if explicit_mesh() is None:
+        return tree
+    return jax.tree.map(lambda leaf: leaf if _is_explicit(leaf) else jax.sharding.reshard(leaf, PartitionSpec()), tree)
+
+
 def gathered(array: Any) -> np.ndarray:
     """A small concrete array on the host, even if other processes hold parts of it."""
     if not is_known(array):

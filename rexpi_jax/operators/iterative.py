@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
-from ..meshes import varying_like
+from ..meshes import on_mesh, varying_like
 
 Matvec = Callable[[Array], Array]
 
@@ -66,7 +66,7 @@ def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
         return (count < min(1000 + 10 * b.size, 2**31 - 1)) & (rho != 0) & (_inner(residual, residual).real > goal**2)
 
     start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(b), b, b, _inner(b, b))
-    return lax.while_loop(unsolved, improve, start)[1]
+    return lax.while_loop(unsolved, improve, on_mesh(start))[1]
 
 
 def _restarted_bicgstab(offset: Any, matvec: Matvec, b: Array) -> Array:
@@ -83,7 +83,7 @@ def _restarted_bicgstab(offset: Any, matvec: Matvec, b: Array) -> Array:
     def unsolved(state: tuple[Array, Array, Array]) -> Array:
         return (state[0] < _RESTARTS) & (jnp.linalg.norm(state[2]) > attainable(state[1]))
 
-    x = lax.while_loop(unsolved, refine, (jnp.int32(0), jnp.zeros_like(b), b))[1]
+    x = lax.while_loop(unsolved, refine, on_mesh((jnp.int32(0), jnp.zeros_like(b), b)))[1]
     return scale * nan_unless_solved(matvec, x, b, 16, offset)
 
 

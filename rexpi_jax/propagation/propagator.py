@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
-from ..meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, spec_of, varying_like
+from ..meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, on_mesh, spec_of, varying_like
 from ..operators import factorisation
 from ..operators.annotations import ConstantH, State
 from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of, require_size
@@ -261,7 +261,7 @@ def with_solves(function: Callable[..., Array], spec: tuple[Any, ...], H: Kind, 
     """`left_to_compiler`, for a function that solves with H."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
-        return function(H, v, *others)
+        return function(*on_mesh((H, v, *others)))
     return left_to_compiler(function, spec, H, v, *others)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..meshes import on_mesh
 from ..operators.kind import Kind, like, unit_scale
 
 
@@ -72,5 +73,7 @@ def drift(H: Kind, step: Product, reference: Product, v: Array, steps: Array, en
         gap = states[0] - states[1]
         return taken + 1, states, jnp.maximum(worst, jnp.sqrt(H.inner(gap, gap).real) / jnp.where(norms > 0, norms, 1))
 
-    taken, _, worst = lax.while_loop(undecided, advance, (jnp.int32(0), jnp.stack([v, v]), jnp.zeros_like(norms)))
+    taken, _, worst = lax.while_loop(
+        undecided, advance, on_mesh((jnp.int32(0), jnp.stack([v, v]), jnp.zeros_like(norms)))
+    )
     return jnp.minimum(extrapolated(taken, worst), 2)
