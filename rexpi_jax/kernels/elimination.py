@@ -1,5 +1,7 @@
 """The null vector of a Cauchy-like matrix, in O(n²) time and O(n) memory, elementwise over the problems."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,14 +9,14 @@ from jax import Array, lax
 from .arrays import position, sums
 
 
-def null_vector(points: Array, generators: Array) -> Array:
+def null_vector(points: Array, generators: Array, pivoting: bool) -> Array:
     """The w with A w = 0 and last entry 1, for A_ij = g_i·h_j / (t_i² - y_j²) with one row less than columns.
 
     `points` stacks t and y, and `generators[c]` stacks component c of g and h. The last row is padding. Other
     padding has distinct points and generators of 0, in a row and its column alike, and gets weight 0.
 
-    This is Gauss–Jordan elimination without pivoting. Each step leaves a matrix of the same form, so it only
-    updates the generators. From the last pivot p = A_kk to the first:
+    This is Gauss–Jordan elimination, which exchanges rows only with `pivoting`. Each step leaves a matrix of the
+    same form, so it only updates the generators. From the last pivot p = A_kk to the first:
 
         g_i ← g_i - (A_ik / p) g_k,    h_j ← h_j - (A_kj / p) h_k,    g_k ← -g_k / p,    t_k ← y_k
 
@@ -26,7 +28,7 @@ def null_vector(points: Array, generators: Array) -> Array:
     index, is_first = position(points[0])[None], np.array([True, False]).reshape(2, *[1] * (points.ndim - 1))
     last = points.shape[1] - 1
 
-    def eliminate(step: Array, generators: Array) -> Array:
+    def eliminate(step: Array, points: Array, generators: Array) -> Array:
         k = last - 1 - step
         pivot, at = (
             lax.dynamic_slice_in_dim(v, k, 1, axis, allow_negative_indices=False)
@@ -47,7 +49,27 @@ def null_vector(points: Array, generators: Array) -> Array:
         updated = jnp.where(is_first[:, None], v0[None], v1[None]) - entries[None] * scaled
         return jnp.where((index == k)[None], jnp.where(is_first[None], -scaled, 0), updated)
 
-    generators = lax.fori_loop(np.int32(0), np.int32(last), eliminate, generators)
+    def exchange_and_eliminate(step: Array, matrix: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, generators = _largest_row_to(last - 1 - step, *matrix)
+        return points, eliminate(step, points, generators)
+
+    steps = partial(lax.fori_loop, np.int32(0), np.int32(last))
+    if pivoting:
+        generators = steps(exchange_and_eliminate, (points, generators))[1]
+    else:
+        generators = steps(lambda step, generators: eliminate(step, points, generators), generators)
     y, (g, h) = points[1], jnp.moveaxis(generators, 1, 0)
     column = (g[0] * h[0, -1:] + g[1] * h[1, -1:]) / jnp.where(index[0] == last, 1, (y - y[-1:]) * (y + y[-1:]))
     return jnp.where(index[0] == last, 1, column)
+
+
+def _largest_row_to(k: Array, points: Array, generators: Array) -> tuple[Array, Array]:
+    """The matrix with row k exchanged for the row up to k that is largest in column k."""
+    (t, y), g, h, index = points, generators[:, 0], generators[:, 1], position(points[0])
+    y_k = y[k][None]
+    column = (g[0] * h[0, k][None] + g[1] * h[1, k][None]) / jnp.where(index <= k, (t - y_k) * (t + y_k), jnp.inf)
+    sizes = jnp.abs(column)
+    chosen = jnp.where(sizes.max(axis=0) > 0, lax.argmax(sizes, 0, np.int32), k)[None]  # padding stays in place
+    order = jnp.where(index == k, chosen, jnp.where(index == chosen, k, index))
+    t, g = jnp.take_along_axis(t, order, 0), jnp.take_along_axis(g, order[None], 1)
+    return jnp.stack([t, y]), jnp.stack([g, h], axis=1)

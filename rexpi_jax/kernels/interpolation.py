@@ -46,17 +46,18 @@ def half_phase(degree: Array, omega: Array, x: Array) -> tuple[Array, Array]:
     return cos_sin(across(omega / 2, x), x, across(jnp.int32(degree) & 1, x))
 
 
-def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
+def interpolate(degree: Array, omega: Array, nodes: Array, *, pivoting: bool = True) -> Interpolant:
     """The unitary rational function that matches exp(iωx) at the folded nodes.
 
     The weights are the null vector of the Loewner matrix (t sin θ(t) cos θ(y) - cos θ(t) y sin θ(y)) / (t² - y²).
-    Each test node t is the pivot for the support point y inside it, and the outermost y has weight 1. Rows are
-    not exchanged, so gaps must stay below a period 2π/ω. `rexpi_jax.interpolate` takes any nodes.
+    The outermost support point has weight 1.
 
     Args:
         degree: The degree n, as an integer array.
         omega: The frequency, with 0 < ω < (n + 1) π.
         nodes: Folded, with distinct padding.
+        pivoting: A static choice. False is faster, and as accurate near the best approximant's nodes. It fails
+            where the gap from a test node t to the support point y inside it is a period 2π/ω.
 
     Returns:
         The folded interpolant, for the other kernels.
@@ -75,7 +76,7 @@ def interpolate(degree: Array, omega: Array, nodes: Array) -> Interpolant:
 
     used, moment = in_use(nodes, degree - (degree & 1)), nodes * sine
     first, second = jnp.where(used, cosine, 0), jnp.where(used, moment, 0)
-    null = null_vector(paired(nodes, nodes), jnp.stack([paired(second, first), paired(first, -second)]))
+    null = null_vector(paired(nodes, nodes), jnp.stack([paired(second, first), paired(first, -second)]), pivoting)
     weights = jnp.roll(null, 1, axis=0)
     return Interpolant(degree, omega, *stored((nodes[::2], weights * cosine[::2], weights * sine[::2])))
 

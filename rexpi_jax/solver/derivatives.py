@@ -43,7 +43,8 @@ def _chunk_slopes(solution: Folded) -> dict[str, Array]:
 
     node_slopes = node_response(r, nodes, extrema, weights * phase_slope[None])
     # The change of r that keeps it interpolating while ω and the nodes move.
-    _, r_slope = jax.jvp(partial(interpolate, degree), (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes))
+    interpolant = partial(interpolate, degree, pivoting=False)
+    _, r_slope = jax.jvp(interpolant, (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes))
     r_slope = r_slope._replace(**stored({name: getattr(r_slope, name) for name in _OF_R}))
     tilt = slope_change(r, r_slope, points)
     interior = (index > 0) & in_use(nodes, degree)

@@ -30,7 +30,7 @@ class State(NamedTuple):
 
 def advance(method: Method, problem: Problem, state: State, exact: bool = False) -> tuple[State, Pass]:
     """One pass of Algorithm 1. Unless `exact`, the error of an early pass may be rounded up."""
-    r = interpolate(problem.degree, problem.omega, state.nodes)
+    r = interpolate(problem.degree, problem.omega, state.nodes, pivoting=False)  # a breakdown would fail to certify
     peaks = _find_extrema(method, problem, r, state, exact)
     new = certify(r, state.nodes, peaks, sampled=state.lost)
     standing = state.standing.after(problem, new)

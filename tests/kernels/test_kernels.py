@@ -73,19 +73,38 @@ def test_brasil_and_franke_follow_their_formulas(n):
     np.testing.assert_allclose(jax.jit(franke_correction)(n, *folded)[: n + 1], expected[n:][::-1], atol=1e-14)
 
 
+def assert_interpolates(r, n, omega, nodes):
+    y, cosine, sine = (np.asarray(part) for part in (r.support, r.cosine, r.sine))
+    x = nodes[1:n:2, None]
+    d = ((x * cosine - 1j * y * sine) / (x * x - y * y)).sum(axis=1)
+    np.testing.assert_allclose((-1) ** n * d.conj() / d, np.exp(1j * omega * x[:, 0]), atol=1e-11)
+    assert np.isfinite(cosine).all()
+    assert not cosine[n // 2 + 1 :].any()
+
+
+interpolate = jax.jit(kernels.interpolate, static_argnames="pivoting")
+
+
+@pytest.mark.parametrize("pivoting", [False, True])
 @pytest.mark.parametrize("n", [1, 2, 7, 8, 30])
-def test_elimination_interpolates_at_uneven_nodes_whatever_the_padding(n):
+def test_elimination_interpolates_at_uneven_nodes_whatever_the_padding(n, pivoting):
     rng = np.random.default_rng(n)
     nodes = np.r_[(np.arange(n, 0, -1) + rng.uniform(-0.3, 0.3, n)) / (n + 1), 0, 2 + np.arange(n + 1, 32)]
     # For an odd degree, the second frequency makes a generator of the first pivot vanish.
     for omega in (2.5 * n, 2 * np.pi / nodes[n - 1])[: 1 + n % 2]:
-        r = jax.jit(kernels.interpolate)(jnp.int32(n), omega, nodes)
-        y, cosine, sine = (np.asarray(part) for part in (r.support, r.cosine, r.sine))
-        x = nodes[1 : n + 1 : 2, None] if n % 2 == 0 else nodes[1:n:2, None]
-        d = ((x * cosine - 1j * y * sine) / (x * x - y * y)).sum(axis=1)
-        np.testing.assert_allclose((-1) ** n * d.conj() / d, np.exp(1j * omega * x[:, 0]), atol=1e-11)
-        assert np.isfinite(cosine).all()
-        assert not cosine[n // 2 + 1 :].any()
+        assert_interpolates(interpolate(jnp.int32(n), omega, nodes, pivoting=pivoting), n, omega, nodes)
+
+
+def test_by_default_a_gap_may_be_a_whole_period():
+    halves = [0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0], [0.9, 0.8, 0.7, 0.6, 0.1, 0.05, 0], [0.9, 0.8, 0.7, 0.5, 0]
+    for half in halves:
+        n, nodes = len(half) - 1, np.r_[half, 2 + np.arange(len(half), 32)]
+        assert_interpolates(interpolate(jnp.int32(n), 4 * np.pi, nodes), n, 4 * np.pi, nodes)
+
+    omegas, nodes = np.array([4 * np.pi, 9.0]), np.r_[halves[0], 9]
+    side_by_side = interpolate(jnp.int32([6, 6]), omegas, np.c_[nodes, nodes])
+    for lane, omega in enumerate(omegas):
+        assert_interpolates(jax.tree.map(lambda part, lane=lane: part[..., lane], side_by_side), 6, omega, nodes)
 
 
 def test_sampling_finds_each_maximum():
