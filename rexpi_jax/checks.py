@@ -60,11 +60,6 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
     return array
 
 
-def on_host(array: Any) -> Any:
-    """As a NumPy array, if the host can read it."""
-    return array if isinstance(array, np.ndarray) or not is_known(array) else np.asarray(array)
-
-
 def require(holds: Any, name: str, values: Any, demand: str, remedy: str = "") -> None:
     """Raise a ValueError that shows the first entry of `values` for which `holds` is false."""
     if holds.all():
@@ -101,7 +96,8 @@ def degree_limit(dtype: Any) -> int:
 
 def degrees(value: Any, dtype: Any, name: str = "degree") -> Any:
     given = numeric(name, value)
-    if isinstance(array := on_host(given), np.ndarray):
+    if is_known(given):
+        array = np.asarray(given)
         if array.dtype.kind == "f":
             hint = "The degree is the first argument: are two of them swapped?"
             require(array == np.floor(array), name, array, "a whole number", hint)
@@ -117,7 +113,8 @@ def degrees(value: Any, dtype: Any, name: str = "degree") -> Any:
 
 def tolerance(value: Any, name: str = "tol") -> Any:
     given = numeric(name, value)
-    if isinstance(array := on_host(given), np.ndarray):
+    if is_known(given):
+        array = np.asarray(given)
         require((array > 0) & (array < 1), name, array, "between 0 and 1, both excluded")
     return given
 

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from . import checks, hardware
 from .meshes import varying_like
-from .tracing import namespace, opaque
+from .tracing import namespace, opaque, with_leaves
 
 T = TypeVar("T")
 
@@ -28,18 +28,13 @@ def _safe_to_batch(function: Callable[..., T], batched: Callable[..., T] | None 
 
     @safe.def_vmap
     def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
-        flags, (leaves, tree) = jax.tree.leaves(mapped), jax.tree.flatten(arguments)
-        moving = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
-
-        def member(function: Callable[..., T], moved: dict[int, Array]) -> T:
-            return function(*jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        flags = jax.tree.leaves(mapped)
+        moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(arguments)) if flags[i]}
 
         def on(in_turn: bool) -> T:
-            return (
-                lax.map(partial(member, safe), moving)
-                if in_turn
-                else jax.vmap(partial(member, batched or function))(moving)
-            )
+            if in_turn:
+                return lax.map(lambda moved: safe(*with_leaves(arguments, moved)), moving)
+            return jax.vmap(lambda moved: (batched or function)(*with_leaves(arguments, moved)))(moving)
 
         if not moving:
             result = safe(*arguments)

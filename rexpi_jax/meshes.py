@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
+from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
 
 T = TypeVar("T")
 
@@ -178,14 +178,12 @@ def left_to_compiler(function: Callable[..., T], spec: tuple[Any, ...], *argumen
         return jax.device_put(
             result, NamedSharding(layout.mesh if layout else jax.sharding.get_mesh(), PartitionSpec(*spec))
         )
-    leaves, tree = jax.tree.flatten(arguments)
-
-    def of_arrays(arrays: dict[int, jax.Array]) -> T:
-        return function(*jax.tree.unflatten(tree, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
     automatic = jax.sharding.auto_axes(
-        of_arrays, axes=mesh.explicit_axes, out_sharding=NamedSharding(mesh, PartitionSpec(*spec))
+        lambda arrays: function(*with_leaves(arguments, arrays)),
+        axes=mesh.explicit_axes,
+        out_sharding=NamedSharding(mesh, PartitionSpec(*spec)),
     )
+    leaves = jax.tree.leaves(arguments)
     return automatic({i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) or _is_explicit(leaf)})
 
 

@@ -71,17 +71,19 @@ def static(default: Any = None) -> Any:
     return field(default=default, metadata={"static": True})
 
 
+def with_leaves(tree: T, new: dict[int, Any]) -> T:
+    """`tree`, with the leaves at some places replaced. So a transformation can be shown only those."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
 def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
     """`fast`, except that `plain`, which gives the same values, takes its place under differentiation."""
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        (leaves, tree), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        leaves, changes = jax.tree.leaves(primals), jax.tree.leaves(tangents)
         moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
-
-        def of_moving(moved: dict[int, Any]) -> Any:
-            return plain(*jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+        return jax.jvp(lambda moved: plain(*with_leaves(primals, moved)), ({i: leaves[i] for i in moving},), (moving,))
 
     function = jax.custom_jvp(fast)
     function.defjvp(rule, symbolic_zeros=True)

@@ -67,15 +67,10 @@ def solve(
 
 
 def solve_quietly(
-    degree: Any,
-    omega: Any,
-    tol: Any,
-    max_degree: int | None = None,
-    start: Any = "prolate",
-    dtype: DTypeLike = jnp.float64,
+    degree: Any, omega: Any, tol: Any, max_degree: int | None = None, dtype: DTypeLike = jnp.float64
 ) -> Solution:
     """`solve` for callers that look at the status themselves."""
-    return solve_request(*make_request(degree, omega, tol, 50, "newton", start, max_degree, dtype))
+    return solve_request(*make_request(degree, omega, tol, 50, "newton", "prolate", max_degree, dtype))
 
 
 def _solve_flat(method: Method, request: Request) -> Solution:
