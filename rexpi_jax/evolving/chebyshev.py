@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..operators import lanczos
-from ..operators.kind import Kind, Matrix, fold, like
+from ..operators.kind import Kind, fold, like
 from ..tracing import is_traced, is_tracing, namespace, static
 from .march import NOWHERE, Events, checkpointed_fold, march
 from .problem import (
@@ -135,8 +135,7 @@ class _Plan(Plan):
 
     def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
         real, chains = v.real.dtype, []
-        real_terms = not is_tracing() and isinstance(H, Matrix) and namespace(v) is np and not v.imag.any()
-        real_terms = real_terms and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(H))
+        real_terms = not is_tracing() and H.metric is None and H.is_real and namespace(v) is np and not v.imag.any()
         H = H.for_products().minus(real.type(self.centre))
         for side in self.times.sides:
             rows, slots = self._events(*side)

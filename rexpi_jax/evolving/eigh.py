@@ -30,11 +30,10 @@ def plan(problem: Problem, budget: float) -> Plan:
     H, size, outputs = problem.H, problem.H.size, problem.times.places.size * problem.columns
     if not H.has_product:
         raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
-    stored = isinstance(H.H if isinstance(H, Pencil) else H, Matrix)
-    real = stored and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(H))
+    real = H.is_real
     seconds = 2e-4 + size**2 * (6e-8 + 1e-10 * size + 6e-11 * outputs) * (1 if real else 3) + 4e-8 * size * outputs
     seconds *= 1 if H.metric is None else 1.6
-    if not stored:
+    if not isinstance(H.without_mass, Matrix):
         seconds += COMPILATION + H.product_cost(size) / 4
     problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
     if not is_traced(H):
@@ -46,7 +45,7 @@ def plan(problem: Problem, budget: float) -> Plan:
 
 
 def suits_traced(H: Kind) -> bool:
-    return H.has_product and (isinstance(H.H if isinstance(H, Pencil) else H, Dense) or H.size <= _LARGEST_UNASKED)
+    return H.has_product and (isinstance(H.without_mass, Dense) or H.size <= _LARGEST_UNASKED)
 
 
 @dataclass(frozen=True, eq=False)

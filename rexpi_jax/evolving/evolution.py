@@ -18,7 +18,7 @@ from ..operators import factorisation, lanczos
 from ..operators.annotations import ConstantH, Hamiltonian, State
 from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of
 from ..operators.driven import Terms, as_generator, declared_breaks, is_time_dependent
-from ..operators.hermitian import hermitian_or_lossy
+from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..operators.kind import Kind, column_norms
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sums import thinned
@@ -169,7 +169,7 @@ def _constant(H: Any, v: Any, dtype: np.dtype, times: Times, method: str) -> tup
     """A constant H, and whether it has a loss."""
     refusal = None if method == "auto" else "For a dissipative H - iΓ, leave method out."
     if times.elapsed.min(initial=0) < 0:
-        refusal = "Backwards in time, dissipation would amplify."
+        refusal = NO_LOSS_BACKWARDS
     return hermitian_or_lossy(as_kind(H, v, dtype), precision_of(H, dtype), refusal)
 
 

@@ -18,7 +18,7 @@ from ..meshes import on_device
 from ..operators import lanczos
 from ..operators.dense import Dense
 from ..operators.driven import Function, Generator, Terms
-from ..operators.hermitian import hermitian_or_lossy, not_hermitian
+from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy, not_hermitian
 from ..operators.kind import Kind, Matrix, column_norms, fold, like
 from ..operators.sums import CALLBACK, Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
 from ..progress import progress_bar
@@ -47,7 +47,7 @@ def plan(
     matrices = matrices if H.mass is None else [*matrices, H.mass]
     require_products(matrices)
     pieces = survey(H, v, times.start, ends, breaks, tol)
-    refusal = "Backwards in time, dissipation would amplify." if ends[0] < times.start else None
+    refusal = NO_LOSS_BACKWARDS if ends[0] < times.start else None
     lossy = any([_is_lossy(H, real.type(t), eps, refusal) for t in pieces.suspects])  # noqa: C419, since each may raise
 
     # Without knowing the steps, take a thousand solves for the run.

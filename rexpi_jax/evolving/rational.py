@@ -17,7 +17,6 @@ from ..meshes import gathered
 from ..operators import factorisation
 from ..operators.dense import Dense
 from ..operators.kind import Kind, SolveCost
-from ..operators.pencil import Pencil
 from ..operators.real_skew import RealSkew, is_real_skew
 from ..operators.sparse import HostSolved, Sparse
 from ..propagation import table
@@ -42,7 +41,7 @@ def plan(problem: Problem, budget: float) -> Plan:
         problem.require_affordable(3 * COMPILATION + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget)
     H = problem.H.for_solves(problem.on_host)
     cost, per_time = _solve_cost(problem, H)
-    on_host = isinstance(H.H if isinstance(H, Pencil) else H, HostSolved)
+    on_host = isinstance(H.without_mass, HostSolved)
     paired = problem.knows_state and not is_traced(H) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
     if paired:
         H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2

@@ -95,10 +95,16 @@ def cost(size: int, rows: np.ndarray, columns: np.ndarray, right_sides: int) -> 
     return 3e-4 + 1.5e-6 * size + 5e-8 * fill + 2e-9 * width**3, 3e-5 + 2.5e-9 * fill * right_sides, 20 * fill
 
 
+def symmetric_lu(matrix: Any, pivot_threshold: float = 0) -> Any:
+    """SuperLU for a symmetric pattern. It keeps a diagonal pivot that is this part of its column's largest entry."""
+    from scipy.sparse.linalg import splu
+
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", pivot_threshold, options={"SymmetricMode": True})
+
+
 def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[Solver, int]]:
     """From a shift to the solver for H - shift and its bytes. A singular matrix raises a RuntimeError."""
     from scipy import linalg, sparse
-    from scipy.sparse.linalg import splu
 
     diagonal, rows, columns, values = entries
     size = len(diagonal)
@@ -108,8 +114,7 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
         others = sparse.csc_array((values.astype(dtype), (rows, columns)), shape=(size, size))
 
         def by_superlu(shift: complex) -> tuple[Solver, int]:
-            matrix = (others + sparse.diags_array(diagonal.astype(dtype) - shift)).tocsc()
-            lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, options={"SymmetricMode": True})
+            lu = symmetric_lu(others + sparse.diags_array(diagonal.astype(dtype) - shift), 0.1)
             return lambda b, transposed: lu.solve(b, "T" if transposed else "N"), lu.nnz * (dtype.itemsize + 4)
 
         return by_superlu

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..tracing import is_traced
+from .factorisation import symmetric_lu
 from .kind import Kind, Matrix, discs_of
+
+NO_LOSS_BACKWARDS = "Backwards in time, dissipation would amplify."
 
 
 def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H") -> tuple[Kind, bool]:
@@ -41,15 +44,13 @@ def not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueErro
 def is_above(matrix: Any, level: float) -> bool:
     """Whether every eigenvalue of a Hermitian matrix is above `level`: by Gershgorin, or else by elimination."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     if discs_of(matrix)[0] > level:
         return True
     try:
         if isinstance(matrix, np.ndarray):
             return bool(np.isfinite(np.linalg.cholesky(matrix - level * np.eye(len(matrix)))).all())
-        shifted = (matrix - level * sparse.eye_array(matrix.shape[0])).tocsc()
-        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        lu = symmetric_lu(matrix - level * sparse.eye_array(matrix.shape[0]))
     except (np.linalg.LinAlgError, RuntimeError):
         return False
     return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all())

@@ -73,6 +73,15 @@ class Kind:
         """The mass matrix, if there is one."""
         return None
 
+    @property
+    def without_mass(self) -> "Kind":
+        return self
+
+    @property
+    def is_real(self) -> bool:
+        """Whether it is known to be made of real matrices."""
+        return isinstance(self.without_mass, Matrix) and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(self))
+
     def norms(self, block: Array) -> Array:
         return column_norms(block, self.metric)
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..meshes import gathered
+from .factorisation import symmetric_lu
 from .kind import Kind, Matrix, like
 
 STEPS = 40
@@ -74,11 +75,10 @@ def _recurrence_on_host(matrix: Any, mass: Any, start: np.ndarray, steps: int) -
 
 def _solver(mass: Any) -> Callable[[np.ndarray], np.ndarray]:
     from scipy import linalg
-    from scipy.sparse.linalg import splu
 
     if isinstance(mass, np.ndarray):
         return partial(linalg.cho_solve, linalg.cho_factor(mass))
-    return splu(mass.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    return symmetric_lu(mass).solve
 
 
 def _coefficients(H: Kind, start: Any, steps: int) -> tuple[np.ndarray, np.ndarray]:

@@ -45,6 +45,10 @@ class Pencil(Kind):
     def metric(self) -> Kind:
         return self.mass
 
+    @property
+    def without_mass(self) -> Kind:
+        return self.H
+
     def energy(self, block: Array) -> Array:
         return self.H.energy(block) - self.centre * self.inner(block, block).real
 

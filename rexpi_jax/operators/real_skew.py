@@ -13,12 +13,11 @@ from jax import Array, lax
 
 from ..tracing import namespace, with_derivatives_of
 from .kind import Kind, Matrix, fold, like
-from .pencil import Pencil
 
 
 def is_real_skew(H: Kind, v: Any) -> Any:
     """Whether iH, the mass and v are real. It is traced if they are."""
-    xp, (energy, mass) = namespace(H, v), (H.H, H.mass) if isinstance(H, Pencil) else (H, None)
+    xp, energy, mass = namespace(H, v), H.without_mass, H.metric
     if not isinstance(energy, Matrix) or not isinstance(mass, Matrix | None):
         return False
     entries = [leaf.real for leaf in jax.tree.leaves(energy) if leaf.dtype.kind in "fc"]

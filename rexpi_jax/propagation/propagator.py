@@ -16,7 +16,7 @@ from ..operators import factorisation
 from ..operators.annotations import ConstantH, State
 from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of, require_size
 from ..operators.foreign import is_linear_operator, unwrapped
-from ..operators.hermitian import hermitian_or_lossy
+from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..operators.kind import Kind, fold, like
 from ..operators.matrix_free import MatrixFree, calling_back
 from ..operators.pencil import as_mass, with_mass
@@ -157,7 +157,7 @@ class Propagator:
     def _checked(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any]:
         t = self._checked_time(t)
         backwards = not is_traced(t) and t < 0
-        refusal = "Backwards in time, dissipation would amplify." if backwards else None
+        refusal = NO_LOSS_BACKWARDS if backwards else None
         kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
         if mass is not None:
             pencil = with_mass(kind, as_mass(mass, v, self._dtype), self._dtype)
