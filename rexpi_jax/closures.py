@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .meshes import explicit_mesh, in_types, varying_over
+from .meshes import explicit_mesh, in_types, varying_axes, varying_over
 from .tracing import is_tracing, namespace
 
 UNTRACEABLE = (
@@ -43,9 +43,12 @@ class Closure:
     program: _Program = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
-        jaxpr = self.program.jaxpr
+        jaxpr, values = self.program.jaxpr, (*self.constants, *arguments)
+        traced_for = [variable.aval.manual_axis_type.varying for variable in jaxpr.invars]
+        if any(varying_axes(value) - axes for value, axes in zip(values, traced_for, strict=True)):
+            jaxpr = _all_varying(varying_axes(values).union(*traced_for), jaxpr)
         evaluate, types = partial(jax.core.eval_jaxpr, jaxpr, []), [variable.aval for variable in jaxpr.invars]
-        return self.program.result.unflatten(in_types(evaluate, self.program.mesh, types, *self.constants, *arguments))
+        return self.program.result.unflatten(in_types(evaluate, self.program.mesh, types, *values))
 
     @property
     def operations(self) -> int:
@@ -83,8 +86,6 @@ def capture(function: Callable[..., Any], *examples: Any) -> Closure:
     results = [lifted(atom) for atom in jaxpr.outvars]
     unnamed = jaxpr.debug_info._replace(arg_names=None)
     jaxpr = core.Jaxpr([], [*variables, *jaxpr.invars], results, equations, jaxpr.effects, unnamed)
-    if axes := frozenset().union(*(kind.manual_axis_type.varying for kind in traced.in_avals)):
-        jaxpr = _all_varying(axes, jaxpr)
     constants = [np.asarray(value) if namespace(value) is np else value for value in constants]
     with_rules, mesh = is_tracing(), explicit_mesh(*(variable.aval for variable in jaxpr.invars))
     return Closure(constants, _Program((with_rules, _key(jaxpr, with_rules)), jax.tree.structure(result), mesh, jaxpr))
@@ -93,7 +94,7 @@ def capture(function: Callable[..., Any], *examples: Any) -> Closure:
 def _all_varying(axes: frozenset[str], jaxpr: Any) -> Any:
     """The jaxpr, with every value typed to vary over these axes of a `shard_map`.
 
-    `custom_linear_solve` casts all that a function reads in that way, whatever types it was traced with.
+    A plan's mass was traced outside it, and `custom_linear_solve` casts all that a function reads.
     """
 
     def varying(kind: Any) -> Any:

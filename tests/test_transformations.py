@@ -150,6 +150,10 @@ SMOOTH = {
     ),
     "rational plan": (planned(tridiagonal, method="rational", spectrum=(-4, 4)), evolved),
     "chebyshev plan": (planned(matrix_free, method="chebyshev"), evolved),
+    "plan with a matrix-free mass": (
+        planned(matrix_free, method="rational", spectrum=(-6, 6), mass=rx.Operator(lambda x: as_complex(MASS) @ x)),
+        with_mass,
+    ),
     "magnus plan": (planned(pulsed), under_the_pulse),
 }
 WITHOUT_DERIVATIVE = {

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from ..checks import Numbers
 from ..meshes import gathered, left_to_compiler, on_device, running_now, spec_of
 from ..operators import factorisation, lanczos
 from ..operators.annotations import ConstantH, Hamiltonian, State
-from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of
+from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
 from ..operators.driven import Terms, as_generator, declared_breaks, is_time_dependent
 from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..operators.kind import Kind, column_norms
@@ -76,7 +75,7 @@ class Evolution:
             >>> print(f"{run(2 * H, v)[0].real:.8f}")  # cos 2
             -0.41614684
         """
-        kind, v = converted_for(partial(self._converted, H), as_state(v, self._dtype, H))
+        kind, v = self._prepared(H, v)
         return self._sharded(self._checked_run, self._spec(v), kind, v)
 
     def _sharded(self, function: Callable[[Any, Any], Array], spec: tuple[Any, ...], H: Any, v: Any) -> Array:
@@ -112,13 +111,18 @@ class Evolution:
             >>> print(run.error_estimate(2 * H, v) < 1e-10)
             True
         """
-        kind, v = converted_for(partial(self._converted, H), as_state(v, self._dtype, H))
+        kind, v = self._prepared(H, v)
         return self._sharded(self._error, spec_of(v)[1:], kind, v)
 
     def _error(self, H: Any, v: Any) -> Array:
         block = v.reshape(len(v), -1)
         with nans_unwatched():
             return _absolute(self._mass, block, self._plan.error(H, block)).reshape(v.shape[1:])
+
+    def _prepared(self, H: Any, v: Any) -> tuple[Any, Any]:
+        v = as_state(v, self._dtype, H)
+        kind = self._converted(H, v)
+        return kind, state_for(kind, v)
 
     def _converted(self, H: Any, v: Any) -> Any:
         if self.method == "magnus":
@@ -233,7 +237,8 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
         own = () if is_traced(generator) else declared_breaks(H)
         return by_magnus(generator, np.r_[breaks.ravel(), np.ravel(own)].astype(float))
 
-    (kind, lossy), v = converted_for(lambda v: _constant(H, v, dtype, times, method), v)
+    kind, lossy = _constant(H, v, dtype, times, method)
+    v = state_for((kind, mass), v)
     if lossy:
         return by_magnus(Terms([kind], None, mass), np.zeros(0))
     untraced = not is_traced(kind, v, mass)

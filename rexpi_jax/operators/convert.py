@@ -1,14 +1,13 @@
 """Turn what users pass as H and v into a kind and a block of columns."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from .. import checks
-from ..meshes import beside, varying_axes, varying_like
+from ..meshes import beside, varying_like
 from ..tracing import is_placed, is_traced, namespace
 from .dense import Dense
 from .direct import Direct
@@ -17,8 +16,6 @@ from .kind import Kind
 from .matrix_free import MatrixFree, Operator, calling_back
 from .sparse import Sparse
 from .tridiagonal import ThreeDiagonals, Tridiagonal
-
-T = TypeVar("T")
 
 
 def as_state(v: Any, dtype: np.dtype, *matrices: Any) -> Any:
@@ -31,14 +28,9 @@ def as_state(v: Any, dtype: np.dtype, *matrices: Any) -> Any:
     return v if is_placed(v) else beside(v, matrices)
 
 
-def converted_for(convert: Callable[[Any], T], v: Any) -> tuple[T, Any]:
-    """`convert(v)` and v. Inside `shard_map`, v is made to vary wherever the result does, and functions are
-    captured for such a v."""
-    converted = convert(v)
-    if varying_axes(converted) <= varying_axes(v):
-        return converted, v if is_placed(v) else beside(v, converted)
-    v = varying_like(v, converted)
-    return convert(v), v
+def state_for(H: Any, v: Any) -> Any:
+    """v on the devices of a converted H. Inside `shard_map`, it varies wherever H does."""
+    return varying_like(v if is_placed(v) else beside(v, H), H)
 
 
 def is_matrix_free(H: Any) -> bool:

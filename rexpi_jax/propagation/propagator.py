@@ -14,7 +14,7 @@ from .. import checks
 from ..meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, on_mesh, spec_of, varying_like
 from ..operators import factorisation
 from ..operators.annotations import ConstantH, State
-from ..operators.convert import as_kind, as_state, converted_for, is_matrix_free, precision_of, require_size
+from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
 from ..operators.foreign import is_linear_operator, unwrapped
 from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..operators.kind import Kind, fold, like
@@ -137,8 +137,9 @@ class Propagator:
         return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v)
 
     def _prepared(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any, Any]:
-        (kind, t), v = converted_for(lambda v: self._checked(H, v, t, mass), as_state(v, self._dtype, H, mass))
-        return kind, t, v
+        v = as_state(v, self._dtype, H, mass)
+        kind, t = self._checked(H, v, t, mass)
+        return kind, t, state_for((kind, t), v)
 
     @property
     def _dtype(self) -> np.dtype:
@@ -260,7 +261,7 @@ def solve_failure() -> RuntimeError:
 def with_solves(function: Callable[..., Array], spec: tuple[Any, ...], H: Kind, v: Any, *others: Any) -> Array:
     """`left_to_compiler`, for a function that solves with H."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
-    if isinstance(H, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
+    if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
         return function(*on_mesh((H, v, *others)))
     return left_to_compiler(function, spec, H, v, *others)
 
