@@ -49,13 +49,14 @@ def null_vector(points: Array, generators: Array, pivoting: bool) -> Array:
         updated = jnp.where(is_first[:, None], v0[None], v1[None]) - entries[None] * scaled
         return jnp.where((index == k)[None], jnp.where(is_first[None], -scaled, 0), updated)
 
-    def exchange_and_eliminate(step: Array, matrix: tuple[Array, Array]) -> tuple[Array, Array]:
-        points, generators = _largest_row_to(last - 1 - step, *matrix)
-        return points, eliminate(step, points, generators)
+    def exchange_and_eliminate(step: Array, matrix: Array) -> Array:
+        matrix = _largest_row_to(last - 1 - step, matrix)
+        return jnp.concatenate([matrix[:1], eliminate(step, matrix[0], matrix[1:])])
 
     steps = partial(lax.fori_loop, np.int32(0), np.int32(last))
     if pivoting:
-        generators = steps(exchange_and_eliminate, (points, generators))[1]
+        # One array, so that inside shard_map the points vary wherever the generators do.
+        generators = steps(exchange_and_eliminate, jnp.concatenate([points[None], generators]))[1:]
     else:
         generators = steps(lambda step, generators: eliminate(step, points, generators), generators)
     y, (g, h) = points[1], jnp.moveaxis(generators, 1, 0)
@@ -63,13 +64,15 @@ def null_vector(points: Array, generators: Array, pivoting: bool) -> Array:
     return jnp.where(index[0] == last, 1, column)
 
 
-def _largest_row_to(k: Array, points: Array, generators: Array) -> tuple[Array, Array]:
-    """The matrix with row k exchanged for the row up to k that is largest in column k."""
-    (t, y), g, h, index = points, generators[:, 0], generators[:, 1], position(points[0])
-    y_k = y[k][None]
-    column = (g[0] * h[0, k][None] + g[1] * h[1, k][None]) / jnp.where(index <= k, (t - y_k) * (t + y_k), jnp.inf)
-    sizes = jnp.abs(column)
-    chosen = jnp.where(sizes.max(axis=0) > 0, lax.argmax(sizes, 0, np.int32), k)[None]  # padding stays in place
-    order = jnp.where(index == k, chosen, jnp.where(index == chosen, k, index))
-    t, g = jnp.take_along_axis(t, order, 0), jnp.take_along_axis(g, order[None], 1)
-    return jnp.stack([t, y]), jnp.stack([g, h], axis=1)
+def _largest_row_to(k: Array, matrix: Array) -> Array:
+    """The stacked points and generators, with row k exchanged for the row up to k that is largest in column k."""
+    rows, columns = matrix[:, 0], matrix[:, 1]
+    (t, g0, g1), (y, h0, h1), index = rows, columns[:, k][:, None], position(rows[0])
+    sizes = jnp.abs((g0 * h0 + g1 * h1) / jnp.where(index <= k, (t - y) * (t + y), jnp.inf))
+    chosen = jnp.where(sizes.max(axis=0) > 0, lax.argmax(sizes, 0, np.int32), k)  # padding stays in place
+
+    # Masks, since JAX cannot shard a gather over an explicit mesh axis.
+    is_chosen = (index == chosen[None])[None]
+    largest = jnp.where(is_chosen, rows, 0).sum(axis=1, keepdims=True)
+    rows = jnp.where((index == k)[None], largest, jnp.where(is_chosen, rows[:, k][:, None], rows))
+    return jnp.stack([rows, columns], axis=1)
