@@ -76,7 +76,7 @@ def lane_count(platform: str, capacity: int) -> int:
     if platform != "cpu":
         return 2 ** (_GPU_POINTS // (capacity + 2)).bit_length() // 2
     # Enough to fill the vector registers while the arrays stay in the cache. A large problem fills them alone.
-    return 128 if capacity <= 16 else 64 if capacity <= 32 else 32 if capacity <= 128 else 1
+    return 128 if capacity <= 16 else 32 if capacity <= 128 else 1
 
 
 def chunk_size(platform: str, capacity: int, share: int) -> int:
@@ -85,6 +85,29 @@ def chunk_size(platform: str, capacity: int, share: int) -> int:
     if platform != "cpu":
         return min(lanes, max(_GPU_LEAST_CHUNK, 2 ** (share - 1).bit_length()))
     return lanes * max(1, min(2048, 2**20 // (capacity + 1) ** 2) // lanes)  # some milliseconds, so one size serves
+
+
+def block_count(platform: str, sources: int) -> int:
+    """In how many blocks a pairwise sum takes its sources.
+
+    The CPU's compiler vectorises a reduction only if it is short enough to unroll. The GPU's writes out the terms
+    that several sums share, so there a longer block saves kernels and costs memory.
+    """
+    return -(-sources // (6 if platform == "cpu" else 9))
+
+
+def elimination_unroll(platform: str) -> int:
+    """The steps of an elimination in one turn of its loop. With two, a GPU does not copy the matrix after each."""
+    return 1 if platform == "cpu" else 2
+
+
+def reduces_jointly(platform: str) -> bool:
+    """Whether several reductions should be one operation.
+
+    Only then does the CPU's compiler share their common factors. The GPU's compiler finds those by itself, and gives
+    a joint reduction more shared memory than a card has.
+    """
+    return platform == "cpu"
 
 
 def factors_in_turn(platform: str) -> bool:
@@ -121,6 +144,23 @@ def by_platform(choose: Callable[[str], T], function: Callable[[T], Any], platfo
     if on_cpu == elsewhere:
         return function(on_cpu)
     return lax.platform_dependent(cpu=partial(function, on_cpu), default=partial(function, elsewhere))
+
+
+def reductions(
+    terms: tuple[Array, ...], identity: float, combine: Callable[[Array, Array], Array]
+) -> tuple[Array, ...]:
+    """Each array reduced over axis 0, in one sweep that computes their common factors once."""
+
+    def reduce(jointly: bool) -> tuple[Array, ...]:
+        if not jointly:
+            return tuple(lax.reduce(term, np.array(identity, term.dtype), combine, (0,)) for term in terms)
+        # XLA's CPU compiler writes a lone operand out in full before it reduces it, but it fuses a pair.
+        operands = terms * 2 if len(terms) == 1 else terms
+        starts = tuple(np.array(identity, term.dtype) for term in operands)
+        results = lax.reduce(operands, starts, lambda a, b: tuple(map(combine, a, b)), (0,))
+        return (jnp.maximum(*results),) if len(terms) == 1 else results
+
+    return by_platform(reduces_jointly, reduce, None)
 
 
 def stored(value: T) -> T:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truth import random_problems
+from truth import REFERENCE, dense_error, needs_long_double, random_problems
 
 import rexpi_jax as rx
 from rexpi_jax import hardware, sweeps
 
+CHOICES = ("lane_count", "chunk_size", "block_count", "elimination_unroll", "reduces_jointly", "factors_in_turn")
 OMEGA = jnp.linspace(10, 20, 4)
 
 
@@ -39,7 +40,7 @@ def lowered(function, *arguments, platform="cuda"):
 @pytest.fixture
 def gpu_choices(monkeypatch):
     """The CPU runs what would be chosen for a GPU."""
-    for name in ("lane_count", "chunk_size", "factors_in_turn"):
+    for name in CHOICES:
         choose = getattr(hardware, name)
         monkeypatch.setattr(hardware, name, lambda _, *sizes, choose=choose: choose("gpu", *sizes))
     jax.clear_caches()
@@ -58,13 +59,14 @@ def test_lowers_for_cuda(name):
     assert not re.search(r"custom_call @\S*(lapack|callback)", exported.mlir_module())
 
 
-def test_a_gpu_gets_the_whole_batch_and_few_conditionals():
+def test_a_gpu_gets_the_whole_batch_and_its_own_reductions():
     on_gpu, on_cpu = (lowered(lambda w: rx.solve(128, w), np.ones(1000), platform=name) for name in ("cuda", "cpu"))
     assert "tensor<130x1000xf64>" in on_gpu
     assert "tensor<130x1000xf64>" not in on_cpu
-    assert len(re.findall(r"stablehlo\.(case|if)\b", on_gpu)) <= 3
-    # The law, the elliptic integral, the passes, and within a pass the elimination and the polish.
-    assert on_gpu.count("stablehlo.while") == 5
+    assert "tensor<65x130x1000xf64>" not in on_gpu  # a term for each pair
+    joint_reduction = r"stablehlo\.reduce\([^)]*\), \("
+    assert re.search(joint_reduction, on_cpu)
+    assert not re.search(joint_reduction, on_gpu)
     assert "custom_call" not in on_gpu + on_cpu + lowered(PROGRAMS["gradient"], OMEGA, platform="cpu")
 
 
@@ -79,6 +81,20 @@ def test_the_choices_for_a_gpu_give_the_same_answers_in_bounded_memory(request):
     most = hardware.chunk_size("gpu", 4, 10**9)
     program, _ = sweeps._chunk_solver(4, most, True, (jax.devices()[0],), np.dtype(float))
     assert program.memory_analysis().temp_size_in_bytes < 1e9
+
+
+@needs_long_double
+def test_the_forms_for_a_gpu_meet_the_reference_errors_and_their_slopes(gpu_choices):
+    def measured(omega):
+        solution = rx.solve(REFERENCE["n"], omega, tol=1e-9, start="blend")
+        return solution.error, solution
+
+    _, slopes, solution = jax.jvp(measured, (REFERENCE["omega"],), (np.ones(len(REFERENCE)),), has_aux=True)
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.error, REFERENCE["error"], rtol=1e-8, atol=2e-14)
+    np.testing.assert_allclose([*map(dense_error, jax.device_get(solution))], solution.error, rtol=1e-8, atol=2e-14)
+    resolved = REFERENCE["error"] > 1e-9
+    np.testing.assert_allclose(slopes[resolved], REFERENCE["d_error"][resolved], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..hardware import reductions
+
 T = TypeVar("T")
 
 
@@ -64,7 +66,7 @@ def outer_neighbour(points: Array, first: Array | float) -> Array:
 def largest(values: Array, degree: Array) -> Array:
     """The maximum outside the padding. NaN counts as infinite, since `jnp.max` may drop it."""
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
-    return _sweep((jnp.where(in_use(values, degree), values, -jnp.inf),), -jnp.inf, lax.max)[0]
+    return reductions((jnp.where(in_use(values, degree), values, -jnp.inf),), -jnp.inf, lax.max)[0]
 
 
 def total(values: Array, degree: Array) -> Array:
@@ -74,13 +76,19 @@ def total(values: Array, degree: Array) -> Array:
 
 def everywhere(holds: Array, degree: Array) -> Array:
     """Whether a condition holds at every point outside the padding."""
-    return _sweep((holds | ~in_use(holds, degree),), True, lax.bitwise_and)[0]
+    return reductions((holds | ~in_use(holds, degree),), True, lax.bitwise_and)[0]
 
 
 def square_differences(points: Array, centres: Array) -> Array:
     """points² - centres² without cancellation, with the centres on a new axis 0."""
     x, y = points[None], centres[:, None]
     return (x - y) * (x + y)
+
+
+def cauchy_kernel(points: Array, centres: Array) -> Array:
+    """1 / (points² - centres²), or 0 where they meet, with the centres on a new axis 0."""
+    difference = square_differences(points, centres)
+    return jnp.where(difference == 0, 0, 1 / jnp.where(difference == 0, 1, difference))
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
@@ -101,18 +109,10 @@ def only_if(needed: Array, compute: Callable[[], T], default: T) -> T:
     return lax.cond(jnp.any(needed), lambda: select(needed, compute(), default), lambda: default)
 
 
-def _sweep(terms: tuple[Array, ...], identity: float, combine: Callable[[Array, Array], Array]) -> tuple[Array, ...]:
-    if len(terms) == 1:
-        # XLA's CPU compiler writes a lone operand out in full before it reduces it, but it fuses a pair.
-        return (jnp.maximum(*_sweep(terms * 2, identity, combine)),)
-    starts = tuple(jnp.asarray(identity, term.dtype) for term in terms)
-    return lax.reduce(terms, starts, lambda a, b: tuple(map(combine, a, b)), (0,))
-
-
 @jax.custom_jvp
 def sums(*terms: Array) -> tuple[Array, ...]:
     """Each array summed over axis 0, in one sweep that computes their common factors once."""
-    return _sweep(terms, 0, lax.add)
+    return reductions(terms, 0, lax.add)
 
 
 @sums.defjvp
@@ -123,7 +123,7 @@ def _sums_jvp(terms: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[An
 @jax.custom_jvp
 def product(factors: Array) -> Array:
     """The product of non-zero factors over axis 0."""
-    return _sweep((factors,), 1, lax.mul)[0]
+    return reductions((factors,), 1, lax.mul)[0]
 
 
 @product.defjvp

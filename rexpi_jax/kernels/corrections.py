@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..hardware import stored
-from .arrays import across, in_use, largest, outer_neighbour, position, product, square_differences, sums, total
+from .arrays import across, cauchy_kernel, in_use, largest, outer_neighbour, position, square_differences, total
 from .extrema import Peaks
 from .interpolation import Interpolant, scaled_node_slopes
+from .pairwise import product_over, sums_over
 
 _BRASIL_SCALE = 2.2  # κ in the paper
 _BRASIL_MAX_STEP = 0.1  # σ_max
@@ -23,8 +24,12 @@ def _paired_ratios(degree: Array, x: Array, zeros: tuple[Array, Array], extrema:
     used = in_use(extrema, degree)
     inner = jnp.where(used[1::2], extrema[1::2], 0)
     x, *roots = stored((x, *(jnp.where(used[::2], v, 0) for v in (*zeros, extrema[::2])), inner))
-    a, b, c, d = (jnp.where(f == 0, 1, f) for f in (square_differences(x, root) for root in roots))
-    return product(a * b / (c * d))
+
+    def factors(*roots: Array) -> Array:
+        a, b, c, d = (jnp.where(f == 0, 1, f) for f in (square_differences(x, root) for root in roots))
+        return a * b / (c * d)
+
+    return product_over(factors, *roots)
 
 
 def extremum_weights(r: Interpolant, extrema: Array, modulus_squared: Array) -> Array:
@@ -41,7 +46,7 @@ def _cauchy_solve(degree: Array, nodes: Array, extrema: Array, residues: Array, 
     """-x_j / divisor_j · Σ_i residues_i / (x_j² - η_i²) at the nodes that may move, and 0 at the rest."""
     moves = in_use(nodes, degree - 1)
     x, residues = stored((jnp.where(moves, nodes, 0), jnp.where(in_use(nodes, degree), residues, 0)))
-    (summed,) = sums(residues[:, None] / square_differences(x, extrema))
+    (summed,) = sums_over(lambda residues, extrema: [residues[:, None] * cauchy_kernel(x, extrema)], residues, extrema)
     return -x * summed / jnp.where(moves, divisor, 1)
 
 
@@ -142,7 +147,7 @@ def brasil_correction(degree: Array, nodes: Array, errors: Array) -> Array:
     gaps = (outer_neighbour(nodes, 1) - nodes) * jnp.exp(jnp.log1p(-step) * (errors - mean) / deviation)
     index = position(nodes)
     gaps = stored(jnp.where(in_use(gaps, degree), gaps, 0))
-    (inside,) = sums(jnp.where(index[:, None] > index[None], gaps[:, None], 0))
+    (inside,) = sums_over(lambda place, gap: [jnp.where(place[:, None] > index[None], gap[:, None], 0)], index, gaps)
     moved = inside / (inside[:1] + gaps[:1])
     return jnp.where(in_use(nodes, degree - 1) & jnp.isfinite(moved), moved, nodes)
 

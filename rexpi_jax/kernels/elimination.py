@@ -1,11 +1,13 @@
 """The null vector of a Cauchy-like matrix, in O(n²) time and O(n) memory, elementwise over the problems."""
 
-from functools import partial
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import hardware
 from .arrays import position, sums
 
 
@@ -53,12 +55,17 @@ def null_vector(points: Array, generators: Array, pivoting: bool) -> Array:
         matrix = _largest_row_to(last - 1 - step, matrix)
         return jnp.concatenate([matrix[:1], eliminate(step, matrix[0], matrix[1:])])
 
-    steps = partial(lax.fori_loop, np.int32(0), np.int32(last))
+    def all_steps(one_step: Callable[[Array, Array], Array], matrix: Array) -> Array:
+        def unrolled(unroll: int) -> Array:
+            return lax.fori_loop(np.int32(0), np.int32(last), one_step, matrix, unroll=unroll)
+
+        return hardware.by_platform(hardware.elimination_unroll, unrolled, None)
+
     if pivoting:
         # One array, so that inside shard_map the points vary wherever the generators do.
-        generators = steps(exchange_and_eliminate, jnp.concatenate([points[None], generators]))[1:]
+        generators = all_steps(exchange_and_eliminate, jnp.concatenate([points[None], generators]))[1:]
     else:
-        generators = steps(lambda step, generators: eliminate(step, points, generators), generators)
+        generators = all_steps(jax.jit(lambda step, generators: eliminate(step, points, generators)), generators)
     y, (g, h) = points[1], jnp.moveaxis(generators, 1, 0)
     column = (g[0] * h[0, -1:] + g[1] * h[1, -1:]) / jnp.where(index[0] == last, 1, (y - y[-1:]) * (y + y[-1:]))
     return jnp.where(index[0] == last, 1, column)

@@ -9,6 +9,7 @@ e = -2 atan(S / C), where C + iS = exp(iθ(x)) d, and the weights make S vanish 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..hardware import stored
-from .arrays import across, alternating_sign, in_use, position, square_differences, sums
+from .arrays import across, alternating_sign, cauchy_kernel, in_use, position
 from .elimination import null_vector
+from .pairwise import sums_over
 from .phase import cos_sin
 
 
@@ -83,13 +85,12 @@ def interpolate(degree: Array, omega: Array, nodes: Array, *, pivoting: bool = T
 
 def cauchy_sums(r: Interpolant, x: Array, powers: int) -> tuple[Array, ...]:
     """Σ w cos θ / (x² - y²)^p and Σ w y sin θ / (x² - y²)^p for p = 1 … powers, leaving out y = x."""
-    return sums(*_cauchy_terms(r, x, powers))
+    return sums_over(partial(_cauchy_terms, x, powers), r.support, r.cosine, r.sine)
 
 
-def _cauchy_terms(r: Interpolant, x: Array, powers: int) -> list[Array]:
-    difference = square_differences(x, r.support)
-    kernel = jnp.where(difference == 0, 0, 1 / jnp.where(difference == 0, 1, difference))
-    terms = [r.cosine[:, None] * kernel, (r.support * r.sine)[:, None] * kernel]
+def _cauchy_terms(x: Array, powers: int, support: Array, cosine: Array, sine: Array) -> list[Array]:
+    kernel = cauchy_kernel(x, support)
+    terms = [cosine[:, None] * kernel, (support * sine)[:, None] * kernel]
     for _ in range(powers - 1):
         terms += [terms[-2] * kernel, terms[-1] * kernel]
     return terms
@@ -134,9 +135,13 @@ def slope_change(r: Interpolant, change: Interpolant, x: Array) -> Array:
     def slope(six_sums: Sequence[Array]) -> Array:
         return phase_terms(x, six_sums, 1, 0)[3]
 
+    def terms_and_changes(*block: Array) -> list[Array]:
+        terms, changes = jax.jvp(partial(_cauchy_terms, points, 3), block[:3], block[3:])
+        return [*terms, *changes]
+
     # Terms that two sums shared would be written out. So these make one sweep, over points of their own.
-    terms, changes = jax.jvp(lambda r: _cauchy_terms(r, stored(x), 3), (r,), (change,))
-    totals = sums(*terms, *changes)
+    points = stored(x)
+    totals = sums_over(terms_and_changes, r.support, r.cosine, r.sine, change.support, change.cosine, change.sine)
     return jax.jvp(slope, (totals[:6],), (totals[6:],))[1] - change.omega[None]
 
 

@@ -10,6 +10,7 @@ from truth import exponential, needs_long_double
 from rexpi_jax import kernels
 from rexpi_jax.kernels.corrections import franke_correction
 from rexpi_jax.kernels.elliptic import invert_second, modulus
+from rexpi_jax.kernels.pairwise import product_over, sums_over
 from rexpi_jax.kernels.phase import cos_sin
 
 
@@ -39,6 +40,19 @@ def test_elliptic_integrals_match_scipy():
     np.testing.assert_allclose(k.second, special.ellipe(k.m), rtol=1e-14)
     values = np.array([0.01, 0.3, 0.9, 0.999])[:, None] * k.second
     np.testing.assert_allclose(special.ellipeinc(np.arcsin(jax.jit(invert_second)(values, k)), k.m), values, rtol=1e-11)
+
+
+@pytest.mark.parametrize("count", [1, 6, 7, 40])
+def test_pairwise_sums_and_products_take_every_source_once(count):
+    sources, points = np.random.default_rng(count).uniform(0.5, 1.5, (2, count, 3))
+
+    def both(sources):
+        (total,) = sums_over(lambda block: [block[:, None] * points[None]], sources)
+        return total, product_over(lambda block: 1 + block[:, None] * points[None], sources)
+
+    total, product = jax.jit(both)(sources)
+    np.testing.assert_allclose(total, sources.sum(axis=0) * points, rtol=1e-14)
+    np.testing.assert_allclose(product, (1 + sources[:, None] * points).prod(axis=0), rtol=1e-14)
 
 
 def test_blend_start_is_the_papers_formula():

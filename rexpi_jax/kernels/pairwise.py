@@ -1,0 +1,50 @@
+"""Sums and products with a term for each pair of a source and a point, in memory that is linear in their number.
+
+The sources come a few at a time, so no compiler can write all the terms out.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import hardware
+from .arrays import product, sums
+
+T = TypeVar("T")
+
+
+def sums_over(terms: Callable[..., list[Array]], *sources: Array) -> tuple[Array, ...]:
+    """Each array of `terms(*sources)`, summed over axis 0. Sources that are all 0 must give terms of 0."""
+    return _blockwise(lambda *block: sums(*terms(*block)), jnp.add, 0, sources)
+
+
+def product_over(factors: Callable[..., Array], *sources: Array) -> Array:
+    """The product of `factors(*sources)` over axis 0. Sources that are all 0 must give factors of 1."""
+    return _blockwise(lambda *block: product(factors(*block)), jnp.multiply, 1, sources)
+
+
+def _blockwise(
+    of_block: Callable[..., T], combine: Callable[[Array, Array], Array], identity: int, sources: tuple[Array, ...]
+) -> T:
+    count = len(sources[0])
+    of_block = jax.jit(of_block)  # so that it is traced once
+
+    def add_block(totals: T, block: list[Array]) -> tuple[T, None]:
+        return jax.tree.map(combine, totals, of_block(*block)), None
+
+    def in_blocks(blocks: int) -> T:
+        if blocks == 1:
+            return of_block(*sources)
+        size = -(-count // blocks)
+        widths = [(0, blocks * size - count)] + [(0, 0)] * (sources[0].ndim - 1)
+        stacked = [jnp.pad(source, widths).reshape(blocks, size, *source.shape[1:]) for source in sources]
+        # The first block's result is only a pattern for the totals, and the compiler drops it.
+        pattern = of_block(*(part[0] for part in stacked))
+        start = jax.tree.map(partial(jnp.full_like, fill_value=identity), pattern)
+        return lax.scan(add_block, start, stacked)[0]
+
+    return hardware.by_platform(lambda platform: hardware.block_count(platform, count), in_blocks, None)
