@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..hardware import stored
-from .arrays import across, folded_length, in_use, outer_neighbour, padded
+from .arrays import across, folded_length, in_use, padded
 from .elliptic import invert_second
 from .law import solve_law
 from .phase import cos_sin
@@ -25,7 +25,8 @@ class Start(NamedTuple):
     omega: Array
 
 
-def _count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Array, Array]:
+def count_from_centre(degree: Array, omega: Array, max_degree: int) -> tuple[Array, Array]:
+    """Each folded node's index, and how many gaps lie between it and 0."""
     index = lax.broadcasted_iota(jnp.int32, (folded_length(max_degree), *omega.shape), 0)
     return index, jnp.maximum(across(jnp.int32(degree), index) - index, 0).astype(omega.dtype)
 
@@ -52,20 +53,18 @@ def prolate_start(degree: Array, omega: Array, max_degree: int, *, resolvable: b
     eps = float(jnp.finfo(omega.dtype).eps)
     max_decay = jnp.asarray(math.log(2 / (SMALLEST_ERROR_IN_EPS * eps)) if resolvable else 1e9, omega.dtype)
     k, decay, omega = stored(solve_law(degree, jnp.maximum(omega, eps), max_decay))
-    index, count = _count_from_centre(degree, omega, max_degree)
-    count += fitted_shift(degree, decay, k, count)
-    k, decay = jax.tree.map(lambda value: across(value, count), (k, decay))
+    index, count = count_from_centre(degree, omega, max_degree)
+    # The extrema lie midway in the count. As the error nears 2 the phase error turns into a sawtooth, and they move
+    # towards its steep nodes, which have an odd index.
+    from_steep = across(jnp.arccos(jnp.exp(-decay)) / math.pi, count)
+    midway = count + jnp.where(index == 0, 0, jnp.where(index & 1 == 1, from_steep, 1 - from_steep))
+    counts = jnp.concatenate([count, midway])
+    counts += fitted_shift(degree, decay, k, counts)
+    k, decay = jax.tree.map(lambda value: across(value, counts), (k, decay))
     spacing = math.pi * k.difference_prime / decay  # π k / ω
-    nodes = jnp.where(in_use(count, degree - 1), invert_second(stored(count * spacing), k), 0)
-
-    # As the error nears 2 the phase error turns into a sawtooth, with the extrema beside its steep nodes.
-    from_steep = jnp.arccos(jnp.exp(-decay)) / math.pi
-    t = jnp.where(index & 1 == 1, from_steep, 1 - from_steep)
-    cosine_squared = (1 - nodes) * (1 + nodes)
-    slope = spacing * jnp.sqrt(cosine_squared / (k.m_prime + k.m * cosine_squared))
-    gap = outer_neighbour(nodes, 1) - nodes
-    hermite = nodes + t * (gap + (1 - t) * ((slope - gap) * (1 - t) - (outer_neighbour(slope, 0) - gap) * t))
-    return Start(padded(nodes, degree), padded(jnp.where(index == 0, 1, hermite), degree), omega)
+    nodes, extrema = jnp.split(invert_second(stored(counts * spacing), k), 2)
+    nodes, extrema = jnp.where(in_use(count, degree - 1), nodes, 0), jnp.where(index == 0, 1, extrema)
+    return Start(padded(nodes, degree), padded(extrema, degree), omega)
 
 
 def blend_start(degree: Array, omega: Array, max_degree: int) -> Array:
@@ -84,7 +83,7 @@ def blend_start(degree: Array, omega: Array, max_degree: int) -> Array:
         >>> print(nodes)
         [0.5 0. ]
     """
-    _, count = _count_from_centre(degree, omega, max_degree)
+    _, count = count_from_centre(degree, omega, max_degree)
     n = across(degree.astype(omega.dtype), count)
     weight = across(omega, count) / ((n + 1) * math.pi)
     _, chebyshev = cos_sin(math.pi / (2 * n + 1), count)

@@ -12,7 +12,8 @@ from jax import Array, lax
 from ..kernels.arrays import only_if, outer_neighbour, padded, position
 from ..kernels.extrema import Peaks, polish_extrema, sample_maxima
 from ..kernels.interpolation import Interpolant, interpolate, phase_error
-from ..kernels.start import blend_start, prolate_start
+from ..kernels.start import Start, blend_start, prolate_start
+from ..kernels.start_table import LARGEST_DEGREE, tabulated_start
 from .certificate import certify, rounding_noise
 from .problem import Method, Problem
 from .standing import Standing
@@ -55,7 +56,7 @@ def begin(method: Method, problem: Problem, given: Array | None) -> tuple[Proble
     ω = 1, and from there down the approximant's argument is scaled instead.
     """
     degree, omega = problem.degree, problem.omega
-    nodes, guess, suited = prolate_start(degree, omega, method.capacity)
+    nodes, guess, suited = _best_start(degree, omega, method.capacity)
     below_rounding = suited > omega
     omega = jnp.maximum(omega, jnp.minimum(suited, 1))
     stretch = (suited / omega)[None]
@@ -67,6 +68,14 @@ def begin(method: Method, problem: Problem, given: Array | None) -> tuple[Proble
 
     problem = problem._replace(omega=omega, max_steps=jnp.where(below_rounding, 1, problem.max_steps))
     return problem, State(nodes, guess, lost, Standing.before_any_pass(problem, nodes, guess)), below_rounding
+
+
+def _best_start(degree: Array, omega: Array, capacity: int) -> Start:
+    """The table's start for the degrees that it holds, and the prolate start for the others."""
+    if capacity <= LARGEST_DEGREE:
+        return tabulated_start(degree, omega, capacity)
+    small = partial(tabulated_start, jnp.minimum(degree, LARGEST_DEGREE), omega, capacity)
+    return only_if(degree <= LARGEST_DEGREE, small, prolate_start(degree, omega, capacity))
 
 
 def _find_extrema(method: Method, problem: Problem, r: Interpolant, state: State, exact: bool) -> Peaks:

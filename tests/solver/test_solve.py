@@ -59,6 +59,24 @@ def test_random_problems_succeed_with_a_true_certificate(low, high, count, check
 
 
 @needs_long_double
+def test_nearly_every_small_problem_takes_one_pass():
+    rng = np.random.default_rng(0)
+    n = rng.integers(0, 65, 1024)
+    above_rounding = np.asarray(rx.estimate_frequency(n, 10 ** rng.uniform(-14, 0, n.size)))
+    anywhere = rng.random(n.size) * np.asarray(rx.estimate_frequency(n, 1.0))
+    for omega in (above_rounding, anywhere):
+        solution = rx.solve(n, omega)
+        assert solution.success.all()
+        assert np.mean(solution.steps == 1) >= 0.99
+
+
+def test_one_pass_serves_traced_degrees_on_both_sides_of_the_table():
+    n, error = (grid.ravel() for grid in np.meshgrid([1, 7, 63, 64, 65, 77, 141, 256], [1e-7, 1e-4, 0.05, 0.9]))
+    solution = jax.jit(lambda n, omega: rx.solve(n, omega, max_degree=256))(n, rx.estimate_frequency(n, error))
+    assert (solution.status == rx.Status.CONVERGED).all()
+    assert (solution.steps == 1).all()
+
+
 def test_high_degrees_take_linear_memory_and_meet_their_rounding_floor():
     n = 16384
     omega = np.asarray(rx.estimate_frequency(n, [1e-6, 1e-20]))
