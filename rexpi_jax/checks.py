@@ -62,7 +62,7 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
 
 def require(holds: Any, name: str, values: Any, demand: str, remedy: str = "") -> None:
     """Raise a ValueError that shows the first entry of `values` for which `holds` is false."""
-    if holds.all():
+    if holds is np.True_ or holds.all():  # the first test saves microseconds on each number of a call
         return
     where = tuple(int(i) for i in np.argwhere(~holds)[0])
     label = f"{name}[{', '.join(map(str, where))}]" if where else name

@@ -88,11 +88,10 @@ def _advice(failure: Status, degree: int, omega: float) -> str:
 
 def warn_of_failures(degree: Any, omega: Any, status: Any) -> None:
     """Outside a trace, one warning at the user's call that says what failed and what to do about it."""
-    if (
-        not is_known(status)
-        or is_traced(degree, omega)
-        or (status := np.asarray(status)).max(initial=0) <= Status.ROUNDOFF
-    ):
+    if not is_known(status) or is_traced(degree, omega):
+        return
+    status = np.asarray(status)
+    if not np.count_nonzero(status > int(Status.ROUNDOFF)):
         return
     sentences = []
     for failure in (Status.TRIVIAL, Status.MAX_STEPS):
