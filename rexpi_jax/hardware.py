@@ -27,6 +27,9 @@ _GPU_SPEEDUP = 100  # no measurement, but generous: it only decides what is refu
 _UNKNOWN_MEMORY = 2**36
 _GPU_POINTS = 2**20  # that are solved for at once. With their derivatives they take under 1 GB.
 _GPU_LEAST_CHUNK = 256
+# The sources that a pairwise sum takes at once. The CPU's compiler vectorises a reduction only if it is short enough
+# to unroll, and a GPU's writes out the terms that several sums share.
+PAIRWISE_BLOCK = 6
 _SECONDS_PER_WORKER = 5e-4  # less work does not repay a thread
 
 
@@ -85,15 +88,6 @@ def chunk_size(platform: str, capacity: int, share: int) -> int:
     if platform != "cpu":
         return min(lanes, max(_GPU_LEAST_CHUNK, 2 ** (share - 1).bit_length()))
     return lanes * max(1, min(2048, 2**20 // (capacity + 1) ** 2) // lanes)  # some milliseconds, so one size serves
-
-
-def block_count(platform: str, sources: int) -> int:
-    """In how many blocks a pairwise sum takes its sources.
-
-    The CPU's compiler vectorises a reduction only if it is short enough to unroll. The GPU's writes out the terms
-    that several sums share, so there a longer block saves kernels and costs memory.
-    """
-    return -(-sources // (6 if platform == "cpu" else 9))
 
 
 def elimination_unroll(platform: str) -> int:

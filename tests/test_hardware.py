@@ -11,7 +11,7 @@ from truth import REFERENCE, dense_error, needs_long_double, random_problems
 import rexpi_jax as rx
 from rexpi_jax import hardware, sweeps
 
-CHOICES = ("lane_count", "chunk_size", "block_count", "elimination_unroll", "reduces_jointly", "factors_in_turn")
+CHOICES = ("lane_count", "chunk_size", "elimination_unroll", "reduces_jointly", "factors_in_turn")
 OMEGA = jnp.linspace(10, 20, 4)
 
 

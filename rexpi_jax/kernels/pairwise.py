@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import hardware
+from ..hardware import PAIRWISE_BLOCK
 from .arrays import product, sums
 
 T = TypeVar("T")
@@ -31,20 +31,17 @@ def _blockwise(
     of_block: Callable[..., T], combine: Callable[[Array, Array], Array], identity: int, sources: tuple[Array, ...]
 ) -> T:
     count = len(sources[0])
+    blocks = -(-count // PAIRWISE_BLOCK)
+    if blocks == 1:
+        return of_block(*sources)
+    size = -(-count // blocks)
+    widths = [(0, blocks * size - count)] + [(0, 0)] * (sources[0].ndim - 1)
+    stacked = [jnp.pad(source, widths).reshape(blocks, size, *source.shape[1:]) for source in sources]
     of_block = jax.jit(of_block)  # so that it is traced once
 
     def add_block(totals: T, block: list[Array]) -> tuple[T, None]:
         return jax.tree.map(combine, totals, of_block(*block)), None
 
-    def in_blocks(blocks: int) -> T:
-        if blocks == 1:
-            return of_block(*sources)
-        size = -(-count // blocks)
-        widths = [(0, blocks * size - count)] + [(0, 0)] * (sources[0].ndim - 1)
-        stacked = [jnp.pad(source, widths).reshape(blocks, size, *source.shape[1:]) for source in sources]
-        # The first block's result is only a pattern for the totals, and the compiler drops it.
-        pattern = of_block(*(part[0] for part in stacked))
-        start = jax.tree.map(partial(jnp.full_like, fill_value=identity), pattern)
-        return lax.scan(add_block, start, stacked)[0]
-
-    return hardware.by_platform(lambda platform: hardware.block_count(platform, count), in_blocks, None)
+    # The first block's result only lends its type to the totals, and the compiler drops it.
+    pattern = of_block(*(part[0] for part in stacked))
+    return lax.scan(add_block, jax.tree.map(partial(jnp.full_like, fill_value=identity), pattern), stacked)[0]
