@@ -56,8 +56,7 @@ class _Chunk(NamedTuple):
     places: np.ndarray  # of those rows among the parts. The rest is padding.
 
 
-@lru_cache(maxsize=64)
-def _chunk_solver(
+def lowered_chunk(
     capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
 ) -> tuple[Any, NamedSharding]:
     """A program in which each device takes `size` problems, and the layout of its input.
@@ -83,8 +82,16 @@ def _chunk_solver(
     layout = NamedSharding(mesh, split)
     with outside_trace(), jax.set_mesh(mesh), jax.disable_jit(False):
         problems = jax.ShapeDtypeStruct((3, size * len(devices)), dtype, sharding=layout)
-        compiled = solve.lower(problems).compile(hardware.compiler_options(devices[0].platform))
-    return compiled, layout
+        return solve.lower(problems), layout
+
+
+@lru_cache(maxsize=64)
+def _chunk_solver(
+    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
+) -> tuple[Any, NamedSharding]:
+    lowered, layout = lowered_chunk(capacity, size, derivative, devices, dtype)
+    with outside_trace():
+        return lowered.compile(hardware.compiler_options(devices[0].platform)), layout
 
 
 def _checked_devices(devices: Any, data: Any) -> tuple[Any, ...]:

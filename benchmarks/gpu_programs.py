@@ -1,0 +1,204 @@
+"""Compile every traceable call for three GPUs, and count the solver's work: python benchmarks/gpu_programs.py [word]
+
+It needs no GPU, but `pip install "jax[cuda12]"` at the installed JAX's version, and two cores: on one, the compiler
+passes programs that it otherwise refuses. It exits with 1 if a call does not compile or is over its limits.
+A word picks the calls whose names hold it.
+"""
+
+import os
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import math
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from gpu_compiler import CARDS, devices, lowered, work
+from jax.experimental import sparse as jax_sparse
+from scipy import sparse
+from timing import row, table
+
+import rexpi_jax as rx
+from rexpi_jax import sweeps
+
+
+class Call(NamedTuple):
+    """A function of one array, and the most that its program may need."""
+
+    function: Callable
+    shape: tuple[int, ...]
+    dtype: type = np.float64
+    megabytes: float = math.inf
+
+    def lower(self, card):
+        return lowered(self.function, self.shape, self.dtype, card)
+
+
+class SweepChunk(NamedTuple):
+    capacity: int
+    size: int
+    megabytes: float = 1000
+
+    def lower(self, card):
+        return sweeps.lowered_chunk(self.capacity, self.size, True, devices(card, 4), np.dtype(float))[0]
+
+
+class Budget(NamedTuple):
+    degree: int
+    kernels: float
+    gigabytes: float
+
+
+def total(tree):
+    """One real number that depends on every floating-point result."""
+    return sum(leaf.real.sum() for leaf in jax.tree.leaves(tree) if leaf.dtype.kind in "fc")
+
+
+def slope(function):
+    return jax.grad(lambda x: total(function(x)))
+
+
+def error_of(degree):
+    return lambda omega: rx.solve(degree, omega).error
+
+
+def solution_of(degree, **options):
+    return lambda omega: rx.solve(degree, omega, **options)
+
+
+def forms(omega):
+    r = rx.solve(128, omega).approximant
+    return r.zeros(), r.partial_fractions()(0.5j), r.staged_fractions(4), r.phase_error(0.5), rx.assess(r)
+
+
+def other_methods(omega):
+    return (
+        rx.pade(64, omega)(0.5j),
+        rx.interpolate(np.cos(np.linspace(0.1, 3, 129)), omega)(0.5j),
+        rx.aaa(64, omega, lawson_steps=2)(0.5j),
+    )
+
+
+def tuned(omega):
+    return rx.tune(lambda solution: (solution.error - 1e-3) ** 2, 64, omega, steps=5)[1]
+
+
+def estimates(omega):
+    methods = ("elliptic", "combined")
+    return [
+        (rx.estimate_frequency(64, 1 / omega, method=method), rx.estimate_degree(omega, 1e-6, method=method))
+        for method in methods
+    ] + [rx.estimate_error(64, omega, method=method) for method in methods]
+
+
+SIZE = 200
+V, ENERGIES = np.ones(SIZE) / SIZE**0.5, np.linspace(0, 1, SIZE)
+RING = jax_sparse.BCOO.from_scipy_sparse(sparse.coo_array(np.roll(np.eye(SIZE), 1, 0) + np.roll(np.eye(SIZE), -1, 0)))
+MASS = rx.Tridiagonal(np.full(SIZE, 4.0), 1.0)
+KINDS = {
+    "dense": lambda energies: jnp.diag(energies) + 1 / SIZE,
+    "tridiagonal": lambda energies: rx.Tridiagonal(energies, 1.0),
+    "sparse": lambda energies: RING * energies[-1],
+    "matrix-free": lambda energies: rx.Operator(lambda x: energies * x + jnp.roll(x, 1) + jnp.roll(x, -1)),
+}
+
+
+def driven(energies):
+    return rx.Driven(rx.Tridiagonal(energies, 1.0), (rx.Tridiagonal(ENERGIES, 0.0), jnp.sin))
+
+
+def steps(form, *kinds):
+    step = rx.propagator(1.0, (-3, 3), tol=1e-8, form=form)
+    return slope(lambda energies: [step(KINDS[kind](energies), V) for kind in kinds])
+
+
+def other_steps(energies):
+    step, H = rx.propagator(1.0, (-3, 3)), KINDS["tridiagonal"](energies)
+    return step.factor(KINDS["dense"](energies))(V), step.error_estimate(H, V), step(H, V, mass=MASS)
+
+
+def planned(make, **options):
+    run = rx.evolution(make(ENERGIES), V, [0.5, 1.0], **options)
+    return lambda energies: (
+        slope(lambda energies: run(make(energies), V))(energies),
+        run.error_estimate(make(energies), V),
+    )
+
+
+def calls():
+    return {
+        "`solve`, 32 × 16,384": Call(error_of(32), (16384,)),
+        "`solve`, 256 × 2048": Call(error_of(256), (2048,), megabytes=300),
+        "`solve`, 65,536 × 1": Call(solution_of(65536), (), megabytes=100),
+        "first derivatives, 256 × 2048": Call(slope(solution_of(256)), (2048,), megabytes=300),
+        "first derivatives, 65,536 × 1": Call(slope(solution_of(65536)), (), megabytes=100),
+        "`solve` in float32, 1024 × 64": Call(solution_of(1024, dtype=np.float32), (64,), np.float32),
+        "the paper's strategy, with traced degrees": Call(
+            lambda omega: rx.history(jnp.floor(omega), omega, strategy="combined", start="blend", max_degree=64), (64,)
+        ),
+        "second derivative, 128 × 16": Call(slope(slope(error_of(128))), (16,)),
+        "poles and forms, 128 × 16": Call(forms, (16,)),
+        "`find_frequency`": Call(slope(lambda error: rx.find_frequency(64, error).omega), (64,)),
+        "`find_degree` and estimates": Call(
+            lambda omega: (rx.find_degree(omega, 1e-6, max_degree=64).error, estimates(omega)), (64,)
+        ),
+        "`tune`": Call(tuned, (4,)),
+        "`pade`, `interpolate` and `aaa`": Call(other_methods, (4,)),
+        "`sweep`'s chunk on four cards": SweepChunk(64, 8192),
+        "steps with each kind of H": Call(steps("product", *KINDS), (SIZE,)),
+        "a batch of staged steps": Call(jax.vmap(steps("staged", "dense", "tridiagonal")), (8, SIZE)),
+        "factored steps, estimates and a mass": Call(other_steps, (SIZE,)),
+        "a rational plan": Call(planned(KINDS["tridiagonal"], method="rational"), (SIZE,)),
+        "a Chebyshev plan": Call(planned(KINDS["sparse"], method="chebyshev"), (SIZE,)),
+        "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
+        "a driven plan": Call(planned(driven), (SIZE,)),
+    }
+
+
+BUDGETS = {"`solve`, 32 × 16,384": Budget(32, 200, 2.3), "`solve`, 256 × 2048": Budget(256, math.inf, 20)}
+SLACK = {"T4": 1.3}  # its float64 is slow, so its compiler stores what the others compute twice
+
+
+def passes_at(degree):
+    return int(rx.solve(degree, rx.estimate_frequency(degree, np.geomspace(1e-8, 0.1, 32))).steps.max())
+
+
+def faults_of(name, call, card, program):
+    """The cells of one program's row, and what is wrong with it."""
+    megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
+    cells, faults, slack = [f"{megabytes:.3g} MB"], [], SLACK.get(card, 1)
+    if megabytes > slack * call.megabytes:
+        faults.append(f"needs {cells[0]}")
+    if budget := BUDGETS.get(name):
+        kernels, moved = work(program, passes_at(budget.degree))
+        cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]
+        if kernels > slack * budget.kernels or moved > slack * 1e9 * budget.gigabytes:
+            faults.append(f"takes {cells[1]} and {cells[2]}")
+    return ", ".join(cells), [f"{name} on the {card} {fault}" for fault in faults]
+
+
+def main(word=""):
+    chosen, faults = {name: call for name, call in calls().items() if word in name}, []
+    table("Working memory and work of the compiled programs", "call", *CARDS)
+    with ThreadPoolExecutor(2) as pool:
+        compiling = {name: [pool.submit(call.lower(card).compile) for card in CARDS] for name, call in chosen.items()}
+        for name, futures in compiling.items():
+            cells = []
+            for card, future in zip(CARDS, futures, strict=True):
+                if refusal := future.exception():
+                    cell, found = "refused", [f"{name} on the {card}: {refusal}"]
+                else:
+                    cell, found = faults_of(name, chosen[name], card, future.result())
+                cells.append(cell)
+                faults += found
+            row(name, *cells)
+    sys.exit("\n".join(faults) or 0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
