@@ -54,9 +54,10 @@ if __name__ == "__main__":
         ).split()
         row(name, duration(float(seconds)), f"{int(memory) / 1e9:.2f} GB")
     with tempfile.TemporaryDirectory() as cache:
-        for run in ("first", "second"):
-            seconds = whole_process(
-                "-m", "rexpi_jax", "solve", "--degree", "32", "--omega", "84.16", XDG_CACHE_HOME=cache
+        search = ("-m", "rexpi_jax", "solve", "--error", "1e-9", "--json", "--omega")
+        for run, omega in (("first run", "41"), ("next run, at another ω", "47.5")):
+            row(
+                f"`rexpi-jax solve --error 1e-9 --json`, {run}", whole_process(*search, omega, XDG_CACHE_HOME=cache), ""
             )
-            row(f"`rexpi-jax solve`, {run} run, whole process", seconds, "")
-    row("the same problem with rexpi, whole process", whole_process("-c", "import rexpi; rexpi.brib(84.16, 32)"), "")
+    row('`python -c "import jax"`', whole_process("-c", "import jax"), "")
+    row("`rexpi.brib(84.16, 32)`, whole process", whole_process("-c", "import rexpi; rexpi.brib(84.16, 32)"), "")

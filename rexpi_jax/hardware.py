@@ -5,8 +5,10 @@ lowers a GPU's real program. Nothing here was tuned on a GPU.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial, wraps
 from operator import attrgetter
 from typing import Any, TypeVar
@@ -18,6 +20,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .program_store import ProgramStore
 from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
 
 T = TypeVar("T")
@@ -200,6 +203,19 @@ def compiler_options(platform: str) -> dict[str, Any]:
     return options
 
 
+_store: ContextVar[ProgramStore | None] = ContextVar("program store", default=None)
+
+
+@contextmanager
+def keeping_programs(store: ProgramStore | None) -> Iterator[None]:
+    """A context in which each `program` that runs on concrete arguments is kept in this store."""
+    token = _store.set(store)
+    try:
+        yield
+    finally:
+        _store.reset(token)
+
+
 def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
 
@@ -208,13 +224,23 @@ def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = 
     inner = jax.jit(function, static_argnums=static_argnums)
 
     @cache
-    def outermost(platform: str) -> Callable[..., T]:
+    def outermost(platform: str) -> jax.stages.Wrapped:
         return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(platform))
+
+    def from_store(store: ProgramStore, *arguments: Any) -> T:
+        places, device = np.atleast_1d(static_argnums), device_of(arguments)
+        static = [value for i, value in enumerate(arguments) if i in places]
+        dynamic = [value for i, value in enumerate(arguments) if i not in places]
+        leaves, structure = jax.tree.flatten(dynamic)
+        key = repr((function.__module__, function.__qualname__, static, structure, [*map(jax.typeof, leaves)]))
+        return store.compiled(key, device, lambda: outermost(device.platform).lower(*arguments).compile())(*dynamic)
 
     @wraps(function)
     def call(*arguments: Any) -> T:
         with nans_unwatched():
             if not is_tracing():
+                if store := _store.get():
+                    return from_store(store, *arguments)
                 return outermost(device_of(arguments).platform)(*arguments)
             if is_staged(arguments):
                 return inner(*arguments)

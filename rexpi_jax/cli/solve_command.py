@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from .. import plot
+from ..planning.estimates import estimate_degree
 from ..planning.search import find_degree, find_frequency
 from ..rational.forms import PartialFractions
+from ..solver.lanes import SMALL_DEGREES
 from ..solver.solution import Solution
 from ..solver.solve import solve
 from ..solver.status import Status
@@ -18,7 +20,13 @@ from .files import check_picture, write_picture
 JSON_FORMAT_VERSION = 1
 
 
+def _room_for(degree: float) -> int | None:
+    """A `max_degree` that similar problems share, so that they run the programs that were kept."""
+    return SMALL_DEGREES if degree <= SMALL_DEGREES else None
+
+
 def _solution(arguments: Namespace) -> Solution:
+    """It may be padded beyond its degree."""
     degree, omega, error = arguments.degree, arguments.omega, arguments.error
     if [degree, omega, error].count(None) != 1:
         raise ValueError("give exactly two of --degree, --omega and --error")
@@ -28,12 +36,14 @@ def _solution(arguments: Namespace) -> Solution:
         if (value := getattr(arguments, name)) is not None
     }
     if error is None:
-        return solve(degree, omega, **options)
+        return solve(degree, omega, max_degree=_room_for(degree), **options)
     if unused := sorted(options.keys() - ({"tol"} if omega is None else set())):
         raise ValueError(
             f"--{unused[0].replace('_', '-')} does not go with --error and --{'degree' if omega is None else 'omega'}"
         )
-    return find_frequency(degree, error, **options) if omega is None else find_degree(omega, error)
+    if omega is None:
+        return find_frequency(degree, error, max_degree=_room_for(degree), **options)
+    return find_degree(omega, error, max_degree=_room_for(int(estimate_degree(omega, error)) + 2))
 
 
 def report(solution: Solution) -> str:
@@ -71,12 +81,14 @@ def _fractions_as_json(fractions: PartialFractions) -> dict[str, Any]:
 
 
 def as_json(solution: Solution, stages: int | None) -> str:
-    fields = ("degree", "omega", "error", "lower_bound", "delta", "steps", "nodes", "extrema")
+    fields, degree = ("degree", "omega", "error", "lower_bound", "delta", "steps"), int(solution.degree)
     document = {
         "format_version": JSON_FORMAT_VERSION,
         "status": Status(int(solution.status)).name,
         "success": bool(solution.success),
         **{name: np.asarray(getattr(solution, name)).tolist() for name in fields},
+        "nodes": np.asarray(solution.nodes)[: 2 * degree + 1].tolist(),
+        "extrema": np.asarray(solution.extrema)[: 2 * degree + 2].tolist(),
         **_fractions_as_json(solution.approximant.partial_fractions()),
     }
     if stages is not None:

@@ -16,7 +16,7 @@ from ..batches import broadcast_together, over_batch
 from ..checks import Numbers
 from ..hardware import program
 from ..solver.certificate import rounding_noise
-from ..solver.lanes import shared_capacity
+from ..solver.lanes import SMALL_DEGREES, shared_capacity
 from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
@@ -176,7 +176,8 @@ def find_degree(
     else:
         checks.require(np.asarray(guess) <= limit + 1, "omega", omega, *too_high)
         _require_reachable(guess, error, dtype)
-        bound = min(limit, int(np.asarray(guess).max(initial=0)) + 2)
+        least_bound = 0 if guess.shape else SMALL_DEGREES  # single searches share one program
+        bound = min(limit, max(int(np.asarray(guess).max(initial=0)) + 2, least_bound))
         require_affordable_batch(guess.shape, bound, 4, omega, error)
     degree, proved = _least_degree(shared_capacity(bound), guess, *broadcast_together(guess.shape, dtype, omega, error))
     if is_known(degree):

@@ -20,6 +20,8 @@ from .status import Status
 
 T = TypeVar("T")
 
+SMALL_DEGREES = 64  # up to here, one problem costs little more than the call, whatever the compiled size
+
 
 class Folded(NamedTuple):
     """A solution in the kernels' layout. Its nodes and extrema are `stretch` times too large."""
@@ -36,9 +38,9 @@ class Folded(NamedTuple):
 
 
 def shared_capacity(max_degree: int) -> int:
-    """The compiled size that serves this degree. Degrees up to 64 share seven sizes."""
-    if max_degree <= 64:
-        return next(size for size in (4, 8, 16, 24, 32, 48, 64) if max_degree <= size)
+    """The compiled size that serves this degree. Small degrees share seven sizes."""
+    if max_degree <= SMALL_DEGREES:
+        return next(size for size in (4, 8, 16, 24, 32, 48, SMALL_DEGREES) if max_degree <= size)
     return _round_up(max_degree, 4)
 
 

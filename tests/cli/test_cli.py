@@ -147,6 +147,23 @@ def test_a_full_disk_leaves_the_old_file(command, tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("map.csv", "earlier")]
 
 
+def test_a_kept_program_serves_another_frequency_and_degree(tmp_path):
+    def solve(omega):
+        words = [sys.executable, "-m", "rexpi_jax", "solve", "--omega", omega, "--error", "1e-9", "--json"]
+        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        done = subprocess.run(words, env=environment, capture_output=True, text=True, check=True)
+        return json.loads(done.stdout), "Compiling" in done.stderr
+
+    first, compiled = solve("41")
+    assert compiled
+    other, compiled = solve("52.5")
+    assert not compiled
+    assert (first["degree"], other["degree"], len(other["nodes"]), len(other["poles"])) == (22, 27, 55, 27)
+    poles, residues = (np.array(other[name]) @ [1, 1j] for name in ("poles", "residues"))
+    value = complex(*other["constant"]) + (residues / (0.3j - poles)).sum()
+    assert abs(value - np.exp(0.3j * 52.5)) < 1e-9 + 3 * other["rounding_error"] < 1e-6
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="chooses the cache folder as Linux does")
 def test_the_cache_is_filled_and_survives_damage(tmp_path):
     def solve(cache):
