@@ -12,7 +12,7 @@ from timing import FIGURES, duration, peer, row, table, warm
 import rexpi_jax as rx
 
 CASES = [(8, 4096), (32, 1024), (256, 32), (32, 1), (256, 1), (1024, 1)]
-TOLS = (1e-3, 1e-6)
+TOL = 1e-6  # the default of `solve`
 
 
 def frequencies(n, count):
@@ -26,30 +26,27 @@ def whole_domain(n, count):
     return np.choose(np.arange(count) % 3, [limit * rng.random(count), above, limit - 10 ** rng.uniform(-4, 0, count)])
 
 
-def rexpi_time(n, omega, tol):
+def rexpi_time(n, omega):
     """For one problem, averaged over a sample that spans the batch evenly."""
     count = min(omega.size, 16 if n <= 32 else 2)
     sample = omega.ravel()[((np.arange(count) + 0.5) * omega.size / count).astype(int)]
-    return peer(lambda: [rexpi.brib(float(w), n, tolequi=tol) for w in sample] and None, 5 if n <= 32 else 1) / count
+    return peer(lambda: [rexpi.brib(float(w), n, tolequi=TOL) for w in sample] and None, 5 if n <= 32 else 1) / count
 
 
 def compare():
-    columns = [f"{name}, δ ≤ {tol}" for tol in ("1e-3", "1e-6") for name in ("rexpi", "ours", "times faster")]
-    table("Time for each problem", "n × batch", *columns, "whole domain", "cores busy")
+    table("Time for each problem", "n × batch", "rexpi", "ours", "times faster", "whole domain", "cores busy")
     speedups = []
     for n, count in CASES:
-        omega, cells = frequencies(n, count), []
-        runs = [partial(rx.solve, n, omega, tol=tol) for tol in TOLS]
-        runs += [partial(rx.solve, n, whole_domain(n, count), tol=TOLS[0])] * (count > 1)
+        omega = frequencies(n, count)
+        runs = [partial(rx.solve, n, omega)] + [partial(rx.solve, n, whole_domain(n, count))] * (count > 1)
         assert all(run().success.all() for run in runs)
         clocks = np.array([time.process_time(), time.perf_counter()])
-        ours = np.array(warm(*runs, seconds=4)) / count
+        ours = np.atleast_1d(warm(*runs, seconds=3)) / count
         busy = np.divide(*([time.process_time(), time.perf_counter()] - clocks))
-        theirs = np.array([rexpi_time(n, omega, tol) for tol in TOLS])
-        for slow, fast in zip(theirs, ours, strict=False):
-            cells += [duration(slow), duration(fast), f"{slow / fast:.0f}"]
-        speedups.append(theirs[0] / ours[0])
-        row(f"{n} × {count}", *cells, f"{ours[2] / ours[0]:.2f} ×" if count > 1 else "", f"{busy:.1f}")
+        theirs = rexpi_time(n, omega)
+        speedups.append(theirs / ours[0])
+        mixed = f"{ours[1] / ours[0]:.2f} ×" if count > 1 else ""
+        row(f"{n} × {count}", duration(theirs), duration(ours[0]), f"{speedups[-1]:.0f}", mixed, f"{busy:.1f}")
     return speedups
 
 
@@ -58,7 +55,7 @@ def growth():
     times = {}
     for n in (32, 128, 512, 2048, 8192):
         omega = frequencies(n, 1)
-        times[n] = warm(partial(rx.solve, n, omega, tol=1e-3))
+        times[n] = warm(partial(rx.solve, n, omega))
         memory = jax.jit(partial(rx.solve, n)).lower(omega).compile().memory_analysis().temp_size_in_bytes
         row(n, duration(times[n]), f"{memory / 1e6:.3g} MB")
     return times
@@ -66,7 +63,7 @@ def growth():
 
 def without_the_call(n=32, count=200):
     table("One problem at a time inside a compiled loop", "n", "time")
-    loop = jax.jit(partial(jax.lax.map, partial(rx.solve, n, tol=1e-3)))
+    loop = jax.jit(partial(jax.lax.map, partial(rx.solve, n)))
     row(n, duration(warm(partial(loop, np.full(count, frequencies(n, 1)))) / count))
 
 
