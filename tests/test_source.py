@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from surface import public_names
 from truth import ROOT
 
 import rexpi_jax as rx
@@ -17,19 +18,13 @@ import rexpi_jax as rx
 FOLDERS = sorted(path.parent for path in (ROOT / "rexpi_jax").glob("*/__init__.py"))
 
 
-def public(owner, names, prefix=""):
-    for name in names:
-        value = getattr(owner, name)
-        if inspect.ismodule(value):
-            yield from public(value, value.__all__, f"{name}.")
-        else:
-            yield prefix + name, value
-        if inspect.isclass(value):
-            methods = [key for key, item in vars(value).items() if inspect.isfunction(item)]
-            yield from public(value, [key for key in methods if key == "__call__" or key[0] != "_"], f"{name}.")
-
-
-PUBLIC = dict(public(rx, rx.__all__))
+NAMES = public_names()
+PUBLIC = {
+    name: value
+    for name, value in NAMES.items()
+    if (inspect.isfunction(value) or inspect.isclass(value) or name.rpartition(".")[0] not in NAMES)
+    and not name.endswith(("__getitem__", "__len__"))
+}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
