@@ -9,8 +9,8 @@ import numpy as np
 from timing import FIGURES, row, table
 
 import rexpi_jax as rx
+from rexpi_jax.choosing.paper_estimates import fitted_coefficients
 from rexpi_jax.methods.aaa import approximant_of, greedy_fit
-from rexpi_jax.planning.paper_estimates import fitted_coefficients
 
 # ω, then the paper's best error (Table 2), AAA error and adaptive AAA error (Table 3).
 PAPER = {

@@ -4,6 +4,9 @@ The names below, and those that `kernels`, `plot` and `precise` list, are public
 """
 
 from . import kernels, plot, precise
+from .choosing.estimates import estimate_degree, estimate_error, estimate_frequency
+from .choosing.search import find_degree, find_frequency
+from .choosing.tuning import tune
 from .evolving.evolution import Evolution, evolution, evolve
 from .methods.aaa import aaa
 from .methods.assess import assess
@@ -13,9 +16,6 @@ from .operators.direct import Direct
 from .operators.driven import Driven
 from .operators.matrix_free import Operator
 from .operators.tridiagonal import Tridiagonal
-from .planning.estimates import estimate_degree, estimate_error, estimate_frequency
-from .planning.search import find_degree, find_frequency
-from .planning.tuning import tune
 from .propagation.propagator import Propagator, propagator
 from .rational.approximant import Approximant
 from .solver.history import history

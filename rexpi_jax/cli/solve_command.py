@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from .. import plot
-from ..planning.estimates import estimate_degree
-from ..planning.search import find_degree, find_frequency
+from ..choosing.estimates import estimate_degree
+from ..choosing.search import find_degree, find_frequency
 from ..rational.forms import PartialFractions
 from ..solver.lanes import SMALL_DEGREES
 from ..solver.solution import Solution

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from .. import checks
+from ..choosing.estimates import elliptic_log_error
 from ..kernels.start import prolate_start
-from ..planning.estimates import elliptic_log_error
 from ..solver.lanes import shared_capacity
 from ..solver.solution import warn_of_failures
 from ..solver.status import Status

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .. import checks
+from ..choosing.estimates import estimate_degree
 from ..meshes import running_now
-from ..planning.estimates import estimate_degree
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
 from ..solver.lanes import shared_capacity
 from ..solver.solve import solve_quietly
