@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .meshes import gathered
-from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
+from .runtime.meshes import gathered
+from .runtime.tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 """A number, an array, or nested lists of them."""

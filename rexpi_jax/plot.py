@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .extras import import_extra
 from .kernels.start import SMALLEST_ERROR_IN_EPS
 from .rational.approximant import Approximant
+from .runtime.extras import import_extra
 from .solver.history import History
 from .solver.solution import Solution
 from .solver.status import Status

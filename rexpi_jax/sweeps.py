@@ -14,16 +14,17 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from . import checks, hardware
+from . import checks
 from .checks import Numbers
-from .meshes import gathered
-from .progress import progress_bar
+from .runtime import hardware
+from .runtime.meshes import gathered
+from .runtime.progress import progress_bar
+from .runtime.tracing import is_traced, nans_unwatched, outside_trace
 from .solver.lanes import shared_capacity
 from .solver.request import SMALLEST_TOL, require_affordable
 from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
-from .tracing import is_traced, nans_unwatched, outside_trace
 
 _MEASURED = ("error", "lower_bound", "delta", "steps", "status", "success")
 

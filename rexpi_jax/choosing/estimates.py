@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import broadcast_together
 from ..checks import Numbers
-from ..hardware import program
 from ..kernels.arrays import select
 from ..kernels.law import decay_at, frequency_at
-from ..tracing import is_known
+from ..runtime.batches import broadcast_together
+from ..runtime.hardware import program
+from ..runtime.tracing import is_known
 from . import paper_estimates as paper
 
 Estimate = Literal["elliptic", "experimental", "asymptotic", "combined"]

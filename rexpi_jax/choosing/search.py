@@ -12,16 +12,16 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import broadcast_together, over_batch
 from ..checks import Numbers
-from ..hardware import program
+from ..runtime.batches import broadcast_together, over_batch
+from ..runtime.hardware import program
+from ..runtime.tracing import is_known, opaque
 from ..solver.certificate import rounding_noise
 from ..solver.lanes import SMALL_DEGREES, shared_capacity
 from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 from ..solver.status import Status
-from ..tracing import is_known, opaque
 from .estimates import checked_error, estimate_degree, estimate_frequency
 
 _MAX_ROUNDS = 10

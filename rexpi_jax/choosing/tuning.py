@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import broadcast_together, over_batch
 from ..checks import Numbers
-from ..meshes import varying_like
+from ..runtime.batches import broadcast_together, over_batch
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import is_known
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
-from ..tracing import is_known
 
 if TYPE_CHECKING:
     import optax

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..extras import import_extra
+from ..runtime.extras import import_extra
 from ..sweeps import Sweep
 
 SWEEP_FORMAT_VERSION = 1

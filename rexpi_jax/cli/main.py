@@ -14,8 +14,8 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-from ..hardware import keeping_programs
-from ..program_store import ProgramStore
+from ..runtime.hardware import keeping_programs
+from ..runtime.program_store import ProgramStore
 from . import solve_command, sweep_command
 from .arguments import parse
 

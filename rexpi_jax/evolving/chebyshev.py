@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..operators import lanczos
 from ..operators.kind import Kind, fold, like
-from ..tracing import is_traced, is_tracing, namespace, static
+from ..runtime.tracing import is_traced, is_tracing, namespace, static
 from .march import NOWHERE, Events, checkpointed_fold, march
 from .problem import (
     COMPILATION,

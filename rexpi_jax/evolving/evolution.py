@@ -12,7 +12,6 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..checks import Numbers
-from ..meshes import gathered, left_to_compiler, on_device, running_now, spec_of
 from ..operators import factorisation, lanczos
 from ..operators.annotations import ConstantH, Hamiltonian, State
 from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
@@ -22,7 +21,8 @@ from ..operators.kind import Kind, column_norms
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sums import thinned
 from ..propagation.propagator import checked_window, solve_failure, with_solves
-from ..tracing import is_traced, is_tracing, nans_unwatched, outside_trace
+from ..runtime.meshes import gathered, left_to_compiler, on_device, running_now, spec_of
+from ..runtime.tracing import is_traced, is_tracing, nans_unwatched, outside_trace
 from . import magnus
 from .choice import METHODS, cheapest_plan
 from .problem import Chosen, Plan, Problem, Times

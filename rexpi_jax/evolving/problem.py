@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import hardware
-from ..meshes import placement
 from ..operators import lanczos
 from ..operators.kind import Kind
-from ..tracing import is_traced
+from ..runtime import hardware
+from ..runtime.meshes import placement
+from ..runtime.tracing import is_traced
 
 Chosen = Literal["rational", "chebyshev", "eigh", "magnus"]
 Window = tuple[float, float]

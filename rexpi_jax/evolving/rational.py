@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import hardware
-from ..meshes import gathered
 from ..operators import factorisation
 from ..operators.dense import Dense
 from ..operators.kind import Kind, SolveCost
@@ -21,7 +19,9 @@ from ..operators.real_skew import RealSkew, is_real_skew
 from ..operators.sparse import HostSolved, Sparse
 from ..propagation import table
 from ..propagation.step import Product, drift
-from ..tracing import is_traced, is_tracing
+from ..runtime import hardware
+from ..runtime.meshes import gathered
+from ..runtime.tracing import is_traced, is_tracing
 from . import schedule
 from .march import march
 from .problem import COMPILATION, Plan, Problem, Times, Window, centred, half_width, widened

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import hardware
+from ..runtime import hardware
 from .arrays import position, sums
 
 

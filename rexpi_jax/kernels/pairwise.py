@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..hardware import PAIRWISE_BLOCK
+from ..runtime.hardware import PAIRWISE_BLOCK
 from .arrays import product, sums
 
 T = TypeVar("T")

@@ -9,14 +9,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import each
 from ..checks import Numbers
-from ..hardware import program
 from ..kernels.arrays import as_complex, select
 from ..linalg import matmul
-from ..meshes import varying_like
 from ..rational.approximant import Approximant
-from ..tracing import is_traced
+from ..runtime.batches import each
+from ..runtime.hardware import program
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import is_traced
 from .interpolant import require_distinct, turn, turned_cauchy
 from .lawson import error_from, lawson, smallest_singular_vector
 

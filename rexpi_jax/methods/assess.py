@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
-from ..batches import each, in_blocks
-from ..hardware import program
 from ..kernels.extrema import chord, sample_maxima
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
+from ..runtime.batches import each, in_blocks
+from ..runtime.hardware import program
 from ..solver.certificate import rounding_noise
 
 _SAMPLES_PER_DEGREE = 48

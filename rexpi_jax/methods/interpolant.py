@@ -7,14 +7,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import checks
-from ..batches import broadcast_together, each
 from ..checks import Numbers
-from ..hardware import stored
 from ..kernels.arrays import as_complex
 from ..kernels.phase import cos_sin
 from ..linalg import completed_qr
 from ..rational.approximant import Approximant
-from ..tracing import is_known
+from ..runtime.batches import broadcast_together, each
+from ..runtime.hardware import stored
+from ..runtime.tracing import is_known
 
 
 def interpolate(nodes: Numbers, omega: Numbers, *, dtype: DTypeLike = jnp.float64) -> Approximant:

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from ..kernels.arrays import as_complex, select
 from ..linalg import last_singular_vector, matmul, triangle_of
-from ..meshes import varying_like
+from ..runtime.meshes import varying_like
 from .interpolant import turned_cauchy
 
 

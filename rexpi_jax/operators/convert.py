@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .. import checks
-from ..meshes import beside, varying_like
-from ..tracing import is_placed, is_traced, namespace
+from ..runtime.meshes import beside, varying_like
+from ..runtime.tracing import is_placed, is_traced, namespace
 from .dense import Dense
 from .direct import Direct
 from .foreign import Entries, is_linear_operator, unwrapped

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..linalg import lu, matmul, substituted
-from ..meshes import varying_like
-from ..tracing import namespace
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, fold, like, typed_alike
 
 

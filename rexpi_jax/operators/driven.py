@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..closures import UNTRACEABLE, Closure, capture
-from ..tracing import static
+from ..runtime.closures import UNTRACEABLE, Closure, capture
+from ..runtime.tracing import static
 from .convert import as_kind
 from .foreign import is_linear_operator, unwrapped
 from .kind import Kind, like

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..tracing import is_traced, namespace, outside_trace, static
+from ..runtime.tracing import is_traced, namespace, outside_trace, static
 
 
 class SciPySparse(Protocol):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tracing import is_traced
+from ..runtime.tracing import is_traced
 from .factorisation import symmetric_lu
 from .kind import Kind, Matrix, discs_of
 

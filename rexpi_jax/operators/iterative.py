@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
-from ..meshes import on_mesh, varying_like
+from ..runtime.meshes import on_mesh, varying_like
 
 Matvec = Callable[[Array], Array]
 

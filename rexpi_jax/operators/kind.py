@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..meshes import varying_like
+from ..runtime.meshes import varying_like
 
 Method = TypeVar("Method", bound=Callable[..., Array])
 

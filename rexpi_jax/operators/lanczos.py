@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..meshes import gathered
+from ..runtime.meshes import gathered
 from .factorisation import symmetric_lu
 from .kind import Kind, Matrix, like
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..tracing import namespace
+from ..runtime.tracing import namespace
 from .kind import Kind, like
 
 _SCATTER_COST = 3  # of an entry, in gathered entries

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import linalg
-from ..tracing import is_traced, namespace, static
+from ..runtime.tracing import is_traced, namespace, static
 from .convert import as_kind, precision_of
 from .hermitian import hermitian_or_lossy, is_above
 from .kind import Kind, Matrix, SolveCost

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..tracing import namespace, with_derivatives_of
+from ..runtime.tracing import namespace, with_derivatives_of
 from .kind import Kind, Matrix, fold, like
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..meshes import varying_like
-from ..tracing import is_traced, namespace, static, with_derivatives_of
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import is_traced, namespace, static, with_derivatives_of
 from . import factorisation
 from .iterative import by_columns, iterative_solve
 from .kind import Kind, Matrix, SolveCost, like, typed_alike

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..tracing import namespace
+from ..runtime.tracing import namespace
 from .dense import Dense
 from .iterative import by_columns, iterative_solve
 from .kind import Kind, Matrix, like, typed_alike

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import linalg
-from ..tracing import namespace
+from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, like
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..extras import import_extra
+from ..runtime.extras import import_extra
 
 _GUARD_BITS = 32
 

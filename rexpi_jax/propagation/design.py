@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import checks
 from ..choosing.estimates import estimate_degree
-from ..meshes import running_now
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
+from ..runtime.meshes import running_now
 from ..solver.lanes import shared_capacity
 from ..solver.solve import solve_quietly
 

@@ -11,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
-from ..meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, on_mesh, spec_of, varying_like
 from ..operators import factorisation
 from ..operators.annotations import ConstantH, State
 from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
@@ -21,7 +20,8 @@ from ..operators.kind import Kind, fold, like
 from ..operators.matrix_free import MatrixFree, calling_back
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sparse import HostSolved
-from ..tracing import is_traced, is_tracing
+from ..runtime.meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, on_mesh, spec_of, varying_like
+from ..runtime.tracing import is_traced, is_tracing
 from .design import Rational, design, places
 from .step import Product
 

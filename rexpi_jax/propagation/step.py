@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..meshes import on_mesh
 from ..operators.kind import Kind, like, unit_scale
+from ..runtime.meshes import on_mesh
 
 
 class Product(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from .. import checks
-from ..batches import Batched, each, each_at, points_for
 from ..checks import Numbers
-from ..hardware import program
 from ..kernels.evaluation import barycentric, denominator
 from ..kernels.phase import cos_sin
-from ..tracing import is_known
+from ..runtime.batches import Batched, each, each_at, points_for
+from ..runtime.hardware import program
+from ..runtime.tracing import is_known
 from .forms import PartialFractions, ProductForm, partial_fractions, product_form, staged_fractions
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..batches import Batched, each, each_at, points_for
-from ..hardware import program
 from ..kernels.arrays import as_complex
 from ..kernels.evaluation import barycentric, scaled_terms
-from ..tracing import namespace
+from ..runtime.batches import Batched, each, each_at, points_for
+from ..runtime.hardware import program
+from ..runtime.tracing import namespace
 from .roots import denominator_zeros
 
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import as_complex, select, sums
-from ..meshes import varying_like
-from ..tracing import opaque
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import opaque
 
 _MAX_STEPS = 200
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..hardware import stored
 from ..kernels.arrays import first_of, largest
 from ..kernels.extrema import Peaks, chord
 from ..kernels.interpolation import Interpolant
+from ..runtime.hardware import stored
 from .status import Status
 
 

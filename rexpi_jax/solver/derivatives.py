@@ -18,11 +18,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .. import checks
-from ..hardware import program, stored
 from ..kernels.arrays import alternating_sign, in_use, position, select, total
 from ..kernels.corrections import extremum_weights, node_response
 from ..kernels.interpolation import interpolate, phase_error, slope_change
-from ..tracing import opaque
+from ..runtime.hardware import program, stored
+from ..runtime.tracing import opaque
 from .lanes import Folded, map_lanes, solve_flat
 from .problem import Method, Problem
 from .status import Status

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .. import checks, hardware
-from ..batches import over_batch, unflatten
+from .. import checks
 from ..checks import Numbers
 from ..kernels.arrays import select
+from ..runtime import hardware
+from ..runtime.batches import over_batch, unflatten
 from .driver import State, advance, begin
 from .lanes import map_lanes
 from .problem import Method, Problem, Start, Strategy

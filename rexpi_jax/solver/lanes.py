@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .. import hardware
-from ..batches import flatten, over_batch, unflatten
 from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
-from ..meshes import is_vmapped_over_mesh
+from ..runtime import hardware
+from ..runtime.batches import flatten, over_batch, unflatten
+from ..runtime.meshes import is_vmapped_over_mesh
 from .driver import begin, iterate
 from .problem import Method, Problem
 from .status import Status

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks, hardware
-from ..batches import broadcast_together, flatten
+from .. import checks
 from ..kernels.arrays import folded_length
-from ..meshes import beside, placement
-from ..tracing import is_known, is_traced, namespace
+from ..runtime import hardware
+from ..runtime.batches import broadcast_together, flatten
+from ..runtime.meshes import beside, placement
+from ..runtime.tracing import is_known, is_traced, namespace
 from .lanes import shared_capacity, shared_count
 from .problem import STARTS, STRATEGIES, Method, Problem
 from .unfolding import fold_nodes

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from ..batches import Batched
 from ..rational.approximant import Approximant
-from ..tracing import is_known, is_traced
+from ..runtime.batches import Batched
+from ..runtime.tracing import is_known, is_traced
 from .status import Status
 
 

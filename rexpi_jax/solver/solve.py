@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .. import hardware
-from ..batches import over_batch, unflatten
 from ..checks import Numbers
-from ..tracing import is_traced, nans_unwatched
+from ..runtime import hardware
+from ..runtime.batches import over_batch, unflatten
+from ..runtime.tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
 from .problem import Method, Start, Strategy
 from .request import Request, make_request, screen

@@ -5,10 +5,10 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..hardware import program
 from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
 from ..rational.approximant import Approximant
+from ..runtime.hardware import program
 from .derivatives import undefined_slope
 from .lanes import Folded
 from .solution import Solution

@@ -18,7 +18,7 @@ from truth import (
 )
 
 import rexpi_jax as rx
-from rexpi_jax import hardware
+from rexpi_jax.runtime import hardware
 
 X = np.linspace(-1, 1, 2001)
 

@@ -42,7 +42,7 @@ class ProgramStore:
 @cache
 def _environment() -> str:
     """All that a program depends on besides its function and its arguments."""
-    package = Path(__file__).parent
+    package = Path(__file__).parent.parent
     files = [path for path in sorted(package.rglob("*.*")) if path.suffix != ".pyc"]
     source = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))

@@ -9,7 +9,8 @@ import pytest
 from truth import REFERENCE, dense_error, needs_long_double, random_problems
 
 import rexpi_jax as rx
-from rexpi_jax import hardware, sweeps
+from rexpi_jax import sweeps
+from rexpi_jax.runtime import hardware
 
 CHOICES = ("lane_count", "chunk_size", "elimination_unroll", "reduces_jointly", "factors_in_turn")
 OMEGA = jnp.linspace(10, 20, 4)

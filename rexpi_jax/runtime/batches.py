@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import checks
+from .. import checks
 from .meshes import beside, left_to_compiler, shard_by_shard
 from .tracing import is_traced, namespace
 
