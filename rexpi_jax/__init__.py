@@ -8,12 +8,12 @@ from .choosing.estimates import estimate_degree, estimate_error, estimate_freque
 from .choosing.search import find_degree, find_frequency
 from .choosing.tuning import tune
 from .evolving.evolution import Evolution, evolution, evolve
+from .inputs.driven import Driven
+from .inputs.wrappers import Direct
 from .methods.aaa import aaa
 from .methods.assess import assess
 from .methods.interpolant import interpolate
 from .methods.pade import pade
-from .operators.direct import Direct
-from .operators.driven import Driven
 from .operators.matrix_free import Operator
 from .operators.tridiagonal import Tridiagonal
 from .propagation.propagator import Propagator, propagator

@@ -2,5 +2,5 @@
 
 A method knows H only as a `Kind`.
 
-Of the other folders, it may import `operators` and `propagation`.
+Of the other folders, it may import `inputs`, `linear`, `operators`, `propagation` and `runtime`.
 """

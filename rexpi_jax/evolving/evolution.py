@@ -12,20 +12,21 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..checks import Numbers
-from ..operators import factorisation, lanczos
-from ..operators.annotations import ConstantH, Hamiltonian, State
-from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
-from ..operators.driven import Terms, as_generator, declared_breaks, is_time_dependent
-from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
+from ..inputs.annotations import ConstantH, Hamiltonian, State
+from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
+from ..inputs.driven import Terms, as_generator, declared_breaks, is_time_dependent
+from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
+from ..linear import sparse_lu as factorisation
+from ..operators import spectrum as lanczos
 from ..operators.kind import Kind, column_norms
 from ..operators.pencil import as_mass, with_mass
 from ..operators.sums import thinned
 from ..propagation.propagator import checked_window, solve_failure, with_solves
 from ..runtime.meshes import gathered, left_to_compiler, on_device, running_now, spec_of
 from ..runtime.tracing import is_traced, is_tracing, nans_unwatched, outside_trace
-from . import magnus
-from .choice import METHODS, cheapest_plan
-from .problem import Chosen, Plan, Problem, Times
+from .adaptive import magnus
+from .constant.choice import METHODS, cheapest_plan
+from .constant.problem import Chosen, Plan, Problem, Times
 
 Method = Literal["auto", "rational", "chebyshev", "eigh"]
 

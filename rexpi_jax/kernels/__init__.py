@@ -3,7 +3,7 @@
 Nodes and extrema are folded: only the non-negative half is stored, from the outside in, as
 1 = extrema[0] > nodes[0] > ... > extrema[n] > nodes[n] = 0, followed by padding.
 
-Of the other folders, it may import none.
+Of the other folders, it may import `runtime`.
 """
 
 from .corrections import brasil_correction, maehly_correction, newton_correction

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..kernels.arrays import as_complex, select
-from ..linalg import matmul
+from ..linear.dense import matmul
 from ..rational.approximant import Approximant
 from ..runtime.batches import each
 from ..runtime.hardware import program

@@ -10,7 +10,7 @@ from .. import checks
 from ..checks import Numbers
 from ..kernels.arrays import as_complex
 from ..kernels.phase import cos_sin
-from ..linalg import completed_qr
+from ..linear.dense import completed_qr
 from ..rational.approximant import Approximant
 from ..runtime.batches import broadcast_together, each
 from ..runtime.hardware import stored

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import as_complex, select
-from ..linalg import last_singular_vector, matmul, triangle_of
+from ..linear.dense import last_singular_vector, matmul, triangle_of
 from ..runtime.meshes import varying_like
 from .interpolant import turned_cauchy
 

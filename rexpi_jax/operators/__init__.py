@@ -1,6 +1,6 @@
 """The kinds of H, one to a file, each with its product, its bounds, its shifted solve and what they cost.
 
-`convert` turns what users pass into a kind. Nothing here knows of time or of a method.
+Nothing here knows of what users pass, or of a method.
 
-Of the other folders, it may import none.
+Of the other folders, it may import `linear` and `runtime`.
 """

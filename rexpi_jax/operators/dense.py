@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..linalg import lu, matmul, substituted
+from ..linear.dense import lu, matmul, substituted
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, fold, like, typed_alike

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..linear.iterative import by_columns, iterative_solve, nan_unless_solved
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.meshes import example_like, varying_like
 from ..runtime.tracing import static
-from .iterative import by_columns, iterative_solve, nan_unless_solved
 from .kind import Kind, SolveCost, like, typed_alike
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import linalg
+from ..inputs.convert import as_kind, precision_of
+from ..inputs.hermitian import hermitian_or_lossy, is_above
+from ..linear import dense as linalg
 from ..runtime.tracing import is_traced, namespace, static
-from .convert import as_kind, precision_of
-from .hermitian import hermitian_or_lossy, is_above
 from .kind import Kind, Matrix, SolveCost
 from .sparse import HostSolved
 from .sums import CALLBACK, cheapest_layout, laid_out, weighted_sum

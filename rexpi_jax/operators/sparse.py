@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..linear import sparse_lu as factorisation
+from ..linear.iterative import by_columns, iterative_solve
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import is_traced, namespace, static, with_derivatives_of
-from . import factorisation
-from .iterative import by_columns, iterative_solve
 from .kind import Kind, Matrix, SolveCost, like, typed_alike
 from .padded_rows import PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..linear.iterative import by_columns, iterative_solve
 from ..runtime.tracing import namespace
 from .dense import Dense
-from .iterative import by_columns, iterative_solve
 from .kind import Kind, Matrix, like, typed_alike
 from .sparse import HostSolved, Sparse
 from .tridiagonal import ThreeDiagonals

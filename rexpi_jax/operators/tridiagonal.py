@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import linalg
+from ..linear import dense as linalg
 from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, like
 

@@ -1,6 +1,6 @@
 """The solver in arbitrary precision, on python-flint. It needs the extra `precise`.
 
-Of the other folders, it may import `kernels`, `choosing` and `solver`.
+Of the other folders, it may import `choosing`, `kernels`, `runtime` and `solver`.
 """
 
 from .solver import PreciseSolution, solve

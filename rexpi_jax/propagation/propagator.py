@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
-from ..operators import factorisation
-from ..operators.annotations import ConstantH, State
-from ..operators.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
-from ..operators.foreign import is_linear_operator, unwrapped
-from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
+from ..inputs.annotations import ConstantH, State
+from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
+from ..inputs.foreign import is_linear_operator, unwrapped
+from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
+from ..linear import sparse_lu as factorisation
 from ..operators.kind import Kind, fold, like
 from ..operators.matrix_free import MatrixFree, calling_back
 from ..operators.pencil import as_mass, with_mass

@@ -7,7 +7,7 @@ from scipy import integrate, linalg, sparse
 from truth import oscillator, peer
 
 import rexpi_jax as rx
-from rexpi_jax.evolving import schemes
+from rexpi_jax.evolving.adaptive import schemes
 
 X, Z, UP = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1]), np.array([1.0, 0])
 RAISE = np.array([[0.0, 1], [0, 0]])

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..operators import lanczos
-from ..operators.kind import Kind
-from ..runtime import hardware
-from ..runtime.meshes import placement
-from ..runtime.tracing import is_traced
+from ...operators import spectrum as lanczos
+from ...operators.kind import Kind
+from ...runtime import hardware
+from ...runtime.meshes import placement
+from ...runtime.tracing import is_traced
 
 Chosen = Literal["rational", "chebyshev", "eigh", "magnus"]
 Window = tuple[float, float]

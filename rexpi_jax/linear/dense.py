@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from . import checks
-from .runtime import hardware
-from .runtime.meshes import varying_like
-from .runtime.tracing import namespace, opaque, with_leaves
+from .. import checks
+from ..runtime import hardware
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import namespace, opaque, with_leaves
 
 T = TypeVar("T")
 

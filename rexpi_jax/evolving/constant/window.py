@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..operators import lanczos
-from ..propagation import table
-from ..runtime.meshes import gathered
+from ...operators import spectrum as lanczos
+from ...propagation import table
+from ...runtime.meshes import gathered
 from .problem import HEADROOM, Problem, Window, half_width, widened
 
 PROBE_DEGREE = 12

@@ -2,7 +2,7 @@
 
 import math
 
-from ..runtime.tracing import is_traced
+from ...runtime.tracing import is_traced
 from . import chebyshev, eigh, rational
 from .problem import Dearer, Plan, Problem, Unsuited
 

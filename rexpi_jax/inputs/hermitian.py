@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..linear.sparse_lu import symmetric_lu
+from ..operators.kind import Kind, Matrix, discs_of
 from ..runtime.tracing import is_traced
-from .factorisation import symmetric_lu
-from .kind import Kind, Matrix, discs_of
 
 NO_LOSS_BACKWARDS = "Backwards in time, dissipation would amplify."
 

@@ -6,11 +6,11 @@ from typing import Any, Protocol, TypeAlias
 from jax import Array
 
 from ..checks import Numbers
-from .direct import Direct
+from ..operators.matrix_free import Operator
+from ..operators.tridiagonal import Tridiagonal
 from .driven import Driven
 from .foreign import SparseMatrix
-from .matrix_free import Operator
-from .tridiagonal import Tridiagonal
+from .wrappers import Direct
 
 
 class Qobj(Protocol):

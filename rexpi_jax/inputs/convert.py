@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from .. import checks
+from ..operators.dense import Dense
+from ..operators.kind import Kind
+from ..operators.matrix_free import MatrixFree, Operator, calling_back
+from ..operators.sparse import Sparse
+from ..operators.tridiagonal import ThreeDiagonals, Tridiagonal
 from ..runtime.meshes import beside, varying_like
 from ..runtime.tracing import is_placed, is_traced, namespace
-from .dense import Dense
-from .direct import Direct
 from .foreign import Entries, is_linear_operator, unwrapped
-from .kind import Kind
-from .matrix_free import MatrixFree, Operator, calling_back
-from .sparse import Sparse
-from .tridiagonal import ThreeDiagonals, Tridiagonal
+from .wrappers import Direct
 
 
 def as_state(v: Any, dtype: np.dtype, *matrices: Any) -> Any:

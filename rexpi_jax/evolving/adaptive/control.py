@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators.driven import Generator
-from ..operators.kind import fold, like, unit_scale
-from ..propagation import table
-from ..runtime import hardware
+from ...inputs.driven import Generator
+from ...operators.kind import fold, like, unit_scale
+from ...propagation import table
+from ...runtime import hardware
 from .schemes import DEGREES, FINE_FOURTH, FOURTH, ONE_EXPONENTIAL, ROOM, SIXTH, Rule, Step, turn
 
 # Of tol: what is spread evenly over time, and what is there from the start for errors that do not shrink with a step.

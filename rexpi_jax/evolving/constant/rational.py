@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators import factorisation
-from ..operators.dense import Dense
-from ..operators.kind import Kind, SolveCost
-from ..operators.real_skew import RealSkew, is_real_skew
-from ..operators.sparse import HostSolved, Sparse
-from ..propagation import table
-from ..propagation.step import Product, drift
-from ..runtime import hardware
-from ..runtime.meshes import gathered
-from ..runtime.tracing import is_traced, is_tracing
+from ...linear import sparse_lu as factorisation
+from ...operators.dense import Dense
+from ...operators.kind import Kind, SolveCost
+from ...operators.real_skew import RealSkew, is_real_skew
+from ...operators.sparse import HostSolved, Sparse
+from ...propagation import table
+from ...propagation.step import Product, drift
+from ...runtime import hardware
+from ...runtime.meshes import gathered
+from ...runtime.tracing import is_traced, is_tracing
 from . import schedule
-from .march import march
+from .events import march
 from .problem import COMPILATION, Plan, Problem, Times, Window, centred, half_width, widened
 from .window import PROBE_DEGREE, occupied_window
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from ..operators.driven import Generator
-from ..propagation import table
+from ...inputs.driven import Generator
+from ...propagation import table
 
 ROOM = 264  # the most factors in two half steps
 DEGREES = (2, 3, 4, 5, 6, 8, 11, 16, 24, 32, 48, 64, 96, 128)

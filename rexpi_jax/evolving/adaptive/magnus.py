@@ -13,19 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators import lanczos
-from ..operators.dense import Dense
-from ..operators.driven import Function, Generator, Terms
-from ..operators.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy, not_hermitian
-from ..operators.kind import Kind, Matrix, column_norms, fold, like
-from ..operators.sums import CALLBACK, Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
-from ..runtime.closures import Closure
-from ..runtime.meshes import on_device
-from ..runtime.progress import progress_bar
-from ..runtime.tracing import is_traced
+from ...inputs.driven import Function, Generator, Terms
+from ...inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy, not_hermitian
+from ...operators import spectrum as lanczos
+from ...operators.dense import Dense
+from ...operators.kind import Kind, Matrix, column_norms, fold, like
+from ...operators.sums import CALLBACK, Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
+from ...runtime.closures import Closure
+from ...runtime.meshes import on_device
+from ...runtime.progress import progress_bar
+from ...runtime.tracing import is_traced
+from ..constant.events import NOWHERE, Events, march
+from ..constant.problem import Plan, Times, Unsuited, require_affordable
 from .control import Controller, Taken, padded
-from .march import NOWHERE, Events, march
-from .problem import Plan, Times, Unsuited, require_affordable
 from .schemes import turn
 from .survey import Survey, survey
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ..linear.sparse_lu import symmetric_lu
 from ..runtime.meshes import gathered
-from .factorisation import symmetric_lu
 from .kind import Kind, Matrix, like
 
 STEPS = 40

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators import lanczos
-from ..operators.kind import Kind, fold, like
-from ..runtime.tracing import is_traced, is_tracing, namespace, static
-from .march import NOWHERE, Events, checkpointed_fold, march
+from ...operators import spectrum as lanczos
+from ...operators.kind import Kind, fold, like
+from ...runtime.tracing import is_traced, is_tracing, namespace, static
+from .events import NOWHERE, Events, checkpointed_fold, march
 from .problem import (
     COMPILATION,
     HEADROOM,

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..operators.kind import fold
-from ..runtime import hardware
-from ..runtime.meshes import on_device, varying_like
-from ..runtime.progress import progress_bar
-from ..runtime.tracing import is_tracing, namespace
+from ...operators.kind import fold
+from ...runtime import hardware
+from ...runtime.meshes import on_device, varying_like
+from ...runtime.progress import progress_bar
+from ...runtime.tracing import is_tracing, namespace
 from .problem import Times
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from truth import exact_evolution, peer
 
 import rexpi_jax as rx
-from rexpi_jax.operators.convert import as_kind
+from rexpi_jax.inputs.convert import as_kind
 from rexpi_jax.operators.sparse import Sparse
 
 H = np.diag(np.arange(6.0)) + (0.5 + 1j) * np.eye(6, k=2) + (0.5 - 1j) * np.eye(6, k=-2)

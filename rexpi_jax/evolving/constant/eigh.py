@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .. import linalg
-from ..operators.dense import Dense, matrix_product
-from ..operators.kind import Kind, Matrix, like
-from ..operators.pencil import Pencil
-from ..runtime import hardware
-from ..runtime.tracing import is_placed, is_traced, namespace, outside_trace
+from ...linear import dense as linalg
+from ...operators.dense import Dense, matrix_product
+from ...operators.kind import Kind, Matrix, like
+from ...operators.pencil import Pencil
+from ...runtime import hardware
+from ...runtime.tracing import is_placed, is_traced, namespace, outside_trace
 from .problem import COMPILATION, Plan, Problem, Times, Unsuited
 
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum

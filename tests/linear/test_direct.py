@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from truth import exact_evolution
 
 import rexpi_jax as rx
-from rexpi_jax.operators import factorisation
+from rexpi_jax.linear import sparse_lu as factorisation
 
 N = 150
 RNG = np.random.default_rng(0)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators.kind import SolveCost
-from ..propagation import table
-from .march import NOWHERE, Events
+from ...operators.kind import SolveCost
+from ...propagation import table
+from .events import NOWHERE, Events
 from .problem import Times
 
 _SHARE = 1 / 8  # of tol for the approximant. Comparing with the next degree doubles it, and must show room to spare.

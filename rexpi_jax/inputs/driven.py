@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..operators.kind import Kind, like
+from ..operators.matrix_free import as_pytree
+from ..operators.pencil import with_mass
+from ..operators.sparse import Sparse
+from ..operators.sums import Layout, laid_out, weighted_sum
+from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.tracing import static
 from .convert import as_kind
 from .foreign import is_linear_operator, unwrapped
-from .kind import Kind, like
-from .matrix_free import as_pytree
-from .pencil import with_mass
-from .sparse import Sparse
-from .sums import Layout, laid_out, weighted_sum
-from .tridiagonal import ThreeDiagonals
 
 if TYPE_CHECKING:  # the union names Driven too
     from .annotations import ConstantH
