@@ -9,13 +9,11 @@ from .choosing.search import find_degree, find_frequency
 from .choosing.tuning import tune
 from .evolving.evolution import Evolution, evolution, evolve
 from .inputs.driven import Driven
-from .inputs.wrappers import Direct
+from .inputs.wrappers import Direct, Operator, Tridiagonal
 from .methods.aaa import aaa
 from .methods.assess import assess
 from .methods.interpolant import interpolate
 from .methods.pade import pade
-from .operators.matrix_free import Operator
-from .operators.tridiagonal import Tridiagonal
 from .propagation.propagator import Propagator, propagator
 from .rational.approximant import Approximant
 from .solver.history import history

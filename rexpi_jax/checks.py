@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from .runtime.meshes import gathered
+from .runtime.batches import Batched
+from .runtime.meshes import beside, gathered
 from .runtime.tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
@@ -183,6 +185,12 @@ def degree_bound(degree: Any, max_degree: Any, dtype: Any) -> int:
     if not is_traced(degree):
         require(degree <= bound, "degree", degree, f"at most max_degree = {bound}")
     return bound
+
+
+def points_for(batch: Batched, name: str, points: Any, dtype: np.dtype) -> Array:
+    """A user's points at which to evaluate a batch, on its devices."""
+    points = numeric(name, points, "iufc" if dtype.kind == "c" else "iuf").astype(dtype)
+    return beside(points, batch, points)
 
 
 def nan_unless(holds: Any, dtype: Any) -> jax.Array:

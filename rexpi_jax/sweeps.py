@@ -18,6 +18,7 @@ from . import checks
 from .checks import Numbers
 from .runtime import hardware
 from .runtime.meshes import gathered
+from .runtime.programs import compiler_options
 from .runtime.progress import progress_bar
 from .runtime.tracing import is_traced, nans_unwatched, outside_trace
 from .solver.lanes import shared_capacity
@@ -92,7 +93,7 @@ def _chunk_solver(
 ) -> tuple[Any, NamedSharding]:
     lowered, layout = lowered_chunk(capacity, size, derivative, devices, dtype)
     with outside_trace():
-        return lowered.compile(hardware.compiler_options(devices[0].platform)), layout
+        return lowered.compile(compiler_options(devices[0].platform)), layout
 
 
 def _checked_devices(devices: Any, data: Any) -> tuple[Any, ...]:

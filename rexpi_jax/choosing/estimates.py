@@ -14,7 +14,7 @@ from ..checks import Numbers
 from ..kernels.arrays import select
 from ..kernels.law import decay_at, frequency_at
 from ..runtime.batches import broadcast_together
-from ..runtime.hardware import program
+from ..runtime.programs import program
 from ..runtime.tracing import is_known
 from . import paper_estimates as paper
 

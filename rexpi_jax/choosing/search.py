@@ -14,8 +14,9 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..runtime.batches import broadcast_together, over_batch
-from ..runtime.hardware import program
-from ..runtime.tracing import is_known, opaque
+from ..runtime.primitives import opaque
+from ..runtime.programs import program
+from ..runtime.tracing import is_known
 from ..solver.certificate import rounding_noise
 from ..solver.lanes import SMALL_DEGREES, shared_capacity
 from ..solver.request import require_affordable_batch

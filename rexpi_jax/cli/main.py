@@ -14,8 +14,8 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-from ..runtime.hardware import keeping_programs
 from ..runtime.program_store import ProgramStore
+from ..runtime.programs import keeping_programs
 from . import solve_command, sweep_command
 from .arguments import parse
 

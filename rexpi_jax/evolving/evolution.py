@@ -14,13 +14,15 @@ from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
-from ..inputs.driven import Terms, as_generator, declared_breaks, is_time_dependent
+from ..inputs.driven import as_generator, declared_breaks, is_time_dependent
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
-from ..linear import sparse_lu as factorisation
-from ..operators import spectrum as lanczos
+from ..inputs.mass import as_mass
+from ..linear import sparse_lu
 from ..operators.kind import Kind, column_norms
-from ..operators.pencil import as_mass, with_mass
+from ..operators.pencil import with_mass
+from ..operators.spectrum import NotHermitian
 from ..operators.sums import thinned
+from ..operators.time_dependent import Terms
 from ..propagation.propagator import checked_window, solve_failure, with_solves
 from ..runtime.meshes import gathered, left_to_compiler, on_device, running_now, spec_of
 from ..runtime.tracing import is_traced, is_tracing, nans_unwatched, outside_trace
@@ -253,7 +255,7 @@ def _planned(H: Any, v: Any, request: _Request, reusable: bool) -> tuple[Evoluti
                 now = with_mass(as_kind(H, np.broadcast_to(np.zeros((), v.dtype), v.shape), dtype), mass, dtype)
             problem = Problem(now, _as_block(state), times, tol, window, reusable, reusable or untraced)
             return planned(cheapest_plan(problem, method), pencil)
-    except lanczos.NotHermitian as found:  # a matrix-free H shows its loss only now
+    except NotHermitian as found:  # a matrix-free H shows its loss only now
         if not found.is_loss or method != "auto":
             raise
     return by_magnus(Terms([kind], None, mass), np.zeros(0))
@@ -367,7 +369,7 @@ def evolve(
         with outside_trace():
             states = left_to_compiler(run, plan._spec(v), kind, v)
     finally:
-        factorisation.kept.clear()
+        sparse_lu.kept.clear()
     worst = np.max(errors, initial=0)
     if is_tracing():
         return states * checks.nan_unless(worst <= plan._far_off, states.dtype)

@@ -6,11 +6,9 @@ from typing import Any, Protocol, TypeAlias
 from jax import Array
 
 from ..checks import Numbers
-from ..operators.matrix_free import Operator
-from ..operators.tridiagonal import Tridiagonal
 from .driven import Driven
 from .foreign import SparseMatrix
-from .wrappers import Direct
+from .wrappers import Direct, Operator, Tridiagonal
 
 
 class Qobj(Protocol):

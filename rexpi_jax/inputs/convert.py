@@ -9,13 +9,13 @@ import numpy as np
 from .. import checks
 from ..operators.dense import Dense
 from ..operators.kind import Kind
-from ..operators.matrix_free import MatrixFree, Operator, calling_back
 from ..operators.sparse import Sparse
-from ..operators.tridiagonal import ThreeDiagonals, Tridiagonal
+from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.meshes import beside, varying_like
 from ..runtime.tracing import is_placed, is_traced, namespace
 from .foreign import Entries, is_linear_operator, unwrapped
-from .wrappers import Direct
+from .functions import as_matrix_free, calling_back
+from .wrappers import Direct, Operator, Tridiagonal
 
 
 def as_state(v: Any, dtype: np.dtype, *matrices: Any) -> Any:
@@ -45,10 +45,8 @@ def as_kind(H: Any, v: Any | None, dtype: np.dtype, name: str = "H") -> Kind:
         require_size(name, H.shape[0], v)
         H = calling_back(H)
     if isinstance(H, Operator):
-        functions = [f for f in (H.matvec, H.solve) if f is not None]
-        if not functions or not all(map(callable, functions)):
-            raise TypeError("An Operator needs a function matvec(x), a function solve(shift, b), or both.")
-        return MatrixFree.of(H, v)
+        assert v is not None
+        return as_matrix_free(H, v)
     kind = _stored(H, dtype, name)
     require_size(name, kind.size, v)
     return kind

@@ -1,10 +1,62 @@
-"""The way to ask for a direct sparse solve in a loop of one's own."""
+"""The three classes in which users wrap a constant H."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
+from jax import Array
+from jax.typing import ArrayLike
 
 from .foreign import SparseMatrix, unwrapped
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Tridiagonal:
+    """A Hermitian H with three diagonals, which is solved on the device in linear time.
+
+    Attributes:
+        diagonal: The N entries `H[i, i]`. A negative imaginary part is a loss.
+        off_diagonal: The N - 1 entries `H[i, i + 1]`, or one number for all. Their conjugates stand below.
+
+    Examples:
+        >>> state = rx.evolve(rx.Tridiagonal(np.zeros(2), 1.0), [1, 0], 1.0)
+        >>> print(f"{state[0].real:.8f}")  # cos 1
+        0.54030231
+    """
+
+    diagonal: ArrayLike
+    off_diagonal: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A matrix-free H. Both functions take one complex vector, and JAX must be able to trace them.
+
+    Attributes:
+        matvec: `matvec(x)` = H x. On its own it is enough.
+        solve: `solve(shift, b)` = (H - shift)⁻¹ b, for a complex scalar shift. If `matvec` is
+            given too, every solve is checked against it.
+
+    Examples:
+        >>> state = rx.evolve(rx.Operator(matvec=lambda x: x[::-1]), [1, 0], 1.0)
+        >>> print(f"{state[0].real:.8f}")  # cos 1
+        0.54030231
+    """
+
+    matvec: Callable[[Array], Array] | None = None
+    solve: Callable[[Array, Array], Array] | None = None
+
+
+def as_pytree(function: Any) -> Any:
+    """A function that can be an argument of `jit`."""
+    return jax.tree_util.Partial(function) if callable(function) and jax.tree_util.all_leaves([function]) else function
+
+
+jax.tree_util.register_pytree_node(
+    Operator, lambda H: ((as_pytree(H.matvec), as_pytree(H.solve)), None), lambda _, parts: Operator(*parts)
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .arrays import across, cauchy_kernel, in_use, largest, outer_neighbour, position, square_differences, total
 from .extrema import Peaks
 from .interpolation import Interpolant, scaled_node_slopes

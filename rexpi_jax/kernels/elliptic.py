@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 
 
 class Modulus(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .arrays import across, alternating_sign, everywhere, in_use, largest, outer_neighbour, position, select
 from .interpolation import Interpolant, is_unwrapped, phase_error
 

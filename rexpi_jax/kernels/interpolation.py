@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .arrays import across, alternating_sign, cauchy_kernel, in_use, position
 from .elimination import null_vector
 from .pairwise import sums_over

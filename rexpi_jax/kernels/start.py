@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .arrays import across, folded_length, in_use, padded
 from .elliptic import invert_second
 from .law import solve_law

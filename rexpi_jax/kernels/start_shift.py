@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .arrays import across, sums
 from .elliptic import Modulus
 from .phase import horner

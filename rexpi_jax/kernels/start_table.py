@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .arrays import across, padded
 from .phase import horner
 from .start import Start, count_from_centre

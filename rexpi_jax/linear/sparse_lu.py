@@ -10,12 +10,17 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+    from scipy.sparse.linalg import SuperLU
+
 T = TypeVar("T")
+HostMatrix: TypeAlias = "np.ndarray | sparray"
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the diagonal, then rows, columns and values
 Solver = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -95,7 +100,7 @@ def cost(size: int, rows: np.ndarray, columns: np.ndarray, right_sides: int) -> 
     return 3e-4 + 1.5e-6 * size + 5e-8 * fill + 2e-9 * width**3, 3e-5 + 2.5e-9 * fill * right_sides, 20 * fill
 
 
-def symmetric_lu(matrix: Any, pivot_threshold: float = 0) -> Any:
+def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
     """SuperLU for a symmetric pattern. It keeps a diagonal pivot that is this part of its column's largest entry."""
     from scipy.sparse.linalg import splu
 

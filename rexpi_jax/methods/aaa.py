@@ -14,8 +14,8 @@ from ..kernels.arrays import as_complex, select
 from ..linear.dense import matmul
 from ..rational.approximant import Approximant
 from ..runtime.batches import each
-from ..runtime.hardware import program
 from ..runtime.meshes import varying_like
+from ..runtime.programs import program
 from ..runtime.tracing import is_traced
 from .interpolant import require_distinct, turn, turned_cauchy
 from .lawson import error_from, lawson, smallest_singular_vector

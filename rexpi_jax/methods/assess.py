@@ -12,7 +12,7 @@ from .. import checks
 from ..kernels.extrema import chord, sample_maxima
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
 from ..runtime.batches import each, in_blocks
-from ..runtime.hardware import program
+from ..runtime.programs import program
 from ..solver.certificate import rounding_noise
 
 _SAMPLES_PER_DEGREE = 48

@@ -13,7 +13,7 @@ from ..kernels.phase import cos_sin
 from ..linear.dense import completed_qr
 from ..rational.approximant import Approximant
 from ..runtime.batches import broadcast_together, each
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from ..runtime.tracing import is_known
 
 

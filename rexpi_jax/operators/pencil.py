@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..inputs.convert import as_kind, precision_of
-from ..inputs.hermitian import hermitian_or_lossy, is_above
-from ..linear import dense as linalg
-from ..runtime.tracing import is_traced, namespace, static
-from .kind import Kind, Matrix, SolveCost
+from ..linear.dense import cholesky, solve_triangular
+from ..runtime.tracing import namespace, static
+from .kind import Kind, SolveCost
 from .sparse import HostSolved
 from .sums import CALLBACK, cheapest_layout, laid_out, weighted_sum
 
@@ -97,25 +95,9 @@ class Pencil(Kind):
         """L⁻¹ H L⁻† and L†, for M = L L†."""
         H, mass = self.H.dense(), self.mass.dense()
         dtype = np.result_type(H.dtype, mass.dtype)
-        lower = (np.linalg if namespace(mass) is np else linalg).cholesky(mass.astype(dtype))
-        half = linalg.solve_triangular(lower, H.astype(dtype), lower=True)
-        return linalg.solve_triangular(lower, half.conj().T, lower=True).conj().T, lower.conj().T
-
-
-def as_mass(mass: Any, v: Any, dtype: np.dtype) -> Kind | None:
-    """Checked to be Hermitian and positive definite, if its entries are known."""
-    if mass is None:
-        return None
-    kind = as_kind(mass, v, dtype, "mass")
-    kind, _ = hermitian_or_lossy(kind, precision_of(mass, dtype), "A loss belongs in H.", "mass")
-    if not kind.has_product:
-        raise TypeError("An Operator needs a matvec to serve as mass.")
-    if isinstance(kind, Matrix) and not is_traced(kind) and not is_above(kind.on_host(), 0):
-        raise ValueError(
-            "mass must be positive definite, but it has an eigenvalue of 0 or less. "
-            "Remove the unknowns that boundary conditions fix."
-        )
-    return kind
+        lower = (np.linalg.cholesky if namespace(mass) is np else cholesky)(mass.astype(dtype))
+        half = solve_triangular(lower, H.astype(dtype), lower=True)
+        return solve_triangular(lower, half.conj().T, lower=True).conj().T, lower.conj().T
 
 
 def with_mass(H: Kind, mass: Kind | None, dtype: np.dtype, on_host: bool = False) -> Kind:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..linear import sparse_lu as factorisation
+from ..linear import sparse_lu
 from ..linear.iterative import by_columns, iterative_solve
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import is_traced, namespace, static, with_derivatives_of
@@ -128,7 +128,7 @@ class HostSolved(Sparse):
 
     def _callback(self, function: Any, block: Array, *arguments: Any, **options: bool) -> Array:
         entries = lax.stop_gradient((self.diagonal, self.rows, self.columns, self.values))
-        call = factorisation.Call(function, tuple(options.items()))
+        call = sparse_lu.Call(function, tuple(options.items()))
         result = jax.ShapeDtypeStruct(block.shape, block.dtype)
         return varying_like(
             jax.pure_callback(call, result, entries, block, *arguments, vmap_method="sequential"), block
@@ -136,7 +136,7 @@ class HostSolved(Sparse):
 
     def _solve(self, shift: Array, block: Array, keep: bool) -> Array:
         def on_host(transposed: bool) -> Any:
-            return lambda _, b: self._callback(factorisation.solve, b, shift, transposed=transposed, keep=keep)
+            return lambda _, b: self._callback(sparse_lu.solve, b, shift, transposed=transposed, keep=keep)
 
         return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, on_host(False), on_host(True))
 
@@ -150,7 +150,7 @@ class HostSolved(Sparse):
 
     def cayley(self, shifts: Array, count: Array | None, block: Array, factors: None = None) -> Array:
         if count is not None:
-            return self._callback(factorisation.cayley, block, shifts, count)
+            return self._callback(sparse_lu.cayley, block, shifts, count)
         # A callback costs as much as a solve with thousands of rows, so only derivatives go solve by solve.
         return with_derivatives_of(
             lambda H, shifts, block: Kind.cayley(H, shifts, None, block),
@@ -160,7 +160,7 @@ class HostSolved(Sparse):
     def solve_cost(self, columns: int) -> SolveCost:
         if is_traced(self.rows, self.columns):  # a guess at a narrow band
             return SolveCost(2e-7 * self.size, 5e-8 * self.size * columns)
-        return SolveCost(*factorisation.cost(self.size, self.rows, self.columns, columns))
+        return SolveCost(*sparse_lu.cost(self.size, self.rows, self.columns, columns))
 
     def for_solves(self, on_host: bool) -> Self:
         return self

@@ -6,30 +6,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from ..linear import dense as linalg
+from ..linear.tridiagonal import Bands, solve_tridiagonal, tridiagonal_product
 from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, like
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Tridiagonal:
-    """A Hermitian H with three diagonals, which is solved on the device in linear time.
-
-    Attributes:
-        diagonal: The N entries `H[i, i]`. A negative imaginary part is a loss.
-        off_diagonal: The N - 1 entries `H[i, i + 1]`, or one number for all. Their conjugates stand below.
-
-    Examples:
-        >>> state = rx.evolve(rx.Tridiagonal(np.zeros(2), 1.0), [1, 0], 1.0)
-        >>> print(f"{state[0].real:.8f}")  # cos 1
-        0.54030231
-    """
-
-    diagonal: ArrayLike
-    off_diagonal: ArrayLike
 
 
 @jax.tree_util.register_dataclass
@@ -45,18 +25,18 @@ class ThreeDiagonals(Matrix):
     def size(self) -> int:
         return len(self.diagonal)
 
-    def _bands_like(self, block: Array) -> linalg.Bands:
+    def _bands_like(self, block: Array) -> Bands:
         return like(self.lower, block), like(self.diagonal, block), like(self.upper, block)
 
     def product(self, block: Array) -> Array:
-        return linalg.tridiagonal_product(self._bands_like(block), block)
+        return tridiagonal_product(self._bands_like(block), block)
 
     def minus(self, centre: Any) -> Self:
         return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
 
     def solve(self, shift: Array, block: Array) -> Array:
         lower, diagonal, upper = self._bands_like(block)
-        return linalg.solve_tridiagonal((lower, diagonal - shift, upper), block)
+        return solve_tridiagonal((lower, diagonal - shift, upper), block)
 
     def dense(self) -> Any:
         xp, dtype = namespace(self), np.result_type(self.lower.dtype, self.diagonal.dtype, self.upper.dtype)

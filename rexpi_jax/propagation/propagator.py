@@ -14,11 +14,13 @@ from .. import checks
 from ..inputs.annotations import ConstantH, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
 from ..inputs.foreign import is_linear_operator, unwrapped
+from ..inputs.functions import calling_back
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
-from ..linear import sparse_lu as factorisation
+from ..inputs.mass import as_mass
+from ..linear import sparse_lu
 from ..operators.kind import Kind, fold, like
-from ..operators.matrix_free import MatrixFree, calling_back
-from ..operators.pencil import as_mass, with_mass
+from ..operators.matrix_free import MatrixFree
+from ..operators.pencil import with_mass
 from ..operators.sparse import HostSolved
 from ..runtime.meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, on_mesh, spec_of, varying_like
 from ..runtime.tracing import is_traced, is_tracing
@@ -166,7 +168,7 @@ class Propagator:
         # A factored step may be traced later, so it must not call back unless that was asked for.
         if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
             cost = direct.solve_cost(1)
-            fits = cost.memory * self.degree <= factorisation.KEPT_BYTES
+            fits = cost.memory * self.degree <= sparse_lu.KEPT_BYTES
             if fits and cost.factor <= _ITERATIONS * kind.product_cost(1):
                 return direct, t
         return kind.for_solves(False), t

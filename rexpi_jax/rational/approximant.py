@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from .. import checks
-from ..checks import Numbers
+from ..checks import Numbers, points_for
 from ..kernels.evaluation import barycentric, denominator
 from ..kernels.phase import cos_sin
-from ..runtime.batches import Batched, each, each_at, points_for
-from ..runtime.hardware import program
+from ..runtime.batches import Batched, each, each_at
+from ..runtime.programs import program
 from ..runtime.tracing import is_known
 from .forms import PartialFractions, ProductForm, partial_fractions, product_form, staged_fractions
 

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..checks import points_for
 from ..kernels.arrays import as_complex
 from ..kernels.evaluation import barycentric, scaled_terms
-from ..runtime.batches import Batched, each, each_at, points_for
-from ..runtime.hardware import program
+from ..runtime.batches import Batched, each, each_at
+from ..runtime.programs import program
 from ..runtime.tracing import namespace
 from .roots import denominator_zeros
 

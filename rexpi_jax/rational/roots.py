@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..kernels.arrays import as_complex, select, sums
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import opaque
+from ..runtime.primitives import opaque
 
 _MAX_STEPS = 200
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import checks
 from .meshes import beside, left_to_compiler, shard_by_shard
 from .tracing import is_traced, namespace
 
@@ -95,12 +94,6 @@ def each(function: Callable[..., T], tree: Any, shape: tuple[int, ...], terms: i
         return unflatten(in_blocks(lambda member: function(member, *common), flatten(share, shape), terms), shape)
 
     return shard_by_shard(of_share, tree, shape, *common)
-
-
-def points_for(batch: Batched, name: str, points: Any, dtype: np.dtype) -> Array:
-    """A user's points at which to evaluate a batch, on its devices."""
-    points = checks.numeric(name, points, "iufc" if dtype.kind == "c" else "iuf").astype(dtype)
-    return beside(points, batch, points)
 
 
 def each_at(function: Callable[[Any, Array], Array], batch: Batched, points: Array, terms: int) -> Array:

@@ -1,15 +1,13 @@
-"""All that depends on the hardware: lanes, chunks, limits, and the workarounds for the CPU compiler.
+"""All that depends on the hardware: lanes, chunks, threads, limits, and the forms that each compiler needs.
 
 Choices go by the platform that a program is lowered for, never by the default backend. So a CPU host
 lowers a GPU's real program. Nothing here was tuned on a GPU.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache, partial, wraps
+from functools import cache, partial
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -17,11 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from .program_store import ProgramStore
-from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
+from .tracing import is_placed
 
 T = TypeVar("T")
 
@@ -108,7 +103,7 @@ def reduces_jointly(platform: str) -> bool:
 
 
 def factors_in_turn(platform: str) -> bool:
-    """Whether the matrices of a batch must be factored one by one, for the reason that `linalg.py` gives."""
+    """Whether the matrices of a batch must be factored one by one, for the reason that `linear/batching.py` gives."""
     return platform == "cpu"
 
 
@@ -158,93 +153,3 @@ def reductions(
         return (jnp.maximum(*results),) if len(terms) == 1 else results
 
     return by_platform(reduces_jointly, reduce, None)
-
-
-def stored(value: T) -> T:
-    """`value`, written to memory once. XLA would otherwise fuse O(n) work into each term of the O(n²) sums."""
-    leaves, tree = jax.tree.flatten(value)
-    return jax.tree.unflatten(tree, _stored.bind(*leaves))
-
-
-def _behind_a_conditional(*values: Array) -> tuple[Array, ...]:
-    """The CPU compiler of JAX 0.10 drops a barrier before it fuses, but it fuses nothing across a conditional."""
-    always = lax.optimization_barrier(np.True_)
-    return lax.cond(always, lambda: values, lambda: tuple(map(jnp.zeros_like, values)))
-
-
-_stored = Primitive("stored")
-_stored.multiple_results = True
-_stored.def_impl(lambda *values: values)
-_stored.def_abstract_eval(lambda *values: values)
-ad.primitive_jvps[_stored] = lambda primals, tangents: (_stored.bind(*primals), tangents)
-batching.fancy_primitive_batchers[_stored] = lambda _, values, axes: (_stored.bind(*values), axes)
-mlir.register_lowering(_stored, mlir.lower_fun(lambda *values: lax.optimization_barrier(values)))
-mlir.register_lowering(_stored, mlir.lower_fun(_behind_a_conditional), platform="cpu")
-
-
-def is_staged(*values: Any) -> bool:
-    """Whether a computation on these values would become part of a caller's program, rather than run now."""
-    return is_tracing() and is_traced(values, stored(np.False_))
-
-
-@cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """The older code generator for the CPU while JAX has it, and after that fewer passes of the optimiser.
-
-    Either compiles our loops in little more than half the time, and they run as fast.
-    """
-    if platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {"xla_backend_optimization_level": 1}
-    return options
-
-
-_store: ContextVar[ProgramStore | None] = ContextVar("program store", default=None)
-
-
-@contextmanager
-def keeping_programs(store: ProgramStore | None) -> Iterator[None]:
-    """A context in which each `program` that runs on concrete arguments is kept in this store."""
-    token = _store.set(store)
-    try:
-        yield
-    finally:
-        _store.reset(token)
-
-
-def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
-    """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
-
-    Its results may be padded with NaN, so `jax_debug_nans` does not watch them.
-    """
-    inner = jax.jit(function, static_argnums=static_argnums)
-
-    @cache
-    def outermost(platform: str) -> jax.stages.Wrapped:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(platform))
-
-    def from_store(store: ProgramStore, *arguments: Any) -> T:
-        places, device = np.atleast_1d(static_argnums), device_of(arguments)
-        static = [value for i, value in enumerate(arguments) if i in places]
-        dynamic = [value for i, value in enumerate(arguments) if i not in places]
-        leaves, structure = jax.tree.flatten(dynamic)
-        key = repr((function.__module__, function.__qualname__, static, structure, [*map(jax.typeof, leaves)]))
-        return store.compiled(key, device, lambda: outermost(device.platform).lower(*arguments).compile())(*dynamic)
-
-    @wraps(function)
-    def call(*arguments: Any) -> T:
-        with nans_unwatched():
-            if not is_tracing():
-                if store := _store.get():
-                    return from_store(store, *arguments)
-                return outermost(device_of(arguments).platform)(*arguments)
-            if is_staged(arguments):
-                return inner(*arguments)
-            with outside_trace():
-                return call(*arguments)
-
-    return call

@@ -6,16 +6,18 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import field
 from functools import cache
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
+
+AnyArray: TypeAlias = np.ndarray | jax.Array
+"""NumPy's wherever the values are known on the host, and otherwise JAX's."""
 
 
 @cache
@@ -88,34 +90,3 @@ def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> 
     function = jax.custom_jvp(fast)
     function.defjvp(rule, symbolic_zeros=True)
     return function
-
-
-def opaque(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)` as one operation, for the primal in a custom derivative.
-
-    Differentiating a `scan` takes its body apart and drops the custom derivatives on the way. A second derivative
-    would then go through our loops.
-    """
-    if not is_traced(arguments):
-        return function(*arguments)
-    jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return jax.tree.unflatten(jax.tree.structure(result), _opaque.bind(*jax.tree.leaves(arguments), call=jaxpr))
-
-
-def _opaque_jvp(primals: Any, tangents: Any, call: Any) -> Any:
-    return jax.jvp(core.jaxpr_as_fun(call), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
-
-
-def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
-    if all(axis is None for axis in axes):
-        return _opaque.bind(*values, call=call), [None] * len(call.out_avals)
-    return opaque(jax.vmap(core.jaxpr_as_fun(call), tuple(axes)), *values), [0] * len(call.out_avals)
-
-
-_opaque = core.Primitive("opaque")
-_opaque.multiple_results = True
-_opaque.def_impl(lambda *values, call: core.jaxpr_as_fun(call)(*values))
-_opaque.def_abstract_eval(lambda *_, call: call.out_avals)
-ad.primitive_jvps[_opaque] = _opaque_jvp
-batching.fancy_primitive_batchers[_opaque] = _opaque_vmap
-mlir.register_lowering(_opaque, mlir.lower_fun(_opaque.impl))

@@ -8,7 +8,7 @@ from jax import Array
 from ..kernels.arrays import first_of, largest
 from ..kernels.extrema import Peaks, chord
 from ..kernels.interpolation import Interpolant
-from ..runtime.hardware import stored
+from ..runtime.primitives import stored
 from .status import Status
 
 

@@ -21,8 +21,8 @@ from .. import checks
 from ..kernels.arrays import alternating_sign, in_use, position, select, total
 from ..kernels.corrections import extremum_weights, node_response
 from ..kernels.interpolation import interpolate, phase_error, slope_change
-from ..runtime.hardware import program, stored
-from ..runtime.tracing import opaque
+from ..runtime.primitives import opaque, stored
+from ..runtime.programs import program
 from .lanes import Folded, map_lanes, solve_flat
 from .problem import Method, Problem
 from .status import Status

@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..kernels.arrays import select
-from ..runtime import hardware
 from ..runtime.batches import over_batch, unflatten
+from ..runtime.programs import program
 from .driver import State, advance, begin
 from .lanes import map_lanes
 from .problem import Method, Problem, Start, Strategy
@@ -42,7 +42,7 @@ def _record(method: Method, steps: int, chunk: tuple[Problem, Array | None]) -> 
     return lax.scan(one_pass, (state, Pass(problem.omega, problem.omega, problem.degree)), length=steps)[1]
 
 
-@partial(hardware.program, static_argnums=(0, 1))
+@partial(program, static_argnums=(0, 1))
 def _history(method: Method, steps: int, request: Request) -> History:
     return over_batch(partial(_flat_history, method, steps), request, request.shape)
 

@@ -14,6 +14,7 @@ from ..kernels.interpolation import Interpolant
 from ..runtime import hardware
 from ..runtime.batches import flatten, over_batch, unflatten
 from ..runtime.meshes import is_vmapped_over_mesh
+from ..runtime.programs import program
 from .driver import begin, iterate
 from .problem import Method, Problem
 from .status import Status
@@ -90,7 +91,7 @@ def _solve_chunk(method: Method, chunk: tuple[Problem, Array | None]) -> Folded:
     return Folded(best.r, best.nodes, best.extrema, stretch, best.error, lower_bound, steps, status, below_rounding)
 
 
-@partial(hardware.program, static_argnums=0)
+@partial(program, static_argnums=0)
 def solve_flat(method: Method, problem: Problem, nodes: Array | None) -> Folded:
     """Solve a flat batch. A caller's `vmap` only lengthens the batch, so it costs no speed."""
 

@@ -14,6 +14,7 @@ from ..kernels.arrays import folded_length
 from ..runtime import hardware
 from ..runtime.batches import broadcast_together, flatten
 from ..runtime.meshes import beside, placement
+from ..runtime.programs import program
 from ..runtime.tracing import is_known, is_traced, namespace
 from .lanes import shared_capacity, shared_count
 from .problem import STARTS, STRATEGIES, Method, Problem
@@ -146,7 +147,7 @@ def _node_conditions(xp: Any, nodes: Any, degree: Any) -> list[tuple[Any, str]]:
     ]
 
 
-@partial(hardware.program, static_argnums=1)
+@partial(program, static_argnums=1)
 def screen(request: Request, capacity: int) -> tuple[Problem, Array | None, Array, Array]:
     """For a flat batch: problems that the driver can take, their folded start nodes, and which were trivial or
     invalid."""

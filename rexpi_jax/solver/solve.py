@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from ..checks import Numbers
 from ..runtime import hardware
 from ..runtime.batches import over_batch, unflatten
+from ..runtime.programs import is_staged, program
 from ..runtime.tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
 from .problem import Method, Start, Strategy
@@ -82,10 +83,10 @@ def _solve_in_parts(method: Method, request: Request) -> Solution:
     return over_batch(partial(_solve_flat, method), request, request.shape)
 
 
-_solve = hardware.program(_solve_in_parts, 0)
+_solve = program(_solve_in_parts, 0)
 
 
-@partial(hardware.program, static_argnums=(1, 2))
+@partial(program, static_argnums=(1, 2))
 def _joined(pieces: list[Solution], shape: tuple[int, ...], max_degree: int) -> Solution:
     """The solutions of `Request.pieces`, as the batch that was asked for."""
     count = math.prod(shape)
@@ -95,7 +96,7 @@ def _joined(pieces: list[Solution], shape: tuple[int, ...], max_degree: int) -> 
     )
 
 
-@partial(hardware.program, static_argnums=1)
+@partial(program, static_argnums=1)
 def _narrowed(solution: Solution, max_degree: int) -> Solution:
     r, terms = solution.approximant, max_degree + 1
     return replace(
@@ -108,7 +109,7 @@ def _narrowed(solution: Solution, max_degree: int) -> Solution:
 
 def solve_request(method: Method, request: Request, max_degree: int) -> Solution:
     # Only a tiny last program depends on the exact degree and shape.
-    if not hardware.is_staged(request):
+    if not is_staged(request):
         device, shape = hardware.device_of(request), request.shape
         method = method._replace(platform=device.platform)
         if shape and isinstance(request.rows, np.ndarray) and jax.sharding.get_abstract_mesh().empty:
@@ -119,5 +120,5 @@ def solve_request(method: Method, request: Request, max_degree: int) -> Solution
             return pieces[0] if is_whole else _joined(pieces, shape, max_degree)
     # Under `grad` without `jit`, the loop still gets concrete input, and so compiles as a program of its own.
     with nans_unwatched():
-        solution = (_solve_in_parts if is_traced(request) and not hardware.is_staged() else _solve)(method, request)
+        solution = (_solve_in_parts if is_traced(request) and not is_staged() else _solve)(method, request)
     return solution if max_degree == method.capacity else _narrowed(solution, max_degree)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
 from ..rational.approximant import Approximant
-from ..runtime.hardware import program
+from ..runtime.programs import program
 from .derivatives import undefined_slope
 from .lanes import Folded
 from .solution import Solution

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from truth import exact_evolution
 
 import rexpi_jax as rx
-from rexpi_jax.linear import sparse_lu as factorisation
+from rexpi_jax.linear import sparse_lu
 
 N = 150
 RNG = np.random.default_rng(0)
@@ -36,7 +36,7 @@ def step():
 def test_values_and_gradients_in_a_loop_of_ones_own(step, name):
     matrix, is_banded = PATTERNS[name]
     entries = BCOO.from_scipy_sparse(matrix)
-    assert (factorisation._ordering(N, *matrix.nonzero()).width <= 6) == is_banded
+    assert (sparse_lu._ordering(N, *matrix.nonzero()).width <= 6) == is_banded
 
     @jax.jit
     def twice(H, v):
@@ -57,15 +57,15 @@ def test_values_and_gradients_in_a_loop_of_ones_own(step, name):
 
 def test_factors_are_kept_within_their_limit_and_never_outlive_their_matrix(step, monkeypatch):
     matrix = PATTERNS["ring"][0].copy()
-    factorisation.kept.clear()
+    sparse_lu.kept.clear()
     step(rx.Direct(matrix), V)
-    kept = factorisation.kept.bytes
+    kept = sparse_lu.kept.bytes
     step(rx.Direct(matrix), V)
-    assert factorisation.kept.bytes == kept > step.degree * N * 16
+    assert sparse_lu.kept.bytes == kept > step.degree * N * 16
     monkeypatch.setattr(factorisation, "KEPT_BYTES", kept // 2)
     matrix.data *= 0.5
     np.testing.assert_allclose(step(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [1])[0], atol=1e-9)
-    assert 0 < factorisation.kept.bytes <= kept // 2
+    assert 0 < sparse_lu.kept.bytes <= kept // 2
 
 
 def test_direct_refuses_a_dense_matrix(step):

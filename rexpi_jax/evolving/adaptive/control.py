@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...inputs.driven import Generator
 from ...operators.kind import fold, like, unit_scale
+from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime import hardware
 from .schemes import DEGREES, FINE_FOURTH, FOURTH, ONE_EXPONENTIAL, ROOM, SIXTH, Rule, Step, turn

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...inputs.driven import Function, Generator, Terms
 from ...inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy, not_hermitian
-from ...operators import spectrum as lanczos
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix, column_norms, fold, like
+from ...operators.spectrum import NotHermitian, spectrum_bounds
 from ...operators.sums import CALLBACK, Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
+from ...operators.time_dependent import Function, Generator, Terms
 from ...runtime.closures import Closure
 from ...runtime.meshes import on_device
 from ...runtime.progress import progress_bar
@@ -92,8 +92,8 @@ def _is_lossy(H: Generator, t: Any, eps: float, refusal: str | None) -> bool:
         layout: Layout = "dense" if any(isinstance(matrix, Dense) for matrix in matrices) else "direct"
         return hermitian_or_lossy(weighted_sum(laid_out(matrices, layout), weights), eps, refusal, name)[1]
     try:
-        lanczos.spectrum_bounds(SumOfProducts(tuple(matrices), weights, 0 * t), t.dtype)
-    except lanczos.NotHermitian as found:
+        spectrum_bounds(SumOfProducts(tuple(matrices), weights, 0 * t), t.dtype)
+    except NotHermitian as found:
         if refusal or not found.is_loss:
             raise not_hermitian(name, 2 * abs(found.rates).max(), refusal) from None
         return True

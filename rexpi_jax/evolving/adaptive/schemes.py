@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from ...inputs.driven import Generator
+from ...operators.time_dependent import Generator
 from ...propagation import table
 
 ROOM = 264  # the most factors in two half steps

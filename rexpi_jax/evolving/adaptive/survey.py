@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...inputs.driven import Generator
+from ...operators.time_dependent import Generator
 
 _CELLS = 128  # with their nodes, no gap is above 1/1800 of the run
 _NODES = -np.cos(np.linspace(0, np.pi, 24))

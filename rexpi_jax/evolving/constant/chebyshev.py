@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators import spectrum as lanczos
+from ...linear import lanczos
 from ...operators.kind import Kind, fold, like
 from ...runtime.tracing import is_traced, is_tracing, namespace, static
 from .events import NOWHERE, Events, checkpointed_fold, march

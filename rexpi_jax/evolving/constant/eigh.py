@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...linear import dense as linalg
+from ...linear.dense import eigh, matmul, solve_triangular
 from ...operators.dense import Dense, matrix_product
 from ...operators.kind import Kind, Matrix, like
 from ...operators.pencil import Pencil
@@ -84,7 +84,7 @@ def _in_basis(root: Any, evolved: Callable[[Any], Any], v: Any) -> Any:
     if root is None:
         return evolved(v)
     states = evolved(matrix_product(root, v)).transpose(1, 0, 2)
-    solved = linalg.solve_triangular(root.astype(v.dtype), states.reshape(len(v), -1))
+    solved = solve_triangular(root.astype(v.dtype), states.reshape(len(v), -1))
     return solved.reshape(states.shape).transpose(1, 0, 2)
 
 
@@ -131,17 +131,17 @@ def _on_device(H: Kind, v: Array, elapsed: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _exponential(matrix: Array, v: Array, elapsed: Array) -> Array:
-    return _combined(*linalg.eigh(matrix), v, elapsed)
+    return _combined(*eigh(matrix), v, elapsed)
 
 
 def _exponential_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (matrix, v, elapsed), (d_matrix, d_v, _) = primals, tangents
-    energies, modes = linalg.eigh(matrix)
+    energies, modes = eigh(matrix)
     states = _combined(energies, modes, v, elapsed)
     change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else _combined(energies, modes, d_v, elapsed)
     if isinstance(d_matrix, SymbolicZero):
         return states, change
-    coupling = matrix_product(modes.conj().T, like(linalg.matmul(d_matrix, modes), v))
+    coupling = matrix_product(modes.conj().T, like(matmul(d_matrix, modes), v))
     amplitudes, gaps = matrix_product(modes.conj().T, v), energies[:, None] - energies[None]
 
     @jax.checkpoint

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...operators import spectrum as lanczos
 from ...operators.kind import Kind
+from ...operators.spectrum import spectrum_bounds
 from ...runtime import hardware
 from ...runtime.meshes import placement
 from ...runtime.tracing import is_traced
@@ -120,7 +120,7 @@ class Problem:
     @cached_property
     def tight_bounds(self) -> Window:
         """On the whole spectrum of a concrete H, at the cost of some products."""
-        low, high = lanczos.spectrum_bounds(self.H, self.dtype, placement(self.v))
+        low, high = spectrum_bounds(self.H, self.dtype, placement(self.v))
         return (low, high) if self.discs is None else (max(low, self.discs[0]), min(high, self.discs[1]))
 
     def require_bounds(self) -> None:

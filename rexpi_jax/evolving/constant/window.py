@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators import spectrum as lanczos
+from ...operators.spectrum import mean_and_spread
 from ...propagation import table
 from ...runtime.meshes import gathered
 from .problem import HEADROOM, Problem, Window, half_width, widened
@@ -29,7 +29,7 @@ def occupied_window(
     """
     bounds, goal, least = problem.discs or problem.tight_bounds, problem.tol / 4, 4 / problem.times.span
     column = _mixed(problem.v)
-    mean, spread = lanczos.mean_and_spread(problem.H, column)
+    mean, spread = mean_and_spread(problem.H, column)
     reach = max(8 * spread, least)
 
     def window_at(reach: float) -> Window:
@@ -83,6 +83,6 @@ def _neighbouring_reach(problem: Problem, column: Any, mean: float) -> float:
         moved = column * potential.astype(column.dtype)
         moved -= column * column.dtype.type(_inner(column, moved) / max(_inner(column, column).real, 1))
         if _inner(moved, moved).real > problem.eps:
-            other, spread = lanczos.mean_and_spread(problem.H, moved)
+            other, spread = mean_and_spread(problem.H, moved)
             reaches.append(abs(other - mean) + 4 * spread)
     return _BEYOND_PROBE * max(reaches, default=np.inf)

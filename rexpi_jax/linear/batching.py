@@ -1,0 +1,45 @@
+"""Make a factorisation safe to batch.
+
+On a CPU, jaxlib spreads a batch of them over its thread pool and waits. When every thread of the pool does that at
+once, nothing is left to do the work, and the program hangs. So there each matrix is factored on its own.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from ..runtime import hardware
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import with_leaves
+
+T = TypeVar("T")
+
+
+def safe_to_batch(function: Callable[..., T], batched: Callable[..., T] | None = None) -> Callable[..., T]:
+    """`function(matrix, *right_sides)`, which `vmap` turns into a loop on a CPU, and into `batched` elsewhere."""
+    safe = custom_vmap(function)
+
+    @safe.def_vmap
+    def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
+        flags = jax.tree.leaves(mapped)
+        moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(arguments)) if flags[i]}
+
+        def on(in_turn: bool) -> T:
+            if in_turn:
+                return lax.map(lambda moved: safe(*with_leaves(arguments, moved)), moving)
+            return jax.vmap(lambda moved: (batched or function)(*with_leaves(arguments, moved)))(moving)
+
+        if not moving:
+            result = safe(*arguments)
+        elif any(jax.tree.leaves(mapped[0])):
+            result = hardware.by_platform(hardware.factors_in_turn, on, None)
+        else:  # one matrix, with more columns to solve for
+            columns = jnp.moveaxis(arguments[1], 0, 1)
+            result = jnp.moveaxis(safe(arguments[0], columns.reshape(len(columns), -1)).reshape(columns.shape), 1, 0)
+        return result, jax.tree.map(lambda _: bool(moving), result)
+
+    return lambda *arguments: safe(*varying_like(arguments))

@@ -1,0 +1,44 @@
+"""Products and solves with a tridiagonal matrix, on the device."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import checks
+from ..runtime.meshes import varying_like
+from .batching import safe_to_batch
+
+Bands = tuple[Array, Array, Array]  # row i is lower[i], diagonal[i], upper[i]
+
+
+def tridiagonal_product(bands: Bands, block: Array) -> Array:
+    padded, (lower, diagonal, upper) = jnp.pad(block, ((1, 1), (0, 0))), bands
+    return lower[:, None] * padded[:-2] + diagonal[:, None] * block + upper[:, None] * padded[2:]
+
+
+def _eliminated(bands: Bands, block: Array) -> Array:
+    return lax.linalg.tridiagonal_solve(*bands, block)
+
+
+def _refined(bands: Bands, block: Array) -> Array:
+    """A GPU solves a batch without pivoting. One refinement makes up for that, and NaN shows where it does not."""
+    x = _eliminated(bands, block)
+    x += _eliminated(bands, block - tridiagonal_product(bands, x))
+    residual = jnp.abs(block - tridiagonal_product(bands, x)).max(axis=0)
+    size = sum(jnp.abs(band).max() for band in bands) * jnp.abs(x).max(axis=0)
+    return x * checks.nan_unless(residual <= 16 * jnp.finfo(x.dtype).eps * size, x.dtype)[None]
+
+
+_solve_bands = safe_to_batch(_eliminated, _refined)
+
+
+def solve_tridiagonal(bands: Bands, block: Array) -> Array:
+    bands, block = varying_like((bands, block))
+    lower, diagonal, upper = bands
+    return lax.custom_linear_solve(
+        partial(tridiagonal_product, bands),
+        block,
+        lambda _, b: _solve_bands(bands, b),
+        lambda _, b: _solve_bands((jnp.pad(upper[:-1], (1, 0)), diagonal, jnp.pad(lower[1:], (0, 1))), b),
+    )

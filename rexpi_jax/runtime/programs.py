@@ -1,0 +1,84 @@
+"""Compile with the options that suit the hardware, wherever JAX allows them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .hardware import device_of
+from .primitives import stored
+from .program_store import ProgramStore
+from .tracing import is_traced, is_tracing, nans_unwatched, outside_trace
+
+T = TypeVar("T")
+
+
+def is_staged(*values: Any) -> bool:
+    """Whether a computation on these values would become part of a caller's program, rather than run now."""
+    return is_tracing() and is_traced(values, stored(np.False_))
+
+
+@cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The older code generator for the CPU while JAX has it, and after that fewer passes of the optimiser.
+
+    Either compiles our loops in little more than half the time, and they run as fast.
+    """
+    if platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {"xla_backend_optimization_level": 1}
+    return options
+
+
+_store: ContextVar[ProgramStore | None] = ContextVar("program store", default=None)
+
+
+@contextmanager
+def keeping_programs(store: ProgramStore | None) -> Iterator[None]:
+    """A context in which each `program` that runs on concrete arguments is kept in this store."""
+    token = _store.set(store)
+    try:
+        yield
+    finally:
+        _store.reset(token)
+
+
+def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
+
+    Its results may be padded with NaN, so `jax_debug_nans` does not watch them.
+    """
+    inner = jax.jit(function, static_argnums=static_argnums)
+
+    @cache
+    def outermost(platform: str) -> jax.stages.Wrapped:
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(platform))
+
+    def from_store(store: ProgramStore, *arguments: Any) -> T:
+        places, device = np.atleast_1d(static_argnums), device_of(arguments)
+        static = [value for i, value in enumerate(arguments) if i in places]
+        dynamic = [value for i, value in enumerate(arguments) if i not in places]
+        leaves, structure = jax.tree.flatten(dynamic)
+        key = repr((function.__module__, function.__qualname__, static, structure, [*map(jax.typeof, leaves)]))
+        return store.compiled(key, device, lambda: outermost(device.platform).lower(*arguments).compile())(*dynamic)
+
+    @wraps(function)
+    def call(*arguments: Any) -> T:
+        with nans_unwatched():
+            if not is_tracing():
+                if store := _store.get():
+                    return from_store(store, *arguments)
+                return outermost(device_of(arguments).platform)(*arguments)
+            if is_staged(arguments):
+                return inner(*arguments)
+            with outside_trace():
+                return call(*arguments)
+
+    return call
