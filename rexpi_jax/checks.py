@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .runtime.batches import Batched
 from .runtime.meshes import beside, gathered
-from .runtime.tracing import is_known, is_placed, is_traced, is_tracing, outside_trace
+from .runtime.tracing import is_known, is_placed, is_traced, is_tracer, is_tracing, outside_trace
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 """A number, an array, or nested lists of them."""
@@ -45,7 +45,7 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
     wanted = "a number or an array of numbers" if "c" in kinds else "a real number or an array of real numbers"
     array: Any = value
     stays = is_placed(value) and not (is_tracing() and is_known(value))  # a trace would embed it anyway
-    if not stays and not isinstance(value, jax.core.Tracer):
+    if not stays and not is_tracer(value):
         try:
             array = np.asarray(value)
         except jax.errors.TracerArrayConversionError:

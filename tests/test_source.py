@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from surface import public_names
+from surface import members, public_names
 from truth import ROOT
 
 import rexpi_jax as rx
 
-FOLDERS = sorted(path.parent for path in (ROOT / "rexpi_jax").glob("*/__init__.py"))
+PACKAGE = ROOT / "rexpi_jax"
+FOLDERS = sorted(path.parent for path in PACKAGE.glob("*/__init__.py"))
 
 
 NAMES = public_names()
@@ -44,8 +45,31 @@ def test_a_public_docstring_gives_its_arguments_its_result_and_an_example_that_r
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_folder_imports_only_what_it_says(folder):
     (sentence,) = re.findall(r"Of the other folders, it may import (.*)", (folder / "__init__.py").read_text("utf-8"))
-    imports = [node for path in folder.glob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    outside = {
-        (node.module or "").split(".")[0] for node in imports if isinstance(node, ast.ImportFrom) and node.level == 2
-    }
+    outside = set()
+    for path in folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(PACKAGE).parts):
+                outside.add((node.module or "").split(".")[0])
     assert outside & {other.name for other in FOLDERS} <= set(re.findall(r"`(\w+)`", sentence))
+
+
+def test_only_runtime_knows_the_insides_of_jax():
+    unstable = re.compile(r"\bjax\.(core|extend|interpreters|experimental|lib)\b|from jax import .*\b(core|extend)\b")
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert not re.search(r"jax\._src|jaxlib\.[a-z]|find_top_trace|ClosedJaxpr\(", text), path
+        assert path.parent.name == "runtime" or not unstable.search(text), path
+
+
+def test_few_modules_lie_at_the_top():
+    assert len([path for path in PACKAGE.glob("*.py") if path.name[0] != "_"]) <= 4
+
+
+def test_a_public_class_shows_no_undocumented_method():
+    r = rx.pade(2, 1.0)
+    results = [r.product_form(), r.partial_fractions(), rx.propagator(1.0, (-1, 1)).factor(np.eye(2))]
+    for cls in [*filter(inspect.isclass, PUBLIC.values()), *map(type, results)]:
+        for name in members(cls):
+            member = getattr(cls, name, None)
+            if name[0] != "_" and (inspect.isroutine(member) or isinstance(member, property)):
+                assert inspect.getdoc(member), (cls, name)

@@ -5,16 +5,14 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
-from ..runtime.program_store import ProgramStore
 from ..runtime.programs import keeping_programs
 from . import solve_command, sweep_command
 from .arguments import parse
@@ -31,29 +29,6 @@ def _use_compilation_cache() -> Path | None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         return folder
     return None
-
-
-@contextmanager
-def _keeping_whole_programs() -> Iterator[None]:
-    """A `ProgramStore` takes the place of JAX's cache, if that is in use.
-
-    The two cannot work together: a program from JAX's cache would be stored without its machine code.
-    """
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or not jax.config.values["jax_enable_compilation_cache"]:
-        yield
-        return
-    _switch_compilation_cache(False)
-    try:
-        with keeping_programs(ProgramStore(Path(folder) / "rexpi-jax-programs")):
-            yield
-    finally:
-        _switch_compilation_cache(True)
-
-
-def _switch_compilation_cache(on: bool) -> None:
-    jax.config.update("jax_enable_compilation_cache", on)
-    compilation_cache.reset_cache()
 
 
 def _show_warnings_plainly(cache: Path | None) -> None:
@@ -81,7 +56,7 @@ def main(words: Sequence[str] | None = None) -> int:
             _show_warnings_plainly(_use_compilation_cache())
             if arguments.command == "sweep":
                 return sweep_command.run(arguments)
-            with _keeping_whole_programs():
+            with keeping_programs():
                 return solve_command.run(arguments)
     except KeyboardInterrupt:
         print("rexpi-jax: interrupted", file=sys.stderr)

@@ -10,7 +10,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Union, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import SuperLU
 
 T = TypeVar("T")
-HostMatrix: TypeAlias = "np.ndarray | sparray"
+HostMatrix: TypeAlias = Union[np.ndarray, "sparray"]
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the diagonal, then rows, columns and values
 Solver = Callable[[np.ndarray, bool], np.ndarray]
 

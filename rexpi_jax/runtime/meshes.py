@@ -5,14 +5,14 @@ automatic one, only the compiler knows. Over a manual one, inside `shard_map`, t
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
 
@@ -143,10 +143,13 @@ def _is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def explicit_mesh(*values: Any) -> Any | None:
-    """The abstract mesh of the context or of these arrays or types, if it has explicit axes."""
-    types = [*map(jax.typeof, _arrays(values)), *(value for value in values if isinstance(value, jax.core.ShapedArray))]
-    meshes = (jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types))
+def explicit_mesh(*values: object) -> AbstractMesh | None:
+    """The abstract mesh of the context or of these arrays, if it has explicit axes."""
+    return first_explicit_mesh(jax.typeof(array).sharding for array in _arrays(values))
+
+
+def first_explicit_mesh(layouts: Iterable[NamedSharding]) -> AbstractMesh | None:
+    meshes = (jax.sharding.get_abstract_mesh(), *(layout.mesh.abstract_mesh for layout in layouts))
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.experimental import serialize_executable  # the stable `jax.export` keeps no machine code
 
 _DIGEST_BYTES = 32
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 from .hardware import device_of
 from .primitives import stored
@@ -41,13 +44,27 @@ _store: ContextVar[ProgramStore | None] = ContextVar("program store", default=No
 
 
 @contextmanager
-def keeping_programs(store: ProgramStore | None) -> Iterator[None]:
-    """A context in which each `program` that runs on concrete arguments is kept in this store."""
-    token = _store.set(store)
+def keeping_programs() -> Iterator[None]:
+    """A context in which a `ProgramStore` takes the place of JAX's cache, if that is in use.
+
+    The two cannot work together: a program from JAX's cache would be stored without its machine code.
+    """
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder or not jax.config.values["jax_enable_compilation_cache"]:
+        yield
+        return
+    _switch_compilation_cache(False)
+    token = _store.set(ProgramStore(Path(folder) / "rexpi-jax-programs"))
     try:
         yield
     finally:
         _store.reset(token)
+        _switch_compilation_cache(True)
+
+
+def _switch_compilation_cache(on: bool) -> None:
+    jax.config.update("jax_enable_compilation_cache", on)
+    compilation_cache.reset_cache()  # JAX reads the switch only once, and no stable call makes it look again
 
 
 def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:

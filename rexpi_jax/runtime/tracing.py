@@ -1,18 +1,16 @@
 """Where the host meets JAX's traces: telling what is concrete, leaving a trace, and steering derivatives."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import field
-from functools import cache
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
 
 T = TypeVar("T")
 
@@ -20,29 +18,35 @@ AnyArray: TypeAlias = np.ndarray | jax.Array
 """NumPy's wherever the values are known on the host, and otherwise JAX's."""
 
 
-@cache
-def _evaluation() -> Any:
-    """The trace that only evaluates. Every new thread starts in it."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(core.find_top_trace, ()).result()
-
-
 @contextmanager
 def outside_trace() -> Iterator[None]:
     """A context in which concrete arguments give concrete results, even under a caller's `jit` or `shard_map`."""
     in_shard = jax.sharding.get_abstract_mesh().manual_axes
     no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())) if in_shard else nullcontext()
-    with core.set_current_trace(_evaluation()), no_mesh:
+    # The stable `ensure_compile_time_eval` would also fold the constants of each program that is traced inside it.
+    with jax.core.eval_context(), no_mesh:
         yield
+
+
+def _trace_state() -> object:
+    return jax.extend.core.get_opaque_trace_state()  # no stable call tells whether a trace is running
+
+
+with outside_trace():
+    _NOT_TRACING = _trace_state()
 
 
 def is_tracing() -> bool:
     """Whether a transformation such as `jit`, `vmap` or `grad` is running the caller."""
-    return core.find_top_trace(()) is not _evaluation()
+    return _trace_state() != _NOT_TRACING
 
 
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+def is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)  # the class has no stable name
+
+
+def is_traced(*values: object) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(values)))
 
 
 def is_known(*values: Any) -> bool:
@@ -55,7 +59,7 @@ def is_known(*values: Any) -> bool:
 
 def is_placed(value: Any) -> bool:
     """Whether this is a concrete array that is committed to its devices."""
-    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer) and value.committed
+    return isinstance(value, jax.Array) and not is_tracer(value) and value.committed
 
 
 def nans_unwatched() -> AbstractContextManager[Any]:

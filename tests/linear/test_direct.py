@@ -62,7 +62,7 @@ def test_factors_are_kept_within_their_limit_and_never_outlive_their_matrix(step
     kept = sparse_lu.kept.bytes
     step(rx.Direct(matrix), V)
     assert sparse_lu.kept.bytes == kept > step.degree * N * 16
-    monkeypatch.setattr(factorisation, "KEPT_BYTES", kept // 2)
+    monkeypatch.setattr(sparse_lu, "KEPT_BYTES", kept // 2)
     matrix.data *= 0.5
     np.testing.assert_allclose(step(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [1])[0], atol=1e-9)
     assert 0 < sparse_lu.kept.bytes <= kept // 2

@@ -1,0 +1,145 @@
+"""Read and rewrite jaxprs, for `closures.py`.
+
+JAX has no stable call that compares two traced functions, or that takes the numbers out of one. So this reads the
+classes of `jax.extend.core`, and `closures.py` does without it where it fails.
+"""
+
+from collections.abc import Hashable, Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from .meshes import varying_over
+from .tracing import AnyArray
+
+Jaxpr: TypeAlias = core.Jaxpr
+
+
+def evaluate(jaxpr: Jaxpr, *inputs: AnyArray) -> list[Array]:
+    """The inputs are the constants, then the arguments. No stable call evaluates a jaxpr with other constants."""
+    count = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+
+
+def input_types(jaxpr: Jaxpr) -> list[Any]:
+    return [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those of its loops, branches and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def operation_count(jaxpr: Jaxpr) -> int:
+    """Of those that hold no others."""
+    return sum(not any(True for _ in core.jaxprs_in_params(equation.params)) for equation in equations(jaxpr))
+
+
+def with_literals_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """A jaxpr that takes its floating-point literals before its other inputs, and their values."""
+    variables, values = [], []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+            return atom
+        values.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(atom.aval.update(weak_type=False)))
+        return variables[-1]
+
+    body = [equation.replace(invars=[*map(lifted, equation.invars)]) for equation in jaxpr.eqns]
+    results = [*map(lifted, jaxpr.outvars)]
+    inputs, unnamed = [*variables, *jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info._replace(arg_names=None)
+    return core.Jaxpr([], inputs, results, body, jaxpr.effects, unnamed), values
+
+
+def varying_everywhere(axes: frozenset[str], jaxpr: Jaxpr) -> core.ClosedJaxpr:
+    """The jaxpr, with every value typed to vary over these axes of a `shard_map`.
+
+    A plan's mass was traced outside the `shard_map`, and `custom_linear_solve` casts all that a function reads.
+    `evaluate` inserts no casts, and the function itself may have changed since, so each operation is traced again.
+    """
+
+    def varying(kind: Any) -> Any:
+        layout = jax.NamedSharding(jax.sharding.get_abstract_mesh(), kind.sharding.spec)
+        manual = jax.sharding.ManualAxisType(varying=axes | kind.manual_axis_type.varying)
+        return kind.update(sharding=layout, manual_axis_type=manual)
+
+    def retyped(setting: Any) -> Any:
+        if isinstance(setting, core.ClosedJaxpr) and not setting.consts:
+            return varying_everywhere(axes, getattr(setting, "jaxpr", setting))
+        return tuple(map(retyped, setting)) if type(setting) is tuple else setting
+
+    def with_casts(*inputs: Array) -> list[Array]:
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+        def read(atoms: list[Any]) -> list[Any]:
+            return varying_over(axes, [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms])
+
+        for equation in jaxpr.eqns:
+            results, primitive = read(equation.invars), equation.primitive
+            if primitive.name != "pvary" or not set(equation.params["axes"]) <= axes:
+                settings = primitive.get_bind_params({name: retyped(value) for name, value in equation.params.items()})
+                results = primitive.bind(*results, **settings)
+            values.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+        return read(jaxpr.outvars)
+
+    return jax.make_jaxpr(with_casts)(*map(varying, input_types(jaxpr)))
+
+
+class _Identity:
+    """Any object, equal only to itself."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+def fingerprint(value: Any, with_rules: bool) -> Hashable:
+    """Of a jaxpr, or of a setting in one. Equal fingerprints mean equal results.
+
+    Custom derivatives are new objects at every trace, so they count only `with_rules`.
+    """
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _of_jaxpr(getattr(value, "jaxpr", value), with_rules), fingerprint(
+            getattr(value, "consts", ()), with_rules
+        )
+    if isinstance(value, tuple | list):
+        return tuple(fingerprint(item, with_rules) for item in value)
+    if isinstance(value, np.ndarray | np.generic | float | complex):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return _Identity(value) if isinstance(value, jax.Array) else value
+
+
+def _of_jaxpr(jaxpr: Any, with_rules: bool) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, fingerprint(np.asarray(atom.val), with_rules)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def settings(equation: Any) -> Hashable:
+        if not with_rules and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            return fingerprint(equation.params["call_jaxpr"], with_rules)
+        return fingerprint(sorted(equation.params.items()), with_rules)
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    body = tuple((e.primitive, settings(e), *map(name, [*e.invars, *e.outvars])) for e in jaxpr.eqns)
+    return inputs, body, tuple(map(name, jaxpr.outvars))
