@@ -5,12 +5,11 @@ LAPACK's banded LU factors it, and otherwise SuperLU. Factors for shifts that ma
 """
 
 import hashlib
-import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Union, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, Union
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the diagonal,
 Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 KEPT_BYTES = 2**30
-_WIDEST_BAND = 40
+WIDEST_BAND = 40
 
 
 class _Store:
@@ -89,15 +88,9 @@ def _ordering(size: int, rows: np.ndarray, columns: np.ndarray) -> _Ordering:
     return kept.get((size, _digest(rows, columns)), make)
 
 
-def cost(size: int, rows: np.ndarray, columns: np.ndarray, right_sides: int) -> tuple[float, float, float]:
-    """Seconds to factor, seconds to solve, and the bytes of the factors."""
-    width = _ordering(size, rows, columns).width
-    if width <= _WIDEST_BAND:
-        factor, solve = 6e-8 + 2.5e-8 * width + 6e-10 * width**2, 4e-8 + 3e-9 * width
-        return 3e-5 + size * factor, 2e-5 + size * solve * right_sides, 16 * size * (3 * width + 1)
-    # Nested dissection of a grid: the band's width is that of the largest separator.
-    fill = 3 * rows.size * math.log2(width) / 2 + 6 * width**2
-    return 3e-4 + 1.5e-6 * size + 5e-8 * fill + 2e-9 * width**3, 3e-5 + 2.5e-9 * fill * right_sides, 20 * fill
+def bandwidth(size: int, rows: np.ndarray, columns: np.ndarray) -> int:
+    """The diagonals on each side of the main one, after reordering."""
+    return _ordering(size, rows, columns).width
 
 
 def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
@@ -115,7 +108,7 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
     size = len(diagonal)
     order, place, width = _ordering(size, rows, columns)
 
-    if width > _WIDEST_BAND:
+    if width > WIDEST_BAND:
         others = sparse.csc_array((values.astype(dtype), (rows, columns)), shape=(size, size))
 
         def by_superlu(shift: complex) -> tuple[Solver, int]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import lu, matmul, substituted
+from ..runtime import costs
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, fold, like, typed_alike
@@ -70,12 +71,17 @@ class Dense(Matrix):
         return type(self)(matrix)
 
     def product_cost(self, columns: int) -> float:
-        return 3e-6 + self.size**2 * (1e-9 if self.matrix.dtype.kind == "c" else 3e-10) * (0.85 + 0.15 * columns)
+        cost = costs.COMPLEX_DENSE_PRODUCT if self.matrix.dtype.kind == "c" else costs.REAL_DENSE_PRODUCT
+        return cost.of(self.size**2 * costs.with_columns(columns, costs.DENSE_FURTHER_COLUMN))
 
     def solve_cost(self, columns: int) -> SolveCost:
-        squares = self.size**2
-        factor = 5e-6 + squares * (1.5e-8 + 5.5e-11 * self.size)
-        return SolveCost(factor, 5e-6 + 1.5e-9 * squares * (0.85 + 0.15 * columns), 16 * squares)
+        return dense_solve_cost(self.size, columns)
+
+
+def dense_solve_cost(size: int, columns: int) -> SolveCost:
+    factor = costs.DENSE_LU.of(size**2) + costs.DENSE_LU_PER_CUBE * size**3
+    solve = costs.DENSE_SOLVE.of(size**2 * costs.with_columns(columns, costs.DENSE_FURTHER_COLUMN))
+    return SolveCost(factor, solve, 16 * size**2)
 
 
 def matrix_product(matrix: Any, block: Any) -> Any:

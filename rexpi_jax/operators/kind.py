@@ -21,6 +21,11 @@ class SolveCost(NamedTuple):
     solve: float
     memory: float = 0.0
 
+    @property
+    def once(self) -> float:
+        """For a shift that does not come again."""
+        return self.factor + self.solve
+
 
 class Kind:
     """A square matrix, as a pytree. Its leaves are NumPy arrays wherever they are known on the host."""

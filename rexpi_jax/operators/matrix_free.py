@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve, nan_unless_solved
+from ..runtime import costs
 from ..runtime.closures import Closure
 from ..runtime.tracing import static
 from .kind import Kind, SolveCost, like, typed_alike
@@ -61,12 +62,13 @@ class MatrixFree(Kind):
 
     def product_cost(self, columns: int) -> float:
         assert self.matvec is not None
-        return _guessed_cost(self.matvec, self.size, 2e-9) * columns
+        return _guessed_cost(self.matvec, self.size, costs.MATVEC_OPERATION_PER_ROW) * columns
 
     def solve_cost(self, columns: int) -> SolveCost | None:
         if self.solver is None:
             return None
-        return SolveCost(0, (4e-8 * self.size + _guessed_cost(self.solver, self.size, 4e-9)) * columns)
+        solve = _guessed_cost(self.solver, self.size, costs.SOLVE_OPERATION_PER_ROW)
+        return SolveCost(0, (solve + costs.SOLVE_CHECK_PER_ROW * self.size) * columns)
 
 
 @jax.jit
@@ -77,4 +79,6 @@ def _dense(H: MatrixFree) -> Array:
 def _guessed_cost(function: Closure, size: int, per_operation: float) -> float:
     """A function reads each of its numbers, and each operation passes over a vector."""
     numbers = sum(constant.size for constant in function.constants)
-    return 3e-6 + 4e-4 * function.calls_back + 1e-9 * numbers + per_operation * size * function.operations
+    return (
+        costs.FUNCTION.of(numbers) + costs.HOST_CALL * function.calls_back + per_operation * size * function.operations
+    )

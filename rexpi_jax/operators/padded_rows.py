@@ -1,25 +1,31 @@
 """The layout of a sparse H for products: a gather over rows of one length, several times faster than a scatter."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..runtime import costs
 from ..runtime.tracing import namespace
 from .kind import Kind, like
 
-_SCATTER_COST = 3  # of an entry, in gathered entries
 _MOST_UNROLLED = 16
 
 
-def best_width(lengths: np.ndarray) -> tuple[int, float]:
-    """The row length that makes a product cheapest, and that cost in gathered entries."""
-    longer = len(lengths) - np.cumsum(np.bincount(lengths))  # the rows above each width
-    costs = len(lengths) * np.arange(longer.size) + _SCATTER_COST * np.cumsum(longer[::-1])[::-1]
-    return int(costs.argmin()), float(costs.min())
+class Width(NamedTuple):
+    entries: int
+    cost: float  # of a product, in gathered entries
+
+
+def best_width(lengths: np.ndarray) -> Width:
+    """The width of the padded rows that makes a product cheapest, for rows of these lengths."""
+    rows_longer_than = len(lengths) - np.cumsum(np.bincount(lengths))
+    overflow = np.cumsum(rows_longer_than[::-1])[::-1]
+    totals = len(lengths) * np.arange(overflow.size) + costs.SCATTERED_PER_GATHERED_ENTRY * overflow
+    return Width(int(totals.argmin()), float(totals.min()))
 
 
 def scattered_product(start: Array, rows: Any, columns: Any, values: Any, block: Array) -> Array:
@@ -45,7 +51,7 @@ class PaddedRows(Kind):
     def of(cls, diagonal: Any, rows: np.ndarray, columns: np.ndarray, values: Any) -> Self:
         size, order = len(diagonal), np.argsort(rows, kind="stable")
         lengths = np.bincount(rows, minlength=size)
-        width, starts = best_width(lengths)[0], np.cumsum(lengths) - lengths
+        width, starts = best_width(lengths).entries, np.cumsum(lengths) - lengths
         # Padding reads one more entry, whose value is 0.
         places = np.r_[order, rows.size][
             np.where(np.arange(width) < lengths[:, None], starts[:, None] + np.arange(width), rows.size)

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 
 from ..linear.dense import cholesky, solve_triangular
+from ..runtime import costs
 from ..runtime.tracing import namespace, static
 from .kind import Kind, SolveCost
 from .sparse import HostSolved
-from .sums import CALLBACK, cheapest_layout, laid_out, weighted_sum
+from .sums import cheapest_layout, laid_out, weighted_sum
 
-_PRODUCTS = 2000  # that an iterative solve is taken to need, since a pencil's stiffness is unknown
+# The stiffness of a pencil is unknown, so an iterative solve is taken to need this many products.
+PENCIL_PRODUCTS = 2000
+_MASS_PRODUCTS = 200
 
 
 @jax.tree_util.register_dataclass
@@ -68,23 +71,27 @@ class Pencil(Kind):
         mass = self.mass.for_solves(self.on_host)
         cost = mass.solve_cost(columns)
         if cost is None:
-            return self.H.product_cost(columns) + 200 * mass.product_cost(columns)
-        return self.H.product_cost(columns) + cost.solve + (CALLBACK if isinstance(mass, HostSolved) else cost.factor)
+            return self.H.product_cost(columns) + _MASS_PRODUCTS * mass.product_cost(columns)
+        return (
+            self.H.product_cost(columns)
+            + cost.solve
+            + (costs.HOST_CALL if isinstance(mass, HostSolved) else cost.factor)
+        )
 
     def solve_cost(self, columns: int) -> SolveCost | None:
         shifted = weighted_sum([self.H, self.mass], np.ones(2, self.centre.dtype))
         cost = shifted.solve_cost(columns)
         if isinstance(shifted, HostSolved):
             assert cost is not None
-            return cost._replace(solve=cost.solve + CALLBACK + 1e-7 * self.size)
-        return cost and SolveCost(0, cost.factor + cost.solve)
+            return cost._replace(solve=cost.solve + costs.HOST_CALL + costs.PENCIL_ASSEMBLY_PER_ROW * self.size)
+        return cost and SolveCost(0, cost.once)
 
     def for_products(self) -> Self:
         return replace(self, H=self.H.for_products(), mass=self.mass.for_solves(self.on_host))
 
     def for_solves(self, on_host: bool) -> Self:
         pair = [self.H, self.mass]
-        H, mass = laid_out(pair, cheapest_layout(pair, _PRODUCTS, on_host))
+        H, mass = laid_out(pair, cheapest_layout(pair, PENCIL_PRODUCTS, on_host))
         return replace(self, H=H, mass=mass)
 
     def host_matrices(self) -> tuple[Any, Any] | None:

@@ -1,5 +1,6 @@
 """A sparse H of any pattern. Its solves are iterative, or direct on the host."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,11 +12,14 @@ from jax import Array, lax
 
 from ..linear import sparse_lu
 from ..linear.iterative import by_columns, iterative_solve
+from ..runtime import costs
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import is_traced, namespace, static, with_derivatives_of
+from ..runtime.tracing import AnyArray, is_traced, namespace, static, with_derivatives_of
 from .kind import Kind, Matrix, SolveCost, like, typed_alike
 from .padded_rows import PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals
+
+_GUESSED_WIDTH = 4
 
 
 @jax.tree_util.register_dataclass
@@ -90,8 +94,13 @@ class Sparse(Matrix):
 
     def product_cost(self, columns: int) -> float:
         rows = self._needed[0]
-        entries = 3 * rows.size if is_traced(rows) else best_width(np.bincount(rows, minlength=self.size))[1]
-        return 2e-6 + (1.2e-9 * entries + 1.5e-9 * self.size) * (0.3 + 0.7 * columns)
+        gathered = (
+            costs.SCATTERED_PER_GATHERED_ENTRY * rows.size
+            if is_traced(rows)
+            else best_width(np.bincount(rows, minlength=self.size)).cost
+        )
+        blocks = costs.with_columns(columns, costs.SPARSE_FURTHER_COLUMN)
+        return costs.SPARSE_PRODUCT.of(gathered * blocks) + costs.SPARSE_PRODUCT_PER_ROW * self.size * blocks
 
     def for_products(self) -> Kind:
         return self if is_traced(self.rows, self.columns) else self._padded
@@ -158,12 +167,25 @@ class HostSolved(Sparse):
         )(self, shifts, block)
 
     def solve_cost(self, columns: int) -> SolveCost:
-        if is_traced(self.rows, self.columns):  # a guess at a narrow band
-            return SolveCost(2e-7 * self.size, 5e-8 * self.size * columns)
-        return SolveCost(*sparse_lu.cost(self.size, self.rows, self.columns, columns))
+        return direct_solve_cost(self.size, self.rows, self.columns, columns)
 
     def for_solves(self, on_host: bool) -> Self:
         return self
+
+
+def direct_solve_cost(size: int, rows: AnyArray, columns: AnyArray, right_sides: int) -> SolveCost:
+    """For a matrix with entries at these coordinates. A traced pattern is taken to be a narrow band."""
+    width = (
+        _GUESSED_WIDTH if is_traced(rows, columns) else sparse_lu.bandwidth(size, np.asarray(rows), np.asarray(columns))
+    )
+    if width <= sparse_lu.WIDEST_BAND:
+        updates = size * (costs.BANDED_LU_PER_ENTRY * width + costs.BANDED_LU_PER_UPDATE * width**2)
+        solve = costs.BANDED_SOLVE.of(size * right_sides) + costs.BANDED_SOLVE_PER_ENTRY * size * width * right_sides
+        return SolveCost(costs.BANDED_LU.of(size) + updates, solve, 16 * size * (3 * width + 1))
+    # This is the fill from nested dissection of a grid, whose largest separator is as wide as the band.
+    fill = 1.5 * rows.size * math.log2(width) + 6 * width**2
+    factor = costs.SUPERLU.of(size) + costs.SUPERLU_PER_FILL * fill + costs.SUPERLU_PER_SEPARATOR_CUBE * width**3
+    return SolveCost(factor, costs.SUPERLU_SOLVE.of(fill * right_sides), 20 * fill)
 
 
 def _added(size: int, places: Any, values: Any) -> Any:

@@ -12,15 +12,14 @@ import numpy as np
 from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve
+from ..runtime import costs
 from ..runtime.tracing import namespace
-from .dense import Dense
+from .dense import Dense, dense_solve_cost
 from .kind import Kind, Matrix, like, typed_alike
-from .sparse import HostSolved, Sparse
+from .sparse import HostSolved, Sparse, direct_solve_cost
 from .tridiagonal import ThreeDiagonals
 
 Layout = Literal["tridiagonal", "dense", "direct", "products"]
-
-CALLBACK = 4e-4  # seconds
 
 
 @jax.tree_util.register_dataclass
@@ -93,21 +92,17 @@ def cheapest_layout(terms: Sequence[Kind], products: float, on_host: bool, keep_
         return "tridiagonal"
     if any(part.wants_direct for part in parts):
         return "direct"
-    dense = Dense(np.broadcast_to(0.0, (parts[0].size,) * 2)).solve_cost(1)
-    costs: dict[Layout, float] = {
-        "dense": dense.factor + dense.solve,
-        "products": 1e-4
-        + products
-        * sum(min(term.product_cost(1), part.product_cost(1)) for term, part in zip(terms, parts, strict=True)),
+    size = parts[0].size
+    product = sum(min(term.product_cost(1), part.product_cost(1)) for term, part in zip(terms, parts, strict=True))
+    seconds: dict[Layout, float] = {
+        "dense": dense_solve_cost(size, 1).once,
+        "products": costs.ITERATIVE_SOLVE_SET_UP + products * product,
     }
     if on_host:
-        rows, columns = (
-            namespace([part.rows for part in parts]).concatenate([getattr(part, name) for part in parts])
-            for name in ("rows", "columns")
-        )
-        direct = HostSolved(parts[0].diagonal, rows, columns, None).solve_cost(1)
-        costs["direct"] = CALLBACK + direct.factor + direct.solve
-    return min(costs, key=costs.__getitem__)
+        xp = namespace([part.rows for part in parts])
+        rows, columns = xp.concatenate([part.rows for part in parts]), xp.concatenate([part.columns for part in parts])
+        seconds["direct"] = costs.HOST_CALL + direct_solve_cost(size, rows, columns, 1).once
+    return min(seconds, key=seconds.__getitem__)
 
 
 def laid_out(terms: Sequence[Kind], layout: Layout) -> list[Kind]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..linear.tridiagonal import Bands, solve_tridiagonal, tridiagonal_product
+from ..runtime import costs
 from ..runtime.tracing import namespace
 from .kind import Matrix, SolveCost, like
 
@@ -60,7 +61,8 @@ class ThreeDiagonals(Matrix):
         return float((centre - radius).min()), float((centre + radius).max())
 
     def product_cost(self, columns: int) -> float:
-        return 1e-6 + 3e-9 * self.size * columns
+        return costs.TRIDIAGONAL_PRODUCT.of(self.size * columns)
 
     def solve_cost(self, columns: int) -> SolveCost:
-        return SolveCost(0, 1e-6 + self.size * (1.8e-8 + 1.7e-8 * columns))
+        substitution = costs.TRIDIAGONAL_SOLVE_PER_ENTRY * self.size * columns
+        return SolveCost(0, costs.TRIDIAGONAL_ELIMINATION.of(self.size) + substitution)

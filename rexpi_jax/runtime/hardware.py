@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import costs
 from .tracing import is_placed
 
 T = TypeVar("T")
@@ -69,7 +70,7 @@ def duration(seconds: float) -> str:
 
 def solve_seconds(degree: Any) -> Any:
     """About what one problem takes on one core of a CPU, at the default `tol`."""
-    return 1.5e-7 * (degree + 1.0) + 6e-9 * (degree + 1.0) ** 2
+    return costs.SOLVER_PER_NODE * (degree + 1.0) + costs.SOLVER_PER_PAIR_OF_NODES * (degree + 1.0) ** 2
 
 
 def lane_count(platform: str, capacity: int) -> int:

@@ -17,8 +17,9 @@ from ...inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy, not_hermi
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix, column_norms, fold, like
 from ...operators.spectrum import NotHermitian, spectrum_bounds
-from ...operators.sums import CALLBACK, Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
+from ...operators.sums import Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
 from ...operators.time_dependent import Function, Generator, Terms
+from ...runtime import costs
 from ...runtime.closures import Closure
 from ...runtime.meshes import on_device
 from ...runtime.progress import progress_bar
@@ -104,7 +105,7 @@ def _solve_seconds(matrices: list[Kind], layout: Layout, products: float, column
     cost = weighted_sum(laid_out(matrices, layout), np.ones(len(matrices))).solve_cost(columns)
     if cost is None:
         return products * sum(matrix.product_cost(columns) for matrix in matrices)
-    return cost.factor + cost.solve + CALLBACK * (layout == "direct")
+    return cost.once + costs.HOST_CALL * (layout == "direct")
 
 
 class _Chain(NamedTuple):

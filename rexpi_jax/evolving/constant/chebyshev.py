@@ -15,21 +15,10 @@ from jax import Array, lax
 
 from ...linear import lanczos
 from ...operators.kind import Kind, fold, like
+from ...runtime import costs
 from ...runtime.tracing import is_traced, is_tracing, namespace, static
 from .events import NOWHERE, Events, checkpointed_fold, march
-from .problem import (
-    COMPILATION,
-    HEADROOM,
-    Dearer,
-    Plan,
-    Problem,
-    Times,
-    Unsuited,
-    Window,
-    centred,
-    state_bytes,
-    widened,
-)
+from .problem import HEADROOM, Dearer, Plan, Problem, Times, Unsuited, Window, centred, state_bytes, widened
 
 # With one output to a segment and with several: the terms that a program has room for, and the τ that they reach.
 _ALONE, _SHARED = (1024, 890.0), (256, 175.0)
@@ -55,8 +44,8 @@ def tightened_plan(problem: Problem, budget: float) -> Plan:
     if is_traced(problem.H) or problem.discs is None:
         raise Dearer
     # Discs are too wide by about the root of the entries in a row at most, and as a rule by half of that.
-    gain = (problem.H.product_cost(1) / (2e-9 * problem.H.size)) ** 0.5
-    bounding = COMPILATION + lanczos.STEPS * problem.H.product_cost(1) / (10 if problem.reusable else 1)
+    gain = (problem.H.product_cost(1) / (costs.MATVEC_OPERATION_PER_ROW * problem.H.size)) ** 0.5
+    bounding = costs.COMPILATION_PER_CALL + lanczos.STEPS * problem.H.product_cost(1) / (10 if problem.reusable else 1)
     loose = _scheduled(problem, problem.discs, product).seconds
     would_do = loose <= budget and problem.rounding(problem.discs) <= problem.tol
     if loose / max(gain, 1) + bounding > budget or (would_do and loose / max(gain / 2, 1.1) + 2 * bounding > loose):
@@ -67,7 +56,7 @@ def tightened_plan(problem: Problem, budget: float) -> Plan:
 def _product_cost(problem: Problem, budget: float) -> float:
     if not problem.H.has_product:
         raise Unsuited("It needs products with H, so an Operator needs a matvec.")
-    if budget < 2 * COMPILATION:
+    if budget < 2 * costs.COMPILATION_PER_CALL:
         raise Dearer
     return problem.H.product_cost(problem.columns)
 
@@ -83,7 +72,7 @@ def _scheduled(problem: Problem, bounds: Window, product: float) -> "_Plan":
     times, entries = problem.times, problem.v.size
     bounds = widened(bounds, HEADROOM if problem.reusable else 1, 1 / times.span)
     centre, radius = centred(bounds, problem.dtype)
-    per_output = 7e-10 * entries
+    per_output = costs.TERM_PER_OUTPUT_ENTRY * entries
     # It depends on H and the number of times alone, so that another end time seldom compiles again.
     several = int(min(times.distinct.size, 2 ** np.clip(np.round(np.log2(product / per_output)), 2, 6)))
 
@@ -93,8 +82,10 @@ def _scheduled(problem: Problem, bounds: Window, product: float) -> "_Plan":
             gaps = np.diff(radius * np.abs(times.elapsed[slots]), prepend=0)
             gaps = np.add.reduceat(gaps, np.arange(0, gaps.size, shared))
             pieces = np.maximum(np.ceil(gaps / reach), 1)
-            total += pieces @ (_terms(gaps / pieces) * (product + shared * per_output) + 4e-8 * room * shared)
-        return COMPILATION + total
+            total += pieces @ (
+                _terms(gaps / pieces) * (product + shared * per_output) + costs.CHEBYSHEV_COEFFICIENT * room * shared
+            )
+        return costs.COMPILATION_PER_CALL + total
 
     cost, shared = min((seconds(shared), shared) for shared in {1, several})
     return _Plan(cost, times, bounds, centre, radius, shared)
@@ -146,7 +137,7 @@ class _Plan(Plan):
         return march(chains, v, self.times, self.times.phases(self.centre), self.seconds, progress)[:2]
 
 
-def _coefficients(taus: Array, room: int) -> Array:
+def coefficients(taus: Array, room: int) -> Array:
     """c_k for k < room and each τ, as the cosine transform of exp(-iτ cos θ)."""
     cosines = np.cos(np.pi / room * np.arange(2 * room)).astype(taus.dtype)
     angles = cosines[:, None] * taus[None]
@@ -167,7 +158,7 @@ class _Series:
 
     def __call__(self, state: Array, row: Array) -> tuple[Array, Array, Array]:
         taus = row[1:]
-        weights = _coefficients(taus, (_ALONE if taus.size == 1 else _SHARED)[0])[..., None, None]
+        weights = coefficients(taus, (_ALONE if taus.size == 1 else _SHARED)[0])[..., None, None]
         first = state.real if self.is_real else state
         scale = like(self.twice_inverse_radius, first)
 

@@ -19,9 +19,9 @@ from ...linear.dense import eigh, matmul, solve_triangular
 from ...operators.dense import Dense, matrix_product
 from ...operators.kind import Kind, Matrix, like
 from ...operators.pencil import Pencil
-from ...runtime import hardware
+from ...runtime import costs, hardware
 from ...runtime.tracing import is_placed, is_traced, namespace, outside_trace
-from .problem import COMPILATION, Plan, Problem, Times, Unsuited
+from .problem import Plan, Problem, Times, Unsuited
 
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
 _LARGEST_UNASKED = 512  # that a traced H is made dense without being asked
@@ -32,10 +32,13 @@ def plan(problem: Problem, budget: float) -> Plan:
     if not H.has_product:
         raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
     real = H.is_real
-    seconds = 2e-4 + size**2 * (6e-8 + 1e-10 * size + 6e-11 * outputs) * (1 if real else 3) + 4e-8 * size * outputs
-    seconds *= 1 if H.metric is None else 1.6
+    diagonalising = costs.EIGH.per_unit * size**2 + costs.EIGH_PER_CUBE * size**3
+    combining = costs.MODES_PER_ENTRY_AND_OUTPUT * size**2 * outputs
+    seconds = costs.EIGH.fixed + costs.PHASE * size * outputs
+    seconds += (diagonalising + combining) * (1 if real else costs.COMPLEX_OVER_REAL_EIGH)
+    seconds *= 1 if H.metric is None else costs.PENCIL_OVER_PLAIN_EIGH
     if not isinstance(H.without_mass, Matrix):
-        seconds += COMPILATION + H.product_cost(size) / 4
+        seconds += costs.COMPILATION_PER_CALL + H.product_cost(size) / 4
     problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
     if not is_traced(H):
         # Discs cost no products, but can be far too wide.

@@ -18,8 +18,6 @@ from ...runtime.tracing import is_traced
 Chosen = Literal["rational", "chebyshev", "eigh", "magnus"]
 Window = tuple[float, float]
 
-# A program compiles in some tenths of a second, and is taken to serve some hundred calls.
-COMPILATION = 1.5e-3
 HEADROOM = 1.15  # by which a reusable plan widens the spectrum, for an H that differs a little
 
 

@@ -19,12 +19,12 @@ from ...operators.real_skew import RealSkew, is_real_skew
 from ...operators.sparse import HostSolved, Sparse
 from ...propagation import table
 from ...propagation.step import Product, drift
-from ...runtime import hardware
+from ...runtime import costs, hardware
 from ...runtime.meshes import gathered
 from ...runtime.tracing import is_traced, is_tracing
 from . import schedule
 from .events import march
-from .problem import COMPILATION, Plan, Problem, Times, Window, centred, half_width, widened
+from .problem import Plan, Problem, Times, Window, centred, half_width, widened
 from .window import PROBE_DEGREE, occupied_window
 
 _FEWEST_SOLVES = 50  # in a search for the window and a run
@@ -38,14 +38,16 @@ def plan(problem: Problem, budget: float) -> Plan:
         problem.require_bounds()
     fewest = _FEWEST_SOLVES if searching else 10
     if budget < math.inf and problem.H.metric is None:  # spare the analysis of the pattern
-        problem.require_affordable(3 * COMPILATION + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget)
+        problem.require_affordable(
+            3 * costs.COMPILATION_PER_CALL + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget
+        )
     H = problem.H.for_solves(problem.on_host)
     cost, per_time = _solve_cost(problem, H)
     on_host = isinstance(H.without_mass, HostSolved)
     paired = problem.knows_state and not is_traced(H) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
     if paired:
         H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2
-    problem.require_affordable(COMPILATION + fewest * (cost.factor + cost.solve) / 2, cost.memory, budget)
+    problem.require_affordable(costs.COMPILATION_PER_CALL + fewest * cost.once / 2, cost.memory, budget)
     three_diagonals = problem.reusable and isinstance(problem.H, Sparse) and problem.H.stores_three_diagonals()
 
     def scheduled(window: Window, probes: int = 0) -> _Plan:
@@ -56,14 +58,16 @@ def plan(problem: Problem, budget: float) -> Plan:
         steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, cost, per_time)
         kept = sparse_lu.KEPT_BYTES if on_host else _kept_bytes(problem.v)
         if cost.memory * _room_for(H, steps.degree) > kept:
-            unkept = SolveCost(0, cost.factor + cost.solve)
+            unkept = SolveCost(0, cost.once)
             steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, unkept, per_time)
         # Probes are lost if another method wins in the end, so they count twice.
-        probing = probes * (1e-3 + (2 * PROBE_DEGREE + 1) * (cost.factor + cost.solve))
-        problem.require_affordable(COMPILATION + steps.seconds + 2 * probing, cost.memory + 100 * steps.depth, budget)
+        probing = probes * (costs.WINDOW_PROBE + (2 * PROBE_DEGREE + 1) * cost.once)
+        problem.require_affordable(
+            costs.COMPILATION_PER_CALL + steps.seconds + 2 * probing, cost.memory + 100 * steps.depth, budget
+        )
         reuse = isinstance(H, Dense) and cost.memory * _room_for(H, steps.degree) <= kept
         layout = _Layout(problem.on_host, three_diagonals, reuse, paired)
-        return _Plan(COMPILATION + steps.seconds, problem.times, window, centre, steps, layout)
+        return _Plan(costs.COMPILATION_PER_CALL + steps.seconds, problem.times, window, centre, steps, layout)
 
     if not searching:
         return scheduled(problem.spectrum or problem.tight_bounds)

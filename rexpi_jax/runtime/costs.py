@@ -1,0 +1,83 @@
+"""The cost model: what each piece of work takes on one core of a CPU, in seconds.
+
+Methods are chosen by these numbers and never by the clock, so that a call gives the same result every time. Only their
+ratios matter. `tools/measure_costs.py` measures them again.
+"""
+
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    """A fixed part, and a part for each unit of work."""
+
+    fixed: float
+    per_unit: float
+
+    def of(self, units: float) -> float:
+        return self.fixed + self.per_unit * units
+
+
+# The solver, for one problem at the default `tol`.
+SOLVER_PER_NODE = 1.5e-7
+SOLVER_PER_PAIR_OF_NODES = 6e-9
+
+# Products with one column. The unit is an entry of the matrix, or a row of a tridiagonal one.
+REAL_DENSE_PRODUCT = Cost(3e-6, 3e-10)
+COMPLEX_DENSE_PRODUCT = Cost(3e-6, 1e-9)
+TRIDIAGONAL_PRODUCT = Cost(1e-6, 3e-9)
+SPARSE_PRODUCT = Cost(2e-6, 1.2e-9)
+SPARSE_PRODUCT_PER_ROW = 1.5e-9
+SCATTERED_PER_GATHERED_ENTRY = 3
+
+# What each further column adds, as a part of the first one's cost.
+DENSE_FURTHER_COLUMN = 0.15
+SPARSE_FURTHER_COLUMN = 0.7
+
+# A user's function, whose cost is guessed from the numbers that it reads and the operations that it makes.
+FUNCTION = Cost(3e-6, 1e-9)
+MATVEC_OPERATION_PER_ROW = 2e-9
+SOLVE_OPERATION_PER_ROW = 4e-9
+SOLVE_CHECK_PER_ROW = 4e-8
+
+# Factorisations and solves on the device.
+DENSE_LU = Cost(5e-6, 1.5e-8)  # for each entry
+DENSE_LU_PER_CUBE = 5.5e-11
+DENSE_SOLVE = Cost(5e-6, 1.5e-9)
+TRIDIAGONAL_ELIMINATION = Cost(1e-6, 1.8e-8)  # for each row
+TRIDIAGONAL_SOLVE_PER_ENTRY = 1.7e-8  # of the right-hand side
+ITERATIVE_SOLVE_SET_UP = 1e-4
+
+# Factorisations and solves on the host.
+HOST_CALL = 4e-4
+PENCIL_ASSEMBLY_PER_ROW = 1e-7
+BANDED_LU = Cost(3e-5, 6e-8)  # for each row
+BANDED_LU_PER_ENTRY = 2.5e-8  # of one half of the band
+BANDED_LU_PER_UPDATE = 6e-10
+BANDED_SOLVE = Cost(2e-5, 4e-8)
+BANDED_SOLVE_PER_ENTRY = 3e-9
+SUPERLU = Cost(3e-4, 1.5e-6)  # for each row
+SUPERLU_PER_FILL = 5e-8
+SUPERLU_PER_SEPARATOR_CUBE = 2e-9
+SUPERLU_SOLVE = Cost(3e-5, 2.5e-9)  # for each entry of the factors
+
+# Diagonalising a real matrix, and using its modes.
+EIGH = Cost(2e-4, 6e-8)  # for each entry
+EIGH_PER_CUBE = 1e-10
+MODES_PER_ENTRY_AND_OUTPUT = 6e-11
+PHASE = 4e-8
+COMPLEX_OVER_REAL_EIGH = 3
+PENCIL_OVER_PLAIN_EIGH = 1.6
+
+# A Chebyshev series.
+TERM_PER_OUTPUT_ENTRY = 7e-10
+CHEBYSHEV_COEFFICIENT = 4e-8
+
+# The host's part in one check of a window of energies.
+WINDOW_PROBE = 1e-3
+# A program compiles in some tenths of a second, and is taken to serve some hundred calls.
+COMPILATION_PER_CALL = 1.5e-3
+
+
+def with_columns(columns: int, further_column: float) -> float:
+    """The cost of a block over that of one column."""
+    return 1 + further_column * (columns - 1)
