@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .runtime.batches import Batched
-from .runtime.meshes import beside, gathered
+from .runtime.meshes import colocated, gathered
 from .runtime.tracing import is_known, is_placed, is_traced, is_tracer, is_tracing, outside_trace
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
@@ -190,7 +190,7 @@ def degree_bound(degree: Any, max_degree: Any, dtype: Any) -> int:
 def points_for(batch: Batched, name: str, points: Any, dtype: np.dtype) -> Array:
     """A user's points at which to evaluate a batch, on its devices."""
     points = numeric(name, points, "iufc" if dtype.kind == "c" else "iuf").astype(dtype)
-    return beside(points, batch, points)
+    return colocated(points, batch, points)
 
 
 def nan_unless(holds: Any, dtype: Any) -> jax.Array:

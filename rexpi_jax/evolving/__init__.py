@@ -1,6 +1,6 @@
-"""The state at any times, within one tolerance: `evolve`, its plans, and one file for each method.
+"""The state at any times, within one tolerance.
 
-A method knows H only as a `Kind`.
+H goes down once: `request.py` reads and checks it, `choice.py` picks a method and plans it, and `running.py` runs that.
 
 Of the other folders, it may import `inputs`, `linear`, `operators`, `propagation` and `runtime`.
 """

@@ -1,7 +1,7 @@
 """Turn what users pass as H and v into a kind and a block of columns."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,35 +11,38 @@ from ..operators.dense import Dense
 from ..operators.kind import Kind
 from ..operators.sparse import Sparse
 from ..operators.tridiagonal import ThreeDiagonals
-from ..runtime.meshes import beside, varying_like
-from ..runtime.tracing import is_placed, is_traced, namespace
+from ..runtime.meshes import colocated, varying_like
+from ..runtime.tracing import AnyArray, is_placed, is_traced, namespace
 from .foreign import Entries, is_linear_operator, unwrapped
 from .functions import as_matrix_free, calling_back
 from .wrappers import Direct, Operator, Tridiagonal
 
+if TYPE_CHECKING:
+    from .annotations import ConstantH, State
 
-def as_state(v: Any, dtype: np.dtype, *matrices: Any) -> Any:
+
+def as_state(given: "State", dtype: np.dtype, *matrices: object) -> AnyArray:
     """A complex vector, or a block of columns. It stays on its devices, or goes to those of the matrices."""
-    v = unwrapped(v)
+    v = unwrapped(given)
     v = checks.finite("v", v.dense() if isinstance(v, Entries) else v, "iufc")
     if v.ndim not in (1, 2) or not v.shape[0]:
         raise ValueError(f"v must be a vector or a block of columns, but its shape is {v.shape}.")
     v = v.astype(np.result_type(dtype, np.complex64))
-    return v if is_placed(v) else beside(v, matrices)
+    return v if is_placed(v) else colocated(v, matrices)
 
 
-def state_for(H: Any, v: Any) -> Any:
+def state_for(H: object, v: AnyArray) -> AnyArray:
     """v on the devices of a converted H. Inside `shard_map`, it varies wherever H does."""
-    return varying_like(v if is_placed(v) else beside(v, H), H)
+    return varying_like(v if is_placed(v) else colocated(v, H), H)
 
 
-def is_matrix_free(H: Any) -> bool:
+def is_matrix_free(H: object) -> bool:
     return isinstance(H, Operator) or is_linear_operator(H)
 
 
-def as_kind(H: Any, v: Any | None, dtype: np.dtype, name: str = "H") -> Kind:
+def as_kind(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str = "H") -> Kind:
     """Any square matrix, to act on the state v. Only a matrix-free one needs v."""
-    H = unwrapped(H)
+    H = unwrapped(given)
     if is_linear_operator(H):
         require_square(name, H.shape)
         require_size(name, H.shape[0], v)
@@ -93,7 +96,7 @@ def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> ThreeDiagonals:
     return ThreeDiagonals(xp.pad(off.conj(), (1, 0)), _cast(diagonal, dtype), xp.pad(off, (0, 1)))
 
 
-def _cast(array: Any, dtype: np.dtype) -> Any:
+def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
     """At the working precision, and real if it is known to be."""
     if array.dtype.kind == "c" and not is_traced(array) and not array.imag.any():
         array = np.ascontiguousarray(array.real)
@@ -101,7 +104,7 @@ def _cast(array: Any, dtype: np.dtype) -> Any:
     return array if array.dtype == wanted else array.astype(wanted)
 
 
-def precision_of(H: Any, dtype: np.dtype) -> float:
+def precision_of(H: object, dtype: np.dtype) -> float:
     """The relative rounding in H's entries, which may have come at a lower precision than `dtype`."""
     parts = jax.tree.leaves(unwrapped(H))
     kinds = [part.dtype for part in parts if getattr(part, "dtype", np.dtype(int)).kind in "fc"]
@@ -113,6 +116,6 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} must be a square matrix, but its shape is {shape}.")
 
 
-def require_size(name: str, size: int, v: Any) -> None:
+def require_size(name: str, size: int, v: AnyArray | None) -> None:
     if v is not None and len(v) != size:
         raise ValueError(f"v has {len(v)} rows, but {name} is {size} by {size}. States are the columns of v.")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.tracing import is_traced, namespace, outside_trace, static
+from ..runtime.tracing import AnyArray, is_traced, namespace, outside_trace, static
 
 
 class SciPySparse(Protocol):
@@ -32,7 +32,7 @@ class Entries:
     values: Any
     shape: tuple[int, ...] = static()
 
-    def dense(self) -> Any:
+    def dense(self) -> AnyArray:
         if is_traced(self):
             return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values, mode="drop")
         array, stored = np.zeros(self.shape, self.values.dtype), self.rows < self.shape[0]

@@ -1,11 +1,9 @@
 """Whether a concrete H is Hermitian, or H₀ - iΓ with a loss Γ that is positive semidefinite."""
 
-from typing import Any
-
 import numpy as np
 
-from ..linear.sparse_lu import symmetric_lu
-from ..operators.kind import Kind, Matrix, discs_of
+from ..linear.sparse_lu import HostMatrix, symmetric_lu
+from ..operators.kind import Kind, Matrix, gershgorin_bounds
 from ..runtime.tracing import is_traced
 
 NO_LOSS_BACKWARDS = "Backwards in time, dissipation would amplify."
@@ -18,12 +16,12 @@ def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H"
     """
     if not isinstance(H, Matrix) or is_traced(H) or H.is_hermitian():
         return H, False
-    matrix = H.on_host()
+    matrix = H.host_matrix()
     loss = 0.5j * (matrix - matrix.conj().T)
     deviation, unit = 2 * abs(loss).max(), eps * abs(matrix).max()
 
-    # Rounding has no sign. What does have one is meant, however small it is beside the largest entry,
-    # unless it is not allowed and is as small as the uncertainty of that entry.
+    # Rounding errors have mixed signs, so rates of one sign are a real loss or gain, even if they are tiny. They are
+    # taken for rounding only if they would be refused, and are within the uncertainty of the largest entry.
     rates = loss.diagonal().real
     signed = abs(rates.sum()) > 0.75 * abs(rates).sum() and abs(rates).max() > deviation / 20
     allowed = refusal is None and rates.sum() > 0
@@ -41,11 +39,11 @@ def not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueErro
     )
 
 
-def is_above(matrix: Any, level: float) -> bool:
+def is_above(matrix: HostMatrix, level: float) -> bool:
     """Whether every eigenvalue of a Hermitian matrix is above `level`: by Gershgorin, or else by elimination."""
     from scipy import sparse
 
-    if discs_of(matrix)[0] > level:
+    if gershgorin_bounds(matrix)[0] > level:
         return True
     try:
         if isinstance(matrix, np.ndarray):

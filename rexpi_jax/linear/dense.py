@@ -10,7 +10,7 @@ from jax import Array, lax
 from .. import checks
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
-from ..runtime.tracing import namespace
+from ..runtime.tracing import AnyArray, namespace
 from .batching import safe_to_batch
 
 matmul = partial(jnp.matmul, precision="highest")  # a GPU would round float32 factors to ten bits
@@ -23,12 +23,12 @@ def lu(matrix: Array) -> tuple[Array, Array]:
     return factors, permutation
 
 
-def substituted(matrix: Array, block: Array, **options: Any) -> Array:
+def substituted(matrix: AnyArray, block: Array, **options: Any) -> Array:
     """A triangular solve that has no derivative."""
     return safe_to_batch(partial(jax.scipy.linalg.solve_triangular, **options))(matrix, block)
 
 
-def solve_triangular(matrix: Array, block: Array, lower: bool = False) -> Array:
+def solve_triangular(matrix: AnyArray, block: AnyArray, lower: bool = False) -> Array:
     """By SciPy, which compiles nothing, if both are NumPy's."""
     if namespace(matrix, block) is not jnp:
         from scipy import linalg

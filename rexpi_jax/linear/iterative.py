@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .. import checks
 from ..runtime.meshes import on_mesh, varying_like
@@ -16,7 +17,7 @@ Matvec = Callable[[Array], Array]
 _RESTARTS = 8
 
 
-def _attainable_residual(matvec: Matvec, b: Array, offset: Any) -> Callable[[Array], Array]:
+def _attainable_residual(matvec: Matvec, b: Array, offset: ArrayLike) -> Callable[[Array], Array]:
     """The residual that rounding leaves at x. A chirp has every frequency, so it measures the matrix's size.
 
     `offset` is a multiple of the identity that `matvec` adds and takes away again, which leaves its rounding.
@@ -32,7 +33,7 @@ def _scale(b: Array) -> Array:
     return jnp.where(largest == 0, 1, largest).astype(b.dtype)
 
 
-def nan_unless_solved(matvec: Matvec, x: Array, b: Array, slack: float, offset: Any) -> Array:
+def nan_unless_solved(matvec: Matvec, x: Array, b: Array, slack: float, offset: ArrayLike) -> Array:
     scale = lax.stop_gradient(_scale(b))
     unit_x, unit_b = x * (1 / scale), b * (1 / scale)
     solved = jnp.linalg.norm(unit_b - matvec(unit_x)) <= slack * _attainable_residual(matvec, unit_b, offset)(unit_x)
@@ -43,13 +44,27 @@ def _inner(x: Array, y: Array) -> Array:
     return jnp.vdot(x, y, precision="highest")
 
 
+class _Iteration(NamedTuple):
+    number: Array
+    x: Array
+    residual: Array
+    direction: Array
+    rho: Array
+
+
+class _Restart(NamedTuple):
+    number: Array
+    x: Array
+    residual: Array
+
+
 def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
     """Van der Vorst's method (1992) from 0, until the residual reaches `goal` or a coefficient breaks down."""
 
     def ratio(numerator: Array, denominator: Array) -> Array:
         return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: _Iteration) -> _Iteration:
         count, x, residual, direction, rho = state
         image = matvec(direction)
         alpha = ratio(rho, _inner(b, image))
@@ -59,35 +74,34 @@ def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
         x, residual = x + alpha * direction + omega * half, half - omega * half_image
         new_rho = jnp.where(alpha * omega == 0, 0, _inner(b, residual))
         direction = residual + ratio(new_rho, rho) * ratio(alpha, omega) * (direction - omega * image)
-        return count + 1, x, residual, direction, new_rho
+        return _Iteration(count + 1, x, residual, direction, new_rho)
 
-    def unsolved(state: tuple[Array, ...]) -> Array:
-        count, _, residual, _, rho = state
-        return (count < min(1000 + 10 * b.size, 2**31 - 1)) & (rho != 0) & (_inner(residual, residual).real > goal**2)
+    def unsolved(state: _Iteration) -> Array:
+        can_go_on = (state.number < min(1000 + 10 * b.size, 2**31 - 1)) & (state.rho != 0)
+        return can_go_on & (_inner(state.residual, state.residual).real > goal**2)
 
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(b), b, b, _inner(b, b))
-    return lax.while_loop(unsolved, improve, on_mesh(start))[1]
+    start = _Iteration(jnp.int32(0), jnp.zeros_like(b), b, b, _inner(b, b))
+    return lax.while_loop(unsolved, improve, on_mesh(start)).x
 
 
-def _restarted_bicgstab(offset: Any, matvec: Matvec, b: Array) -> Array:
+def _restarted_bicgstab(offset: ArrayLike, matvec: Matvec, b: Array) -> Array:
     """BiCGStab updates its residual by a recurrence that drifts, so restart from the true one."""
     scale = _scale(b)
     b = b * (1 / scale)
     attainable = _attainable_residual(matvec, b, offset)
 
-    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, x, residual = state
-        x += _bicgstab(matvec, residual, attainable(x) / 16)
-        return count + 1, x, b - matvec(x)
+    def refine(state: _Restart) -> _Restart:
+        x = state.x + _bicgstab(matvec, state.residual, attainable(state.x) / 16)
+        return _Restart(state.number + 1, x, b - matvec(x))
 
-    def unsolved(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] < _RESTARTS) & (jnp.linalg.norm(state[2]) > attainable(state[1]))
+    def unsolved(state: _Restart) -> Array:
+        return (state.number < _RESTARTS) & (jnp.linalg.norm(state.residual) > attainable(state.x))
 
-    x = lax.while_loop(unsolved, refine, on_mesh((jnp.int32(0), jnp.zeros_like(b), b)))[1]
+    x = lax.while_loop(unsolved, refine, on_mesh(_Restart(jnp.int32(0), jnp.zeros_like(b), b))).x
     return scale * nan_unless_solved(matvec, x, b, 16, offset)
 
 
-def iterative_solve(matvec: Matvec, b: Array, offset: Any = 0.0) -> Array:
+def iterative_solve(matvec: Matvec, b: Array, offset: ArrayLike = 0.0) -> Array:
     """The x with matvec(x) = b to rounding. Its derivatives are solves too, and are checked alike."""
     solve = partial(_restarted_bicgstab, offset)
     return lax.custom_linear_solve(matvec, b, solve, solve)

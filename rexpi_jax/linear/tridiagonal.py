@@ -1,6 +1,7 @@
 """Products and solves with a tridiagonal matrix, on the device."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +10,16 @@ from .. import checks
 from ..runtime.meshes import varying_like
 from .batching import safe_to_batch
 
-Bands = tuple[Array, Array, Array]  # row i is lower[i], diagonal[i], upper[i]
+
+class Bands(NamedTuple):
+    """Row i is lower[i], diagonal[i], upper[i]."""
+
+    lower: Array
+    diagonal: Array
+    upper: Array
+
+    def transposed(self) -> "Bands":
+        return Bands(jnp.pad(self.upper[:-1], (1, 0)), self.diagonal, jnp.pad(self.lower[1:], (0, 1)))
 
 
 def tridiagonal_product(bands: Bands, block: Array) -> Array:
@@ -35,10 +45,9 @@ _solve_bands = safe_to_batch(_eliminated, _refined)
 
 def solve_tridiagonal(bands: Bands, block: Array) -> Array:
     bands, block = varying_like((bands, block))
-    lower, diagonal, upper = bands
     return lax.custom_linear_solve(
         partial(tridiagonal_product, bands),
         block,
         lambda _, b: _solve_bands(bands, b),
-        lambda _, b: _solve_bands((jnp.pad(upper[:-1], (1, 0)), diagonal, jnp.pad(lower[1:], (0, 1))), b),
+        lambda _, b: _solve_bands(bands.transposed(), b),
     )

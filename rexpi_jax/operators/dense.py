@@ -9,16 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import lu, matmul, substituted
+from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import namespace
-from .kind import Matrix, SolveCost, fold, like, typed_alike
+from ..runtime.tracing import AnyArray, Scalar, namespace
+from .kind import DenseFactors, Matrix, SolveCost, fold, in_dtype_of, typed_alike
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Dense(Matrix):
-    matrix: Any
+    matrix: AnyArray
 
     @property
     def size(self) -> int:
@@ -27,47 +28,47 @@ class Dense(Matrix):
     def product(self, block: Array) -> Array:
         return matrix_product(self.matrix, block)
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         xp, dtype = namespace(self, centre), np.result_type(self.matrix.dtype, centre.dtype)
         return type(self)(self.matrix.astype(dtype) - centre.astype(dtype) * xp.eye(self.size, dtype=dtype))
 
     def solve(self, shift: Array, block: Array) -> Array:
         return self.solve_with(None, shift, block)
 
-    def _lu(self, shift: Array) -> tuple[Array, Array]:
-        return lu(lax.stop_gradient(self.minus(shift).matrix))
+    def _lu(self, shift: Array) -> DenseFactors:
+        return DenseFactors(*lu(lax.stop_gradient(self.shifted(shift).matrix)))
 
-    def factor(self, shifts: Array, count: Array | None = None) -> tuple[Array, Array]:
+    def factor(self, shifts: Array, count: Array | None = None) -> DenseFactors:
         if count is None:
             return lax.map(self._lu, shifts)
 
-        def store(factors: Any, i: Array) -> Any:
+        def store(factors: DenseFactors, i: Array) -> DenseFactors:
             return jax.tree.map(lambda stack, new: stack.at[i].set(new), factors, self._lu(shifts[i]))
 
         shape = (shifts.size, self.size)
-        blank = jnp.zeros((*shape, self.size), shifts.dtype), jnp.zeros(shape, jnp.int32)
+        blank = DenseFactors(jnp.zeros((*shape, self.size), shifts.dtype), jnp.zeros(shape, jnp.int32))
         return fold(store, varying_like(blank, self, shifts), jnp.arange(shifts.size), count)
 
     @typed_alike
-    def solve_with(self, factors: tuple[Array, Array] | None, shift: Array, block: Array) -> Array:
-        both, permutation = self._lu(shift) if factors is None else factors
+    def solve_with(self, factors: DenseFactors | None, shift: Array, block: Array) -> Array:
+        triangles, permutation = self._lu(shift) if factors is None else factors
 
-        def solve(_: Any, b: Array) -> Array:
-            return substituted(both, substituted(both, b[permutation], lower=True, unit_diagonal=True))
+        def solve(_: object, b: Array) -> Array:
+            return substituted(triangles, substituted(triangles, b[permutation], lower=True, unit_diagonal=True))
 
-        def solve_transposed(_: Any, b: Array) -> Array:
-            x = substituted(both, substituted(both, b, trans=1), trans=1, lower=True, unit_diagonal=True)
+        def solve_transposed(_: object, b: Array) -> Array:
+            x = substituted(triangles, substituted(triangles, b, trans=1), trans=1, lower=True, unit_diagonal=True)
             return x[jnp.argsort(permutation)]
 
         return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, solve, solve_transposed)
 
-    def dense(self) -> Any:
+    def dense(self) -> AnyArray:
         return self.matrix
 
-    def on_host(self) -> np.ndarray:
+    def host_matrix(self) -> np.ndarray:
         return np.asarray(self.matrix)
 
-    def with_entries(self, matrix: np.ndarray) -> Self:
+    def with_entries(self, matrix: HostMatrix) -> Self:
         return type(self)(matrix)
 
     def product_cost(self, columns: int) -> float:
@@ -84,12 +85,12 @@ def dense_solve_cost(size: int, columns: int) -> SolveCost:
     return SolveCost(factor, solve, 16 * size**2)
 
 
-def matrix_product(matrix: Any, block: Any) -> Any:
+def matrix_product(matrix: AnyArray, block: AnyArray) -> Any:
     """matrix @ block, without making a real matrix complex, and at full precision on a GPU."""
     if namespace(matrix, block) is np:
         if matrix.dtype.kind == "c":
             return matrix @ block
         return (matrix @ np.ascontiguousarray(block).view(block.real.dtype)).view(block.dtype)
     if matrix.dtype.kind == "c" or block.dtype.kind != "c":
-        return matmul(like(matrix, block), block)
+        return matmul(in_dtype_of(matrix, block), block)
     return lax.complex(*(matmul(matrix, part) for part in (block.real, block.imag)))

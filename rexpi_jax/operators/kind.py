@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
+from ..runtime.tracing import AnyArray, Scalar
 
+T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Array])
 
 
@@ -27,6 +31,13 @@ class SolveCost(NamedTuple):
         return self.factor + self.solve
 
 
+class DenseFactors(NamedTuple):
+    """An LU factorisation, or a stack of them. Only dense ones are kept on the device."""
+
+    triangles: Array
+    permutation: Array
+
+
 class Kind:
     """A square matrix, as a pytree. Its leaves are NumPy arrays wherever they are known on the host."""
 
@@ -37,7 +48,7 @@ class Kind:
     def product(self, block: Array) -> Array:
         raise NotImplementedError
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         """H - centre."""
         raise NotImplementedError
 
@@ -45,36 +56,36 @@ class Kind:
         """(H - shift)⁻¹ block, for a shift that does not come again. A solve that fails gives NaN."""
         raise NotImplementedError
 
-    def factor(self, shifts: Array, count: Array | None = None) -> Any:
+    def factor(self, shifts: Array, count: Array | None = None) -> DenseFactors | None:
         """What `solve_with` can reuse for each of the first `count` shifts, or None if nothing."""
         return None
 
-    def solve_with(self, factors: Any, shift: Array, block: Array) -> Array:
+    def solve_with(self, factors: DenseFactors | None, shift: Array, block: Array) -> Array:
         """`solve` for a shift that may come again. `factors` is its slice of what `factor` gave, or None."""
         return self.solve(shift, block)
 
-    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: Any = None) -> Array:
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         """Π (H - conj σ) / (H - σ) over the first `count` shifts σ, times the block.
 
         With a `count`, one program serves every degree. With None, it takes all and is differentiable.
         """
 
-        def turn(block: Array, pole: tuple[Any, Array]) -> Array:
+        def apply_factor(block: Array, pole: tuple[DenseFactors | None, Array]) -> Array:
             factor, shift = pole
             return block + (shift - shift.conj()) * self.solve_with(factor, shift, block)
 
-        return fold(turn, block, (factors, shifts), count)
+        return fold(apply_factor, block, (factors, shifts), count)
 
     def inner(self, x: Array, y: Array) -> Array:
         """For each column, the inner product in which H is Hermitian."""
-        return (x.conj() * (y if self.metric is None else self.metric.product(y))).sum(axis=0)
+        return (x.conj() * (y if self.mass is None else self.mass.product(y))).sum(axis=0)
 
     def energy(self, block: Array) -> Array:
-        """For each column, its mean energy times its norm²."""
+        """v† H v for each column v."""
         return self.inner(block, self.product(block)).real
 
     @property
-    def metric(self) -> "Kind | None":
+    def mass(self) -> "Kind | None":
         """The mass matrix, if there is one."""
         return None
 
@@ -88,16 +99,16 @@ class Kind:
         return isinstance(self.without_mass, Matrix) and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(self))
 
     def norms(self, block: Array) -> Array:
-        return column_norms(block, self.metric)
+        return column_norms(block, self.mass)
 
-    def host_matrices(self) -> tuple[Any, Any] | None:
-        """A concrete H and its mass, or None for that, as NumPy or SciPy matrices, if their entries are known."""
+    def host_matrices(self) -> tuple[HostMatrix, HostMatrix | None] | None:
+        """A concrete H and its mass as NumPy or SciPy matrices, or None if their entries are not stored."""
         return None
 
-    def dense(self) -> Any:
+    def dense(self) -> AnyArray:
         raise NotImplementedError
 
-    def discs(self) -> tuple[float, float] | None:
+    def gershgorin_bounds(self) -> tuple[float, float] | None:
         """Gershgorin's bounds on the spectrum of a concrete H, if its entries are known."""
         return None
 
@@ -113,8 +124,8 @@ class Kind:
         """The same H, laid out for many products."""
         return self
 
-    def for_solves(self, on_host: bool) -> "Kind":
-        """The same H, laid out for many solves, which may call SciPy back if `on_host`."""
+    def for_solves(self, may_call_back: bool) -> "Kind":
+        """The same H, laid out for many solves, which may call SciPy back if `may_call_back`."""
         return self
 
     @property
@@ -125,45 +136,45 @@ class Kind:
 class Matrix(Kind):
     """A kind whose entries are stored."""
 
-    def on_host(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         """A concrete H as a NumPy or SciPy matrix, which must not be written to."""
         raise NotImplementedError
 
-    def with_entries(self, matrix: Any) -> Self:
-        """The same kind, for another matrix like that of `on_host`."""
+    def with_entries(self, matrix: HostMatrix) -> Self:
+        """The same kind, for another matrix like that of `host_matrix`."""
         raise NotImplementedError
 
-    def host_matrices(self) -> tuple[Any, None]:
-        return self.on_host(), None
+    def host_matrices(self) -> tuple[HostMatrix, None]:
+        return self.host_matrix(), None
 
     def is_hermitian(self) -> bool:
-        """Whether a concrete H is so exactly."""
-        matrix = self.on_host()
+        """Whether a concrete H equals its conjugate transpose exactly."""
+        matrix = self.host_matrix()
         return not (matrix != matrix.conj().T).sum()
 
-    def discs(self) -> tuple[float, float]:
-        return discs_of(self.on_host())
+    def gershgorin_bounds(self) -> tuple[float, float]:
+        return gershgorin_bounds(self.host_matrix())
 
 
-def discs_of(matrix: Any) -> tuple[float, float]:
+def gershgorin_bounds(matrix: HostMatrix) -> tuple[float, float]:
     diagonal = matrix.diagonal()
     radius = np.ravel(abs(matrix).sum(axis=1, dtype=float)) - abs(diagonal)
     return float((diagonal.real - radius).min()), float((diagonal.real + radius).max())
 
 
 def typed_alike(method: Method) -> Method:
-    """For a method that calls `custom_linear_solve`. Inside `shard_map`, all that this reads must vary alike."""
+    """For a method that calls `custom_linear_solve`, whose inputs must all vary over the same axes of a mesh."""
     return cast(Method, wraps(method)(lambda *arguments: method(*varying_like(arguments))))
 
 
-def fold(function: Any, start: Any, items: Any, count: Array | None) -> Any:
+def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array | None) -> T:
     """`function(value, item)` over the first `count` items in turn, or with None, differentiably over all."""
     if count is None:
         return lax.scan(lambda value, item: (function(value, item), None), start, items)[0]
     return lax.fori_loop(0, count, lambda i, value: function(value, jax.tree.map(lambda x: x[i], items)), start)
 
 
-def like(value: Any, block: Any) -> Array:
+def in_dtype_of(value: ArrayLike, block: AnyArray) -> Array:
     """A real or complex value in the dtype of the block."""
     return jnp.asarray(value).astype(block.dtype)
 
@@ -181,5 +192,5 @@ def unit_scale(block: Array) -> Array:
 def column_norms(block: Array, mass: Kind | None) -> Array:
     """The norm of each column, whatever its size."""
     scale = unit_scale(block)
-    unit = block * like(scale, block)
+    unit = block * in_dtype_of(scale, block)
     return jnp.sqrt((unit.conj() * (unit if mass is None else mass.product(unit))).sum(axis=0).real) / scale[0]

@@ -1,7 +1,7 @@
 """An H that is known only by what it does to a vector."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import Array
 from ..linear.iterative import by_columns, iterative_solve, nan_unless_solved
 from ..runtime import costs
 from ..runtime.closures import Closure
-from ..runtime.tracing import static
-from .kind import Kind, SolveCost, like, typed_alike
+from ..runtime.tracing import Scalar, static
+from .kind import Kind, SolveCost, in_dtype_of, typed_alike
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +22,7 @@ class MatrixFree(Kind):
 
     matvec: Closure | None
     solver: Closure | None
-    centre: Any
+    centre: Scalar
     rows: int = static()
 
     @property
@@ -35,14 +35,14 @@ class MatrixFree(Kind):
 
     def product(self, block: Array) -> Array:
         assert self.matvec is not None
-        return by_columns(self.matvec, block) - like(self.centre, block) * block
+        return by_columns(self.matvec, block) - in_dtype_of(self.centre, block) * block
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         return replace(self, centre=self.centre + centre)
 
     @typed_alike
     def solve(self, shift: Array, block: Array) -> Array:
-        total = like(self.centre, block) + shift
+        total = in_dtype_of(self.centre, block) + shift
 
         def shifted(x: Array) -> Array:
             assert self.matvec is not None

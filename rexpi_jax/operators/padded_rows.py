@@ -1,7 +1,7 @@
 """The layout of a sparse H for products: a gather over rows of one length, several times faster than a scatter."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,18 @@ import numpy as np
 from jax import Array
 
 from ..runtime import costs
-from ..runtime.tracing import namespace
-from .kind import Kind, like
+from ..runtime.tracing import AnyArray, Scalar, namespace
+from .kind import Kind, in_dtype_of
 
 _MOST_UNROLLED = 16
+
+
+class Coordinates(NamedTuple):
+    """Entries of a sparse matrix."""
+
+    rows: AnyArray
+    columns: AnyArray
+    values: AnyArray
 
 
 class Width(NamedTuple):
@@ -28,12 +36,12 @@ def best_width(lengths: np.ndarray) -> Width:
     return Width(int(totals.argmin()), float(totals.min()))
 
 
-def scattered_product(start: Array, rows: Any, columns: Any, values: Any, block: Array) -> Array:
+def scattered_product(start: Array, rows: AnyArray, columns: AnyArray, values: AnyArray, block: Array) -> Array:
     """`start`, plus the product with entries that are given by their coordinates."""
-    return start.at[rows].add(like(values, block)[:, None] * _gather(block, columns), mode="promise_in_bounds")
+    return start.at[rows].add(in_dtype_of(values, block)[:, None] * _gather(block, columns), mode="promise_in_bounds")
 
 
-def _gather(block: Array, rows: Any) -> Array:
+def _gather(block: Array, rows: AnyArray) -> Array:
     return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -42,38 +50,35 @@ def _gather(block: Array, rows: Any) -> Array:
 class PaddedRows(Kind):
     """Columns and values of shape (size, width). What longer rows hold beyond that is in `overflow`."""
 
-    diagonal: Any
-    columns: Any
-    values: Any
-    overflow: tuple[Any, Any, Any]
+    diagonal: AnyArray
+    columns: AnyArray
+    values: AnyArray
+    overflow: Coordinates
 
     @classmethod
-    def of(cls, diagonal: Any, rows: np.ndarray, columns: np.ndarray, values: Any) -> Self:
+    def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray) -> Self:
         size, order = len(diagonal), np.argsort(rows, kind="stable")
         lengths = np.bincount(rows, minlength=size)
         width, starts = best_width(lengths).entries, np.cumsum(lengths) - lengths
-        # Padding reads one more entry, whose value is 0.
-        places = np.r_[order, rows.size][
-            np.where(np.arange(width) < lengths[:, None], starts[:, None] + np.arange(width), rows.size)
-        ]
-        rest = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
-        padded_values = namespace(values).pad(values, (0, 1))
-        return cls(
-            diagonal, np.pad(columns, (0, 1))[places], padded_values[places], (rows[rest], columns[rest], values[rest])
-        )
+        # A short row is filled up with one extra entry, whose value is 0.
+        extra, in_row = rows.size, np.arange(width)
+        places = np.r_[order, extra][np.where(in_row < lengths[:, None], starts[:, None] + in_row, extra)]
+        beyond = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
+        overflow = Coordinates(rows[beyond], columns[beyond], values[beyond])
+        return cls(diagonal, np.pad(columns, (0, 1))[places], namespace(values).pad(values, (0, 1))[places], overflow)
 
     @property
     def size(self) -> int:
         return len(self.diagonal)
 
     def product(self, block: Array) -> Array:
-        result, values = like(self.diagonal, block)[:, None] * block, like(self.values, block)[..., None]
+        result, values = in_dtype_of(self.diagonal, block)[:, None] * block, in_dtype_of(self.values, block)[..., None]
         width = self.columns.shape[1]
         if width <= _MOST_UNROLLED:
             result = sum((values[:, j] * _gather(block, self.columns[:, j]) for j in range(width)), result)
         else:
             result += (values * _gather(block, self.columns)).sum(axis=1)
-        return scattered_product(result, *self.overflow, block) if self.overflow[0].size else result
+        return scattered_product(result, *self.overflow, block) if self.overflow.rows.size else result
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))

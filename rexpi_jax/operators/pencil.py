@@ -1,7 +1,7 @@
 """i M v′ = H v, for a mass matrix M: the matrix M⁻¹H, which is Hermitian in M's inner product."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..linear.dense import cholesky, solve_triangular
+from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
-from ..runtime.tracing import namespace, static
-from .kind import Kind, SolveCost
+from ..runtime.tracing import AnyArray, Scalar, namespace, static
+from .kind import DenseFactors, Kind, Matrix, SolveCost
 from .sparse import HostSolved
 from .sums import cheapest_layout, laid_out, weighted_sum
 
@@ -26,9 +27,9 @@ class Pencil(Kind):
     """M⁻¹H - centre."""
 
     H: Kind
-    mass: Kind
-    centre: Any
-    on_host: bool = static(False)  # products may call SciPy back to solve with the mass
+    M: Kind
+    centre: Scalar
+    may_call_back: bool = static(False)  # products may call SciPy back to solve with the mass
 
     @property
     def size(self) -> int:
@@ -39,12 +40,12 @@ class Pencil(Kind):
         return self.H.has_product
 
     def product(self, block: Array) -> Array:
-        solved = self.mass.solve_with(None, jnp.zeros((), block.dtype), self.H.product(block))
+        solved = self.M.solve_with(None, jnp.zeros((), block.dtype), self.H.product(block))
         return solved - self.centre.astype(block.dtype) * block
 
     @property
-    def metric(self) -> Kind:
-        return self.mass
+    def mass(self) -> Kind:
+        return self.M
 
     @property
     def without_mass(self) -> Kind:
@@ -53,22 +54,22 @@ class Pencil(Kind):
     def energy(self, block: Array) -> Array:
         return self.H.energy(block) - self.centre * self.inner(block, block).real
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         return replace(self, centre=self.centre + centre)
 
-    def _shifted(self, shift: Array) -> Kind:
-        return weighted_sum(
-            [self.H, self.mass], jnp.stack([jnp.ones_like(shift), -shift - self.centre.astype(shift.dtype)])
-        )
+    def _combined(self, shift: Array) -> Kind:
+        """H - (centre + shift) M."""
+        total = shift + self.centre.astype(shift.dtype)
+        return weighted_sum([self.H, self.M], jnp.stack([jnp.ones_like(total), -total]))
 
     def solve(self, shift: Array, block: Array) -> Array:
-        return self._shifted(shift).solve(jnp.zeros_like(shift), self.mass.product(block))
+        return self._combined(shift).solve(jnp.zeros_like(shift), self.M.product(block))
 
-    def solve_with(self, factors: None, shift: Array, block: Array) -> Array:
-        return self._shifted(shift).solve_with(None, jnp.zeros_like(shift), self.mass.product(block))
+    def solve_with(self, factors: DenseFactors | None, shift: Array, block: Array) -> Array:
+        return self._combined(shift).solve_with(None, jnp.zeros_like(shift), self.M.product(block))
 
     def product_cost(self, columns: int) -> float:
-        mass = self.mass.for_solves(self.on_host)
+        mass = self.M.for_solves(self.may_call_back)
         cost = mass.solve_cost(columns)
         if cost is None:
             return self.H.product_cost(columns) + _MASS_PRODUCTS * mass.product_cost(columns)
@@ -79,7 +80,7 @@ class Pencil(Kind):
         )
 
     def solve_cost(self, columns: int) -> SolveCost | None:
-        shifted = weighted_sum([self.H, self.mass], np.ones(2, self.centre.dtype))
+        shifted = weighted_sum([self.H, self.M], np.ones(2, self.centre.dtype))
         cost = shifted.solve_cost(columns)
         if isinstance(shifted, HostSolved):
             assert cost is not None
@@ -87,29 +88,30 @@ class Pencil(Kind):
         return cost and SolveCost(0, cost.once)
 
     def for_products(self) -> Self:
-        return replace(self, H=self.H.for_products(), mass=self.mass.for_solves(self.on_host))
+        return replace(self, H=self.H.for_products(), M=self.M.for_solves(self.may_call_back))
 
-    def for_solves(self, on_host: bool) -> Self:
-        pair = [self.H, self.mass]
-        H, mass = laid_out(pair, cheapest_layout(pair, PENCIL_PRODUCTS, on_host))
-        return replace(self, H=H, mass=mass)
+    def for_solves(self, may_call_back: bool) -> Self:
+        pair = [self.H, self.M]
+        H, mass = laid_out(pair, cheapest_layout(pair, PENCIL_PRODUCTS, may_call_back))
+        return replace(self, H=H, M=mass)
 
-    def host_matrices(self) -> tuple[Any, Any] | None:
-        pair = self.H.host_matrices(), self.mass.host_matrices()
-        return None if pair[0] is None or pair[1] is None else (pair[0][0], pair[1][0])
+    def host_matrices(self) -> tuple[HostMatrix, HostMatrix] | None:
+        if isinstance(self.H, Matrix) and isinstance(self.M, Matrix):
+            return self.H.host_matrix(), self.M.host_matrix()
+        return None
 
-    def standard_form(self) -> tuple[Any, Any]:
+    def standard_form(self) -> tuple[AnyArray, AnyArray]:
         """L⁻¹ H L⁻† and L†, for M = L L†."""
-        H, mass = self.H.dense(), self.mass.dense()
+        H, mass = self.H.dense(), self.M.dense()
         dtype = np.result_type(H.dtype, mass.dtype)
         lower = (np.linalg.cholesky if namespace(mass) is np else cholesky)(mass.astype(dtype))
         half = solve_triangular(lower, H.astype(dtype), lower=True)
         return solve_triangular(lower, half.conj().T, lower=True).conj().T, lower.conj().T
 
 
-def with_mass(H: Kind, mass: Kind | None, dtype: np.dtype, on_host: bool = False) -> Kind:
+def with_mass(H: Kind, mass: Kind | None, dtype: np.dtype, may_call_back: bool = False) -> Kind:
     if mass is None:
         return H
     if mass.size != H.size:
         raise ValueError(f"mass is {mass.size} by {mass.size}, but H is {H.size} by {H.size}.")
-    return Pencil(H, mass, np.zeros((), dtype), on_host)
+    return Pencil(H, mass, np.zeros((), dtype), may_call_back)

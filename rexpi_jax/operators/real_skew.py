@@ -5,19 +5,19 @@ v + 2 Re(ρ (H - σ)⁻¹ v), with ρ = 2i Im σ · σ / Re σ.
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..runtime.tracing import namespace, with_derivatives_of
-from .kind import Kind, Matrix, fold, like
+from ..runtime.tracing import AnyArray, Scalar, namespace, with_derivatives_of
+from .kind import DenseFactors, Kind, Matrix, fold, in_dtype_of
 
 
-def is_real_skew(H: Kind, v: Any) -> Any:
+def is_real_skew(H: Kind, v: AnyArray) -> Scalar | bool:
     """Whether iH, the mass and v are real. It is traced if they are."""
-    xp, energy, mass = namespace(H, v), H.without_mass, H.metric
+    xp, energy, mass = namespace(H, v), H.without_mass, H.mass
     if not isinstance(energy, Matrix) or not isinstance(mass, Matrix | None):
         return False
     entries = [leaf.real for leaf in jax.tree.leaves(energy) if leaf.dtype.kind in "fc"]
@@ -28,18 +28,19 @@ def is_real_skew(H: Kind, v: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class RealSkew(Kind):
-    """An H that is expected to be so, for poles that ascend by imaginary part, and a window about 0."""
+    """An H for which iH is expected to be real. The window must be centred on 0, and the poles sorted by their
+    imaginary parts."""
 
     H: Kind
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         return self  # the centre is 0
 
     @property
-    def metric(self) -> Kind | None:
-        return self.H.metric
+    def mass(self) -> Kind | None:
+        return self.H.mass
 
-    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: None = None) -> Array:
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         def plain(H: Kind, shifts: Array, block: Array) -> Array:
             return H.cayley(shifts, count, block)
 
@@ -55,10 +56,12 @@ class RealSkew(Kind):
 def _paired(H: Kind, shifts: Array, count: Array | None, block: Array) -> Array:
     degree = jnp.int32(shifts.size) if count is None else count
 
-    def turn(block: Array, place: Array) -> Array:
+    def apply_pair(block: Array, place: Array) -> Array:
         shift = shifts[degree // 2 + place]
         alone = shift.real == 0  # the real pole of an odd degree
-        weight = (shift - shift.conj()) * jnp.where(alone, 0.5, shift / like(jnp.where(alone, 1, shift.real), shift))
-        return block + like(2 * (weight * H.solve_with(None, shift, block)).real, block)
+        weight = (shift - shift.conj()) * jnp.where(
+            alone, 0.5, shift / in_dtype_of(jnp.where(alone, 1, shift.real), shift)
+        )
+        return block + in_dtype_of(2 * (weight * H.solve_with(None, shift, block)).real, block)
 
-    return fold(turn, block, jnp.arange(shifts.size, dtype=jnp.int32), (degree + 1) // 2)
+    return fold(apply_pair, block, jnp.arange(shifts.size, dtype=jnp.int32), (degree + 1) // 2)

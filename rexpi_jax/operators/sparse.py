@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,16 @@ from jax import Array, lax
 
 from ..linear import sparse_lu
 from ..linear.iterative import by_columns, iterative_solve
+from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import AnyArray, is_traced, namespace, static, with_derivatives_of
-from .kind import Kind, Matrix, SolveCost, like, typed_alike
-from .padded_rows import PaddedRows, best_width, scattered_product
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static, with_derivatives_of
+from .kind import DenseFactors, Kind, Matrix, SolveCost, in_dtype_of, typed_alike
+from .padded_rows import Coordinates, PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _GUESSED_WIDTH = 4
 
@@ -27,14 +31,14 @@ _GUESSED_WIDTH = 4
 class Sparse(Matrix):
     """A diagonal, and the other entries by their coordinates. Entries with the same coordinates add up."""
 
-    diagonal: Any
-    rows: Any
-    columns: Any
-    values: Any
+    diagonal: AnyArray
+    rows: AnyArray
+    columns: AnyArray
+    values: AnyArray
     wants_direct: bool = static(False)
 
     @classmethod
-    def of(cls, size: int, rows: Any, columns: Any, values: Any) -> Self:
+    def of(cls, size: int, rows: AnyArray, columns: AnyArray, values: AnyArray) -> Self:
         """From entries that may lie on the diagonal, or out of range, as JAX's padding does."""
         xp = namespace(rows, columns)
         stored = (rows < size) & (columns < size)
@@ -49,51 +53,53 @@ class Sparse(Matrix):
         return len(self.diagonal)
 
     def product(self, block: Array) -> Array:
-        start = like(self.diagonal, block)[:, None] * block
+        start = in_dtype_of(self.diagonal, block)[:, None] * block
         return scattered_product(start, self.rows, self.columns, self.values, block)
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
 
     @typed_alike
     def solve(self, shift: Array, block: Array) -> Array:
-        shifted = replace(self, diagonal=like(self.diagonal, block) - shift)
+        shifted = replace(self, diagonal=in_dtype_of(self.diagonal, block) - shift)
         return by_columns(lambda b: iterative_solve(lambda x: shifted.product(x[:, None])[:, 0], b), block)
 
-    def dense(self) -> Any:
+    def dense(self) -> AnyArray:
         if namespace(self) is np:
-            return self.on_host().toarray()
+            return self._compressed.toarray()
         dtype = np.result_type(self.diagonal.dtype, self.values.dtype)
         return jnp.diag(self.diagonal.astype(dtype)).at[self.rows, self.columns].add(self.values.astype(dtype))
 
-    def on_host(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         return self._compressed
 
     @cached_property
-    def _compressed(self) -> Any:
+    def _compressed(self) -> "sparray":
         from scipy import sparse
 
         diagonal, rows, columns, values = map(np.asarray, (self.diagonal, self.rows, self.columns, self.values))
         index = np.arange(self.size, dtype=np.int32)
         return sparse.csr_array((np.r_[diagonal, values], (np.r_[index, rows], np.r_[index, columns])))
 
-    def with_entries(self, matrix: Any) -> Self:
-        entries = matrix.tocoo()
+    def with_entries(self, matrix: HostMatrix) -> Self:
+        from scipy import sparse
+
+        entries = sparse.coo_array(matrix)
         return replace(self.of(self.size, entries.row, entries.col, entries.data), wants_direct=self.wants_direct)
 
-    def discs(self) -> tuple[float, float]:
+    def gershgorin_bounds(self) -> tuple[float, float]:
         radius = np.bincount(self.rows, np.abs(self.values), self.size)
         return float((self.diagonal.real - radius).min()), float((self.diagonal.real + radius).max())
 
     @cached_property
-    def _needed(self) -> tuple[Any, Any, Any]:
+    def _nonzero(self) -> Coordinates:
         """The entries, less those that are known to be 0."""
         if namespace(self) is not np or (needed := self.values != 0).all():
-            return self.rows, self.columns, self.values
-        return self.rows[needed], self.columns[needed], self.values[needed]
+            return Coordinates(self.rows, self.columns, self.values)
+        return Coordinates(self.rows[needed], self.columns[needed], self.values[needed])
 
     def product_cost(self, columns: int) -> float:
-        rows = self._needed[0]
+        rows = self._nonzero.rows
         gathered = (
             costs.SCATTERED_PER_GATHERED_ENTRY * rows.size
             if is_traced(rows)
@@ -107,25 +113,27 @@ class Sparse(Matrix):
 
     @cached_property
     def _padded(self) -> PaddedRows:
-        return PaddedRows.of(self.diagonal, *self._needed)
+        return PaddedRows.of(
+            self.diagonal, np.asarray(self._nonzero.rows), np.asarray(self._nonzero.columns), self._nonzero.values
+        )
 
-    def for_solves(self, on_host: bool) -> Kind:
-        if not is_traced(self) and (abs(self._needed[0] - self._needed[1]) <= 1).all():
-            return Sparse(self.diagonal, *self._needed).three_diagonals()
+    def for_solves(self, may_call_back: bool) -> Kind:
+        if not is_traced(self) and _is_tridiagonal(self._nonzero.rows, self._nonzero.columns):
+            return Sparse(self.diagonal, *self._nonzero).three_diagonals()
         if self.wants_direct and self.stores_three_diagonals():
             return self.three_diagonals()
-        if on_host or self.wants_direct:
-            return HostSolved(self.diagonal, *self._needed)
+        if may_call_back or self.wants_direct:
+            return HostSolved(self.diagonal, *self._nonzero)
         return self
 
     def stores_three_diagonals(self) -> bool:
         """Whether the pattern, zeros included, is known to be tridiagonal."""
-        return not is_traced(self.rows, self.columns) and bool((abs(self.rows - self.columns) <= 1).all())
+        return not is_traced(self.rows, self.columns) and _is_tridiagonal(self.rows, self.columns)
 
     def three_diagonals(self) -> ThreeDiagonals:
         """The tridiagonal H, or NaN if an entry is stored elsewhere."""
         xp, offsets = namespace(self), self.columns - self.rows
-        values = xp.where(abs(offsets) <= 1, self.values, np.nan)
+        values = xp.where(xp.abs(offsets) <= 1, self.values, np.nan)
         lower, upper = (_added(self.size, self.rows, xp.where(side, values, 0)) for side in (offsets < 0, offsets > 0))
         return ThreeDiagonals(lower, self.diagonal, upper)
 
@@ -154,10 +162,10 @@ class HostSolved(Sparse):
         return self._solve(shift, block, keep=False)
 
     @typed_alike
-    def solve_with(self, factors: None, shift: Array, block: Array) -> Array:
+    def solve_with(self, factors: DenseFactors | None, shift: Array, block: Array) -> Array:
         return self._solve(shift, block, keep=True)
 
-    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: None = None) -> Array:
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         if count is not None:
             return self._callback(sparse_lu.cayley, block, shifts, count)
         # A callback costs as much as a solve with thousands of rows, so only derivatives go solve by solve.
@@ -169,7 +177,7 @@ class HostSolved(Sparse):
     def solve_cost(self, columns: int) -> SolveCost:
         return direct_solve_cost(self.size, self.rows, self.columns, columns)
 
-    def for_solves(self, on_host: bool) -> Self:
+    def for_solves(self, may_call_back: bool) -> Self:
         return self
 
 
@@ -188,7 +196,11 @@ def direct_solve_cost(size: int, rows: AnyArray, columns: AnyArray, right_sides:
     return SolveCost(factor, costs.SUPERLU_SOLVE.of(fill * right_sides), 20 * fill)
 
 
-def _added(size: int, places: Any, values: Any) -> Any:
+def _is_tridiagonal(rows: AnyArray, columns: AnyArray) -> bool:
+    return bool((np.abs(rows - columns) <= 1).all())
+
+
+def _added(size: int, places: AnyArray, values: AnyArray) -> AnyArray:
     """The sum of the values at each place."""
     if namespace(places, values) is jnp:
         return jnp.zeros(size, values.dtype).at[places].add(values)

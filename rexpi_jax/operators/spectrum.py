@@ -1,7 +1,5 @@
 """What a few products tell about the spectrum of a concrete H, and about a state's place in it."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
@@ -17,7 +15,7 @@ _MARGIN = 0.03
 
 
 class NotHermitian(ValueError):
-    """A product showed it. `rates` are the imaginary parts of x†Hx that were seen."""
+    """Products showed that H is not Hermitian. `rates` are the imaginary parts of x†Hx for some unit vectors x."""
 
     def __init__(self, rates: np.ndarray) -> None:
         worst = rates[np.abs(rates).argmax()]
@@ -36,27 +34,24 @@ def _coefficients(H: Kind, start: AnyArray, steps: int) -> tuple[np.ndarray, np.
     return alpha, beta.real
 
 
-def mean_and_spread(H: Kind, column: Any) -> tuple[float, float]:
+def mean_and_spread(H: Kind, column: AnyArray) -> tuple[float, float]:
     """The mean and the standard deviation of a state's energy."""
     alpha, beta = _coefficients(H, column, 1)
     return float(alpha[0].real), float(beta[0])
 
 
-def _random_column(size: int, dtype: np.dtype, layout: Any | None) -> Any:
-    def part(index: Any) -> np.ndarray:
-        first, end, _ = index[0].indices(size)
-        return (
-            np.random.default_rng(first)
-            .standard_normal((end - first, 2), dtype)
-            .view(np.result_type(dtype, np.complex64))
-        )
+def _random_column(size: int, dtype: np.dtype, layout: jax.sharding.Sharding | None) -> AnyArray:
+    def part(index: tuple[slice, ...] | None) -> np.ndarray:
+        first, end, _ = (index[0] if index else slice(None)).indices(size)
+        pairs = np.random.default_rng(first).standard_normal((end - first, 2), dtype)
+        return pairs.view(np.result_type(dtype, np.complex64))
 
     if isinstance(layout, NamedSharding):
         layout = layout.update(spec=PartitionSpec(*tuple(layout.spec)[:1]))
-    return part((slice(None),)) if layout is None else jax.make_array_from_callback((size, 1), layout, part)
+    return part(None) if layout is None else jax.make_array_from_callback((size, 1), layout, part)
 
 
-def spectrum_bounds(H: Kind, dtype: np.dtype, layout: Any | None = None) -> tuple[float, float]:
+def spectrum_bounds(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | None = None) -> tuple[float, float]:
     """An interval that very likely holds the spectrum. It is no proof. `layout` is the sharding of the states."""
     start = _random_column(H.size, dtype, layout if H.host_matrices() is None else None)
     # A real start suits a Hermitian matrix, but would hide what a real function lacks of being Hermitian.

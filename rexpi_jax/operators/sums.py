@@ -5,7 +5,7 @@ The terms are first brought into one layout, which decides how their sum is solv
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import jax
 import numpy as np
@@ -13,9 +13,9 @@ from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve
 from ..runtime import costs
-from ..runtime.tracing import namespace
+from ..runtime.tracing import AnyArray, Scalar, namespace
 from .dense import Dense, dense_solve_cost
-from .kind import Kind, Matrix, like, typed_alike
+from .kind import Kind, Matrix, in_dtype_of, typed_alike
 from .sparse import HostSolved, Sparse, direct_solve_cost
 from .tridiagonal import ThreeDiagonals
 
@@ -28,19 +28,19 @@ class SumOfProducts(Kind):
     """Σ weight · term - centre, solved iteratively."""
 
     terms: tuple[Kind, ...]
-    weights: Any
-    centre: Any
+    weights: AnyArray
+    centre: Scalar
 
     @property
     def size(self) -> int:
         return self.terms[0].size
 
     def product(self, block: Array) -> Array:
-        weights = like(self.weights, block)
+        weights = in_dtype_of(self.weights, block)
         images = (weights[k] * term.product(block) for k, term in enumerate(self.terms))
-        return sum(images, -like(self.centre, block) * block)
+        return sum(images, -in_dtype_of(self.centre, block) * block)
 
-    def minus(self, centre: Any) -> Self:
+    def shifted(self, centre: Scalar) -> Self:
         return replace(self, centre=self.centre + centre.astype(self.centre.dtype))
 
     @typed_alike
@@ -48,7 +48,7 @@ class SumOfProducts(Kind):
         def shifted(x: Array) -> Array:
             return self.product(x[:, None])[:, 0] - shift * x
 
-        return by_columns(lambda b: iterative_solve(shifted, b, shift + like(self.centre, b)), block)
+        return by_columns(lambda b: iterative_solve(shifted, b, shift + in_dtype_of(self.centre, b)), block)
 
 
 def as_sparse(H: Kind) -> Sparse:
@@ -64,14 +64,14 @@ def as_sparse(H: Kind) -> Sparse:
     return Sparse(H.diagonal, np.r_[index + 1, index], np.r_[index, index + 1], values)
 
 
-def thinned(H: Kind) -> Kind:
+def sparsified(H: Kind) -> Kind:
     """A concrete H, made sparse if nearly all of it is 0. Derivatives in those entries would be lost."""
-    is_thin = isinstance(H, Dense) and H.size >= 128 and np.count_nonzero(H.matrix) <= H.size**2 / 16
-    return as_sparse(H) if is_thin else H
+    nearly_empty = isinstance(H, Dense) and H.size >= 128 and np.count_nonzero(H.matrix) <= H.size**2 / 16
+    return as_sparse(H) if nearly_empty else H
 
 
-def _is_opaque(H: Kind) -> bool:
-    """Whether derivatives in any entry may be wanted, zero or not."""
+def _must_stay_dense(H: Kind) -> bool:
+    """A dense matrix of JAX may be differentiated in any entry, even in those that are 0."""
     return isinstance(H, Dense) and namespace(H) is not np
 
 
@@ -80,12 +80,12 @@ def require_products(terms: Sequence[Kind]) -> None:
         raise TypeError("An Operator needs a matvec to be combined with another matrix or time.")
 
 
-def cheapest_layout(terms: Sequence[Kind], products: float, on_host: bool, keep_dense: bool = False) -> Layout:
+def cheapest_layout(terms: Sequence[Kind], products: float, may_call_back: bool, keep_dense: bool = False) -> Layout:
     """For solves with sums of these terms, where an iterative one would take that many `products`."""
     require_products(terms)
     if not all(isinstance(term, Matrix) for term in terms):
         return "products"
-    if any(_is_opaque(term) or (keep_dense and isinstance(term, Dense)) for term in terms):
+    if any(_must_stay_dense(term) or (keep_dense and isinstance(term, Dense)) for term in terms):
         return "dense"
     parts = [as_sparse(term) for term in terms]
     if all(part.stores_three_diagonals() for part in parts):
@@ -98,7 +98,7 @@ def cheapest_layout(terms: Sequence[Kind], products: float, on_host: bool, keep_
         "dense": dense_solve_cost(size, 1).once,
         "products": costs.ITERATIVE_SOLVE_SET_UP + products * product,
     }
-    if on_host:
+    if may_call_back:
         xp = namespace([part.rows for part in parts])
         rows, columns = xp.concatenate([part.rows for part in parts]), xp.concatenate([part.columns for part in parts])
         seconds["direct"] = costs.HOST_CALL + direct_solve_cost(size, rows, columns, 1).once
@@ -108,23 +108,23 @@ def cheapest_layout(terms: Sequence[Kind], products: float, on_host: bool, keep_
 def laid_out(terms: Sequence[Kind], layout: Layout) -> list[Kind]:
     """The terms in this layout, or in the nearest one that can hold them."""
     if layout == "products" or not all(isinstance(term, Matrix) for term in terms):
-        return [(thinned(term) if namespace(term) is np else term).for_products() for term in terms]
-    if layout == "dense" or any(map(_is_opaque, terms)):
+        return [(sparsified(term) if namespace(term) is np else term).for_products() for term in terms]
+    if layout == "dense" or any(map(_must_stay_dense, terms)):
         return [Dense(term.dense()) for term in terms]
     if layout == "tridiagonal":
         return [term if isinstance(term, ThreeDiagonals) else as_sparse(term).three_diagonals() for term in terms]
     return [HostSolved(part.diagonal, part.rows, part.columns, part.values) for part in map(as_sparse, terms)]
 
 
-def weighted_sum(terms: Sequence[Kind], weights: Any) -> Kind:
+def weighted_sum(terms: Sequence[Kind], weights: AnyArray) -> Kind:
     """Of terms that have one layout."""
     xp = namespace(terms, weights)
 
-    def scaled(parts: Sequence[Any]) -> list[Any]:
+    def scaled(parts: Sequence[AnyArray]) -> list[AnyArray]:
         dtype = np.result_type(weights.dtype, *(part.dtype for part in parts))
         return [weights[k].astype(dtype) * part.astype(dtype) for k, part in enumerate(parts)]
 
-    def added(*parts: Any) -> Any:
+    def added(*parts: AnyArray) -> AnyArray:
         first, *others = scaled(parts)
         return sum(others, first)
 

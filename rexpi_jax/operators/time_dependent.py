@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import static
-from .kind import Kind, like
+from .kind import Kind, in_dtype_of
 from .pencil import with_mass
 from .sparse import Sparse
 from .sums import Layout, laid_out, weighted_sum
@@ -36,13 +36,15 @@ class Generator:
 def _probed(H: Kind, left: Array, right: Array) -> Array:
     """left† H right, the size of its terms, ‖H right‖, right† H right, and a checksum of the pattern."""
     image = H.product(right)
-    size = like(jnp.linalg.norm(image), image)
+    size = in_dtype_of(jnp.linalg.norm(image), image)
     indices = [leaf.ravel() for leaf in jax.tree.leaves(H) if leaf.dtype.kind == "i"] if isinstance(H, Sparse) else []
     checksum = sum(
         ((k + 1) * index * jnp.arange(1, index.size + 1, dtype=index.dtype)).sum() % 65521
         for k, index in enumerate(indices)
     )
-    return jnp.stack([(left.conj() * image).sum(), size, size, (right.conj() * image).sum(), like(checksum, image)])
+    return jnp.stack(
+        [(left.conj() * image).sum(), size, size, (right.conj() * image).sum(), in_dtype_of(checksum, image)]
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -59,8 +61,10 @@ class Terms(Generator):
 
     def probe(self, times: Array, left: Array, right: Array) -> Array:
         each = jnp.stack([_probed(matrix, left, right) for matrix in self.matrices])
-        amplitudes = like(self._amplitudes_at(times), each)[..., None]
-        weights = jnp.where(np.array([[[True, False, False, True, False]]]), amplitudes, like(abs(amplitudes), each))
+        amplitudes = in_dtype_of(self._amplitudes_at(times), each)[..., None]
+        weights = jnp.where(
+            np.array([[[True, False, False, True, False]]]), amplitudes, in_dtype_of(abs(amplitudes), each)
+        )
         totals = (weights * each[None, 1:]).sum(axis=1) + each[:1].at[:, :2].set(0)
         return totals.at[:, 4].set(0)
 
@@ -75,7 +79,7 @@ class Terms(Generator):
         if self.amplitudes is None:
             return with_mass(self.matrices[0], self.mass, times.dtype)
         amplitudes = self._amplitudes_at(times)
-        means = jnp.pad((like(weights, amplitudes)[:, None] * amplitudes).sum(axis=0), (1, 0), constant_values=1)
+        means = jnp.pad((in_dtype_of(weights, amplitudes)[:, None] * amplitudes).sum(axis=0), (1, 0), constant_values=1)
         return with_mass(weighted_sum(self.matrices, means), self.mass, times.dtype)
 
 

@@ -10,6 +10,7 @@ from .. import checks
 from ..choosing.estimates import estimate_degree
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
 from ..runtime.meshes import running_now
+from ..runtime.tracing import AnyArray
 from ..solver.lanes import shared_capacity
 from ..solver.solve import solve_quietly
 
@@ -20,8 +21,8 @@ class Rational(NamedTuple):
     In several stages, the residues have the shape of `places`, with 0 where that repeats a pole.
     """
 
-    poles: Any
-    residues: Any | None
+    poles: AnyArray
+    residues: AnyArray | None
 
     @property
     def stages(self) -> int:

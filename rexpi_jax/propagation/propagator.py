@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
+from ..checks import Numbers
 from ..inputs.annotations import ConstantH, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
 from ..inputs.foreign import is_linear_operator, unwrapped
@@ -18,18 +19,27 @@ from ..inputs.functions import calling_back
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..linear import sparse_lu
-from ..operators.kind import Kind, fold, like
+from ..operators.kind import DenseFactors, Kind, fold, in_dtype_of
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import HostSolved
-from ..runtime.meshes import beside, is_vmapped_over_mesh, left_to_compiler, on_device, on_mesh, spec_of, varying_like
-from ..runtime.tracing import is_traced, is_tracing
+from ..runtime.meshes import (
+    Spec,
+    colocated,
+    is_vmapped_over_mesh,
+    left_to_compiler,
+    on_device,
+    on_mesh,
+    spec_of,
+    varying_like,
+)
+from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing
 from .design import Rational, design, places
 from .step import Product
 
 Real = np.floating | Array
 
-_ITERATIONS = 1000  # the products that an iterative solve is taken to need
+_ITERATIVE_PRODUCTS = 1000  # what an iterative solve is taken to need
 
 
 @jax.tree_util.register_dataclass
@@ -105,10 +115,10 @@ class Propagator:
             >>> print(f"{half(half(v))[0].real:.8f}")  # cos 1
             0.54030231
         """
-        if is_matrix_free(H) or is_matrix_free(mass):  # they are traced when the size of the state is known
+        if is_matrix_free(H) or is_matrix_free(mass):
             parts = [calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)]
-            return FactoredStep(self, tuple(parts), self._checked_time(t), None)
-        kind, t = beside(self._checked(H, None, t, mass), H, mass)
+            return FactoredStep(self, _Unread(*parts), self._checked_time(t), None)
+        kind, t = colocated(self._checked(H, None, t, mass), H, mass)
         kind = kind if is_tracing() else on_device(kind)
         return FactoredStep(self, kind, t, left_to_compiler(_factors, (), self, kind, t))
 
@@ -138,7 +148,9 @@ class Propagator:
         kind, t, v = self._prepared(H, v, t, mass)
         return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v)
 
-    def _prepared(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any, Any]:
+    def _prepared(
+        self, H: ConstantH, v: State, t: ArrayLike | None, mass: ConstantH | None
+    ) -> tuple[Kind, Scalar, AnyArray]:
         v = as_state(v, self._dtype, H, mass)
         kind, t = self._checked(H, v, t, mass)
         return kind, t, state_for((kind, t), v)
@@ -147,8 +159,8 @@ class Propagator:
     def _dtype(self) -> np.dtype:
         return np.finfo(self._rational.poles.dtype).dtype
 
-    def _checked_time(self, t: Any) -> Any:
-        t = self.max_time if t is None else checks.finite_on_host("t", t).astype(self._dtype)
+    def _checked_time(self, given: ArrayLike | None) -> Scalar:
+        t = self.max_time if given is None else checks.finite_on_host("t", given).astype(self._dtype)
         if np.ndim(t):
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not is_traced(t, self.max_time):
@@ -157,7 +169,9 @@ class Propagator:
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
         return t
 
-    def _checked(self, H: Any, v: Any, t: Any, mass: Any) -> tuple[Kind, Any]:
+    def _checked(
+        self, H: ConstantH, v: AnyArray | None, t: ArrayLike | None, mass: ConstantH | None
+    ) -> tuple[Kind, Scalar]:
         t = self._checked_time(t)
         backwards = not is_traced(t) and t < 0
         refusal = NO_LOSS_BACKWARDS if backwards else None
@@ -169,7 +183,7 @@ class Propagator:
         if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
             cost = direct.solve_cost(1)
             fits = cost.memory * self.degree <= sparse_lu.KEPT_BYTES
-            if fits and cost.factor <= _ITERATIONS * kind.product_cost(1):
+            if fits and cost.factor <= _ITERATIVE_PRODUCTS * kind.product_cost(1):
                 return direct, t
         return kind.for_solves(False), t
 
@@ -183,27 +197,34 @@ class Propagator:
         )
 
 
+class _Unread(NamedTuple):
+    """As the user gave them, since a function can be read only when the size of the state is known."""
+
+    matrix: ConstantH
+    mass: ConstantH | None
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class FactoredStep:
     """A step for one H and one t. Call it with a state."""
 
     _step: Propagator
-    _hamiltonian: Kind | tuple[Any, ...]
-    _time: Array
-    _factors: Any
+    _hamiltonian: Kind | _Unread
+    _time: Scalar
+    _factors: DenseFactors | None
 
     def __call__(self, v: State) -> Array:
         v = as_state(v, self._step._dtype)
         H = self._hamiltonian
-        if isinstance(H, tuple):
-            return self._step(H[0], v, self._time, mass=H[1])
+        if isinstance(H, _Unread):
+            return self._step(H.matrix, v, self._time, mass=H.mass)
         require_size("H", H.size, v)
-        v, (H, t, factors) = varying_like(v, H, self._time), beside((H, self._time, self._factors), v)
+        v, (H, t, factors) = varying_like(v, H, self._time), colocated((H, self._time, self._factors), v)
         return _run(_apply_step, spec_of(v), self._step, H, t, v, factors)
 
 
-def checked_window(spectrum: Any) -> tuple[float, float]:
+def checked_window(spectrum: Numbers) -> tuple[float, float]:
     window = checks.finite_on_host("spectrum", spectrum)
     if is_traced(window):
         raise TypeError("spectrum fixes the degree, so it cannot be traced. Choose a window that holds every case.")
@@ -260,7 +281,7 @@ def solve_failure() -> RuntimeError:
     )
 
 
-def with_solves(function: Callable[..., Array], spec: tuple[Any, ...], H: Kind, v: Any, *others: Any) -> Array:
+def with_solves(function: Callable[..., Array], spec: Spec, H: Kind, v: AnyArray, *others: object) -> Array:
     """`left_to_compiler`, for a function that solves with H."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
@@ -269,7 +290,13 @@ def with_solves(function: Callable[..., Array], spec: tuple[Any, ...], H: Kind, 
 
 
 def _run(
-    function: Callable[..., Array], spec: tuple[Any, ...], step: Propagator, H: Kind, t: Any, v: Any, *factors: Any
+    function: Callable[..., Array],
+    spec: Spec,
+    step: Propagator,
+    H: Kind,
+    t: Scalar,
+    v: AnyArray,
+    *factors: DenseFactors | None,
 ) -> Array:
     result = with_solves(
         lambda H, v, step, t, *factors: function(step, H, t, v, *factors), spec, H, v, step, t, *factors
@@ -289,19 +316,21 @@ def _time_slack(step: Propagator) -> float:
     return max(min(2**23 * eps, 0.02 / (2 * step.degree + 1) ** 2), 16 * eps)
 
 
-def _centre(step: Propagator) -> Any:
+def _centre(step: Propagator) -> Real:
     return (step.spectrum[0] + step.spectrum[1]) / 2
 
 
-def _in_stages(product: Product, rational: Rational, H: Kind, t: Array, block: Array, factors: Any) -> Array:
+def _in_stages(
+    product: Product, rational: Rational, H: Kind, t: Array, block: Array, factors: DenseFactors | None
+) -> Array:
     shifts, (rows, counts) = product.shifts(t), places(rational.poles.size, rational.stages)
     residues = rational.residues
     assert residues is not None
 
-    def summed(block: Array, factors: Any, shifts: Array, residues: Array, sign: Any) -> Array:
+    def summed(block: Array, factors: DenseFactors | None, shifts: Array, residues: AnyArray, sign: ArrayLike) -> Array:
         solved = jax.vmap(H.solve_with, (0, 0, None))(factors, shifts, block)
-        fractions = (residues[:, None, None] * solved).sum(axis=0) / like(product.solved_time(t), block)
-        return like(sign, block) * block + 1j * fractions
+        fractions = (residues[:, None, None] * solved).sum(axis=0) / in_dtype_of(product.solved_time(t), block)
+        return in_dtype_of(sign, block) * block + 1j * fractions
 
     def stage(block: Array, items: tuple[Array, Array, Array]) -> Array:
         row, residues, sign = items
@@ -312,25 +341,25 @@ def _in_stages(product: Product, rational: Rational, H: Kind, t: Array, block: A
     return fold(stage, block, (rows, residues, (-1) ** counts), None)
 
 
-def _apply(step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, factors: Any) -> Array:
-    H, block, product = H.minus(_centre(step)), v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
+def _apply(step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, factors: DenseFactors | None) -> Array:
+    H, block, product = H.shifted(_centre(step)), v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
     if rational.residues is None:
         moved = product.apply(H, t, block, factors)
     else:
         moved = product.shortened(t, block, _in_stages(product, rational, H, t, block, factors))
     in_time = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
-    phase = jnp.exp(-1j * like(t * _centre(step), block)) * checks.nan_unless(in_time, block.dtype)
+    phase = jnp.exp(-1j * in_dtype_of(t * _centre(step), block)) * checks.nan_unless(in_time, block.dtype)
     return (phase * moved).reshape(v.shape)
 
 
 @jax.jit
-def _apply_step(step: Propagator, H: Kind, t: Array, v: Array, factors: Any = None) -> Array:
+def _apply_step(step: Propagator, H: Kind, t: Array, v: Array, factors: DenseFactors | None = None) -> Array:
     return _apply(step, step._rational, H, t, v, factors)
 
 
 @jax.jit
-def _factors(step: Propagator, H: Kind, t: Array) -> Any:
-    return Product(step._rational.poles, None, step.max_time).factor(H.minus(_centre(step)), t)
+def _factors(step: Propagator, H: Kind, t: Array) -> DenseFactors | None:
+    return Product(step._rational.poles, None, step.max_time).factor(H.shifted(_centre(step)), t)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .meshes import beside, left_to_compiler, shard_by_shard
+from .meshes import colocated, left_to_compiler, shard_by_shard
 from .tracing import is_traced, namespace
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ def broadcast_together(shape: tuple[int, ...], dtype: Any, *values: Any) -> list
     """The values with this shape and dtype, and all sharded as any of them is."""
     if namespace(values) is np:
         return [np.broadcast_to(np.asarray(value, dtype), shape) for value in values]
-    values = beside(values, values)
+    values = colocated(values, values)
     arrays = [jnp.expand_dims(jnp.asarray(value, dtype), range(len(shape) - jnp.ndim(value))) for value in values]
     zeros = sum(map(jnp.zeros_like, arrays), jnp.zeros(shape, dtype))
     return [array - zeros for array in arrays]

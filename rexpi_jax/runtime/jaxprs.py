@@ -47,10 +47,11 @@ def with_literals_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     variables, values = [], []
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        kind = atom.aval
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(kind.dtype, jnp.inexact):
             return atom
-        values.append(np.asarray(atom.val, atom.aval.dtype))
-        variables.append(core.Var(atom.aval.update(weak_type=False)))
+        values.append(np.asarray(atom.val, kind.dtype))
+        variables.append(core.Var(kind.update(weak_type=False)))
         return variables[-1]
 
     body = [equation.replace(invars=[*map(lifted, equation.invars)]) for equation in jaxpr.eqns]
@@ -73,7 +74,7 @@ def varying_everywhere(axes: frozenset[str], jaxpr: Jaxpr) -> core.ClosedJaxpr:
 
     def retyped(setting: Any) -> Any:
         if isinstance(setting, core.ClosedJaxpr) and not setting.consts:
-            return varying_everywhere(axes, getattr(setting, "jaxpr", setting))
+            return varying_everywhere(axes, setting.jaxpr)
         return tuple(map(retyped, setting)) if type(setting) is tuple else setting
 
     def with_casts(*inputs: Array) -> list[Array]:

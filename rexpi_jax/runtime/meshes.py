@@ -7,16 +7,18 @@ automatic one, only the compiler knows. Over a manual one, inside `shard_map`, t
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
+from .tracing import AnyArray, is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
 
 T = TypeVar("T")
+Spec: TypeAlias = tuple[str | tuple[str, ...] | None, ...]
+"""For each axis of an array, the axes of the mesh that it is sharded over."""
 
 
 def _arrays(tree: Any) -> list[jax.Array]:
@@ -101,7 +103,7 @@ def placement(*values: Any) -> Any | None:
     return max(layouts, key=lambda layout: layout.num_devices, default=None)
 
 
-def beside(tree: T, *anchors: Any) -> T:
+def colocated(tree: T, *anchors: Any) -> T:
     """The concrete arrays of `tree`, on the devices that the anchors are committed to, if there are any."""
     if (layout := placement(anchors)) is None or is_tracing():
         return tree
@@ -153,6 +155,11 @@ def first_explicit_mesh(layouts: Iterable[NamedSharding]) -> AbstractMesh | None
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+def only_trace_has_mesh(array: AnyArray) -> bool:
+    """Whether a traced array lies on a mesh that is not the context's. What is traced for it cannot run now."""
+    return is_traced(array) and not jax.typeof(array).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
+
+
 def _with_automatic_axes(leaf: Any) -> Any:
     if is_traced(leaf) or not _is_explicit(leaf):
         return leaf
@@ -170,7 +177,7 @@ def running_now(*values: Any) -> Iterator[Any]:
             yield values
 
 
-def left_to_compiler(function: Callable[..., T], spec: tuple[Any, ...], *arguments: Any) -> T:
+def left_to_compiler(function: Callable[..., T], spec: Spec, *arguments: Any) -> T:
     """`function`, which need not say how its steps are sharded over explicit axes. Its result has this `spec`."""
     if (mesh := explicit_mesh(arguments)) is None:
         return function(*arguments)
@@ -190,7 +197,7 @@ def left_to_compiler(function: Callable[..., T], spec: tuple[Any, ...], *argumen
     return automatic({i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) or _is_explicit(leaf)})
 
 
-def spec_of(array: Any) -> tuple[Any, ...]:
+def spec_of(array: Any) -> Spec:
     """For each of its axes, the explicit axes of the mesh that it is sharded over."""
     return tuple(jax.typeof(array).sharding.spec) if _is_explicit(array) else (None,) * array.ndim
 

@@ -17,6 +17,8 @@ T = TypeVar("T")
 AnyArray: TypeAlias = np.ndarray | jax.Array
 """NumPy's wherever the values are known on the host, and otherwise JAX's."""
 
+Scalar: TypeAlias = np.number | AnyArray
+
 
 @contextmanager
 def outside_trace() -> Iterator[None]:

@@ -13,7 +13,7 @@ from .. import checks
 from ..kernels.arrays import folded_length
 from ..runtime import hardware
 from ..runtime.batches import broadcast_together, flatten
-from ..runtime.meshes import beside, placement
+from ..runtime.meshes import colocated, placement
 from ..runtime.programs import program
 from ..runtime.tracing import is_known, is_traced, namespace
 from .lanes import shared_capacity, shared_count
@@ -95,7 +95,7 @@ def make_request(
         for column, value in enumerate(values):
             rows[..., column] = value
     else:
-        values, nodes = beside((values, nodes), values, nodes)
+        values, nodes = colocated((values, nodes), values, nodes)
         rows = _stacked(values, shape, dtype)
     if nodes is not None:
         nodes = _widened(nodes, degree, 2 * method.capacity + 1)

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,3 +149,9 @@ def test_only_direct_and_plans_call_back():
     assert not calls_back(lambda v: rx.evolve(entries * v[0].real, v, 1.0, spectrum=(-3, 5)))
     assert calls_back(lambda v: step(rx.Direct(H), v))
     assert calls_back(lambda v: run(H, v))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_plan_can_be_sent_to_another_process(method):
+    run = pickle.loads(pickle.dumps(rx.evolution(X, [1, 0], 1.5, method=method, mass=2 * np.eye(2))))
+    np.testing.assert_allclose(run(X, [1, 0]), [np.cos(0.75), -1j * np.sin(0.75)], atol=1e-10)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.kind import fold, like, unit_scale
+from ...operators.kind import fold, in_dtype_of, unit_scale
 from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime import hardware
@@ -41,9 +41,9 @@ def _at(H: Generator, t: Array) -> Any:
 
 @jax.jit
 def _normalised(H: Generator, v: Array, t: Array) -> Array:
-    v = v * like(unit_scale(v), v)
+    v = v * in_dtype_of(unit_scale(v), v)
     norms = _at(H, t).norms(v)
-    return v / like(jnp.where(norms > 0, norms, 1), v)[None]
+    return v / in_dtype_of(jnp.where(norms > 0, norms, 1), v)[None]
 
 
 @jax.jit
@@ -59,7 +59,9 @@ def _trial(H: Generator, state: Array, tracks: Array, counts: Array) -> tuple[Ar
 
     def follow(track: tuple[Array, Array]) -> Array:
         rows, count = track
-        return like(1 - 2 * (count % 2), state) * fold(lambda v, row: turn(H, v, row, centre), state, rows, count)
+        return in_dtype_of(1 - 2 * (count % 2), state) * fold(
+            lambda v, row: turn(H, v, row, centre), state, rows, count
+        )
 
     coarse, fine = lax.map(follow, (tracks, counts))
     gap, after = (middle.inner(block, block).real for block in (coarse - fine, fine))

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ...inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy, not_hermitian
 from ...operators.dense import Dense
-from ...operators.kind import Kind, Matrix, column_norms, fold, like
+from ...operators.kind import Kind, Matrix, column_norms, fold, in_dtype_of
 from ...operators.spectrum import NotHermitian, spectrum_bounds
 from ...operators.sums import Layout, SumOfProducts, cheapest_layout, laid_out, require_products, weighted_sum
 from ...operators.time_dependent import Function, Generator, Terms
@@ -24,8 +24,11 @@ from ...runtime.closures import Closure
 from ...runtime.meshes import on_device
 from ...runtime.progress import progress_bar
 from ...runtime.tracing import is_traced
-from ..constant.events import NOWHERE, Events, march
-from ..constant.problem import Plan, Times, Unsuited, require_affordable
+from ..constant.events import NOWHERE, Events, follow_events
+from ..limits import Unsuited, require_affordable
+from ..plan import Outcome, Plan
+from ..request import Request
+from ..times import Times
 from .control import Controller, Taken, padded
 from .schemes import turn
 from .survey import Survey, survey
@@ -34,7 +37,14 @@ _LEAST_SPOT_CHECKS, _STEPS_PER_SPOT_CHECK = 6, 14
 
 
 def plan(
-    H: Generator, v: Any, times: Times, breaks: np.ndarray, tol: float, eps: float, progress: bool | None
+    H: Generator,
+    v: Any,
+    times: Times,
+    breaks: np.ndarray,
+    tol: float,
+    eps: float,
+    progress: bool | None,
+    reusable: bool,
 ) -> "MagnusPlan":
     """For a concrete H and v. `eps` is the relative rounding in H's entries."""
     if is_traced(H) or isinstance(v, jax.ShapeDtypeStruct):
@@ -69,7 +79,9 @@ def plan(
             controller = Controller(H, v, times.start, span, tol, lossy, seconds)
             chains.append(_chain(controller, pieces, times, sign, slots, bar))
     solves = sum(taken.step.rule.solves for chain in chains for taken in chain.steps)
-    return MagnusPlan(solves * seconds, times, layout, chains, bool(pieces.constant.all()) and pieces.edges.size <= 3)
+    return MagnusPlan(
+        solves * seconds, times, layout, chains, bool(pieces.constant.all()) and pieces.edges.size <= 3, reusable
+    )
 
 
 @jax.jit
@@ -160,8 +172,9 @@ class MagnusPlan(Plan):
     layout: Layout
     chains: list[_Chain]
     saw_no_change: bool
+    reusable: bool
 
-    def details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, object]:
         rules = [taken.step.rule for chain in self.chains for taken in chain.steps]
         return {
             "order": max(rule.scheme.order for rule in rules),
@@ -211,21 +224,22 @@ class MagnusPlan(Plan):
 
     def _march(self, H: Generator, v: Any, program: _Program, progress: bool | None, extras: int = 0) -> Any:
         real = np.finfo(v.dtype).dtype
-        chains = [(_Stepper(H), events._replace(rows=events.rows.astype(real))) for events in program.events]
-        return march(chains, v, self.times, program.phases, self.seconds, progress, extras)
+        chains = [(_Stepper(H), events._replace(steps=events.steps.astype(real))) for events in program.events]
+        return follow_events(chains, v, self.times, program.phases, self.seconds, progress, extras)
 
-    def run(self, H: Generator, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
-        H = H.in_layout(self.layout)
-        if enough is None:
-            return self._march(H, v, self._program([chain.slots for chain in self.chains], False), progress)[:2]
+    def run(self, request: Request, enough: float) -> Outcome:
+        H, v, progress = request.generator.in_layout(self.layout), request.block, request.settings.progress
+        if not self.reusable:
+            return self._march(H, v, self._program([chain.slots for chain in self.chains], False), progress).outcome
         program, spots, extras = self._checked_program
         states, error, written = self._march(H, v, program, progress, extras)
         real = np.finfo(v.dtype).dtype
         spots = jax.tree.map(lambda part: part.astype(real if part.dtype.kind == "f" else np.int32), spots)
-        return states, _spot_error(H, v, written, spots, error)
+        return Outcome(states, _spot_error(H, v, written, spots, error))
 
-    def error(self, H: Generator, v: Any) -> Array:
-        H, slots = H.in_layout(self.layout), [chain.slots for chain in self.chains]
+    def error(self, request: Request) -> Array:
+        v = request.block
+        H, slots = request.generator.in_layout(self.layout), [chain.slots for chain in self.chains]
         coarse, fine = (self._march(H, v, self._program(slots, finer), False).states for finer in (False, True))
         return _distance(H, v, coarse - fine)
 
@@ -252,7 +266,7 @@ def _spot_error(H: Generator, v: Array, written: Array, spots: _SpotChecks, erro
 
     def difference(spot: _SpotChecks) -> Array:
         start = jnp.where(spot.before < 0, v, written[spot.before])
-        return written[spot.after] - like(spot.signs, v) * fold(partial(turn, H), start, spot.rows, spot.counts)
+        return written[spot.after] - in_dtype_of(spot.signs, v) * fold(partial(turn, H), start, spot.rows, spot.counts)
 
     excess = jnp.maximum(_relative(H, v, lax.map(difference, spots)) - 2 * spots.planned[:, None], 0)
     return error + (excess / spots.share[:, None]).sum(axis=0)

@@ -6,7 +6,7 @@ its size there and explodes outside, so the last term shows whether the bounds h
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,34 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear import lanczos
-from ...operators.kind import Kind, fold, like
+from ...operators.kind import Kind, fold, in_dtype_of
 from ...runtime import costs
-from ...runtime.tracing import is_traced, is_tracing, namespace, static
-from .events import NOWHERE, Events, checkpointed_fold, march
-from .problem import HEADROOM, Dearer, Plan, Problem, Times, Unsuited, Window, centred, state_bytes, widened
+from ...runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
+from ..limits import Unsuited, state_bytes
+from ..plan import Outcome, Plan
+from ..request import Request
+from ..times import Times
+from .events import NOWHERE, Events, checkpointed_fold, follow_events
+from .problem import HEADROOM, CostsMore, Problem, Window, centred, widened
 
-# With one output to a segment and with several: the terms that a program has room for, and the τ that they reach.
-_ALONE, _SHARED = (1024, 890.0), (256, 175.0)
+
+class _Capacity(NamedTuple):
+    """Of the program for a segment."""
+
+    terms: int
+    reach: float  # the τ that these terms cover
 
 
-def _terms(tau: Any) -> Any:
+class _Segment(NamedTuple):
+    terms: AnyArray
+    taus: AnyArray  # of each output, from the end of the segment before
+
+
+def _capacity(outputs: int) -> _Capacity:
+    return _Capacity(1024, 890.0) if outputs == 1 else _Capacity(256, 175.0)
+
+
+def _terms(tau: np.ndarray) -> np.ndarray:
     """The even count from which |c_k| = 2 |J_k(τ)| is below 1e-16."""
     return 2 * np.ceil((tau + 11.3 * np.cbrt(tau) + 4) / 2)
 
@@ -35,21 +52,22 @@ def plan(problem: Problem, budget: float) -> Plan:
     if is_traced(problem.H) and problem.spectrum is not None:
         return _checked(problem, _scheduled(problem, problem.spectrum, product), budget)
     problem.require_bounds()
-    return _checked(problem, _scheduled(problem, problem.discs or problem.tight_bounds, product), budget)
+    return _checked(problem, _scheduled(problem, problem.loose_bounds or problem.tight_bounds, product), budget)
 
 
 def tightened_plan(problem: Problem, budget: float) -> Plan:
     """On the bounds from Lanczos, if they may repay their products."""
     product = _product_cost(problem, budget)
-    if is_traced(problem.H) or problem.discs is None:
-        raise Dearer
-    # Discs are too wide by about the root of the entries in a row at most, and as a rule by half of that.
+    if is_traced(problem.H) or problem.loose_bounds is None:
+        raise CostsMore
+    # Gershgorin's bounds are too wide by at most about the root of the number of entries in a row, and usually by
+    # half of that.
     gain = (problem.H.product_cost(1) / (costs.MATVEC_OPERATION_PER_ROW * problem.H.size)) ** 0.5
     bounding = costs.COMPILATION_PER_CALL + lanczos.STEPS * problem.H.product_cost(1) / (10 if problem.reusable else 1)
-    loose = _scheduled(problem, problem.discs, product).seconds
-    would_do = loose <= budget and problem.rounding(problem.discs) <= problem.tol
+    loose = _scheduled(problem, problem.loose_bounds, product).seconds
+    would_do = loose <= budget and problem.rounding(problem.loose_bounds) <= problem.tol
     if loose / max(gain, 1) + bounding > budget or (would_do and loose / max(gain / 2, 1.1) + 2 * bounding > loose):
-        raise Dearer
+        raise CostsMore
     return _checked(problem, _scheduled(problem, problem.tight_bounds, product), budget)
 
 
@@ -57,7 +75,7 @@ def _product_cost(problem: Problem, budget: float) -> float:
     if not problem.H.has_product:
         raise Unsuited("It needs products with H, so an Operator needs a matvec.")
     if budget < 2 * costs.COMPILATION_PER_CALL:
-        raise Dearer
+        raise CostsMore
     return problem.H.product_cost(problem.columns)
 
 
@@ -73,11 +91,11 @@ def _scheduled(problem: Problem, bounds: Window, product: float) -> "_Plan":
     bounds = widened(bounds, HEADROOM if problem.reusable else 1, 1 / times.span)
     centre, radius = centred(bounds, problem.dtype)
     per_output = costs.TERM_PER_OUTPUT_ENTRY * entries
-    # It depends on H and the number of times alone, so that another end time seldom compiles again.
+    # This count depends only on H and the number of times, so another end time seldom compiles again.
     several = int(min(times.distinct.size, 2 ** np.clip(np.round(np.log2(product / per_output)), 2, 6)))
 
     def seconds(shared: int) -> float:
-        (room, reach), total = _ALONE if shared == 1 else _SHARED, 0.0
+        (room, reach), total = _capacity(shared), 0.0
         for _, slots in times.sides:
             gaps = np.diff(radius * np.abs(times.elapsed[slots]), prepend=0)
             gaps = np.add.reduceat(gaps, np.arange(0, gaps.size, shared))
@@ -99,11 +117,10 @@ class _Plan(Plan):
     bounds: Window
     centre: float
     radius: float
-    shared: int
+    shared: int  # the outputs of one segment
 
-    def _events(self, sign: int, slots: np.ndarray) -> Events:
-        """Each row is the number of terms, then each output's τ from the last of the row before."""
-        reach = (_ALONE if self.shared == 1 else _SHARED)[1] / self.radius
+    def _events(self, sign: int, slots: np.ndarray, dtype: np.dtype) -> Events:
+        reach = _capacity(self.shared).reach / self.radius
         ends = np.r_[0, sign * self.times.elapsed[slots]]
         # Waypoints split the gaps that are too long for a segment.
         marks = np.r_[0, np.cumsum(np.maximum(np.ceil(np.diff(ends) / reach), 1))].astype(int)
@@ -118,23 +135,27 @@ class _Plan(Plan):
         members = first + 1 + np.arange(self.shared)
         inside, members = members <= last, np.minimum(members, last)
         taus = self.radius * (points[members] - points[first])
-        return Events(np.c_[_terms(taus[:, -1]), sign * taus], np.where(inside, targets[members], NOWHERE))
+        segments = _Segment(_terms(taus[:, -1]).astype(np.int32), (sign * taus).astype(dtype))
+        return Events(segments, np.where(inside, targets[members], NOWHERE))
 
-    def details(self) -> dict[str, Any]:
-        terms = sum(int(self._events(*side).rows[:, 0].sum()) for side in self.times.sides)
+    def details(self) -> dict[str, object]:
+        terms = sum(int(self._events(*side, np.dtype(float)).steps.terms.sum()) for side in self.times.sides)
         return {"spectrum": self.bounds, "products": terms}
 
-    def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
+    def run(self, request: Request, enough: float) -> Outcome:
+        H, v = request.constant, request.block
         real, chains = v.real.dtype, []
-        real_terms = not is_tracing() and H.metric is None and H.is_real and namespace(v) is np and not v.imag.any()
-        H = H.for_products().minus(real.type(self.centre))
+        real_terms = not is_tracing() and H.mass is None and H.is_real and namespace(v) is np and not v.imag.any()
+        H = H.for_products().shifted(real.type(self.centre))
         for side in self.times.sides:
-            rows, slots = self._events(*side)
-            terms = int(rows[:, 0].max()) if is_tracing() else None
+            events = self._events(*side, real)
+            terms = int(events.steps.terms.max()) if is_tracing() else None
             # The terms from a real state are real, which halves the work of a run in one segment.
-            is_real = real_terms and len(rows) == 1
-            chains.append((_Series(H, real.type(2 / self.radius), terms, is_real), Events(rows.astype(real), slots)))
-        return march(chains, v, self.times, self.times.phases(self.centre), self.seconds, progress)[:2]
+            is_real = real_terms and len(events.slots) == 1
+            chains.append((_Series(H, real.type(2 / self.radius), terms, is_real), events))
+        return follow_events(
+            chains, v, self.times, self.times.phases(self.centre), self.seconds, request.settings.progress
+        ).outcome
 
 
 def coefficients(taus: Array, room: int) -> Array:
@@ -152,27 +173,27 @@ def coefficients(taus: Array, room: int) -> Array:
 @dataclass(frozen=True, eq=False)
 class _Series:
     H: Kind
-    twice_inverse_radius: Any
-    terms: int | None = static()  # for every segment, or None for what each one's row says
+    twice_inverse_radius: Scalar
+    terms: int | None = static()  # for every segment, or None for each one's own count
     is_real: bool = static(False)
 
-    def __call__(self, state: Array, row: Array) -> tuple[Array, Array, Array]:
-        taus = row[1:]
-        weights = coefficients(taus, (_ALONE if taus.size == 1 else _SHARED)[0])[..., None, None]
+    def __call__(self, state: Array, segment: _Segment) -> tuple[Array, Array, Array]:
+        taus = jnp.asarray(segment.taus)
+        weights = coefficients(taus, _capacity(taus.size).terms)[..., None, None]
         first = state.real if self.is_real else state
-        scale = like(self.twice_inverse_radius, first)
+        scale = in_dtype_of(self.twice_inverse_radius, first)
 
         # Two terms a turn, so that each overwrites the one before the last and nothing is copied.
         def add_two(carry: tuple[Array, Array, Array], pair: Array) -> tuple[Array, Array, Array]:
             even, odd, totals = carry
-            totals += pair[0] * like(even, totals)[None] + pair[1] * like(odd, totals)[None]
+            totals += pair[0] * in_dtype_of(even, totals)[None] + pair[1] * in_dtype_of(odd, totals)[None]
             even = scale * self.H.product(odd) - even
             return even, scale * self.H.product(even) - odd, totals
 
         start = (first, scale / 2 * self.H.product(first), jnp.repeat(jnp.zeros_like(state)[None], taus.size, axis=0))
         pairs = weights.reshape(-1, 2, *weights.shape[1:])
         if self.terms is None:
-            last, _, totals = fold(add_two, start, pairs, row[0].astype(jnp.int32) // 2)
+            last, _, totals = fold(add_two, start, pairs, jnp.asarray(segment.terms) // 2)
         else:
             last, _, totals = checkpointed_fold(add_two, start, pairs[: self.terms // 2], _with_zeros)
 

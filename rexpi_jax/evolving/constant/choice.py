@@ -3,12 +3,13 @@
 import math
 
 from ...runtime.tracing import is_traced
+from ..limits import Unsuited
+from ..plan import Plan
+from ..request import CONSTANT_METHODS
 from . import chebyshev, eigh, rational
-from .problem import Dearer, Plan, Problem, Unsuited
+from .problem import CostsMore, Problem
 
-METHODS = ("rational", "chebyshev", "eigh")
-
-# In the order of what it costs to find out their cost.
+# A planner gives up once it cannot beat the best so far, so those that plan quickly come first.
 _PLANNERS = (
     ("eigh", eigh.plan),
     ("chebyshev", chebyshev.plan),
@@ -22,7 +23,7 @@ def _candidates(problem: Problem, method: str) -> list[str]:
         return [method]
     if is_traced(problem.H):
         return ["eigh" if problem.spectrum is None and eigh.suits_traced(problem.H) else "rational"]
-    return list(METHODS) if problem.H.has_product else ["rational"]
+    return list(CONSTANT_METHODS) if problem.H.has_product else ["rational"]
 
 
 def cheapest_plan(problem: Problem, method: str) -> Plan:
@@ -32,7 +33,7 @@ def cheapest_plan(problem: Problem, method: str) -> Plan:
         try:
             if name in candidates:
                 best = planner(problem, math.inf if best is None else best.seconds)
-        except Dearer:
+        except CostsMore:
             pass
         except Unsuited as reason:
             reasons[name] = f"With method {name!r}: {reason}"

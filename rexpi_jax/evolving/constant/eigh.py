@@ -17,14 +17,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...linear.dense import eigh, matmul, solve_triangular
 from ...operators.dense import Dense, matrix_product
-from ...operators.kind import Kind, Matrix, like
+from ...operators.kind import Kind, Matrix, in_dtype_of
 from ...operators.pencil import Pencil
 from ...runtime import costs, hardware
-from ...runtime.tracing import is_placed, is_traced, namespace, outside_trace
-from .problem import Plan, Problem, Times, Unsuited
+from ...runtime.tracing import AnyArray, is_placed, is_traced, namespace, outside_trace
+from ..limits import Unsuited
+from ..plan import Outcome, Plan
+from ..request import Request
+from ..times import Times
+from .problem import Problem
 
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
-_LARGEST_UNASKED = 512  # that a traced H is made dense without being asked
+_LARGEST_UNASKED = 512  # "auto" makes a traced H dense only up to this size
 
 
 def plan(problem: Problem, budget: float) -> Plan:
@@ -36,14 +40,16 @@ def plan(problem: Problem, budget: float) -> Plan:
     combining = costs.MODES_PER_ENTRY_AND_OUTPUT * size**2 * outputs
     seconds = costs.EIGH.fixed + costs.PHASE * size * outputs
     seconds += (diagonalising + combining) * (1 if real else costs.COMPLEX_OVER_REAL_EIGH)
-    seconds *= 1 if H.metric is None else costs.PENCIL_OVER_PLAIN_EIGH
+    seconds *= 1 if H.mass is None else costs.PENCIL_OVER_PLAIN_EIGH
     if not isinstance(H.without_mass, Matrix):
         seconds += costs.COMPILATION_PER_CALL + H.product_cost(size) / 4
     problem.require_affordable(seconds, 5 * size**2 * problem.dtype.itemsize * (1 if real else 2), budget)
     if not is_traced(H):
-        # Discs cost no products, but can be far too wide.
-        discs_suffice = problem.discs is not None and _ROUNDING * problem.rounding(problem.discs) <= problem.tol
-        if not discs_suffice:
+        # Gershgorin's bounds cost no products, but can be far too wide.
+        loose_bounds_suffice = (
+            problem.loose_bounds is not None and _ROUNDING * problem.rounding(problem.loose_bounds) <= problem.tol
+        )
+        if not loose_bounds_suffice:
             problem.require_reachable(_ROUNDING * problem.rounding(problem.tight_bounds))
     return _Plan(seconds, problem.times)
 
@@ -58,7 +64,8 @@ class _Plan(Plan):
     seconds: float
     times: Times
 
-    def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
+    def run(self, request: Request, enough: float) -> Outcome:
+        H, v = request.constant, request.block
         elapsed = self.times.elapsed[self.times.places.ravel()].astype(v.real.dtype)
         if (
             is_traced(H)
@@ -66,7 +73,7 @@ class _Plan(Plan):
             or not jax.sharding.get_abstract_mesh().empty
             or hardware.device_of(v).platform != "cpu"
         ):
-            return _on_device(H, v, elapsed)
+            return Outcome(*_on_device(H, v, elapsed))
         # NumPy has the same LAPACK, and compiles nothing.
         with outside_trace():
             matrix, root = jax.tree.map(np.asarray, _standard_form(H))
@@ -75,15 +82,15 @@ class _Plan(Plan):
             raise ValueError("The product of H with a vector must be finite, but it is not.")
         states = _in_basis(root, partial(_combined, *np.linalg.eigh(matrix), elapsed=elapsed), v)
         phases = self.times.phases(float(centre))[self.times.places.ravel()].astype(v.dtype)
-        return states * phases[:, None, None], np.full(v.shape[1], error)
+        return Outcome(states * phases[:, None, None], np.full(v.shape[1], error))
 
 
-def _standard_form(H: Kind) -> tuple[Any, Any]:
+def _standard_form(H: Kind) -> tuple[AnyArray, AnyArray | None]:
     """A Hermitian matrix, and the triangular root of the mass that leads to its basis, if there is one."""
     return H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
 
 
-def _in_basis(root: Any, evolved: Callable[[Any], Any], v: Any) -> Any:
+def _in_basis(root: AnyArray | None, evolved: Callable[[AnyArray], Array], v: AnyArray) -> Array:
     if root is None:
         return evolved(v)
     states = evolved(matrix_product(root, v)).transpose(1, 0, 2)
@@ -91,13 +98,13 @@ def _in_basis(root: Any, evolved: Callable[[Any], Any], v: Any) -> Any:
     return solved.reshape(states.shape).transpose(1, 0, 2)
 
 
-def _centred(matrix: Any, elapsed: Any) -> tuple[Any, Any, Any]:
+def _centred(matrix: AnyArray, elapsed: AnyArray) -> tuple[Array, Array, Array]:
     """The mean eigenvalue, the Hermitian part of the rest, and what rounding and any other part cost."""
     xp = namespace(matrix)
     fixed = matrix if xp is np else lax.stop_gradient(matrix)
     centre = fixed.diagonal().real.mean()
     identity = xp.eye(len(matrix), dtype=matrix.dtype) * centre.astype(matrix.dtype)
-    # Rounding has no sign, so the root mean square of the skew part's eigenvalues would hide a loss in one row.
+    # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
     skew = xp.linalg.norm(fixed - fixed.conj().T, axis=1).max() / 2
     radius = xp.linalg.norm(fixed - identity, axis=1).max()
     eps = float(np.finfo(matrix.dtype).eps)
@@ -108,25 +115,25 @@ def _centred(matrix: Any, elapsed: Any) -> tuple[Any, Any, Any]:
     )
 
 
-def _turns(energies: Any, elapsed: Any, dtype: np.dtype) -> Any:
+def _phases(energies: AnyArray, elapsed: AnyArray, dtype: np.dtype) -> Array:
     """exp(-itE), of shape (energies, times, 1)."""
     return namespace(energies, elapsed).exp(-1j * (energies[:, None] * elapsed[None]).astype(dtype))[..., None]
 
 
-def _from_modes(modes: Any, amplitudes: Any) -> Any:
+def _from_modes(modes: AnyArray, amplitudes: AnyArray) -> Array:
     """States of shape (times, size, columns) from amplitudes of shape (size, times, columns)."""
     return matrix_product(modes, amplitudes.reshape(len(modes), -1)).reshape(amplitudes.shape).transpose(1, 0, 2)
 
 
-def _combined(energies: Any, modes: Any, v: Any, elapsed: Any) -> Any:
-    return _from_modes(modes, _turns(energies, elapsed, v.dtype) * matrix_product(modes.conj().T, v)[:, None])
+def _combined(energies: AnyArray, modes: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
+    return _from_modes(modes, _phases(energies, elapsed, v.dtype) * matrix_product(modes.conj().T, v)[:, None])
 
 
 @jax.jit
 def _on_device(H: Kind, v: Array, elapsed: Array) -> tuple[Array, Array]:
     matrix, root = _standard_form(H)
     centre, matrix, error = _centred(matrix, elapsed)
-    phases = jnp.exp(-1j * like(centre * elapsed, v))
+    phases = jnp.exp(-1j * in_dtype_of(centre * elapsed, v))
     return _in_basis(root, lambda v: _exponential(matrix, v, elapsed), v) * phases[:, None, None], jnp.full(
         v.shape[1], error
     )
@@ -144,14 +151,14 @@ def _exponential_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, .
     change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else _combined(energies, modes, d_v, elapsed)
     if isinstance(d_matrix, SymbolicZero):
         return states, change
-    coupling = matrix_product(modes.conj().T, like(matmul(d_matrix, modes), v))
+    coupling = matrix_product(modes.conj().T, in_dtype_of(matmul(d_matrix, modes), v))
     amplitudes, gaps = matrix_product(modes.conj().T, v), energies[:, None] - energies[None]
 
     @jax.checkpoint
     def at(t: Array) -> Array:
-        half = jnp.exp(-0.5j * like(t * energies, v))[:, None]
-        weighted = like(jnp.sinc(t * gaps / (2 * np.pi)), v) * coupling
-        return -1j * like(t, v) * half * matrix_product(weighted, half * amplitudes)
+        half = jnp.exp(-0.5j * in_dtype_of(t * energies, v))[:, None]
+        weighted = in_dtype_of(jnp.sinc(t * gaps / (2 * np.pi)), v) * coupling
+        return -1j * in_dtype_of(t, v) * half * matrix_product(weighted, half * amplitudes)
 
     return states, change + _from_modes(modes, lax.map(at, elapsed).transpose(1, 0, 2))
 

@@ -1,86 +1,28 @@
-"""What a method is asked to plan for, and what it answers."""
+"""What a method for a constant Hermitian H is asked to plan for."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from ...operators.kind import Kind
 from ...operators.spectrum import spectrum_bounds
-from ...runtime import hardware
 from ...runtime.meshes import placement
 from ...runtime.tracing import is_traced
+from ..limits import Unsuited, require_affordable
+from ..request import Purpose
+from ..times import Times
 
-Chosen = Literal["rational", "chebyshev", "eigh", "magnus"]
 Window = tuple[float, float]
 
-HEADROOM = 1.15  # by which a reusable plan widens the spectrum, for an H that differs a little
+HEADROOM = 1.15  # a reusable plan widens the spectrum by this factor, to suit an H that differs a little
 
 
-@dataclass(frozen=True, eq=False)
-class Times:
-    """The distinct times in ascending order, and for each time that was asked for, its place among them."""
-
-    start: float
-    distinct: np.ndarray
-    places: np.ndarray
-
-    @classmethod
-    def of(cls, times: np.ndarray, start: float) -> Self:
-        distinct, places = np.unique(times.astype(float).ravel(), return_inverse=True)
-        return cls(start, distinct, places.reshape(times.shape))
-
-    @cached_property
-    def elapsed(self) -> np.ndarray:
-        return self.distinct - self.start
-
-    @cached_property
-    def span(self) -> float:
-        return float(np.abs(self.elapsed).max(initial=0))
-
-    @cached_property
-    def sides(self) -> list[tuple[int, np.ndarray]]:
-        """For each direction in which there are times: its sign, and their places from the start outwards."""
-        sides = [(sign, np.flatnonzero(sign * self.elapsed > 0)[::sign]) for sign in (1, -1)]
-        return [(sign, slots) for sign, slots in sides if slots.size]
-
-    def phases(self, energy: float) -> np.ndarray:
-        """exp(-it·energy), from a product in extended precision."""
-        angles = np.longdouble(energy) * (self.distinct.astype(np.longdouble) - self.start)
-        return np.exp(-1j * angles).astype(complex)
-
-
-class Unsuited(Exception):
-    """Why a method cannot do it, and the remedy."""
-
-
-class Dearer(Exception):
+class CostsMore(Exception):
     """Another method is known to be cheaper."""
-
-
-class Plan:
-    """How one method gets from v to the states. It holds neither H nor v."""
-
-    method: Chosen
-    seconds: float  # on a CPU, by the cost model
-
-    def details(self) -> dict[str, Any]:
-        return {}
-
-    def run(self, H: Any, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
-        """The states at the flat times, and for each column an estimate of its error, over its norm.
-
-        The estimate need not be sharp below `enough`. With None, the plan was checked on this H and v.
-        """
-        raise NotImplementedError
-
-    def error(self, H: Any, v: Any) -> Array:
-        """The sharpest estimate."""
-        return self.run(H, v, False, 0.0)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +30,19 @@ class Problem:
     """A constant Hermitian H, which may be traced, and a block v, or only its shape if it is traced."""
 
     H: Kind
-    v: Any
+    v: Any  # a `Block`
     times: Times
     tol: float
     spectrum: Window | None
-    reusable: bool  # the plan is for other H and v too
-    on_host: bool  # solves may call SciPy back
+    purpose: Purpose
+
+    @property
+    def reusable(self) -> bool:
+        return self.purpose is Purpose.PLAN
+
+    @property
+    def may_call_back(self) -> bool:
+        return self.purpose.may_call_back
 
     @property
     def dtype(self) -> np.dtype:
@@ -112,14 +61,19 @@ class Problem:
         return not isinstance(self.v, jax.ShapeDtypeStruct)
 
     @cached_property
-    def discs(self) -> Window | None:
-        return self.H.discs()
+    def loose_bounds(self) -> Window | None:
+        """Gershgorin's, which cost no products, if the entries of H are known."""
+        return self.H.gershgorin_bounds()
 
     @cached_property
     def tight_bounds(self) -> Window:
         """On the whole spectrum of a concrete H, at the cost of some products."""
         low, high = spectrum_bounds(self.H, self.dtype, placement(self.v))
-        return (low, high) if self.discs is None else (max(low, self.discs[0]), min(high, self.discs[1]))
+        return (
+            (low, high)
+            if self.loose_bounds is None
+            else (max(low, self.loose_bounds[0]), min(high, self.loose_bounds[1]))
+        )
 
     def require_bounds(self) -> None:
         if is_traced(self.H):
@@ -144,29 +98,8 @@ class Problem:
     def require_affordable(self, seconds: float, memory: float, budget: float) -> None:
         """`memory` is what the method needs beside the states that it returns."""
         if seconds > budget:
-            raise Dearer
+            raise CostsMore
         require_affordable(seconds, memory, self.v, self.times)
-
-
-def state_bytes(v: Any) -> int:
-    """On one device."""
-    layout = placement(v)
-    return math.prod(v.shape if layout is None else layout.shard_shape(v.shape)) * v.dtype.itemsize
-
-
-def require_affordable(seconds: float, memory: float, v: Any, times: Times) -> None:
-    device = hardware.device_of(v)
-    memory += (times.distinct.size + times.places.size + 8) * state_bytes(v)
-    if memory > (limit := hardware.memory_limit(device)):
-        raise Unsuited(
-            f"It would need {memory / 1e9:.3g} GB, above the limit of {limit / 1e9:.3g} GB, which is three quarters "
-            "of the device's memory. Ask for fewer times or columns at once, or use a smaller or sparser H."
-        )
-    if seconds > hardware.time_limit(device):
-        raise Unsuited(
-            f"It would take about {hardware.duration(seconds)} on a CPU. Take a shorter time or a coarser grid, "
-            "or evolve piece by piece with t0."
-        )
 
 
 def half_width(window: Window) -> float:

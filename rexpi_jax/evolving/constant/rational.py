@@ -5,7 +5,7 @@ It wins where H is stiff and a direct solve is cheap.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,24 @@ from jax import Array, lax
 
 from ...linear import sparse_lu
 from ...operators.dense import Dense
-from ...operators.kind import Kind, SolveCost
+from ...operators.kind import DenseFactors, Kind, SolveCost
 from ...operators.real_skew import RealSkew, is_real_skew
 from ...operators.sparse import HostSolved, Sparse
 from ...propagation import table
 from ...propagation.step import Product, drift
 from ...runtime import costs, hardware
 from ...runtime.meshes import gathered
-from ...runtime.tracing import is_traced, is_tracing
+from ...runtime.tracing import AnyArray, is_traced, is_tracing
+from ..plan import Outcome, Plan
+from ..request import Request
+from ..times import Times
 from . import schedule
-from .events import march
-from .problem import Plan, Problem, Times, Window, centred, half_width, widened
+from .events import follow_events
+from .problem import Problem, Window, centred, half_width, widened
 from .window import PROBE_DEGREE, occupied_window
 
-_FEWEST_SOLVES = 50  # in a search for the window and a run
-_CHEAPEST_SOLVE = 10  # in products
+_FEWEST_SOLVES = 50  # that a search for the window and a run take together
+_CHEAPEST_SOLVE = 10  # no solve costs less than this many products
 _ROOM = max(table.STORED_DEGREES)
 
 
@@ -37,13 +40,13 @@ def plan(problem: Problem, budget: float) -> Plan:
     if problem.spectrum is None:
         problem.require_bounds()
     fewest = _FEWEST_SOLVES if searching else 10
-    if budget < math.inf and problem.H.metric is None:  # spare the analysis of the pattern
+    if budget < math.inf and problem.H.mass is None:  # spare the analysis of the pattern
         problem.require_affordable(
             3 * costs.COMPILATION_PER_CALL + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget
         )
-    H = problem.H.for_solves(problem.on_host)
+    H = problem.H.for_solves(problem.may_call_back)
     cost, per_time = _solve_cost(problem, H)
-    on_host = isinstance(H.without_mass, HostSolved)
+    solved_on_host = isinstance(H.without_mass, HostSolved)
     paired = problem.knows_state and not is_traced(H) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
     if paired:
         H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2
@@ -56,7 +59,7 @@ def plan(problem: Problem, budget: float) -> Plan:
         centre, radius = centred(widened(window, 1, 1 / problem.times.span), problem.dtype)
         problem.require_reachable(problem.rounding(window))
         steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, cost, per_time)
-        kept = sparse_lu.KEPT_BYTES if on_host else _kept_bytes(problem.v)
+        kept = sparse_lu.KEPT_BYTES if solved_on_host else _kept_bytes(problem.v)
         if cost.memory * _room_for(H, steps.degree) > kept:
             unkept = SolveCost(0, cost.once)
             steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, unkept, per_time)
@@ -66,7 +69,9 @@ def plan(problem: Problem, budget: float) -> Plan:
             costs.COMPILATION_PER_CALL + steps.seconds + 2 * probing, cost.memory + 100 * steps.depth, budget
         )
         reuse = isinstance(H, Dense) and cost.memory * _room_for(H, steps.degree) <= kept
-        layout = _Layout(problem.on_host, three_diagonals, reuse, paired)
+        layout = _Layout(
+            may_call_back=problem.may_call_back, three_diagonals=three_diagonals, reuse=reuse, paired=paired
+        )
         return _Plan(costs.COMPILATION_PER_CALL + steps.seconds, problem.times, window, centre, steps, layout)
 
     if not searching:
@@ -83,7 +88,7 @@ def plan(problem: Problem, budget: float) -> Plan:
         return float(gathered(scheduled(window).drift(H, problem.v, enough)).max())
 
     window, error = occupied_window(problem, probed, missed)
-    return replace(scheduled(window), checked_error=error)
+    return replace(scheduled(window), checked_error=None if problem.reusable else error)
 
 
 def _solve_cost(problem: Problem, H: Kind) -> tuple[SolveCost, float]:
@@ -92,12 +97,12 @@ def _solve_cost(problem: Problem, H: Kind) -> tuple[SolveCost, float]:
     if cost is not None:
         return cost, 0.0
     product = 3 * problem.H.product_cost(problem.columns)
-    spectrum = problem.spectrum if is_traced(H) else problem.discs or problem.tight_bounds
+    spectrum = problem.spectrum if is_traced(H) else problem.loose_bounds or problem.tight_bounds
     assert spectrum is not None
     return SolveCost(0, 20 * product), 4 * half_width(spectrum) * product
 
 
-def _kept_bytes(v: Any) -> float:
+def _kept_bytes(v: AnyArray) -> float:
     return min(2**31, hardware.memory_limit(hardware.device_of(v)) / 4)
 
 
@@ -110,7 +115,7 @@ def _room_for(H: Kind, degree: int) -> int:
 
 @dataclass(frozen=True)
 class _Layout:
-    on_host: bool
+    may_call_back: bool
     three_diagonals: bool  # a sparse H was tridiagonal when it was planned for, which a traced one cannot show
     reuse: bool  # dense factors are made once for the whole chain
     paired: bool  # a real system, about the centre 0
@@ -118,7 +123,7 @@ class _Layout:
     def of(self, H: Kind) -> Kind:
         if self.three_diagonals and isinstance(H, Sparse) and is_traced(H):
             H = H.three_diagonals()
-        H = H.for_solves(self.on_host)
+        H = H.for_solves(self.may_call_back)
         return RealSkew(H) if self.paired else H
 
 
@@ -131,9 +136,9 @@ class _Plan(Plan):
     centre: float
     steps: schedule.Schedule
     layout: _Layout
-    checked_error: float | None = None  # on the H and v that it was planned for
+    checked_error: float | None = None  # known only if it will run on just the H and v that it was planned for
 
-    def details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, object]:
         degree, steps = self.steps.degree, self.steps.depth
         solves = steps * ((degree + 1) // 2 if self.layout.paired else degree)
         return {"spectrum": self.window, "degree": degree, "steps": steps, "solves": solves}
@@ -147,29 +152,34 @@ class _Plan(Plan):
             return Product(poles, None, step)
         return Product(np.pad(poles, (0, room - degree), "edge"), np.int32(degree), step)
 
-    def drift(self, H: Kind, v: Any, enough: float) -> Array:
+    def drift(self, H: Kind, v: AnyArray, enough: float) -> Array:
         real = np.finfo(v.dtype).dtype.type
         pair = (self._product(self.steps.degree + more, _ROOM, v.dtype) for more in (0, 1))
-        return drift(H.minus(real(self.centre)), *pair, v, np.int32(self.steps.depth), real(enough))
+        return drift(H.shifted(real(self.centre)), *pair, v, np.int32(self.steps.depth), real(enough))
 
-    def error(self, H: Kind, v: Any) -> Array:
+    def error(self, request: Request) -> Array:
         # Inside the window the two degrees may err alike.
-        return self.drift(self.layout.of(H), v, 0) + self.steps.depth * float(self.steps.level)
+        return self.drift(self.layout.of(request.constant), request.block, 0) + self.steps.depth * float(
+            self.steps.level
+        )
 
-    def run(self, H: Kind, v: Any, progress: bool | None, enough: float | None) -> tuple[Any, Any]:
-        H, real, degree = self.layout.of(H), np.finfo(v.dtype).dtype.type, self.steps.degree
+    def run(self, request: Request, enough: float) -> Outcome:
+        H, v = self.layout.of(request.constant), request.block
+        real, degree = np.finfo(v.dtype).dtype.type, self.steps.degree
         reuse = self.layout.reuse and isinstance(H, Dense)
         product = self._product(degree, None if is_tracing() else _room_for(H, degree) if reuse else _ROOM, v.dtype)
-        centred_H, chains = H.minus(real(self.centre)), []
+        centred_H, chains = H.shifted(real(self.centre)), []
         for sign, slots in self.times.sides:
-            rows, slots = schedule.events(self.times, sign, slots, self.steps.step)
+            events = schedule.events(self.times, sign, slots, self.steps.step, np.dtype(real))
             factors = _factor(product, centred_H, sign * product.max_time) if reuse else None
-            chains.append((_Stepper(centred_H, product, factors), schedule.Events(rows.astype(real), slots)))
-        states, error, _ = march(chains, v, self.times, self.times.phases(self.centre), self.seconds, progress)
-        if enough is None and self.checked_error is not None:
-            return states, gathered(error) + self.checked_error
-        missed = self.drift(H, v, enough or 0)
-        return states, error + missed if is_tracing() else gathered(error) + gathered(missed)
+            chains.append((_Stepper(centred_H, product, factors), events))
+        states, error, _ = follow_events(
+            chains, v, self.times, self.times.phases(self.centre), self.seconds, request.settings.progress
+        )
+        if self.checked_error is not None:
+            return Outcome(states, gathered(error) + self.checked_error)
+        missed = self.drift(H, v, enough)
+        return Outcome(states, error + missed if is_tracing() else gathered(error) + gathered(missed))
 
 
 _factor = jax.jit(Product.factor)
@@ -180,13 +190,9 @@ _factor = jax.jit(Product.factor)
 class _Stepper:
     H: Kind
     product: Product
-    factors: Any  # for the steps of the chain
+    factors: DenseFactors | None  # for the steps of the chain
 
-    def __call__(self, state: Array, row: Array) -> tuple[Array, Array, float]:
-        t, is_link = row[0], row[1] > 0
-
-        def step(factors: Any = None) -> Array:
-            return self.product.apply(self.H, t, state, factors)
-
-        moved = step() if self.factors is None else lax.cond(is_link, lambda: step(self.factors), step)
-        return jnp.where(is_link, moved, state), moved[None], 0.0
+    def __call__(self, state: Array, step: schedule.Step) -> tuple[Array, Array, float]:
+        move = partial(self.product.apply, self.H, jnp.asarray(step.length), state)
+        moved = move() if self.factors is None else lax.cond(step.is_link, partial(move, self.factors), move)
+        return jnp.where(step.is_link, moved, state), moved[None], 0.0

@@ -6,10 +6,12 @@ import numpy as np
 
 from ...operators.kind import SolveCost
 from ...propagation import table
+from ...runtime.tracing import AnyArray
+from ..times import Times
 from .events import NOWHERE, Events
-from .problem import Times
 
-_SHARE = 1 / 8  # of tol for the approximant. Comparing with the next degree doubles it, and must show room to spare.
+# The part of tol that the approximant may use. The check against the next degree sees twice that, and needs a margin.
+_SHARE = 1 / 8
 
 
 class Schedule(NamedTuple):
@@ -18,6 +20,11 @@ class Schedule(NamedTuple):
     degree: int
     level: float
     seconds: float
+
+
+class Step(NamedTuple):
+    length: AnyArray
+    is_link: AnyArray  # the chain goes on from it. Otherwise it is a side step to an output.
 
 
 def _on_chain(durations: np.ndarray, step: float) -> np.ndarray:
@@ -46,18 +53,17 @@ def cheapest(times: Times, radius: float, tol: float, eps: float, cost: SolveCos
     return Schedule(span / counts[best], int(counts[best]), int(degrees[best]), levels[best], float(seconds[best]))
 
 
-def events(times: Times, sign: int, slots: np.ndarray, step: float) -> Events:
-    """Each row is a step's signed length, and 1 if the chain goes on from it."""
+def events(times: Times, sign: int, slots: np.ndarray, step: float, dtype: np.dtype) -> Events:
     durations = sign * times.elapsed[slots]
     on_chain = _on_chain(durations, step)
     links = np.where(on_chain, np.round(durations / step), np.floor(durations / step)).astype(int)
     on_chain[1:] &= ~(on_chain[:-1] & (links[1:] == links[:-1]))  # a link has one slot
-    beside = ~on_chain
+    between = ~on_chain
     chain_slots = np.full(links.max(), NOWHERE, np.int32)
     chain_slots[links[on_chain] - 1] = slots[on_chain]
-    lengths = np.r_[np.full(links.max(), step), durations[beside] - links[beside] * step]
-    order = np.argsort(np.r_[1 : links.max() + 1, links[beside]], kind="stable")
+    lengths = np.r_[np.full(links.max(), step), durations[between] - links[between] * step]
+    order = np.argsort(np.r_[1 : links.max() + 1, links[between]], kind="stable")
     return Events(
-        np.c_[sign * lengths[order], order < links.max()],
-        np.r_[chain_slots, slots[beside]][order, None].astype(np.int32),
+        Step((sign * lengths[order]).astype(dtype), order < links.max()),
+        np.r_[chain_slots, slots[between]][order, None].astype(np.int32),
     )

@@ -6,18 +6,18 @@ edge is softer than that of a high degree, so the plan that will be used is chec
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ...operators.spectrum import mean_and_spread
 from ...propagation import table
 from ...runtime.meshes import gathered
+from ...runtime.tracing import AnyArray, namespace
 from .problem import HEADROOM, Problem, Window, half_width, widened
 
 PROBE_DEGREE = 12
-_BEYOND_PROBE = 1.4
-_FOR_REUSE = 1.5
+_BEYOND_PROBE = 1.4  # a high degree has a sharper edge than the probe, so its window is wider by this factor
+_FOR_REUSE = 1.5  # and that of a plan by this one too
 
 
 def occupied_window(
@@ -27,7 +27,7 @@ def occupied_window(
 
     `probed(window, number, level)` compares single steps. `missed(window, enough)` checks a whole plan.
     """
-    bounds, goal, least = problem.discs or problem.tight_bounds, problem.tol / 4, 4 / problem.times.span
+    bounds, goal, least = problem.loose_bounds or problem.tight_bounds, problem.tol / 4, 4 / problem.times.span
     column = _mixed(problem.v)
     mean, spread = mean_and_spread(problem.H, column)
     reach = max(8 * spread, least)
@@ -62,18 +62,18 @@ def occupied_window(
         reach, previous = 1.5 * reach, error
 
 
-def _mixed(v: Any) -> Any:
-    """One column with a like share of each."""
-    largest = gathered(abs(v).max(axis=0))
+def _mixed(v: AnyArray) -> AnyArray:
+    """One column to which each column of v contributes equally."""
+    largest = gathered(namespace(v).abs(v).max(axis=0))
     weights = np.exp(1j * np.arange(v.shape[1]) ** 2.0).astype(v.dtype)
     return (v / np.where(largest > 0, largest, 1).astype(v.dtype)[None] * weights[None]).sum(axis=1, keepdims=True)
 
 
-def _inner(x: Any, y: Any) -> complex:
+def _inner(x: AnyArray, y: AnyArray) -> complex:
     return complex((x.conj() * y).sum())
 
 
-def _neighbouring_reach(problem: Problem, column: Any, mean: float) -> float:
+def _neighbouring_reach(problem: Problem, column: AnyArray, mean: float) -> float:
     """How far from a stationary state's energy a smooth potential takes it.
 
     Such a state alone would get a window too narrow for any other H, and for derivatives in H.
