@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from .runtime import hardware
 from .runtime.meshes import gathered
 from .runtime.programs import compiler_options
 from .runtime.progress import progress_bar
+from .runtime.threads import started
 from .runtime.tracing import is_traced, nans_unwatched, outside_trace
 from .solver.lanes import shared_capacity
 from .solver.request import SMALLEST_TOL, require_affordable
@@ -165,13 +166,13 @@ class SweepRun:
         # Sharded programs must stay in order.
         workers = hardware.worker_count(self.devices[0], 1.0) if len(self.devices) == 1 else 1
         pending: deque[tuple[np.ndarray, Future[np.ndarray]]] = deque()
-        with ThreadPoolExecutor(workers) as pool:
-            for chunk in self._chunks():
-                pending.append((chunk.rows, pool.submit(self._task(chunk))))
-                while pending and (len(pending) > workers or pending[0][1].done()):
-                    rows, future = pending.popleft()
-                    yield rows, future.result()
-            yield from ((rows, future.result()) for rows, future in pending)
+        for chunk in self._chunks():
+            task = self._task(chunk)
+            while pending and (len(pending) >= workers or pending[0][1].done()):
+                rows, future = pending.popleft()
+                yield rows, future.result()
+            pending.append((chunk.rows, started(task)))
+        yield from ((rows, future.result()) for rows, future in pending)
 
     def _store(self, rows: np.ndarray, results: np.ndarray) -> None:
         for name, values in zip((*_MEASURED, "d_error"), results, strict=True):

@@ -6,7 +6,6 @@ lowers a GPU's real program. Nothing here was tuned on a GPU.
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from operator import attrgetter
 from typing import Any, TypeVar
@@ -114,21 +113,6 @@ def worker_count(device: Any, seconds: float) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return int(max(1, min(cores, seconds // _SECONDS_PER_WORKER)))
-
-
-def on_threads(function: Callable[[Any], T], pieces: list[Any]) -> list[T]:
-    """A jitted function of each piece, all at once. The programs that one thread starts would run in turn."""
-    first = function(pieces[0])  # it compiles once, and does not wait for the result
-    if len(pieces) == 1:
-        return [first]
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def work(piece: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(function(piece))
-
-    with ThreadPoolExecutor(len(pieces) - 1) as pool:
-        return [first, *pool.map(work, pieces[1:])]
 
 
 def by_platform(choose: Callable[[str], T], function: Callable[[T], Any], platform: str | None) -> Any:

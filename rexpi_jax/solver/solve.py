@@ -14,6 +14,7 @@ from ..checks import Numbers
 from ..runtime import hardware
 from ..runtime.batches import over_batch, unflatten
 from ..runtime.programs import is_staged, program
+from ..runtime.threads import on_threads
 from ..runtime.tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
 from .problem import Method, Start, Strategy
@@ -115,7 +116,7 @@ def solve_request(method: Method, request: Request, max_degree: int) -> Solution
         if shape and isinstance(request.rows, np.ndarray) and jax.sharding.get_abstract_mesh().empty:
             seconds = math.prod(shape) * hardware.solve_seconds(method.capacity)
             workers = min(hardware.worker_count(device, seconds), max(math.prod(shape), 1))
-            pieces = hardware.on_threads(partial(_solve, method), request.pieces(workers))
+            pieces = on_threads(partial(_solve, method), request.pieces(workers))
             is_whole = workers == 1 and pieces[0].nodes.shape == (*shape, 2 * max_degree + 1)
             return pieces[0] if is_whole else _joined(pieces, shape, max_degree)
     # Under `grad` without `jit`, the loop still gets concrete input, and so compiles as a program of its own.

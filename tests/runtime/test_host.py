@@ -1,0 +1,24 @@
+"""Calls from compiled programs to the host, and from the host's threads. Each test has a time limit."""
+
+from truth import run_python
+
+LATE_THREAD = """
+import threading, jax, numpy as np, rexpi_jax as rx
+from scipy import sparse
+jax.config.update("jax_enable_x64", True)
+
+def work():
+    threading.main_thread().join()
+    line = sparse.diags_array([0.2, 0.2], offsets=[-1, 1], shape=(48, 48))
+    state = rx.propagator(1.0, (-1, 1))(rx.Direct(sparse.kronsum(line, line)), np.ones(48**2))
+    errors = rx.solve(4, np.full(4096, 9.0)).error[-1], rx.sweep(4, 9.0).error[0]
+    print(round(np.linalg.norm(state), 8), *np.round(errors, 3))
+
+threading.Thread(target=work).start()
+"""
+
+
+def test_the_first_call_may_come_from_a_thread_that_outlives_the_script():
+    norm, solved, swept = map(float, run_python(LATE_THREAD).split())
+    assert norm == 48
+    assert 0 < solved == swept < 2
