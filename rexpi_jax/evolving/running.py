@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import checks
-from ..linear import sparse_lu
+from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
 from ..propagation.propagator import solve_failure, with_solves
 from ..runtime.meshes import Spec, gathered, left_to_compiler, on_device, spec_of
@@ -32,7 +32,7 @@ def run_once(plan: Plan, request: Request) -> Array:
         with outside_trace():
             states = _states(plan, request, request.settings.tol, errors.append)
     finally:
-        sparse_lu.kept.clear()
+        kept.clear()
     if is_tracing():
         return states * checks.nan_unless(errors[0] <= _far_off(request), states.dtype)
     _warn_if_inaccurate(plan, request.settings, errors[0])

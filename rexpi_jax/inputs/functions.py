@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..operators.matrix_free import MatrixFree
 from ..runtime.closures import UNTRACEABLE, Closure, capture
+from ..runtime.host import call_host
 from ..runtime.meshes import example_like, varying_like
 from ..runtime.tracing import AnyArray
 from .wrappers import Operator
@@ -52,8 +52,8 @@ class _HostProduct:
     operator: Any
     transposed: bool
 
-    def __call__(self, x: Any) -> np.ndarray:
-        x = np.array(x)
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        x = x.copy()
         if self.transposed:
             try:
                 return self._apply(self.operator.rmatvec, x.conj()).conj()
@@ -70,11 +70,8 @@ class _HostProduct:
 def calling_back(operator: Any) -> Operator:
     """SciPy's `LinearOperator`, which runs on the host."""
 
-    def on_host(transposed: bool) -> Any:
-        product = _HostProduct(operator, transposed)
-        return lambda _, x: varying_like(
-            jax.pure_callback(product, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential"), x
-        )
+    def on_host(transposed: bool) -> Callable[[object, Array], Array]:
+        return lambda _, x: call_host(_HostProduct(operator, transposed), x)
 
     # As the "solve" of a linear system, a callback can be differentiated and transposed.
     return Operator(lambda x: lax.custom_linear_solve(lambda y: y, x, on_host(False), on_host(True)))

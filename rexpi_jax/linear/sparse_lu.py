@@ -4,66 +4,35 @@ Reverse Cuthill–McKee orders the rows. If that leaves a narrow band, as it doe
 LAPACK's banded LU factors it, and otherwise SuperLU. Factors for shifts that may come again are kept.
 """
 
-import hashlib
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, Union
+from functools import cache, partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
-import jax
 import numpy as np
+
+from ..runtime.tracing import AnyArray
+from .kept import ThreadBound, kept
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
     from scipy.sparse.linalg import SuperLU
 
-T = TypeVar("T")
 HostMatrix: TypeAlias = Union[np.ndarray, "sparray"]
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the diagonal, then rows, columns and values
-Solver = Callable[[np.ndarray, bool], np.ndarray]
+Solver: TypeAlias = Callable[[np.ndarray, bool], np.ndarray]
+"""From a block, and whether the matrix is transposed, to the solution."""
 
-KEPT_BYTES = 2**30
 WIDEST_BAND = 40
 
 
-class _Store:
-    """The most recently used values that fit into `KEPT_BYTES`."""
+class Entries(NamedTuple):
+    """The diagonal of a sparse matrix, and its other entries by their coordinates."""
 
-    def __init__(self) -> None:
-        self.items: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self.bytes, self.lock = 0, threading.Lock()
-
-    def get(self, key: Hashable, make: Callable[[], tuple[T, int]]) -> T:
-        with self.lock:
-            if key in self.items:
-                self.items.move_to_end(key)
-                return self.items[key][0]
-        value, size = make()
-        size += 4096  # the Python objects
-        with self.lock:
-            if key not in self.items:
-                self.items[key] = value, size
-                self.bytes += size
-            while self.bytes > KEPT_BYTES:
-                self.bytes -= self.items.popitem(last=False)[1][1]
-        return value
-
-    def clear(self) -> None:
-        with self.lock:
-            self.items.clear()
-            self.bytes = 0
-
-
-kept = _Store()
-
-
-def _digest(*arrays: np.ndarray) -> bytes:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(f"{array.dtype.char}{array.size}".encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.digest()
+    diagonal: AnyArray
+    rows: AnyArray
+    columns: AnyArray
+    values: AnyArray
 
 
 class _Ordering(NamedTuple):
@@ -85,7 +54,7 @@ def _ordering(size: int, rows: np.ndarray, columns: np.ndarray) -> _Ordering:
             orderings.append(_Ordering(order, place, int(abs(place[rows] - place[columns]).max(initial=0))))
         return min(orderings, key=lambda ordering: ordering.width), 16 * size
 
-    return kept.get((size, _digest(rows, columns)), make)
+    return kept.get((size, kept.ticket_of(rows, columns)), make)
 
 
 def bandwidth(size: int, rows: np.ndarray, columns: np.ndarray) -> int:
@@ -104,7 +73,7 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
     """From a shift to the solver for H - shift and its bytes. A singular matrix raises a RuntimeError."""
     from scipy import linalg, sparse
 
-    diagonal, rows, columns, values = entries
+    diagonal, rows, columns, values = map(np.asarray, entries)
     size = len(diagonal)
     order, place, width = _ordering(size, rows, columns)
 
@@ -112,8 +81,13 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
         others = sparse.csc_array((values.astype(dtype), (rows, columns)), shape=(size, size))
 
         def by_superlu(shift: complex) -> tuple[Solver, int]:
-            lu = symmetric_lu(others + sparse.diags_array(diagonal.astype(dtype) - shift), 0.1)
-            return lambda b, transposed: lu.solve(b, "T" if transposed else "N"), lu.nnz * (dtype.itemsize + 4)
+            shifted = others + sparse.diags_array(diagonal.astype(dtype) - shift)
+            factors = ThreadBound(lambda: symmetric_lu(shifted, 0.1))
+
+            def solver(b: np.ndarray, transposed: bool) -> np.ndarray:
+                return factors.use(lambda lu: lu.solve(b, "T" if transposed else "N"))
+
+            return solver, factors.use(lambda lu: lu.nnz) * (dtype.itemsize + 4)
 
         return by_superlu
 
@@ -138,41 +112,32 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
     return by_bands
 
 
-def _solvers(entries: Entries, dtype: np.dtype, keep: bool) -> Callable[[complex], Solver]:
-    if not keep:
-        return lambda shift: _factorer(entries, dtype)(shift)[0]
-    key, factorer = _digest(*entries), None
-
-    def make(shift: complex) -> tuple[Solver, int]:
-        nonlocal factorer
-        factorer = factorer or _factorer(entries, dtype)
-        return factorer(shift)
-
-    return lambda shift: kept.get((key, dtype, shift), lambda: make(shift))
-
-
-def solve(entries: Entries, block: np.ndarray, shift: np.ndarray, transposed: bool, keep: bool) -> np.ndarray:
-    return _solvers(entries, block.dtype, keep)(complex(shift))(block, transposed)
-
-
-def cayley(entries: Entries, block: np.ndarray, shifts: np.ndarray, count: np.ndarray) -> np.ndarray:
-    solver_at = _solvers(entries, block.dtype, keep=True)
-    for shift in shifts[:count].tolist():
-        block = block + 2j * shift.imag * solver_at(shift)(block, False)
-    return block
+def _kept_solvers(entries: Entries, dtype: np.dtype) -> Callable[[complex], Solver]:
+    ticket, factorer = kept.ticket_of(*map(np.asarray, entries)), cache(partial(_factorer, entries, dtype))
+    return lambda shift: kept.get((ticket, dtype, shift), lambda: factorer()(shift))
 
 
 @dataclass(frozen=True)
-class Call:
-    """`solve` or `cayley` as a callback: it takes JAX's arrays, and gives NaN where it fails."""
+class Solve:
+    """(H - shift)⁻¹ block as a callback, or NaN if that matrix is singular."""
 
-    function: Callable[..., np.ndarray]
-    options: tuple[tuple[str, bool], ...]
+    transposed: bool
+    keep: bool  # the shift may come again
 
-    def __call__(self, *arguments: Any) -> np.ndarray:
-        entries, block, *rest = jax.tree.map(np.asarray, arguments)
-        try:
-            with np.errstate(all="ignore"):
-                return self.function(entries, block, *rest, **dict(self.options))
-        except RuntimeError:
-            return np.full_like(block, np.nan)
+    def __call__(self, block: np.ndarray, entries: Entries, shift: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"), suppress(RuntimeError):
+            if self.keep:
+                return _kept_solvers(entries, block.dtype)(complex(shift))(block, self.transposed)
+            solver, _ = _factorer(entries, block.dtype)(complex(shift))
+            return solver(block, self.transposed)
+        return np.full_like(block, np.nan)
+
+
+def cayley(block: np.ndarray, entries: Entries, shifts: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """`Kind.cayley` as one callback."""
+    with np.errstate(all="ignore"), suppress(RuntimeError):
+        solver_at = _kept_solvers(entries, block.dtype)
+        for shift in shifts[:count].tolist():
+            block = block + 2j * shift.imag * solver_at(shift)(block, False)
+        return block
+    return np.full_like(block, np.nan)

@@ -1,9 +1,10 @@
 """A sparse H of any pattern. Its solves are iterative, or direct on the host."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from ..linear import sparse_lu
 from ..linear.iterative import by_columns, iterative_solve
 from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
-from ..runtime.meshes import varying_like
+from ..runtime.host import call_host
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static, with_derivatives_of
 from .kind import DenseFactors, Kind, Matrix, SolveCost, in_dtype_of, typed_alike
 from .padded_rows import Coordinates, PaddedRows, best_width, scattered_product
@@ -143,17 +144,13 @@ class Sparse(Matrix):
 class HostSolved(Sparse):
     """A sparse H that SciPy factors, in a callback."""
 
-    def _callback(self, function: Any, block: Array, *arguments: Any, **options: bool) -> Array:
-        entries = lax.stop_gradient((self.diagonal, self.rows, self.columns, self.values))
-        call = sparse_lu.Call(function, tuple(options.items()))
-        result = jax.ShapeDtypeStruct(block.shape, block.dtype)
-        return varying_like(
-            jax.pure_callback(call, result, entries, block, *arguments, vmap_method="sequential"), block
-        )
+    @property
+    def _entries(self) -> sparse_lu.Entries:
+        return sparse_lu.Entries(self.diagonal, self.rows, self.columns, self.values)
 
     def _solve(self, shift: Array, block: Array, keep: bool) -> Array:
-        def on_host(transposed: bool) -> Any:
-            return lambda _, b: self._callback(sparse_lu.solve, b, shift, transposed=transposed, keep=keep)
+        def on_host(transposed: bool) -> Callable[[object, Array], Array]:
+            return lambda _, b: call_host(sparse_lu.Solve(transposed, keep), b, self._entries, shift)
 
         return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, on_host(False), on_host(True))
 
@@ -167,8 +164,8 @@ class HostSolved(Sparse):
 
     def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         if count is not None:
-            return self._callback(sparse_lu.cayley, block, shifts, count)
-        # A callback costs as much as a solve with thousands of rows, so only derivatives go solve by solve.
+            return call_host(sparse_lu.cayley, block, self._entries, shifts, count)
+        # Each callback has to recognise the matrix, so only derivatives go solve by solve.
         return with_derivatives_of(
             lambda H, shifts, block: Kind.cayley(H, shifts, None, block),
             lambda H, shifts, block: H.cayley(shifts, jnp.int32(shifts.size), block),

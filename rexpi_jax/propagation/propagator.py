@@ -18,7 +18,7 @@ from ..inputs.foreign import is_linear_operator, unwrapped
 from ..inputs.functions import calling_back
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
-from ..linear import sparse_lu
+from ..linear.kept import KEPT_BYTES
 from ..operators.kind import DenseFactors, Kind, fold, in_dtype_of
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
@@ -182,7 +182,7 @@ class Propagator:
         # A factored step may be traced later, so it must not call back unless that was asked for.
         if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
             cost = direct.solve_cost(1)
-            fits = cost.memory * self.degree <= sparse_lu.KEPT_BYTES
+            fits = cost.memory * self.degree <= KEPT_BYTES
             if fits and cost.factor <= _ITERATIVE_PRODUCTS * kind.product_cost(1):
                 return direct, t
         return kind.for_solves(False), t

@@ -48,7 +48,7 @@ TRIDIAGONAL_SOLVE_PER_ENTRY = 1.7e-8  # of the right-hand side
 ITERATIVE_SOLVE_SET_UP = 1e-4
 
 # Factorisations and solves on the host.
-HOST_CALL = 4e-4
+HOST_CALL = 5e-5
 PENCIL_ASSEMBLY_PER_ROW = 1e-7
 BANDED_LU = Cost(3e-5, 6e-8)  # for each row
 BANDED_LU_PER_ENTRY = 2.5e-8  # of one half of the band

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from truth import exact_evolution
 
 import rexpi_jax as rx
-from rexpi_jax.linear import sparse_lu
+from rexpi_jax.linear import kept, sparse_lu
 
 N = 150
 RNG = np.random.default_rng(0)
@@ -57,17 +57,24 @@ def test_values_and_gradients_in_a_loop_of_ones_own(step, name):
 
 def test_factors_are_kept_within_their_limit_and_never_outlive_their_matrix(step, monkeypatch):
     matrix = PATTERNS["ring"][0].copy()
-    sparse_lu.kept.clear()
+    kept.kept.clear()
     step(rx.Direct(matrix), V)
-    kept = sparse_lu.kept.bytes
+    held = kept.kept.bytes
     step(rx.Direct(matrix), V)
-    assert sparse_lu.kept.bytes == kept > step.degree * N * 16
-    monkeypatch.setattr(sparse_lu, "KEPT_BYTES", kept // 2)
+    assert kept.kept.bytes == held > step.degree * N * 16
+    monkeypatch.setattr(kept, "KEPT_BYTES", held // 2)
     matrix.data *= 0.5
     np.testing.assert_allclose(step(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [1])[0], atol=1e-9)
-    assert 0 < sparse_lu.kept.bytes <= kept // 2
+    assert 0 < kept.kept.bytes <= held // 2
 
 
 def test_direct_refuses_a_dense_matrix(step):
     with pytest.raises(TypeError, match="takes a sparse matrix"):
         step(rx.Direct(np.eye(N)), V)
+
+
+def test_matrices_that_differ_in_one_entry_never_share_factors(step):
+    matrix = PATTERNS["ring"][0].tolil()
+    for energy in [*np.linspace(-1, 1, 6), -1]:
+        matrix[1, 1] = energy
+        np.testing.assert_allclose(step(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [1])[0], atol=1e-9)

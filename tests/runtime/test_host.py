@@ -1,6 +1,6 @@
 """Calls from compiled programs to the host, and from the host's threads. Each test has a time limit."""
 
-from truth import run_python
+from truth import ROOT, run_python
 
 LATE_THREAD = """
 import threading, jax, numpy as np, rexpi_jax as rx
@@ -22,3 +22,11 @@ def test_the_first_call_may_come_from_a_thread_that_outlives_the_script():
     norm, solved, swept = map(float, run_python(LATE_THREAD).split())
     assert norm == 48
     assert 0 < solved == swept < 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="pins cores and reads memory as Linux does")
+@pytest.mark.parametrize("cores", [1, 2])
+def test_mixed_calls_from_several_threads_neither_hang_nor_leak(cores):
+    words = [sys.executable, ROOT / "tools" / "soak.py", "--cores", str(cores), "--calls", "40"]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr

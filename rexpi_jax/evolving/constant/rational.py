@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...linear import sparse_lu
+from ...linear.kept import KEPT_BYTES
 from ...operators.dense import Dense
 from ...operators.kind import DenseFactors, Kind, SolveCost
 from ...operators.real_skew import RealSkew, is_real_skew
@@ -59,7 +59,7 @@ def plan(problem: Problem, budget: float) -> Plan:
         centre, radius = centred(widened(window, 1, 1 / problem.times.span), problem.dtype)
         problem.require_reachable(problem.rounding(window))
         steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, cost, per_time)
-        kept = sparse_lu.KEPT_BYTES if solved_on_host else _kept_bytes(problem.v)
+        kept = KEPT_BYTES if solved_on_host else _kept_bytes(problem.v)
         if cost.memory * _room_for(H, steps.degree) > kept:
             unkept = SolveCost(0, cost.once)
             steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, unkept, per_time)

@@ -1,0 +1,109 @@
+"""The owner of all that direct solves keep on the host: orderings and factors, within one limit."""
+
+import itertools
+import queue
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from functools import cache, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ..runtime.threads import fulfil
+
+T = TypeVar("T")
+
+KEPT_BYTES = 2**30
+_OBJECT_BYTES = 4096  # of the Python objects around a value
+_LOOKALIKES = 4  # matrices that are kept side by side, though they agree in the entries that are sampled
+_SAMPLES = 16
+
+
+class _Store:
+    """The most recently used values that fit into `KEPT_BYTES`."""
+
+    def __init__(self) -> None:
+        self._items: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._lock, self._tickets = threading.Lock(), itertools.count()
+        self.bytes = 0
+
+    def get(self, key: Hashable, make: Callable[[], tuple[T, int]]) -> T:
+        """`make` gives the value and its bytes, if it is not kept."""
+        value = self._find(key)
+        if value is None:
+            value, size = make()
+            self._put(key, value, size)
+        return value
+
+    def ticket_of(self, *arrays: np.ndarray) -> int:
+        """A number that stands for these entries, for use in keys.
+
+        A few of the entries find a kept copy, and a comparison confirms it. That is far quicker than hashing them.
+        """
+        samples = tuple((a.dtype.char, a.size, a[:: a.size // _SAMPLES + 1].tobytes()) for a in arrays)
+        for slot in range(_LOOKALIKES):
+            if (found := self._find((samples, slot))) is None:
+                break
+            ticket, copies = found
+            if all(map(np.array_equal, arrays, copies)):
+                return ticket
+        ticket = next(self._tickets)
+        slot = slot if found is None else ticket % _LOOKALIKES
+        self._put((samples, slot), (ticket, [a.copy() for a in arrays]), sum(a.nbytes for a in arrays))
+        return ticket
+
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
+            self.bytes = 0
+
+    def _find(self, key: Hashable) -> Any:
+        with self._lock:
+            if key not in self._items:
+                return None
+            self._items.move_to_end(key)
+            return self._items[key][0]
+
+    def _put(self, key: Hashable, value: object, size: int) -> None:
+        with self._lock:
+            self.bytes += size + _OBJECT_BYTES - self._items.pop(key, (None, 0))[1]
+            self._items[key] = value, size + _OBJECT_BYTES
+            while self.bytes > KEPT_BYTES:
+                self.bytes -= self._items.popitem(last=False)[1][1]
+
+
+kept = _Store()
+
+
+class ThreadBound(Generic[T]):
+    """A value that is made and freed on the owner's thread, and may be used on any.
+
+    SuperLU frees its memory only on the thread that allocated it (SciPy's issue 15921). That thread runs nothing of
+    JAX's and waits for nothing, so waiting for it cannot hang.
+    """
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._box: list[T] = []
+        made: Future[None] = Future()
+        jobs, box = _owner_jobs(), self._box
+        weakref.finalize(self, jobs.put, box.clear).atexit = False
+        jobs.put(partial(fulfil, made, lambda: box.append(make())))
+        made.result()
+
+    def use(self, function: Callable[[T], Any]) -> Any:
+        return function(self._box[0])
+
+
+@cache
+def _owner_jobs() -> queue.SimpleQueue[Callable[[], None]]:
+    jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            jobs.get()()
+
+    threading.Thread(target=serve, name="rexpi-jax factors", daemon=True).start()
+    return jobs
