@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..operators.kind import Kind
+from ..runtime.meshes import copied
 from . import running
 from .choice import choose_plan
 from .plan import Chosen, Plan
@@ -126,7 +127,7 @@ def evolution(
     settings, timeline = read_settings(spectrum, tol, method, progress, dtype), read_timeline(t0, times, breaks)
     request = read_request(H, v, mass, timeline, settings, Purpose.PLAN)
     plan = choose_plan(request)
-    return Evolution(plan, request.mass, timeline, replace(settings, method=plan.method))
+    return Evolution(plan, copied(request.mass), timeline, replace(settings, method=plan.method))
 
 
 def evolve(

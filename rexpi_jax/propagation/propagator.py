@@ -26,6 +26,7 @@ from ..operators.sparse import HostSolved
 from ..runtime.meshes import (
     Spec,
     colocated,
+    copied,
     is_vmapped_over_mesh,
     left_to_compiler,
     on_device,
@@ -117,8 +118,8 @@ class Propagator:
         """
         if is_matrix_free(H) or is_matrix_free(mass):
             parts = [calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)]
-            return FactoredStep(self, _Unread(*parts), self._checked_time(t), None)
-        kind, t = colocated(self._checked(H, None, t, mass), H, mass)
+            return FactoredStep(self, copied(_Unread(*parts)), self._checked_time(t), None)
+        kind, t = colocated(copied(self._checked(H, None, t, mass)), H, mass)
         kind = kind if is_tracing() else on_device(kind)
         return FactoredStep(self, kind, t, left_to_compiler(_factors, (), self, kind, t))
 

@@ -122,6 +122,11 @@ def on_device(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree)
 
 
+def copied(tree: T) -> T:
+    """For what is kept. A caller may write to a NumPy array later, and `device_put` may share its memory."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def on_mesh(tree: T) -> T:
     """With every array typed for the context's explicit mesh. `vmap` cannot add a sharded axis to one that is not."""
     if explicit_mesh() is None:
