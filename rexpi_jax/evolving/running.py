@@ -105,7 +105,7 @@ def _warn_if_inaccurate(plan: Plan, settings: Settings, error: float) -> None:
         raise solve_failure()
     if error <= 1.5 * settings.tol:
         return
-    cause = "Most likely rounding in a very stiff H does not allow less."
+    cause = "Most likely rounding in a very stiff H, or in a large offset, does not allow less."
     if settings.spectrum is not None and plan.method == "rational":
         low, high = settings.spectrum
         cause = (

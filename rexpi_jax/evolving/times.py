@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from ..propagation.phases import phase_factor
+
 
 @dataclass(frozen=True, eq=False)
 class Times:
@@ -35,6 +37,5 @@ class Times:
         return [(sign, slots) for sign, slots in sides if slots.size]
 
     def phases(self, energy: float) -> np.ndarray:
-        """exp(-it·energy), from a product in extended precision."""
-        angles = np.longdouble(energy) * (self.distinct.astype(np.longdouble) - self.start)
-        return np.exp(-1j * angles).astype(complex)
+        """exp(-i (t - start) energy) at the distinct times."""
+        return phase_factor(np.float64(energy), self.distinct, np.float64(self.start))

@@ -34,8 +34,10 @@ from ..runtime.meshes import (
     spec_of,
     varying_like,
 )
+from ..runtime.primitives import stored
 from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing
 from .design import Rational, design, places
+from .phases import offset_rounding, phase_factor
 from .step import Product
 
 Real = np.floating | Array
@@ -349,7 +351,7 @@ def _apply(step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, fa
     else:
         moved = product.shortened(t, block, _in_stages(product, rational, H, t, block, factors))
     in_time = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
-    phase = jnp.exp(-1j * in_dtype_of(t * _centre(step), block)) * checks.nan_unless(in_time, block.dtype)
+    phase = stored(phase_factor(_centre(step), t) * checks.nan_unless(in_time, block.dtype))
     return (phase * moved).reshape(v.shape)
 
 
@@ -366,4 +368,5 @@ def _factors(step: Propagator, H: Kind, t: Array) -> DenseFactors | None:
 @jax.jit
 def _estimate_step_error(step: Propagator, H: Kind, t: Array, v: Array) -> Array:
     difference = _apply_step(step, H, t, v) - _apply(step, step._reference, H, t, v, None)
-    return H.norms(difference.reshape(len(v), -1)).reshape(v.shape[1:])
+    rounding = offset_rounding(H, _centre(step), t, v.dtype) * H.norms(v.reshape(len(v), -1))
+    return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])

@@ -194,7 +194,7 @@ class MagnusPlan(Plan):
             targets[last, 0] = ends
             centres = [taken.centre for taken in chain.steps]
             events.append(Events(np.concatenate([*map(_centred, rows, centres)]), targets))
-            starts, stops = np.array([step[:2] for step in steps], np.longdouble).T
+            starts, stops = np.array([step[:2] for step in steps], float).T
             turned = np.exp(-1j * np.cumsum(centres * (stops - starts))) * (-1) ** (last + 1)
             is_output = chain.slots != NOWHERE
             phases[chain.slots[is_output]] = turned[is_output]

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ...linear import lanczos
 from ...operators.kind import Kind, fold, in_dtype_of
+from ...propagation.phases import offset_rounding
 from ...runtime import costs
 from ...runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
 from ..limits import Unsuited, state_bytes
@@ -153,9 +154,9 @@ class _Plan(Plan):
             # The terms from a real state are real, which halves the work of a run in one segment.
             is_real = real_terms and len(events.slots) == 1
             chains.append((_Series(H, real.type(2 / self.radius), terms, is_real), events))
-        return follow_events(
-            chains, v, self.times, self.times.phases(self.centre), self.seconds, request.settings.progress
-        ).outcome
+        phases = self.times.phases(self.centre)
+        states, error, _ = follow_events(chains, v, self.times, phases, self.seconds, request.settings.progress)
+        return Outcome(states, error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype))
 
 
 def coefficients(taus: Array, room: int) -> Array:

@@ -19,7 +19,9 @@ from ...linear.dense import eigh, matmul, solve_triangular
 from ...operators.dense import Dense, matrix_product
 from ...operators.kind import Kind, Matrix, in_dtype_of
 from ...operators.pencil import Pencil
+from ...propagation.phases import offset_rounding, phase_factor
 from ...runtime import costs, hardware
+from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray, is_placed, is_traced, namespace, outside_trace
 from ..limits import Unsuited
 from ..plan import Outcome, Plan
@@ -73,13 +75,15 @@ class _Plan(Plan):
             or not jax.sharding.get_abstract_mesh().empty
             or hardware.device_of(v).platform != "cpu"
         ):
-            return Outcome(*_on_device(H, v, elapsed))
+            times = self.times.distinct[self.times.places.ravel()]
+            return Outcome(*_on_device(H, v, elapsed, times, np.float64(self.times.start)))
         # NumPy has the same LAPACK, and compiles nothing.
         with outside_trace():
             matrix, root = jax.tree.map(np.asarray, _standard_form(H))
             centre, matrix, error = _centred(matrix, elapsed)
         if not np.isfinite(error):
             raise ValueError("The product of H with a vector must be finite, but it is not.")
+        error += offset_rounding(H, centre, self.times.span, v.dtype)
         states = _in_basis(root, partial(_combined, *np.linalg.eigh(matrix), elapsed=elapsed), v)
         phases = self.times.phases(float(centre))[self.times.places.ravel()].astype(v.dtype)
         return Outcome(states * phases[:, None, None], np.full(v.shape[1], error))
@@ -130,13 +134,13 @@ def _combined(energies: AnyArray, modes: AnyArray, v: AnyArray, elapsed: AnyArra
 
 
 @jax.jit
-def _on_device(H: Kind, v: Array, elapsed: Array) -> tuple[Array, Array]:
+def _on_device(H: Kind, v: Array, elapsed: Array, times: Array, start: Array) -> tuple[Array, Array]:
     matrix, root = _standard_form(H)
     centre, matrix, error = _centred(matrix, elapsed)
-    phases = jnp.exp(-1j * in_dtype_of(centre * elapsed, v))
-    return _in_basis(root, lambda v: _exponential(matrix, v, elapsed), v) * phases[:, None, None], jnp.full(
-        v.shape[1], error
-    )
+    error += offset_rounding(H, centre, jnp.abs(elapsed).max(), v.dtype)
+    phases = stored(phase_factor(centre.astype(times.dtype), times, start).astype(v.dtype))
+    states = _in_basis(root, lambda v: _exponential(matrix, v, elapsed), v)
+    return states * phases[:, None, None], jnp.full(v.shape[1], error)
 
 
 @jax.custom_jvp

@@ -18,6 +18,7 @@ from ...operators.kind import DenseFactors, Kind, SolveCost
 from ...operators.real_skew import RealSkew, is_real_skew
 from ...operators.sparse import HostSolved, Sparse
 from ...propagation import table
+from ...propagation.phases import offset_rounding
 from ...propagation.step import Product, drift
 from ...runtime import costs, hardware
 from ...runtime.meshes import gathered
@@ -176,6 +177,7 @@ class _Plan(Plan):
         states, error, _ = follow_events(
             chains, v, self.times, self.times.phases(self.centre), self.seconds, request.settings.progress
         )
+        error = error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype)
         if self.checked_error is not None:
             return Outcome(states, gathered(error) + self.checked_error)
         missed = self.drift(H, v, enough)

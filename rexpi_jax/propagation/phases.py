@@ -1,0 +1,38 @@
+"""The phase of a mean energy, which may be far larger than the spread of energies about it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from ..operators.kind import Kind, Matrix
+from ..runtime.tracing import Scalar, namespace
+
+
+def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
+    """exp(-i · energy · (t - t0)), to rounding however large the angle is. All three have one dtype.
+
+    A rounded product would cost eps times the angle. Halves of the factors multiply exactly, so each product of
+    halves gets an exponential of its own.
+    """
+    xp, dtype = namespace(energy, t, t0), np.result_type(t.dtype, np.complex64)
+    parts = _halves(t) if t0 is None else (*_halves(t), *_halves(-t0))
+    return math.prod(xp.exp(-1j * (half * part).astype(dtype)) for half in _halves(energy) for part in parts)
+
+
+def _halves(x: Scalar) -> tuple[Any, Any]:
+    """Two numbers that add up to x, each with at most half of its bits."""
+    info = np.finfo(x.dtype)
+    bits = (info.nmant + 1) // 2
+    if namespace(x) is np:
+        fraction, exponent = np.frexp(x)
+        leading = np.ldexp(np.round(np.ldexp(fraction, bits)), exponent - bits)
+    else:
+        leading = lax.reduce_precision(lax.stop_gradient(x), info.nexp, bits - 1)
+    return leading, x - leading
+
+
+def offset_rounding(H: Kind, energy: Scalar | float, duration: Scalar | float, dtype: np.dtype) -> Any:
+    """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
+    return 0.0 if isinstance(H, Matrix) else float(np.finfo(dtype).eps) / 2 * abs(energy * duration)
