@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
@@ -107,8 +108,8 @@ def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
 def precision_of(H: object, dtype: np.dtype) -> float:
     """The relative rounding in H's entries, which may have come at a lower precision than `dtype`."""
     parts = jax.tree.leaves(unwrapped(H))
-    kinds = [part.dtype for part in parts if getattr(part, "dtype", np.dtype(int)).kind in "fc"]
-    return float(max(np.finfo(kind).eps for kind in (dtype, *kinds)))
+    kinds = [part.dtype for part in parts if hasattr(part, "dtype") and jnp.issubdtype(part.dtype, jnp.inexact)]
+    return float(max(jnp.finfo(kind).eps for kind in (dtype, *kinds)))
 
 
 def require_square(name: str, shape: tuple[int, ...]) -> None:

@@ -64,7 +64,8 @@ class _HostProduct:
     def _apply(self, product: Any, x: np.ndarray) -> np.ndarray:
         if np.dtype(self.operator.dtype).kind == "c":
             return np.asarray(product(x), x.dtype)
-        return np.asarray(product(x.real.copy()) + 1j * product(x.imag.copy()), x.dtype)
+        real = np.array(product(x.real.copy()))  # the next product may overwrite its memory
+        return np.asarray(real + 1j * product(x.imag.copy()), x.dtype)
 
 
 def calling_back(operator: Any) -> Operator:

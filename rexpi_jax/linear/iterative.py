@@ -1,6 +1,7 @@
 """Shifted solves from products alone. A solve that fails gives NaN, never a rough answer."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -101,11 +102,27 @@ def _restarted_bicgstab(offset: ArrayLike, matvec: Matvec, b: Array) -> Array:
     return scale * nan_unless_solved(matvec, x, b, 16, offset)
 
 
-def iterative_solve(matvec: Matvec, b: Array, offset: ArrayLike = 0.0) -> Array:
-    """The x with matvec(x) = b to rounding. Its derivatives are solves too, and are checked alike."""
+def iterative_solve(matvec: Matvec, b: Array, offset: ArrayLike, transposable: bool) -> Array:
+    """The x with matvec(x) = b to rounding. Its derivatives are solves too, and are checked alike.
+
+    JAX transposes `matvec` at once if the solve is to be `transposable`, as reverse mode needs it to be.
+    """
     solve = partial(_restarted_bicgstab, offset)
-    return lax.custom_linear_solve(matvec, b, solve, solve)
+    if not transposable:
+        return lax.custom_linear_solve(matvec, b, solve)
+
+    def derivative(x: Array) -> Array:
+        return jax.jvp(matvec, (jnp.zeros_like(b),), (x,))[1]
+
+    # The derivative of a linear function is the same function, in operations that JAX is more often able to transpose.
+    # If neither will do, forward mode still works.
+    for function in (matvec, derivative):
+        with suppress(NotImplementedError, TypeError, ValueError):
+            return lax.custom_linear_solve(function, b, solve, solve)
+    return lax.custom_linear_solve(matvec, b, solve)
 
 
-def by_columns(function: Matvec, block: Array) -> Array:
-    return function(block[:, 0])[:, None] if block.shape[1] == 1 else jax.vmap(function, 1, 1)(block)
+def by_columns(function: Matvec, block: Array, in_turn: bool = False) -> Array:
+    if block.shape[1] == 1:
+        return function(block[:, 0])[:, None]
+    return lax.map(function, block.T).T if in_turn else jax.vmap(function, 1, 1)(block)

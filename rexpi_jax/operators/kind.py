@@ -1,7 +1,7 @@
 """What every kind of H offers. States are blocks of columns, of shape (size, columns)."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..linear.iterative import by_columns, iterative_solve
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import AnyArray, Scalar
+from ..runtime.tracing import AnyArray, Scalar, with_derivatives_of
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Array])
@@ -53,8 +54,22 @@ class Kind:
         raise NotImplementedError
 
     def solve(self, shift: Array, block: Array) -> Array:
-        """(H - shift)⁻¹ block, for a shift that does not come again. A solve that fails gives NaN."""
-        raise NotImplementedError
+        """(H - shift)⁻¹ block, for a shift that does not come again. A solve that fails gives NaN.
+
+        By default it is iterative, and a user's function is transposed only under differentiation.
+        """
+        plain, fast = (partial(_solve_iteratively, transposable) for transposable in (True, False))
+        return with_derivatives_of(plain, fast)(*varying_like((self, shift, block)))
+
+    @property
+    def offset(self) -> ArrayLike:
+        """A multiple of the identity that `product` adds and takes away again, which leaves its rounding."""
+        return 0.0
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether a product calls the host, which may not take a batch."""
+        return False
 
     def factor(self, shifts: Array, count: Array | None = None) -> DenseFactors | None:
         """What `solve_with` can reuse for each of the first `count` shifts, or None if nothing."""
@@ -156,6 +171,15 @@ class Matrix(Kind):
         return gershgorin_bounds(self.host_matrix())
 
 
+def _solve_iteratively(transposable: bool, H: Kind, shift: Array, block: Array) -> Array:
+    shifted = H.shifted(shift)
+
+    def solve_column(b: Array) -> Array:
+        return iterative_solve(lambda x: shifted.product(x[:, None])[:, 0], b, shifted.offset, transposable)
+
+    return by_columns(solve_column, block, in_turn=H.calls_back)
+
+
 def gershgorin_bounds(matrix: HostMatrix) -> tuple[float, float]:
     diagonal = matrix.diagonal()
     radius = np.ravel(abs(matrix).sum(axis=1, dtype=float)) - abs(diagonal)
@@ -194,3 +218,9 @@ def column_norms(block: Array, mass: Kind | None) -> Array:
     scale = unit_scale(block)
     unit = block * in_dtype_of(scale, block)
     return jnp.sqrt((unit.conj() * (unit if mass is None else mass.product(unit))).sum(axis=0).real) / scale[0]
+
+
+def subtracted(array: AnyArray, scalar: Scalar) -> AnyArray:
+    """It is complex if either is."""
+    dtype = np.result_type(array.dtype, np.complex64) if scalar.dtype.kind == "c" else array.dtype
+    return array.astype(dtype, copy=False) - scalar.astype(dtype)

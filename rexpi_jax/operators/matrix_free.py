@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..linear.iterative import by_columns, iterative_solve, nan_unless_solved
+from ..linear.iterative import by_columns, nan_unless_solved
 from ..runtime import costs
 from ..runtime.closures import Closure
-from ..runtime.tracing import Scalar, static
-from .kind import Kind, SolveCost, in_dtype_of, typed_alike
+from ..runtime.tracing import AnyArray, Scalar, static
+from .kind import Kind, SolveCost, in_dtype_of, subtracted
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +23,7 @@ class MatrixFree(Kind):
 
     matvec: Closure | None
     solver: Closure | None
-    centre: Scalar
+    centre: AnyArray
     rows: int = static()
 
     @property
@@ -35,27 +36,32 @@ class MatrixFree(Kind):
 
     def product(self, block: Array) -> Array:
         assert self.matvec is not None
-        return by_columns(self.matvec, block) - in_dtype_of(self.centre, block) * block
+        return by_columns(self.matvec, block, self.calls_back) - in_dtype_of(self.centre, block) * block
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, centre=self.centre + centre)
+        return replace(self, centre=subtracted(self.centre, -centre))
 
-    @typed_alike
+    @property
+    def offset(self) -> ArrayLike:
+        return self.centre
+
+    @property
+    def calls_back(self) -> bool:
+        return any(function.calls_back for function in (self.matvec, self.solver) if function is not None)
+
     def solve(self, shift: Array, block: Array) -> Array:
+        if (solver := self.solver) is None:
+            return super().solve(shift, block)
         total = in_dtype_of(self.centre, block) + shift
 
-        def shifted(x: Array) -> Array:
-            assert self.matvec is not None
-            return self.matvec(x) - total * x
-
         def solve_column(b: Array) -> Array:
-            if self.solver is None:
-                return iterative_solve(shifted, b, self.centre)
-            x = self.solver(total, b)
+            x = solver(total, b)
+            if (matvec := self.matvec) is None:
+                return x
             # A user's solver may stop short of rounding, but not by much.
-            return x if self.matvec is None else nan_unless_solved(shifted, x, b, 1e4, self.centre)
+            return nan_unless_solved(lambda x: matvec(x) - total * x, x, b, 1e4, self.centre)
 
-        return by_columns(solve_column, block)
+        return by_columns(solve_column, block, self.calls_back)
 
     def dense(self) -> Array:
         return _dense(self)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .kind import Kind, in_dtype_of
+from .kind import Kind, in_dtype_of, subtracted
 
 _MOST_UNROLLED = 16
 
@@ -81,4 +81,4 @@ class PaddedRows(Kind):
         return scattered_product(result, *self.overflow, block) if self.overflow.rows.size else result
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
+        return replace(self, diagonal=subtracted(self.diagonal, centre))

@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear import sparse_lu
-from ..linear.iterative import by_columns, iterative_solve
 from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
 from ..runtime.host import call_host
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static, with_derivatives_of
-from .kind import DenseFactors, Kind, Matrix, SolveCost, in_dtype_of, typed_alike
+from .kind import DenseFactors, Kind, Matrix, SolveCost, in_dtype_of, subtracted, typed_alike
 from .padded_rows import Coordinates, PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals
 
@@ -58,12 +57,7 @@ class Sparse(Matrix):
         return scattered_product(start, self.rows, self.columns, self.values, block)
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
-
-    @typed_alike
-    def solve(self, shift: Array, block: Array) -> Array:
-        shifted = replace(self, diagonal=in_dtype_of(self.diagonal, block) - shift)
-        return by_columns(lambda b: iterative_solve(lambda x: shifted.product(x[:, None])[:, 0], b), block)
+        return replace(self, diagonal=subtracted(self.diagonal, centre))
 
     def dense(self) -> AnyArray:
         if namespace(self) is np:

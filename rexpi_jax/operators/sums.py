@@ -10,12 +10,12 @@ from typing import Literal, Self
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..linear.iterative import by_columns, iterative_solve
 from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
 from .dense import Dense, dense_solve_cost
-from .kind import Kind, Matrix, in_dtype_of, typed_alike
+from .kind import Kind, Matrix, in_dtype_of, subtracted
 from .sparse import HostSolved, Sparse, direct_solve_cost
 from .tridiagonal import ThreeDiagonals
 
@@ -29,7 +29,7 @@ class SumOfProducts(Kind):
 
     terms: tuple[Kind, ...]
     weights: AnyArray
-    centre: Scalar
+    centre: AnyArray
 
     @property
     def size(self) -> int:
@@ -41,14 +41,15 @@ class SumOfProducts(Kind):
         return sum(images, -in_dtype_of(self.centre, block) * block)
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, centre=self.centre + centre.astype(self.centre.dtype))
+        return replace(self, centre=subtracted(self.centre, -centre))
 
-    @typed_alike
-    def solve(self, shift: Array, block: Array) -> Array:
-        def shifted(x: Array) -> Array:
-            return self.product(x[:, None])[:, 0] - shift * x
+    @property
+    def offset(self) -> ArrayLike:
+        return self.centre
 
-        return by_columns(lambda b: iterative_solve(shifted, b, shift + in_dtype_of(self.centre, b)), block)
+    @property
+    def calls_back(self) -> bool:
+        return any(term.calls_back for term in self.terms)
 
 
 def as_sparse(H: Kind) -> Sparse:

@@ -11,7 +11,7 @@ from ..linear.sparse_lu import HostMatrix
 from ..linear.tridiagonal import Bands, solve_tridiagonal, tridiagonal_product
 from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .kind import Matrix, SolveCost, in_dtype_of
+from .kind import Matrix, SolveCost, in_dtype_of, subtracted
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +34,7 @@ class ThreeDiagonals(Matrix):
         return tridiagonal_product(self._bands_like(block), block)
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, diagonal=self.diagonal - centre.astype(self.diagonal.dtype))
+        return replace(self, diagonal=subtracted(self.diagonal, centre))
 
     def solve(self, shift: Array, block: Array) -> Array:
         bands = self._bands_like(block)

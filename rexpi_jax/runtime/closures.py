@@ -68,6 +68,8 @@ def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Cl
 def _capture(function: Callable[..., Any], examples: tuple[jax.ShapeDtypeStruct, ...], comparable: bool) -> Closure:
     # JAX would know the function itself from an earlier trace, and miss a changed global.
     traced, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    if any(isinstance(constant, jax.Ref) for constant in traced.consts):
+        traced = _with_references_read(traced, examples)
     jaxpr, constants, fingerprint = traced.jaxpr, list(traced.consts), object()
     if comparable:
         # If this fails, the closure equals no other. It then compiles anew, and is still right.
@@ -78,6 +80,20 @@ def _capture(function: Callable[..., Any], examples: tuple[jax.ShapeDtypeStruct,
     constants = [np.asarray(value) if namespace(value) is np else value for value in constants]
     mesh = first_explicit_mesh(kind.sharding for kind in jaxprs.input_types(jaxpr))
     return Closure(constants, _Program(fingerprint, jax.tree.structure(result), mesh, jaxpr))
+
+
+def _with_references_read(traced: Any, examples: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
+    """The same function, with private copies of the mutable arrays that it closes over."""
+    mutable = [isinstance(constant, jax.Ref) for constant in traced.consts]
+    values = [constant[...] if flag else constant for constant, flag in zip(traced.consts, mutable, strict=True)]
+
+    def function(*arguments: Array) -> list[Array]:
+        constants: list[Any] = [
+            jax.new_ref(value) if flag else value for value, flag in zip(values, mutable, strict=True)
+        ]
+        return jaxprs.evaluate(traced.jaxpr, *constants, *arguments)
+
+    return jax.make_jaxpr(function)(*examples)
 
 
 @cache

@@ -1,0 +1,63 @@
+"""A user's function is asked only for what the call needs, and may hold whatever JAX lets it hold."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator
+
+import rexpi_jax as rx
+
+N, ENDS = 6, np.array([0, 5])
+INSIDE = np.diag(1.0 * ~np.isin(np.arange(N), ENDS))
+H = INSIDE @ (np.eye(N, k=1) + np.eye(N, k=-1)) @ INSIDE
+V = np.cos(np.arange(2.0 * N)).reshape(N, 2)
+EXPECTED = linalg.expm(-1j * H) @ V
+
+
+def with_fixed_ends(x):
+    x = x.at[ENDS].set(0)
+    return (jnp.roll(x, 1) + jnp.roll(x, -1)).at[ENDS].set(0)
+
+
+def in_a_loop(x):
+    return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] + H @ x / 2), (0, 0 * x))[1]
+
+
+def reusing_its_output():
+    output = np.empty(N)
+    return LinearOperator(H.shape, matvec=lambda x: np.dot(H, x, out=output), dtype=float)
+
+
+def with_a_key(key, x):
+    return H @ x * jax.random.randint(key, (), 1, 2)
+
+
+def with_a_reference():
+    reference = jax.new_ref(jnp.asarray(H))
+    return rx.Operator(lambda x: reference[...] @ x)
+
+
+OPERATORS = {
+    "index array": lambda: rx.Operator(with_fixed_ends),
+    "while loop": lambda: rx.Operator(in_a_loop),
+    "callback": lambda: rx.Operator(lambda x: jax.pure_callback(lambda x: H @ np.asarray(x), x, x)),
+    "key": lambda: rx.Operator(jax.tree_util.Partial(with_a_key, jax.random.key(0))),
+    "reference": with_a_reference,
+    "reused output": reusing_its_output,
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_a_function_that_cannot_be_transposed_or_holds_odd_things_gives_the_state(name):
+    operator = OPERATORS[name]()
+    for state in (rx.propagator(1.0, (-2, 2))(operator, V), rx.evolve(operator, V, 1.0)):
+        np.testing.assert_allclose(state, EXPECTED, atol=1e-9)
+
+
+@pytest.mark.parametrize(("matvec", "derivative"), [(with_fixed_ends, jax.grad), (in_a_loop, jax.jacfwd)])
+def test_it_has_the_derivatives_that_jax_can_give(matvec, derivative):
+    step = rx.propagator(1.0, (-2, 2))
+    slope = derivative(lambda g: step(rx.Operator(lambda x: g * matvec(x)), V[:, 0])[2].imag)(1.0)
+    assert slope == pytest.approx((-1j * H @ EXPECTED)[2, 0].imag, abs=1e-8)
