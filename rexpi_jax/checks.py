@@ -3,8 +3,11 @@
 Concrete values are checked on the host, before anything compiles. Traced ones pass through.
 """
 
+import inspect
+import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
@@ -198,6 +201,10 @@ def nan_unless(holds: Any, dtype: Any) -> jax.Array:
     return jnp.where(holds, 1, jnp.nan).astype(dtype)
 
 
-def warn(message: str, depth: int = 1) -> None:
-    """A RuntimeWarning at the user's line, `depth` calls above our caller."""
-    warnings.warn(message, RuntimeWarning, stacklevel=depth + 2)
+def warn(message: str) -> None:
+    """A RuntimeWarning at the user's line, which is the first outside this package and JAX."""
+    ours = tuple(str(Path(file).parent) + os.sep for file in (__file__, jax.__file__))
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

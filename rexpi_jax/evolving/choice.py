@@ -62,7 +62,7 @@ def _by_steps(request: Request, times: Times) -> Plan:
         request.generator, v, times, breaks, settings.tol, request.precision, settings.progress, reusable
     )
     if reusable and isinstance(request.H, Generator) and plan.saw_no_change:
-        checks.warn("H(t) does not change, so the plan will suit no pulse. Plan on one that is typical.", depth=3)
+        checks.warn("H(t) does not change, so the plan will suit no pulse. Plan on one that is typical.")
     return plan
 
 

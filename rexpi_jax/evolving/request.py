@@ -12,7 +12,7 @@ from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
-from ..inputs.driven import as_generator, declared_breaks, is_time_dependent
+from ..inputs.driven import as_generator, declared_breaks, is_time_dependent, matrices_of
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..operators.kind import Kind
@@ -120,7 +120,7 @@ def read_request(
     H: Hamiltonian, v: State, mass: ConstantH | Kind | None, timeline: Timeline, settings: Settings, purpose: Purpose
 ) -> Request:
     """A plan passes the mass that it has read before. `Purpose.CALL` becomes `TRACED_CALL` if anything is traced."""
-    state = as_state(v, settings.dtype, H, None if isinstance(mass, Kind) else mass)
+    state = as_state(v, settings.dtype, *matrices_of(H), None if isinstance(mass, Kind) else mass)
     mass = mass if isinstance(mass, Kind) else as_mass(mass, state, settings.dtype)
     precision = precision_of(H, settings.dtype)
     operator: Kind | Generator

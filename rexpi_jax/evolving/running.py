@@ -111,7 +111,7 @@ def _warn_if_inaccurate(plan: Plan, settings: Settings, error: float) -> None:
         cause = (
             f"Most likely the state has energies outside the window ({low:g}, {high:g}): widen spectrum, or omit it."
         )
-    checks.warn(f"The error may reach {min(error, 2):.1e}, above tol = {settings.tol:.1e}. {cause}", depth=3)
+    checks.warn(f"The error may reach {min(error, 2):.1e}, above tol = {settings.tol:.1e}. {cause}")
 
 
 @jax.jit

@@ -16,6 +16,7 @@ from ..runtime.meshes import colocated, varying_like
 from ..runtime.tracing import AnyArray, is_placed, is_traced, namespace
 from .foreign import Entries, is_linear_operator, unwrapped
 from .functions import as_matrix_free, calling_back
+from .subsystems import check_subsystems
 from .wrappers import Direct, Operator, Tridiagonal
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 def as_state(given: "State", dtype: np.dtype, *matrices: object) -> AnyArray:
     """A complex vector, or a block of columns. It stays on its devices, or goes to those of the matrices."""
+    check_subsystems(given, *matrices)
     v = unwrapped(given)
     v = checks.finite("v", v.dense() if isinstance(v, Entries) else v, "iufc")
     if v.ndim not in (1, 2) or not v.shape[0]:

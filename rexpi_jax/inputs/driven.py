@@ -63,6 +63,10 @@ def is_time_dependent(H: Any) -> bool:
     return isinstance(H, Driven) or (callable(H) and not hasattr(H, "data_as") and not is_linear_operator(H))
 
 
+def matrices_of(H: object) -> list[object]:
+    return [*H._matrices] if isinstance(H, Driven) else [H]
+
+
 def declared_breaks(H: Any) -> Any:
     """The jumps that a `TimeQArray` knows of."""
     return getattr(H, "discontinuity_ts", ())

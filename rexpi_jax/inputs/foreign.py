@@ -1,7 +1,7 @@
 """Read the matrices of SciPy, JAX, QuTiP and dynamiqs by their attributes, without importing those packages."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,15 +27,34 @@ SparseMatrix: TypeAlias = SciPySparse | JaxSparse
 class Entries:
     """A sparse matrix by its coordinates. Repeated ones add up, and those out of range are padding."""
 
-    rows: Any
-    columns: Any
-    values: Any
+    rows: AnyArray
+    columns: AnyArray
+    values: AnyArray
     shape: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, rows: AnyArray, columns: AnyArray, values: AnyArray, shape: tuple[int, ...]) -> Self:
+        """As the libraries read them: a negative index counts from the end, and repeated truths are one truth."""
+
+        def from_start(index: AnyArray, size: int) -> AnyArray:
+            if not is_traced(index) and index.min(initial=0) >= 0:
+                return index
+            xp = namespace(index)
+            return xp.where(index < -size, size, xp.where(index < 0, index + size, index))
+
+        rows, columns = from_start(rows, shape[0]), from_start(columns, shape[1])
+        if values.dtype == bool and values.size:
+            xp = namespace(rows, columns, values)
+            order = xp.lexsort((~values, columns, rows))
+            rows, columns, values = (xp.asarray(part)[order] for part in (rows, columns, values))
+            values = values & xp.pad((xp.diff(rows) != 0) | (xp.diff(columns) != 0), (1, 0), constant_values=True)
+        return cls(rows, columns, values, tuple(shape))
 
     def dense(self) -> AnyArray:
         if is_traced(self):
             return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values, mode="drop")
-        array, stored = np.zeros(self.shape, self.values.dtype), self.rows < self.shape[0]
+        array = np.zeros(self.shape, self.values.dtype)
+        stored = (self.rows < self.shape[0]) & (self.columns < self.shape[1])
         np.add.at(array, (self.rows[stored], self.columns[stored]), self.values[stored])
         return array
 
@@ -57,7 +76,7 @@ def unwrapped(value: Any) -> Any:
         if len(value.shape) != 2:
             return value.toarray()
         entries = value.tocoo()
-        return Entries(entries.row, entries.col, entries.data, entries.shape)
+        return Entries.of(entries.row, entries.col, entries.data, entries.shape)
     if hasattr(value, "nse"):
         if is_traced(value):
             return _from_jax(value)
@@ -82,7 +101,7 @@ def _from_jax(matrix: Any) -> Any:
         rows, columns = (columns, rows) if type(matrix).__name__ == "CSC" else (rows, columns)
     else:
         rows, columns = map(_known, (matrix.row, matrix.col)) if hasattr(matrix, "row") else _known(matrix.indices).T
-    return Entries(rows, columns, _known(matrix.data), tuple(matrix.shape))
+    return Entries.of(rows, columns, _known(matrix.data), matrix.shape)
 
 
 def _from_diagonals(stored: Any, shape: tuple[int, ...]) -> Entries:

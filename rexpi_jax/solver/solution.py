@@ -100,4 +100,4 @@ def warn_of_failures(degree: Any, omega: Any, status: Any) -> None:
             share = f" in {failed.size} of {status.size} problems, first" if status.ndim else ""
             sentences.append(f"{failure.name}{share} at degree {n}, omega {w:.10g}: {_advice(failure, n, w)}")
     if sentences:
-        checks.warn(" ".join(sentences), depth=2)
+        checks.warn(" ".join(sentences))

@@ -87,3 +87,25 @@ def test_a_function_is_read_anew_at_each_call_without_compiling_again(call, comp
         assert np.asarray(state)[0] == pytest.approx(np.cos(strength), abs=1e-10)
         counts.append(len(compilations))
     assert counts[0] == counts[-1]
+
+
+def test_odd_coordinates_are_read_as_their_library_reads_them():
+    from_the_end = jax_sparse.BCOO((jnp.ones(2), jnp.array([[0, -1], [-1, 0]])), shape=(2, 2))
+    repeated = sparse.coo_array((np.ones(3, bool), ([0, 0, 1], [1, 1, 0])))
+    assert (from_the_end.todense() == repeated.toarray()).all()
+    states = [rx.evolve(matrix, [1, 0], 1.0) for matrix in (from_the_end, repeated)]
+    states.append(jax.jit(lambda H: rx.evolve(H, [1, 0], 1.0))(from_the_end))
+    np.testing.assert_allclose(states, [[np.cos(1), -1j * np.sin(1)]] * 3, atol=1e-12)
+
+
+def test_subsystems_must_come_in_one_order_and_a_density_matrix_is_no_state():
+    qutip = peer("qutip")
+    matrix, swapped = qutip.Qobj(H, dims=[[2, 3], [2, 3]]), qutip.Qobj(V, dims=[[3, 2], [1, 1]])
+    for hamiltonian in (matrix, rx.Driven(H, (matrix, jnp.sin))):
+        with pytest.raises(ValueError, match=r"dims \[3, 2\].*dims \[2, 3\]"):
+            rx.evolve(hamiltonian, swapped, 1.0)
+    for hamiltonian, state in ((matrix, qutip.Qobj(V)), (qutip.Qobj(H), swapped)):
+        np.testing.assert_allclose(rx.evolve(hamiltonian, state, 1.0)[:, 0], EXPECTED, atol=1e-12)
+    with pytest.warns(RuntimeWarning, match="not U ρ U†") as caught:
+        rx.evolve(matrix, qutip.Qobj(V).unit().proj(), 1.0)
+    assert caught[0].filename == __file__
