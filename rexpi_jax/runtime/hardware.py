@@ -4,10 +4,13 @@ Choices go by the platform that a program is lowered for, never by the default b
 lowers a GPU's real program. Nothing here was tuned on a GPU.
 """
 
+import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from operator import attrgetter
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -49,10 +52,34 @@ def memory_limit(device: Any) -> float:
     """The bytes that one call may plan to use: three quarters of the device's memory."""
     if device.platform != "cpu":
         return 0.75 * (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+    return 0.75 * _host_memory()
+
+
+@cache
+def _host_memory() -> float:
     try:
-        return 0.75 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows
         return _UNKNOWN_MEMORY
+    return min(installed, container_memory(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")))
+
+
+def container_memory(membership: Path, groups: Path) -> float:
+    """The least limit among Linux's control groups of this process and their parents, in either version of those."""
+    files = []
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            group = Path(name.lstrip("/"))
+            if not controllers:
+                files += [groups / folder / "memory.max" for folder in (group, *group.parents)]
+            elif "memory" in controllers.split(","):
+                files += [groups / "memory" / folder / "memory.limit_in_bytes" for folder in (group, *group.parents)]
+    limits = [math.inf]
+    for file in files:
+        with suppress(OSError, ValueError):  # a group without a limit says "max"
+            limits.append(int(file.read_text()))
+    return min(limits)
 
 
 def time_limit(device: Any) -> float:

@@ -116,7 +116,9 @@ def test_tables_read_back_exactly(command, tmp_path):
     assert (tmp_path / "map.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_ctrl_c_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monkeypatch):
+def test_ctrl_c_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     store = SweepRun._store
 
     def store_then_interrupt(*arguments):

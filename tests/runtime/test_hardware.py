@@ -157,3 +157,22 @@ def test_no_float32_product_is_left_at_the_default_precision():
     )
     assert len(products) > 10
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/job/step", {"job/memory.max": "2000", "job/step/memory.max": "max"}),
+        ("0::/hidden/from/the/container", {"memory.max": "2000"}),
+        (
+            "5:cpu:/\n4:memory:/job",
+            {"memory/memory.limit_in_bytes": "9000", "memory/job/memory.limit_in_bytes": "2000"},
+        ),
+    ],
+)
+def test_a_containers_memory_limit_counts(tmp_path, membership, limits):
+    for name, text in {"cgroup": membership, **limits}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert hardware.container_memory(tmp_path / "cgroup", tmp_path) == 2000
+    assert hardware.container_memory(tmp_path / "missing", tmp_path) == np.inf
