@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -23,7 +24,7 @@ def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
 
 def _halves(x: Scalar) -> tuple[Any, Any]:
     """Two numbers that add up to x, each with at most half of its bits."""
-    info = np.finfo(x.dtype)
+    info = jnp.finfo(x.dtype)
     bits = (info.nmant + 1) // 2
     if namespace(x) is np:
         fraction, exponent = np.frexp(x)
@@ -35,4 +36,8 @@ def _halves(x: Scalar) -> tuple[Any, Any]:
 
 def offset_rounding(H: Kind, energy: Scalar | float, duration: Scalar | float, dtype: np.dtype) -> Any:
     """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
-    return 0.0 if isinstance(H, Matrix) else float(np.finfo(dtype).eps) / 2 * abs(energy * duration)
+    return (
+        0.0
+        if isinstance(H, Matrix)
+        else float(np.finfo(dtype).eps) / 2 * namespace(energy, duration).abs(energy * duration)
+    )

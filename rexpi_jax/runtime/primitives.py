@@ -63,6 +63,7 @@ def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
 _opaque = core.Primitive("opaque")
 _opaque.multiple_results = True
 _opaque.def_impl(lambda *values, call: core.jaxpr_as_fun(call)(*values))
+_opaque.to_lojax = _opaque.impl  # type: ignore[method-assign]
 _opaque.def_abstract_eval(lambda *_, call: call.out_avals)
 ad.primitive_jvps[_opaque] = _opaque_jvp
 batching.fancy_primitive_batchers[_opaque] = _opaque_vmap

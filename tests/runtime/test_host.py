@@ -1,5 +1,9 @@
 """Calls from compiled programs to the host, and from the host's threads. Each test has a time limit."""
 
+import subprocess
+import sys
+
+import pytest
 from truth import ROOT, run_python
 
 LATE_THREAD = """

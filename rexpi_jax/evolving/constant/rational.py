@@ -160,9 +160,9 @@ class _Plan(Plan):
 
     def error(self, request: Request) -> Array:
         # Inside the window the two degrees may err alike.
-        return self.drift(self.layout.of(request.constant), request.block, 0) + self.steps.depth * float(
-            self.steps.level
-        )
+        H, v = request.constant, request.block
+        rounding = offset_rounding(H, self.centre, self.times.span, v.dtype)
+        return self.drift(self.layout.of(H), v, 0) + self.steps.depth * float(self.steps.level) + rounding
 
     def run(self, request: Request, enough: float) -> Outcome:
         H, v = self.layout.of(request.constant), request.block
