@@ -51,6 +51,7 @@ class PreciseSolution:
 
     @property
     def success(self) -> bool:
+        """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
