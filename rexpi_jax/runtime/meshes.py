@@ -162,7 +162,9 @@ def first_explicit_mesh(layouts: Iterable[NamedSharding]) -> AbstractMesh | None
 
 def only_trace_has_mesh(array: AnyArray) -> bool:
     """Whether a traced array lies on a mesh that is not the context's. What is traced for it cannot run now."""
-    return is_traced(array) and not jax.typeof(array).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
+    with outside_trace():
+        context = jax.sharding.get_abstract_mesh()
+    return is_traced(array) and not jax.typeof(array).sharding.mesh.empty and context.empty
 
 
 def _with_automatic_axes(leaf: Any) -> Any:
