@@ -110,8 +110,8 @@ def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
 def precision_of(H: object, dtype: np.dtype) -> float:
     """The relative rounding in H's entries, which may have come at a lower precision than `dtype`."""
     parts = jax.tree.leaves(unwrapped(H))
-    kinds = [part.dtype for part in parts if hasattr(part, "dtype") and jnp.issubdtype(part.dtype, jnp.inexact)]
-    return float(max(jnp.finfo(kind).eps for kind in (dtype, *kinds)))
+    kinds = [part.dtype for part in parts if isinstance(getattr(part, "dtype", None), np.dtype)]
+    return float(max(jnp.finfo(kind).eps for kind in (dtype, *kinds) if jnp.issubdtype(kind, jnp.inexact)))
 
 
 def require_square(name: str, shape: tuple[int, ...]) -> None:
