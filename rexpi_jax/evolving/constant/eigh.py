@@ -159,12 +159,16 @@ def _exponential_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, .
     amplitudes, gaps = matrix_product(modes.conj().T, v), energies[:, None] - energies[None]
 
     @jax.checkpoint
-    def at(t: Array) -> Array:
+    def at(coupling: Array, t: Array) -> Array:
         half = jnp.exp(-0.5j * in_dtype_of(t * energies, v))[:, None]
         weighted = in_dtype_of(jnp.sinc(t * gaps / (2 * np.pi)), v) * coupling
         return -1j * in_dtype_of(t, v) * half * matrix_product(weighted, half * amplitudes)
 
-    return states, change + _from_modes(modes, lax.map(at, elapsed).transpose(1, 0, 2))
+    # This is linear in the coupling, so it is its own derivative. JAX's next `checkpoint` is transposed only as one.
+    _, moved = jax.jvp(
+        lambda coupling: lax.map(partial(at, coupling), elapsed), (jnp.zeros_like(coupling),), (coupling,)
+    )
+    return states, change + _from_modes(modes, moved.transpose(1, 0, 2))
 
 
 _exponential.defjvp(_exponential_jvp, symbolic_zeros=True)
