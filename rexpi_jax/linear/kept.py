@@ -1,5 +1,6 @@
 """The owner of all that direct solves keep on the host: orderings and factors, within one limit."""
 
+import atexit
 import itertools
 import queue
 import threading
@@ -98,12 +99,20 @@ class ThreadBound(Generic[T]):
 
 
 @cache
-def _owner_jobs() -> queue.SimpleQueue[Callable[[], None]]:
-    jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+def _owner_jobs() -> queue.SimpleQueue[Callable[[], None] | None]:
+    jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
 
     def serve() -> None:
-        while True:
-            jobs.get()()
+        while (job := jobs.get()) is not None:
+            job()
 
-    threading.Thread(target=serve, name="rexpi-jax factors", daemon=True).start()
+    def retire() -> None:
+        """If Python had to clear away a thread that holds SuperLU's memory, the process would end with an error."""
+        _owner_jobs.cache_clear()
+        jobs.put(None)
+        owner.join()
+
+    owner = threading.Thread(target=serve, name="rexpi-jax factors", daemon=True)
+    owner.start()
+    atexit.register(retire)
     return jobs
