@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from . import jaxprs
 from .meshes import first_explicit_mesh, in_types, varying_axes
+from .primitives import opaque
 from .tracing import AnyArray, is_tracing, namespace, outside_trace
 
 UNTRACEABLE = (
@@ -93,7 +94,8 @@ def _with_references_read(traced: Any, examples: tuple[jax.ShapeDtypeStruct, ...
         ]
         return jaxprs.evaluate(traced.jaxpr, *constants, *arguments)
 
-    return jax.make_jaxpr(function)(*examples)
+    # JAX cannot lower a mutable array inside a custom derivative or a linear solve, unless it is hidden.
+    return jax.make_jaxpr(partial(opaque, function))(*examples)
 
 
 @cache
