@@ -63,7 +63,7 @@ def plan_with(mass, inputs):
 
 
 def driven_plan(inputs):
-    H = rx.Driven(np.diag(V), (np.eye(N), lambda t: 1.0 * (t > 0.5)))
+    H = rx.Driven(np.diag(V), (np.eye(N), lambda t: t * (t > 0.5)))
     run = rx.evolution(H, V, inputs.between(1, 2, 2), breaks=inputs.array([0.5]), tol=1e-6)
     return lambda v: run(H, v)
 

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..rational.approximant import Approximant
+from ..runtime.meshes import copied
 
 # Beyond this, rounding blurs the poles too much to tell a pair from two real ones.
 _LAST_PAIRED_DEGREE = 24
@@ -56,7 +57,7 @@ def pade(degree: int, omega: Numbers, *, dtype: DTypeLike = jnp.float64) -> Appr
     """
     dtype = checks.working_dtype(dtype)
     degree = checks.one_degree(degree)
-    omega = jnp.asarray(checks.finite("omega", omega), dtype)
+    omega = jnp.asarray(copied(checks.finite("omega", omega)), dtype)
     support, coefficients = _barycentric_form(degree)
 
     def for_each(part: np.ndarray, kind: Any) -> jax.Array:
