@@ -27,20 +27,20 @@ def tridiagonal_product(bands: Bands, block: Array) -> Array:
     return lower[:, None] * padded[:-2] + diagonal[:, None] * block + upper[:, None] * padded[2:]
 
 
-def _eliminated(bands: Bands, block: Array) -> Array:
+def eliminated(bands: Bands, block: Array) -> Array:
     return lax.linalg.tridiagonal_solve(*bands, block)
 
 
 def _refined(bands: Bands, block: Array) -> Array:
     """A GPU solves a batch without pivoting. One refinement makes up for that, and NaN shows where it does not."""
-    x = _eliminated(bands, block)
-    x += _eliminated(bands, block - tridiagonal_product(bands, x))
+    x = eliminated(bands, block)
+    x += eliminated(bands, block - tridiagonal_product(bands, x))
     residual = jnp.abs(block - tridiagonal_product(bands, x)).max(axis=0)
     size = sum(jnp.abs(band).max() for band in bands) * jnp.abs(x).max(axis=0)
     return x * checks.nan_unless(residual <= 16 * jnp.finfo(x.dtype).eps * size, x.dtype)[None]
 
 
-_solve_bands = safe_to_batch(_eliminated, _refined)
+_solve_bands = safe_to_batch(eliminated, _refined)
 
 
 def solve_tridiagonal(bands: Bands, block: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..linear.fractions import Fractions
 from ..linear.iterative import by_columns, iterative_solve
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
@@ -90,6 +91,15 @@ class Kind:
             return block + (shift - shift.conj()) * self.solve_with(factor, shift, block)
 
         return fold(apply_factor, block, (factors, shifts), count)
+
+    def apply_fractions(self, fractions: Fractions, block: Array) -> Array:
+        """(1 + Σ w H / (H - σ)) block, for shifts σ that do not come again."""
+
+        def add_fraction(total: Array, fraction: Fractions) -> Array:
+            shift, weight = map(jnp.asarray, fraction)
+            return total + weight * (block + shift * self.solve(shift, block))
+
+        return fold(add_fraction, varying_like(block, self, fractions), fractions, None)
 
     def inner(self, x: Array, y: Array) -> Array:
         """For each column, the inner product in which H is Hermitian."""

@@ -134,6 +134,11 @@ def factors_in_turn(platform: str) -> bool:
     return platform == "cpu"
 
 
+def solves_side_by_side(platform: str) -> bool:
+    """Whether a tridiagonal solve may loop over the rows. On a GPU each row would be a kernel."""
+    return platform == "cpu"
+
+
 def worker_count(device: Any, seconds: float) -> int:
     """The threads that should share this much work. One program keeps only one core of a CPU busy."""
     if device.platform != "cpu":

@@ -12,7 +12,14 @@ import rexpi_jax as rx
 from rexpi_jax import sweeps
 from rexpi_jax.runtime import hardware
 
-CHOICES = ("lane_count", "chunk_size", "elimination_unroll", "reduces_jointly", "factors_in_turn")
+CHOICES = (
+    "lane_count",
+    "chunk_size",
+    "elimination_unroll",
+    "reduces_jointly",
+    "factors_in_turn",
+    "solves_side_by_side",
+)
 OMEGA = jnp.linspace(10, 20, 4)
 
 
