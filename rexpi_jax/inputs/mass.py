@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..linear.sparse_lu import HostMatrix
 from ..operators.kind import Kind, Matrix
 from ..runtime.tracing import AnyArray, is_traced
 from .annotations import ConstantH
@@ -17,9 +18,19 @@ def as_mass(mass: ConstantH | None, v: AnyArray | None, dtype: np.dtype) -> Kind
     kind, _ = hermitian_or_lossy(kind, precision_of(mass, dtype), "A loss belongs in H.", "mass")
     if not kind.has_product:
         raise TypeError("An Operator needs a matvec to serve as mass.")
-    if isinstance(kind, Matrix) and not is_traced(kind) and not is_above(kind.host_matrix(), 0):
+    if isinstance(kind, Matrix) and not is_traced(kind) and not _is_definite(kind.host_matrix(), dtype):
         raise ValueError(
-            "mass must be positive definite, but it has an eigenvalue of 0 or less. "
-            "Remove the unknowns that boundary conditions fix."
+            "mass must be positive definite, but it has an eigenvalue of 0 or less, to rounding. Remove any unknowns "
+            "that boundary conditions fix. For a wave whose stiffness K is singular, pass hermitian=False to evolve, "
+            "with H = i [[0, M], [-K, 0]] and the mass diag(M, M)."
         )
     return kind
+
+
+def _is_definite(mass: HostMatrix, dtype: np.dtype) -> bool:
+    """By more than rounding. It is judged with a unit diagonal, so that a graded mesh passes."""
+    diagonal = mass.diagonal().real.astype(float)
+    if not (diagonal > 0).all():
+        return False
+    scales = diagonal**-0.5
+    return is_above(mass * scales[:, None] * scales[None], 32 * float(np.finfo(dtype).eps))
