@@ -9,6 +9,7 @@ from .choosing.search import find_degree, find_frequency
 from .choosing.tuning import tune
 from .evolving.evolution import Evolution, evolution, evolve
 from .inputs.driven import Driven
+from .inputs.sampled import Sampled
 from .inputs.wrappers import Direct, Operator, Tridiagonal
 from .methods.aaa import aaa
 from .methods.assess import assess
@@ -33,6 +34,7 @@ __all__ = [
     "Evolution",
     "Operator",
     "Propagator",
+    "Sampled",
     "Solution",
     "Status",
     "Sweep",

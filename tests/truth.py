@@ -1,6 +1,7 @@
 """Independent truth: published numbers, and evaluation that shares no code with the package."""
 
 import importlib
+import itertools
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import integrate, sparse
 
 import rexpi_jax as rx
 
@@ -135,3 +136,25 @@ def run_in_two_processes(code, devices):
     done = subprocess.run(command, env=with_devices(devices), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+X, Y, Z = np.array([[0.0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
+UP = np.array([1.0, 0])
+
+
+def distance(a, b):
+    return np.linalg.norm(np.asarray(a) - b, axis=-1).max()
+
+
+def by_runge_kutta(H, v, times, breaks=(), **options):
+    """From t = 0 to ascending times, by SciPy. It starts afresh at each break."""
+    states, edges = {0.0: v + 0j}, np.union1d([0.0, *times], [t for t in breaks if 0 < t < times[-1]])
+    for start, end in itertools.pairwise(edges):
+        inside = np.nextafter([start, end], [end, start])
+
+        def slope(t, y, inside=inside):
+            return -1j * (H(np.clip(t, *inside)) @ y)
+
+        run = integrate.solve_ivp(slope, (start, end), states[start], "DOP853", rtol=3e-14, atol=1e-15, **options)
+        states[end] = run.y[:, -1]
+    return np.array([states[t] for t in times])

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import checks
 from ..operators.spectrum import NotHermitian
 from ..operators.time_dependent import Generator
 from ..runtime.meshes import running_now
 from ..runtime.tracing import AnyArray, is_traced, nans_unwatched
-from .adaptive import magnus
+from .adaptive.choice import adaptive_plan
+from .constant import dense
 from .constant.choice import cheapest_plan
 from .constant.problem import Problem
-from .limits import Block
+from .limits import Block, output_bytes
 from .plan import Chosen, Outcome, Plan
-from .request import Purpose, Request
+from .request import ADAPTIVE_METHODS, HERMITIAN_METHODS, Request
 from .times import Times
 
 
@@ -27,43 +27,53 @@ class _Identity(Plan):
     method: Chosen
 
     def run(self, request: Request, enough: float) -> Outcome:
-        v = request.block
-        return Outcome(jnp.broadcast_to(v, (request.timeline.times.size, *v.shape)), np.zeros(v.shape[1]))
+        v, (start, times, _) = jnp.asarray(request.block), request.timeline
+        observed = request.observer(jnp.asarray(start, request.settings.dtype), v)
+        outputs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (times.size, *leaf.shape)), observed)
+        return Outcome(outputs, np.zeros(v.shape[1]))
 
 
 def choose_plan(request: Request) -> Plan:
+    timeline, method = request.timeline, request.settings.method
+    must_adapt = isinstance(request.H, Generator) or method in ADAPTIVE_METHODS
+    if not request.v.size or not timeline.times.size or timeline.span == 0:
+        return _Identity("magnus" if must_adapt or request.is_general else "chebyshev")
+    if must_adapt:
+        return adaptive_plan(request)
+    if request.is_general:
+        return _for_any_matrix(request)
+    if not timeline.is_known or (is_traced(request.H, request.mass) and request.settings.spectrum is None):
+        if method in ("auto", "eigh"):
+            return dense.plan_unseen(request) or adaptive_plan(request)
+        if not timeline.is_known:
+            raise TypeError(
+                f"The method {method!r} fixes its steps in advance, so times and t0 cannot be traced. Leave it out."
+            )
+    try:
+        return _for_hermitian_matrix(request)
+    except NotHermitian as found:  # a matrix-free H shows its loss only now
+        if not found.is_loss or method in HERMITIAN_METHODS:
+            raise
+    return adaptive_plan(request)
+
+
+def _for_any_matrix(request: Request) -> Plan:
+    """A constant H that need not be Hermitian."""
+    by_matrix = dense.plan_exponential(request)
+    if by_matrix is not None and by_matrix.seconds <= dense.NEGLIGIBLE_SECONDS:
+        return by_matrix
+    return adaptive_plan(request, rival=by_matrix)
+
+
+def _for_hermitian_matrix(request: Request) -> Plan:
     times = Times.of(np.asarray(request.timeline.times), float(request.timeline.start))
-    needs_steps = isinstance(request.H, Generator) or request.has_loss
-    if not times.span or not request.v.size:
-        return _Identity("magnus" if needs_steps else "chebyshev")
-    with running_now(request) as (concrete,), nans_unwatched():
-        if needs_steps:
-            return _by_steps(concrete, times)
-        try:
-            return _by_matrix_function(concrete, times)
-        except NotHermitian as found:  # a matrix-free H shows its loss only now
-            if not found.is_loss or request.settings.method != "auto":
-                raise
-        return _by_steps(concrete, times)
-
-
-def _by_matrix_function(request: Request, times: Times) -> Plan:
-    settings = request.settings
-    if request.unsharded_H is not None:
-        request = replace(request, H=request.unsharded_H)
-    problem = Problem(request.constant, _known_of(request.v), times, settings.tol, settings.spectrum, request.purpose)
-    return cheapest_plan(problem, settings.method)
-
-
-def _by_steps(request: Request, times: Times) -> Plan:
-    settings, reusable = request.settings, request.purpose is Purpose.PLAN
-    breaks, v = np.asarray(request.timeline.breaks), _known_of(request.v)
-    plan = magnus.plan(
-        request.generator, v, times, breaks, settings.tol, request.precision, settings.progress, reusable
-    )
-    if reusable and isinstance(request.H, Generator) and plan.saw_no_change:
-        checks.warn("H(t) does not change, so the plan will suit no pulse. Plan on one that is typical.")
-    return plan
+    settings, outputs = request.settings, output_bytes(request)
+    with running_now(request) as (request,), nans_unwatched():
+        if request.unsharded_H is not None:
+            request = replace(request, H=request.unsharded_H)
+        v = _known_of(request.v)
+        problem = Problem(request.constant, v, times, settings.tol, settings.spectrum, request.purpose, outputs)
+        return cheapest_plan(problem, settings.method)
 
 
 def _known_of(v: AnyArray) -> Block:

@@ -1,16 +1,20 @@
 """`evolve`, `evolution` and `Evolution`. Each reads a request, and hands it on to be planned or run."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
+from ..inputs.observe import Observe
 from ..operators.kind import Kind
-from ..runtime.meshes import copied
+from ..operators.observers import Observer
+from ..runtime.meshes import copied, running_now
+from ..runtime.tracing import is_traced
 from . import running
 from .choice import choose_plan
 from .plan import Chosen, Plan
@@ -30,15 +34,16 @@ class Evolution:
 
     _plan: Plan
     _mass: Kind | None
+    _observer: Observer
     _timeline: Timeline
     _settings: Settings
 
     @property
     def method(self) -> Chosen:
-        """One of "rational", "chebyshev", "eigh" and "magnus"."""
+        """One of "rational", "chebyshev", "eigh", "expm", "magnus" and "explicit"."""
         return self._plan.method
 
-    def __call__(self, H: Hamiltonian, v: State) -> Array:
+    def __call__(self, H: Hamiltonian, v: State) -> Any:
         """Run the plan.
 
         Args:
@@ -46,11 +51,11 @@ class Evolution:
             v: A vector or a block of columns. It may be traced and differentiated too.
 
         Returns:
-            The states, with shape `times.shape + v.shape`.
+            What `evolve` returns.
 
         Raises:
-            ValueError: If the plan is far from suiting H and v, which is by more than 1e-3 and `tol`. Under a trace
-                the states are NaN instead.
+            ValueError: If a plan for a constant Hermitian H is far from suiting this H and v, which is by more than
+                1e-3 and `tol`, or if adaptive steps cannot meet `tol`. Under a trace the result is NaN instead.
 
         Examples:
             >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
@@ -61,7 +66,7 @@ class Evolution:
         return running.run_again(self._plan, self._read(H, v))
 
     def error_estimate(self, H: Hamiltonian, v: State) -> Array:
-        """Whether the plan still suits. It can be traced.
+        """Whether the plan still suits, or for adaptive steps, the error that their control saw. It can be traced.
 
         Args:
             H: Of the structure that was planned for. It may be traced.
@@ -79,7 +84,7 @@ class Evolution:
         return running.estimate_error(self._plan, self._read(H, v))
 
     def _read(self, H: Hamiltonian, v: State) -> Request:
-        return read_request(H, v, self._mass, self._timeline, self._settings, Purpose.PLAN)
+        return read_request(H, v, self._mass, self._observer, self._timeline, self._settings, Purpose.PLAN)
 
     def __repr__(self) -> str:
         return running.described(self._plan, self._timeline, self._settings)
@@ -98,13 +103,16 @@ def evolution(
     breaks: Numbers = (),
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
+    observe: Observe = None,
+    hermitian: bool = True,
+    max_steps: int | None = None,
 ) -> Evolution:
-    """Plan `evolve` once, to run it on other H and v under `jit`, `vmap`, `scan` and `grad`.
+    """Plan `evolve` once on concrete values, so that it has the fastest method under `jit`, `vmap`, `scan` and `grad`.
 
     Args:
         H: A concrete one that is typical, of any kind that `evolve` takes.
         v: A concrete state that is typical.
-        times: As in `evolve`.
+        times: As in `evolve`, but not traced.
         spectrum: As in `evolve`.
         tol: As in `evolve`.
         method: As in `evolve`.
@@ -113,6 +121,9 @@ def evolution(
         breaks: As in `evolve`.
         progress: As in `evolve`.
         dtype: As in `evolve`.
+        observe: As in `evolve`. The plan keeps it.
+        hermitian: As in `evolve`.
+        max_steps: As in `evolve`. By default, at least eight times the steps for this H and v.
 
     Returns:
         The plan. Call it with an H and a v.
@@ -124,10 +135,16 @@ def evolution(
         >>> print(f"{slope:.8f}")  # -sin 1
         -0.84147098
     """
-    settings, timeline = read_settings(spectrum, tol, method, progress, dtype), read_timeline(t0, times, breaks)
-    request = read_request(H, v, mass, timeline, settings, Purpose.PLAN)
+    settings = read_settings(spectrum, tol, method, progress, dtype, hermitian, max_steps)
+    timeline = read_timeline(t0, times, breaks)
+    if is_traced(timeline):
+        raise TypeError("A plan keeps its times, t0 and breaks, so they cannot be traced. Call evolve itself.")
+    request = read_request(H, v, mass, observe, timeline, settings, Purpose.PLAN)
     plan = choose_plan(request)
-    return Evolution(plan, copied(request.mass), timeline, replace(settings, method=plan.method))
+    if not is_traced(request):
+        with running_now(request) as (concrete,):
+            plan = plan.tried_on(concrete)
+    return Evolution(plan, *copied((request.mass, request.observer)), timeline, replace(settings, method=plan.method))
 
 
 def evolve(
@@ -139,39 +156,52 @@ def evolve(
     tol: float | None = None,
     method: Method = "auto",
     mass: ConstantH | None = None,
-    t0: float = 0.0,
+    t0: ArrayLike = 0.0,
     breaks: Numbers = (),
     progress: bool | None = None,
     dtype: DTypeLike = jnp.float64,
-) -> Array:
+    observe: Observe = None,
+    hermitian: bool = True,
+    max_steps: int | None = None,
+) -> Any:
     """The solution of i v′ = H v at each t in `times`, within `tol`·‖v‖.
+
+    H, v, `times`, `t0` and `breaks` may all be traced and differentiated.
 
     Args:
         H: An array, a `Tridiagonal`, a sparse matrix, a `Direct` or an `Operator`, a matrix of QuTiP or
-            dynamiqs, or SciPy's `LinearOperator`. Or one that depends on time: a `Driven`, a function of t, or
-            a `TimeQArray`. It is Hermitian, or forwards in time H - iΓ with Γ positive semidefinite.
+            dynamiqs, or SciPy's `LinearOperator`. Or one that depends on time: a `Driven`, QuTiP's list, a function
+            of t, or a `TimeQArray`. It is Hermitian, or forwards in time H - iΓ with Γ positive semidefinite.
         v: A vector or a block of columns.
-        times: Any real times, in any order. They fix the steps, so they cannot be traced.
+        times: Any real times, in any order.
         spectrum: The energies (low, high) that v occupies, for the rational method. By default it finds them.
-            For a traced H, it selects that method.
-        tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. For a time-dependent or
-            dissipative H it is met by an estimate, not a bound.
-        method: "auto" picks the fastest of "rational", "chebyshev" and "eigh" for a constant Hermitian H.
+            For a traced constant H, it selects that method.
+        tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. Adaptive steps meet it by an estimate,
+            not a bound.
+        method: "auto" picks the fastest. "rational", "chebyshev" and "eigh" are for a constant Hermitian H.
+            "magnus" and "explicit" take adaptive steps through any H.
         mass: A constant Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
         t0: The time at which the state is v.
-        breaks: Times at which H(t) jumps or has a kink. Others are found, at some cost.
+        breaks: Times at which H(t) jumps or has a kink. Others are found, but their times have no derivative.
         progress: Whether to show a progress bar. By default, only for long work on a terminal.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
+        observe: What to keep in place of the states: a JAX function of (t, state) to a pytree, or a list of
+            matrices A for v† A v.
+        hermitian: With False, H may be any square matrix, and `tol` is relative to the largest norm of the run.
+        max_steps: The most adaptive steps. By default there is a limit only under differentiation, which needs
+            room for them: 16,384 Magnus steps, or 131,072 explicit ones.
 
     Returns:
-        The states, with shape `times.shape + v.shape`. For a constant H they are exp(-i(t - t0)H) v.
+        The states, with shape `times.shape + v.shape`. For a constant H they are exp(-i(t - t0)H) v. With `observe`,
+        its results with `times.shape` in front. For a list, its index comes next, and then v's columns.
 
     Raises:
-        ValueError: If `tol` is below rounding, or the work would take days or most of the device's memory.
+        ValueError: If `tol` is out of reach, or the work would take days or most of the device's memory. Under a
+            trace, a run that fails gives NaN, in its own member of a batch only.
 
     Warns:
-        RuntimeWarning: Outside a trace, if `spectrum` misses enough of the state to break `tol`. Under a
-            trace, a miss of more than 1e-3 gives NaN.
+        RuntimeWarning: Outside a trace, if `spectrum` misses enough of the state to break `tol`, or if H(t) seems not
+            to change and there are no breaks. Under a trace, a miss of more than 1e-3 gives NaN.
 
     Examples:
         >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
@@ -179,6 +209,7 @@ def evolve(
         >>> print(np.round(abs(np.asarray(states[:, 1])) ** 2, 8))
         [0.  0.5 1. ]
     """
-    settings, timeline = read_settings(spectrum, tol, method, progress, dtype), read_timeline(t0, times, breaks)
-    request = read_request(H, v, mass, timeline, settings, Purpose.CALL)
+    settings = read_settings(spectrum, tol, method, progress, dtype, hermitian, max_steps)
+    timeline = read_timeline(t0, times, breaks)
+    request = read_request(H, v, mass, observe, timeline, settings, Purpose.CALL)
     return running.run_once(choose_plan(request), request)

@@ -5,10 +5,11 @@ from typing import TypeAlias
 
 import jax
 
+from ..operators.observers import States
 from ..runtime import hardware
 from ..runtime.meshes import placement
 from ..runtime.tracing import AnyArray
-from .times import Times
+from .request import Request
 
 Block: TypeAlias = AnyArray | jax.ShapeDtypeStruct
 """States as columns, or only their shape."""
@@ -24,13 +25,19 @@ def state_bytes(v: Block) -> int:
     return math.prod(v.shape if layout is None else layout.shard_shape(v.shape)) * v.dtype.itemsize
 
 
-def require_affordable(seconds: float, memory: float, v: Block, times: Times) -> None:
+def output_bytes(request: Request) -> int:
+    """Of the states that a run keeps. What is observed in their place is taken to be small."""
+    return request.timeline.times.size * state_bytes(request.v) if isinstance(request.observer, States) else 0
+
+
+def require_affordable(seconds: float, memory: float, v: Block) -> None:
     device = hardware.device_of(v)
-    memory += (times.distinct.size + times.places.size + 8) * state_bytes(v)
+    memory += 8 * state_bytes(v)
     if memory > (limit := hardware.memory_limit(device)):
         raise Unsuited(
             f"It would need {memory / 1e9:.3g} GB, above the limit of {limit / 1e9:.3g} GB, which is three quarters "
-            "of the device's memory. Ask for fewer times or columns at once, or use a smaller or sparser H."
+            "of the device's memory. Ask for fewer times or columns at once, keep less with observe, or use a smaller "
+            "or sparser H."
         )
     if seconds > hardware.time_limit(device):
         raise Unsuited(

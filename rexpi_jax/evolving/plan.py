@@ -1,20 +1,24 @@
 """What every method answers to a request."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
-from ..runtime.tracing import AnyArray
+import jax
+import numpy as np
+
+from ..runtime import hardware
+from ..runtime.tracing import AnyArray, is_placed, is_traced
 from .request import Request
 
-Chosen = Literal["rational", "chebyshev", "eigh", "magnus"]
+Chosen = Literal["rational", "chebyshev", "eigh", "expm", "magnus", "explicit"]
 
 
 class Outcome(NamedTuple):
-    states: AnyArray  # at the flat times
+    outputs: Any  # what the observer gives, with the flat times in front
     error: AnyArray  # an estimate for each column, over its norm
 
 
 class Plan:
-    """How one method gets from v to the states. It holds neither H nor v."""
+    """How one method gets from v to the outputs. It holds neither H nor v."""
 
     method: Chosen
     seconds: float  # on a CPU, by the cost model
@@ -23,6 +27,10 @@ class Plan:
         """What the `repr` of an `Evolution` shows."""
         return {}
 
+    def tried_on(self, request: Request) -> Self:
+        """The plan to keep, with whatever a run on this concrete request teaches."""
+        return self
+
     def run(self, request: Request, enough: float) -> Outcome:
         """Below `enough`, the estimate of the error need not be sharp."""
         raise NotImplementedError
@@ -30,3 +38,13 @@ class Plan:
     def error(self, request: Request) -> AnyArray:
         """The sharpest estimate."""
         return self.run(request.quietly(), 0.0).error
+
+
+def leading(outputs: Any, count: int) -> Any:
+    """Without the padding. On a CPU, NumPy shares the memory and compiles nothing."""
+
+    def cut(leaf: AnyArray) -> AnyArray:
+        on_host = not is_traced(leaf) and not is_placed(leaf) and hardware.device_of(leaf).platform == "cpu"
+        return leaf if len(leaf) == count else np.asarray(leaf)[:count] if on_host else leaf[:count]
+
+    return jax.tree.map(cut, outputs)

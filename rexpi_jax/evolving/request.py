@@ -1,30 +1,34 @@
 """Read and check what users pass to `evolve` or to a plan, once, into a `Request`."""
 
+import math
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Literal, NamedTuple, Self, cast, get_args
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
-from ..inputs.driven import as_generator, declared_breaks, is_time_dependent, matrices_of
+from ..inputs.driven import as_generator, declared_breaks, in_our_terms, is_time_dependent, matrices_of
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
-from ..operators.kind import Kind
+from ..inputs.observe import Observe, as_observer
+from ..operators.kind import Kind, Matrix
+from ..operators.observers import Observer
 from ..operators.pencil import with_mass
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.meshes import only_trace_has_mesh, running_now
-from ..runtime.tracing import AnyArray, is_traced, static
+from ..runtime.tracing import AnyArray, is_traced, namespace, static
 
-Method = Literal["auto", "rational", "chebyshev", "eigh"]
-CONSTANT_METHODS = ("rational", "chebyshev", "eigh")
+Method = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
+HERMITIAN_METHODS = ("rational", "chebyshev", "eigh")
+ADAPTIVE_METHODS = ("magnus", "explicit")
 
 
 class Purpose(Enum):
@@ -47,6 +51,8 @@ class Settings:
     method: str
     spectrum: tuple[float, float] | None
     progress: bool | None
+    hermitian: bool
+    max_steps: int | None
 
 
 class Timeline(NamedTuple):
@@ -56,6 +62,19 @@ class Timeline(NamedTuple):
     times: AnyArray
     breaks: AnyArray
 
+    @property
+    def is_known(self) -> bool:
+        return not is_traced(self.start, self.times)
+
+    @property
+    def span(self) -> float:
+        """The longest time from the start, or NaN if it is traced."""
+        return float(np.abs(self.times - self.start).max(initial=0)) if self.is_known else math.nan
+
+    @property
+    def why_no_loss(self) -> str | None:
+        return NO_LOSS_BACKWARDS if self.is_known and (self.times < self.start).any() else None
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -64,9 +83,10 @@ class Request:
     v: AnyArray
     mass: Kind | None
     timeline: Timeline
+    observer: Observer
     settings: Settings = static()
     purpose: Purpose = static()
-    has_loss: bool = static()  # known only for a concrete matrix
+    is_general: bool = static()  # a constant H has a loss, or the user allows it to be any matrix
     precision: float = static()  # the relative rounding in the entries of H
     unsharded_H: Kind | None = None  # for planning, where H itself can run only inside the caller's trace
 
@@ -91,67 +111,89 @@ class Request:
 
 
 def read_settings(
-    spectrum: tuple[float, float] | None, tol: float | None, method: str, progress: bool | None, dtype: DTypeLike
+    spectrum: tuple[float, float] | None,
+    tol: float | None,
+    method: str,
+    progress: bool | None,
+    dtype: DTypeLike,
+    hermitian: bool,
+    max_steps: int | None,
 ) -> Settings:
     real = checks.working_dtype(dtype)
     default_tol = 1e-10 if real == np.float64 else 1e-4
+    if not isinstance(hermitian, bool | np.bool):
+        raise TypeError(f"hermitian must be True or False, not {hermitian!r}.")
     return Settings(
         tol=default_tol if tol is None else checks.scalar("tol", checks.tolerance(tol)),
         dtype=real,
         method=checks.choice("method", method, get_args(Method)),
         spectrum=None if spectrum is None else checked_window(spectrum),
         progress=progress,
+        hermitian=bool(hermitian),
+        max_steps=None if max_steps is None else checks.count("max_steps", max_steps, 1),
     )
 
 
-def read_timeline(t0: float, times: Numbers, breaks: Numbers) -> Timeline:
-    start = np.asarray(checks.scalar("t0", t0))
-    return Timeline(start, _read_times("times", times), _read_times("breaks", breaks).ravel())
+def read_timeline(t0: ArrayLike, times: Numbers, breaks: Numbers) -> Timeline:
+    def read(name: str, given: Numbers) -> AnyArray:
+        return checks.finite_on_host(name, given).astype(float)
 
-
-def _read_times(name: str, given: Numbers) -> AnyArray:
-    times = checks.finite_on_host(name, given)
-    if is_traced(times):
-        raise TypeError(f"The {name} fix the steps, so they cannot be traced. For a traced t, use propagator.")
-    return times.astype(float)
+    if (start := read("t0", t0)).ndim:
+        raise TypeError(f"t0 must be one number, not an array of shape {start.shape}.")
+    return Timeline(start, read("times", times), read("breaks", breaks).ravel())
 
 
 def read_request(
-    H: Hamiltonian, v: State, mass: ConstantH | Kind | None, timeline: Timeline, settings: Settings, purpose: Purpose
+    H: Hamiltonian,
+    v: State,
+    mass: ConstantH | Kind | None,
+    observe: Observe | Observer,
+    timeline: Timeline,
+    settings: Settings,
+    purpose: Purpose,
 ) -> Request:
-    """A plan passes the mass that it has read before. `Purpose.CALL` becomes `TRACED_CALL` if anything is traced."""
-    state = as_state(v, settings.dtype, *matrices_of(H), None if isinstance(mass, Kind) else mass)
-    mass = mass if isinstance(mass, Kind) else as_mass(mass, state, settings.dtype)
-    precision = precision_of(H, settings.dtype)
+    """A plan passes the mass and the observer that it has read before. `Purpose.CALL` becomes `TRACED_CALL` if
+    anything is traced."""
+    H, dtype = in_our_terms(H), settings.dtype
+    observed = observe if isinstance(observe, list | tuple) else ()
+    state = as_state(v, dtype, *matrices_of(H), None if isinstance(mass, Kind) else mass, *observed)
+    mass = mass if isinstance(mass, Kind) else as_mass(mass, state, dtype)
+    observer = observe.for_shape(state.shape) if isinstance(observe, Observer) else as_observer(observe, state, dtype)
+    precision = precision_of(H, dtype)
     operator: Kind | Generator
     if is_time_dependent(H):
-        if settings.method in CONSTANT_METHODS:
+        if settings.method not in ("auto", *ADAPTIVE_METHODS):
             raise ValueError(
                 f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out."
             )
-        operator, has_loss = as_generator(H, state, settings.dtype, mass), False
-        if not is_traced(operator):
-            timeline = timeline._replace(breaks=np.r_[timeline.breaks, np.ravel(declared_breaks(H))])
+        operator, is_general = as_generator(H, state, dtype, mass), False
+        breaks = [part.astype(timeline.breaks.dtype) for part in declared_breaks(H)] + [timeline.breaks]
+        timeline = timeline._replace(breaks=namespace(breaks).concatenate(breaks))
     else:
-        matrix = as_kind(cast(ConstantH, H), state, settings.dtype)
-        operator, has_loss = hermitian_or_lossy(matrix, precision, _why_no_loss(timeline, settings))
+        matrix = as_kind(cast(ConstantH, H), state, dtype)
+        operator, is_general = _classified(matrix, precision, timeline, settings, purpose)
 
-    if purpose is Purpose.CALL and is_traced(operator, state, mass):
+    if purpose is Purpose.CALL and is_traced(operator, state, mass, timeline, observer):
         purpose = Purpose.TRACED_CALL
-    if purpose is Purpose.CALL and isinstance(operator, Kind) and not has_loss:
+    if purpose is Purpose.CALL and isinstance(operator, Kind):
         operator, mass = sparsified(operator), None if mass is None else sparsified(mass)
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
-    request = Request(operator, state, mass, timeline, settings, purpose, has_loss, precision)
+    request = Request(operator, state, mass, timeline, observer, settings, purpose, is_general, precision)
     if is_matrix_free(H) and not is_traced(operator, mass) and only_trace_has_mesh(state):
         with running_now():
             plain_state = np.broadcast_to(np.zeros((), state.dtype), state.shape)
-            return replace(request, unsharded_H=as_kind(cast(ConstantH, H), plain_state, settings.dtype))
+            return replace(request, unsharded_H=as_kind(cast(ConstantH, H), plain_state, dtype))
     return request
 
 
-def _why_no_loss(timeline: Timeline, settings: Settings) -> str | None:
-    if (timeline.times < timeline.start).any():
-        return NO_LOSS_BACKWARDS
-    if settings.method in CONSTANT_METHODS:
-        return f"The method {settings.method!r} takes no loss. For H - iΓ, leave method out, and plan on such an H."
-    return None
+def _classified(
+    H: Kind, precision: float, timeline: Timeline, settings: Settings, purpose: Purpose
+) -> tuple[Kind, bool]:
+    """A constant H, and whether it needs a method that takes more than Hermitian matrices."""
+    if settings.method in HERMITIAN_METHODS:
+        refusal = f"The method {settings.method!r} takes no other. Leave it out, and plan on an H of this sort."
+        return hermitian_or_lossy(H, precision, timeline.why_no_loss or refusal)
+    if settings.hermitian:
+        return hermitian_or_lossy(H, precision, timeline.why_no_loss)
+    is_hermitian_anyway = purpose is Purpose.CALL and isinstance(H, Matrix) and not is_traced(H) and H.is_hermitian()
+    return H, not is_hermitian_anyway

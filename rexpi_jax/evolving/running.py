@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 from .. import checks
 from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
+from ..operators.observers import States
 from ..propagation.propagator import solve_failure, with_solves
 from ..runtime.meshes import Spec, gathered, left_to_compiler, on_device, spec_of
 from ..runtime.tracing import AnyArray, is_tracing, nans_unwatched, outside_trace
@@ -22,24 +23,24 @@ from .request import Purpose, Request, Settings, Timeline
 _FAR_OFF = 1e-3
 
 
-def run_once(plan: Plan, request: Request) -> Array:
+def run_once(plan: Plan, request: Request) -> Any:
     """For the request that the plan was made for."""
     if request.purpose is Purpose.TRACED_CALL:
-        return _states(plan, request, _far_off(request), lambda error: None)
+        return _outputs(plan, request, _far_off(request), lambda error: None)
     # With nothing to trace, a caller's program gets the result, and no callback.
     errors: list[float] = []
     try:
         with outside_trace():
-            states = _states(plan, request, request.settings.tol, errors.append)
+            outputs = _outputs(plan, request, request.settings.tol, errors.append)
     finally:
         kept.clear()
     if is_tracing():
-        return states * checks.nan_unless(errors[0] <= _far_off(request), states.dtype)
+        return _nan_unless(errors[0] <= _far_off(request), outputs)
     _warn_if_inaccurate(plan, request.settings, errors[0])
-    return states
+    return outputs
 
 
-def run_again(plan: Plan, request: Request) -> Array:
+def run_again(plan: Plan, request: Request) -> Any:
     """For another H and v than the plan was made for."""
 
     def require_suited(error: float) -> None:
@@ -51,7 +52,7 @@ def run_again(plan: Plan, request: Request) -> Array:
                 f"the error may reach {min(error, 2):.1e}. Plan again on these, or on some that are harder."
             )
 
-    return _states(plan, request, _far_off(request), require_suited)
+    return _outputs(plan, request, _far_off(request), require_suited)
 
 
 def estimate_error(plan: Plan, request: Request) -> Array:
@@ -74,19 +75,29 @@ def _far_off(request: Request) -> float:
     return max(_FAR_OFF, request.settings.tol)
 
 
-def _states(plan: Plan, request: Request, enough: float, report: Callable[[float], None]) -> Array:
-    """Under a trace, states that are far off are NaN. Outside one, `report` gets the largest error."""
+def _nan_unless(holds: Array | bool, outputs: Any) -> Any:
+    def spoiled(leaf: Array) -> Array:
+        factor = checks.nan_unless(holds, leaf.dtype)
+        return leaf * factor.reshape((1,) * (leaf.ndim - factor.ndim) + factor.shape)
 
-    def run(request: Request) -> Array:
+    return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, outputs)
+
+
+def _outputs(plan: Plan, request: Request, enough: float, report: Callable[[float], None]) -> Any:
+    """Under a trace, outputs that are far off are NaN. Outside one, `report` gets the largest error."""
+    shape, keeps_states = request.timeline.times.shape, isinstance(request.observer, States)
+
+    def run(request: Request) -> Any:
         with nans_unwatched():
-            states, error = plan.run(request, enough)
+            outputs, error = plan.run(request, enough)
         if is_tracing():
-            states = states * checks.nan_unless(error <= _far_off(request), states.dtype)[None, None]
+            is_near = jnp.asarray(error <= _far_off(request))
+            outputs = _nan_unless(is_near.reshape(request.v.shape[1:]) if keeps_states else is_near.all(), outputs)
         else:
             report(float(np.max(gathered(error), initial=0)))
-        return cast(Array, on_device(states.reshape(request.timeline.times.shape + request.v.shape)))
+        return on_device(jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outputs))
 
-    return _sharded(plan, run, (None,) * request.timeline.times.ndim + spec_of(request.v), request)
+    return _sharded(plan, run, (None,) * len(shape) + spec_of(request.v) if keeps_states else (), request)
 
 
 def _sharded(plan: Plan, function: Callable[[Request], Array], spec: Spec, request: Request) -> Array:

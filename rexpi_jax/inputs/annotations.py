@@ -35,5 +35,6 @@ State: TypeAlias = Numbers | SparseMatrix | Qobj | QArray
 ConstantH: TypeAlias = Numbers | Tridiagonal | SparseMatrix | Direct | Operator | Qobj | QArray | LinearOperator
 """A square matrix of any kind."""
 
-Hamiltonian: TypeAlias = ConstantH | Driven | Callable[[Array], ConstantH]
-"""A constant H, or one that depends on time. The `TimeQArray` of dynamiqs is such a function."""
+Hamiltonian: TypeAlias = ConstantH | Driven | Callable[[Array], ConstantH] | list[Any]
+"""A constant H, or one that depends on time. The `TimeQArray` of dynamiqs is such a function, and the list is
+QuTiP's."""

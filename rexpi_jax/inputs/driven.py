@@ -1,5 +1,6 @@
-"""Read an H that depends on time: a `Driven`, a `TimeQArray`, or any function of t."""
+"""Read an H that depends on time: a `Driven`, another library's form of one, or any function of t."""
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,10 @@ from ..operators.kind import Kind
 from ..operators.time_dependent import Function, Generator, Terms
 from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.closures import UNTRACEABLE, Closure, capture
+from ..runtime.tracing import AnyArray, is_traced, outside_trace
 from .convert import as_kind
 from .foreign import is_linear_operator, unwrapped
+from .sampled import Sampled, breaks_of, polynomials_of
 from .wrappers import as_pytree
 
 if TYPE_CHECKING:  # the union names Driven too
@@ -26,8 +29,8 @@ class Driven:
 
     Args:
         H0: A constant matrix of any kind.
-        *terms: Pairs of such a matrix and a JAX function of one time. The functions may close over traced
-            parameters, and may be complex if the sum is Hermitian.
+        *terms: Pairs of such a matrix and a JAX function of one time, such as a `Sampled`. The functions may close
+            over traced parameters, and may be complex if the sum is Hermitian.
 
     Examples:
         >>> X = np.array([[0, 1], [1, 0]])
@@ -39,7 +42,10 @@ class Driven:
     def __init__(self, H0: "ConstantH", *terms: tuple["ConstantH", Callable[[Array], ArrayLike]]) -> None:
         for k, term in enumerate(terms, 1):
             if not isinstance(term, tuple | list) or len(term) != 2 or not is_time_dependent(term[1]):
-                raise TypeError(f"Term {k} of Driven must be a pair (matrix, function of t).")
+                raise TypeError(
+                    f"Term {k} of Driven must be a pair (matrix, function of t). For an array of samples, write "
+                    "Sampled(times, values), and for a string, a function in jax.numpy."
+                )
         self._matrices = [H0, *(matrix for matrix, _ in terms)]
         self._functions = [function for _, function in terms]
 
@@ -67,18 +73,58 @@ def matrices_of(H: object) -> list[object]:
     return [*H._matrices] if isinstance(H, Driven) else [H]
 
 
-def declared_breaks(H: Any) -> Any:
-    """The jumps that a `TimeQArray` knows of."""
-    return getattr(H, "discontinuity_ts", ())
+def in_our_terms(H: Any) -> Any:
+    """A `Driven` for QuTiP's list or QuSpin's `hamiltonian`, and anything else as it is."""
+    if hasattr(H, "static") and hasattr(H, "dynamic"):
+        return Driven(H.static, *((matrix, f) for f, matrix in H.dynamic.items())) if H.dynamic else H.static
+    if not isinstance(H, list | tuple) or not any(_is_pair(term) or hasattr(term, "data_as") for term in H):
+        return H
+    if _is_pair(H):
+        H = [H]
+    constants = [term for term in H if not _is_pair(term)]
+    pairs = [(matrix, _of_time_alone(function)) for matrix, function in filter(_is_pair, H)]
+    if not pairs:
+        return sum(constants[1:], constants[0])
+    first, *others = constants or [None]
+    return Driven(first, *pairs, *((matrix, jnp.ones_like) for matrix in others))
+
+
+def _is_pair(term: Any) -> bool:
+    """Whether this is a matrix and its coefficient, rather than a row of numbers or two matrices."""
+
+    def is_matrix(value: Any) -> bool:
+        return len(getattr(value, "shape", ())) == 2
+
+    if not isinstance(term, list | tuple) or len(term) != 2 or _is_pair(term[0]):
+        return False
+    return is_time_dependent(term[1]) or (is_matrix(term[0]) and not is_matrix(term[1]) and not _is_pair(term[1]))
+
+
+def _of_time_alone(function: Any) -> Any:
+    """QuTiP's older coefficients take `args` too."""
+    if inspect.isfunction(function) and list(inspect.signature(function).parameters)[1:] == ["args"]:
+        return lambda t: function(t, {})
+    return function
+
+
+def declared_breaks(H: Any) -> list[AnyArray]:
+    """The times of each `Sampled`, or the jumps that a `TimeQArray` knows of."""
+    if isinstance(H, Driven):
+        return [breaks_of(function) for function in H._functions if isinstance(function, Sampled)]
+    if not hasattr(type(H), "discontinuity_ts"):
+        return []
+    if is_traced(H):
+        return [H.discontinuity_ts.ravel()]
+    with outside_trace():
+        return [np.ravel(H.discontinuity_ts)]
 
 
 def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generator:
-    """Any H, constant or not, to act on the state v."""
-    if not is_time_dependent(H):
-        return Terms([as_kind(H, v, dtype)], None, mass)
+    """An H that depends on time, to act on the state v."""
     if isinstance(H, Driven):
-        matrices, functions = H._matrices[1:], H._functions
-        first = as_kind(H._matrices[0], v, dtype, "H0")
+        matrices = H._matrices[1:]
+        functions = [polynomials_of(f) if isinstance(f, Sampled) else f for f in H._functions]
+        first = _zero(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
     elif (terms := _dynamiqs_terms(H)) is not None:
         matrices, functions = [term.qarray for term in terms], [term.prefactor for term in terms]
         first = _zero(len(v), dtype)
@@ -115,5 +161,7 @@ def _captured(name: str, function: Callable[[Array], Any], dtype: np.dtype) -> C
     except UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy in place of NumPy or math, and with jnp.where in place "
-            "of if, so that it has one structure at all times. For a QobjEvo, use Driven(H0, (H1, f1), ...)."
+            "of if, so that it has one structure at all times. Index only JAX's arrays by t. For np.interp or a "
+            "spline of SciPy's, write Sampled(times, values, order=1) or Sampled(times, values, order=3). For a "
+            "QobjEvo, pass its list [H0, [H1, f1], ...] itself."
         ) from error

@@ -34,8 +34,10 @@ def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H"
 
 def not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueError:
     reason = refusal or "Only a dissipative H - iΓ, with Γ positive semidefinite, may differ."
+    any_matrix = "" if name == "mass" else " For any square H, pass hermitian=False to evolve."
     return ValueError(
         f"{name} must be Hermitian, but it differs from its conjugate transpose by {deviation:.3g}. {reason}"
+        f"{any_matrix} If a boundary condition set some rows to the identity, remove those rows and their columns."
     )
 
 

@@ -1,7 +1,7 @@
 """Dense factorisations that are safe to batch, and their derivatives."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,22 +56,31 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return root, matmul(root, jnp.tril(inner) - jnp.diag(inner.diagonal()) / 2)
 
 
+class Eigensystem(NamedTuple):
+    """matrix = vectors · diag(values) · inverse, all in the matrix's dtype."""
+
+    values: AnyArray
+    vectors: AnyArray
+    inverse: AnyArray
+
+
 @jax.custom_jvp
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of a Hermitian matrix. Where eigenvalues are too close for the vectors to
-    have a derivative, it is NaN."""
-    return safe_to_batch(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)))(matrix)
+def eigh(matrix: Array) -> Eigensystem:
+    """Of a Hermitian matrix, with derivatives in any direction. Where eigenvalues are too close for the vectors to have
+    a derivative, it is NaN."""
+    values, vectors = safe_to_batch(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)))(matrix)
+    return Eigensystem(values.astype(matrix.dtype), vectors, vectors.conj().T)
 
 
 @eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    values, vectors = opaque(eigh, *primals)
-    coupling = matmul(vectors.conj().T, matmul(tangents[0], vectors))
-    apart = (jnp.diff(values) > float(jnp.finfo(values.dtype).eps) ** 0.5 * jnp.abs(values).max()).all()
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigensystem, Eigensystem]:
+    values, vectors, inverse = system = opaque(eigh, *primals)
+    coupling = matmul(inverse, matmul(tangents[0], vectors))
+    apart = (jnp.diff(values.real) > float(jnp.finfo(values.dtype).eps) ** 0.5 * jnp.abs(values).max()).all()
     same = jnp.eye(values.size, dtype=bool)
-    over_gaps = jnp.where(same, 0, 1 / jnp.where(same, 1, values[None] - values[:, None])).astype(vectors.dtype)
-    turn = matmul(vectors, over_gaps * coupling) * checks.nan_unless(apart, vectors.dtype)
-    return (values, vectors), (coupling.diagonal().real, turn)
+    over_gaps = jnp.where(same, 0, 1 / jnp.where(same, 1, values[None] - values[:, None]))
+    turn = over_gaps * coupling * checks.nan_unless(apart, vectors.dtype)
+    return system, Eigensystem(coupling.diagonal(), matmul(vectors, turn), -matmul(turn, inverse))
 
 
 @jax.custom_jvp

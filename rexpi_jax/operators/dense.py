@@ -26,6 +26,8 @@ class Dense(Matrix):
         return len(self.matrix)
 
     def product(self, block: Array) -> Array:
+        if self.size <= costs.LARGEST_FUSED_MATRIX:  # a call of the library's product would cost more than its work
+            return (in_dtype_of(self.matrix, block).T[:, :, None] * block[:, None]).sum(axis=0)
         return matrix_product(self.matrix, block)
 
     def shifted(self, centre: Scalar) -> Self:

@@ -77,6 +77,22 @@ class MatrixFree(Kind):
         return SolveCost(0, (solve + costs.SOLVE_CHECK_PER_ROW * self.size) * columns)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Scaled(Kind):
+    """A multiple of an H that has a solve of its own."""
+
+    H: Kind
+    scale: Array
+
+    def product(self, block: Array) -> Array:
+        return in_dtype_of(self.scale, block) * self.H.product(block)
+
+    def solve(self, shift: Array, block: Array) -> Array:
+        scale = in_dtype_of(self.scale, block)
+        return self.H.solve(shift / scale, block) / scale
+
+
 @jax.jit
 def _dense(H: MatrixFree) -> Array:
     return H.product(jnp.eye(H.size, dtype=np.result_type(H.centre.dtype, np.complex64)))

@@ -19,7 +19,10 @@ class NotHermitian(ValueError):
 
     def __init__(self, rates: np.ndarray) -> None:
         worst = rates[np.abs(rates).argmax()]
-        super().__init__(f"H must be Hermitian, but for a unit vector x, vdot(x, H x) has imaginary part {worst:.3g}.")
+        super().__init__(
+            f"H must be Hermitian, but for a unit vector x, vdot(x, H x) has imaginary part {worst:.3g}. "
+            "For any square H, pass hermitian=False to evolve."
+        )
         self.rates, self.is_loss = rates, rates.max() <= 1e-6 * abs(worst)
 
 

@@ -19,7 +19,8 @@ from .kind import Kind, Matrix, in_dtype_of, subtracted
 from .sparse import HostSolved, Sparse, direct_solve_cost
 from .tridiagonal import ThreeDiagonals
 
-Layout = Literal["tridiagonal", "dense", "direct", "products"]
+Layout = Literal["tridiagonal", "dense", "direct", "products", "own"]
+"""How a sum is solved. With "products" that is iterative, and "own" is a lone `Operator` with its own solve."""
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +109,7 @@ def cheapest_layout(terms: Sequence[Kind], products: float, may_call_back: bool,
 
 def laid_out(terms: Sequence[Kind], layout: Layout) -> list[Kind]:
     """The terms in this layout, or in the nearest one that can hold them."""
-    if layout == "products" or not all(isinstance(term, Matrix) for term in terms):
+    if layout in ("products", "own") or not all(isinstance(term, Matrix) for term in terms):
         return [(sparsified(term) if namespace(term) is np else term).for_products() for term in terms]
     if layout == "dense" or any(map(_must_stay_dense, terms)):
         return [Dense(term.dense()) for term in terms]

@@ -1,5 +1,6 @@
 """An H that depends on time: constant matrices with amplitudes, or any function of t."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,42 +10,80 @@ import numpy as np
 from jax import Array, lax
 
 from ..runtime.closures import Closure
-from ..runtime.tracing import static
+from ..runtime.tracing import AnyArray, static
 from .kind import Kind, in_dtype_of
+from .matrix_free import MatrixFree, Scaled
 from .pencil import with_mass
-from .sparse import Sparse
-from .sums import Layout, laid_out, weighted_sum
+from .sums import Layout, SumOfProducts, laid_out, weighted_sum
+
+_BATCHED_SIZE = 64  # a function of t that returns a matrix up to this size is sampled at several times at once
 
 
 class Generator:
-    """H(t), with its mass, as a pytree."""
+    """H(t) less a `centre`, with its mass, as a pytree.
+
+    A step first takes `samples` at all its nodes, and then forms `mean`s of them. A `signal` is one number that follows
+    H(t) at little cost, to look for pulses in.
+    """
 
     mass: Kind | None
+    centre: Array | None
+    layout: Layout
 
-    def probe(self, times: Array, left: Array, right: Array) -> Array:
-        """For each time, what `_probed` gives, except that its first two entries may leave a constant out."""
+    @property
+    def is_constant(self) -> bool:
+        return False
+
+    @property
+    def has_product(self) -> bool:
+        return True
+
+    @property
+    def is_centred_exactly(self) -> bool:
+        """Whether `about` changes stored entries, so that a large centre leaves no rounding in each product."""
+        return False
+
+    def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
+        """Laid out for solves or products. For solves, the mass must have the same layout."""
+        mass = None if self.mass is None else laid_out([self.mass], mass_layout)[0]
+        return replace(self, layout=layout, mass=mass)  # type: ignore[type-var]
+
+    def about(self, centre: Array) -> Self:
+        return replace(self, centre=centre)  # type: ignore[type-var]
+
+    def samples(self, times: Array) -> Array:
+        """What `mean` needs to know of H at each time, with the shape of the times in front."""
         raise NotImplementedError
 
-    def in_layout(self, layout: Layout) -> Self:
+    def mean(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+        """scale · Σ weight · (H(time) - centre), for weights that add up to 1."""
+        H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype)
+        return H if self.centre is None else H.shifted(scale * self.centre)
+
+    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         raise NotImplementedError
 
-    def mean(self, times: Array, weights: Array) -> Kind:
-        """Σ weight · H(time), for weights that add up to 1. It needs a layout."""
+    def _sum(self, matrices: Sequence[Kind], weights: Array) -> Kind:
+        if self.layout == "products":
+            return SumOfProducts(tuple(matrices), weights, np.zeros((), weights.real.dtype))
+        return weighted_sum(matrices, weights)
+
+    def gauge(self, v: Array) -> Array:
+        """What `signal` needs, for states like the block v."""
         raise NotImplementedError
 
+    def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
+        """For each time, Re left† H right for two fixed vectors, less any constant. And the size of its terms."""
+        raise NotImplementedError
 
-def _probed(H: Kind, left: Array, right: Array) -> Array:
-    """left† H right, the size of its terms, ‖H right‖, right† H right, and a checksum of the pattern."""
-    image = H.product(right)
-    size = in_dtype_of(jnp.linalg.norm(image), image)
-    indices = [leaf.ravel() for leaf in jax.tree.leaves(H) if leaf.dtype.kind == "i"] if isinstance(H, Sparse) else []
-    checksum = sum(
-        ((k + 1) * index * jnp.arange(1, index.size + 1, dtype=index.dtype)).sum() % 65521
-        for k, index in enumerate(indices)
-    )
-    return jnp.stack(
-        [(left.conj() * image).sum(), size, size, (right.conj() * image).sum(), in_dtype_of(checksum, image)]
-    )
+    def _probes(self, v: Array) -> Array:
+        """Two columns whose entries have one modulus, so that a change in a single entry of H shows in full."""
+        index = jnp.arange(1, len(v) + 1, dtype=v.real.dtype)[None, :, None]
+        angles = np.array([0.7391, 1.9276], index.dtype)[:, None, None] * index**2
+        left, right = lax.complex(jnp.cos(angles), jnp.sin(angles)) + jnp.zeros_like(v[None, :, :1])
+        if self.mass is not None:
+            left = left / in_dtype_of(jnp.abs((right.conj() * self.mass.product(right)).mean()), left)
+        return jnp.stack([left, right])
 
 
 @jax.tree_util.register_dataclass
@@ -55,32 +94,51 @@ class Terms(Generator):
     matrices: list[Kind]
     amplitudes: Closure | None
     mass: Kind | None
+    centre: Array | None = None
+    layout: Layout = static("products")
 
-    def _amplitudes_at(self, times: Array) -> Array:
-        return jnp.zeros((times.size, 0), times.dtype) if self.amplitudes is None else jax.vmap(self.amplitudes)(times)
+    @property
+    def is_constant(self) -> bool:
+        return self.amplitudes is None
 
-    def probe(self, times: Array, left: Array, right: Array) -> Array:
-        each = jnp.stack([_probed(matrix, left, right) for matrix in self.matrices])
-        amplitudes = in_dtype_of(self._amplitudes_at(times), each)[..., None]
-        weights = jnp.where(
-            np.array([[[True, False, False, True, False]]]), amplitudes, in_dtype_of(abs(amplitudes), each)
-        )
-        totals = (weights * each[None, 1:]).sum(axis=1) + each[:1].at[:, :2].set(0)
-        return totals.at[:, 4].set(0)
+    @property
+    def has_product(self) -> bool:
+        return self.matrices[0].has_product
 
-    def in_layout(self, layout: Layout) -> Self:
-        if self.mass is None:
-            alone = self.amplitudes is None and layout == "products"  # it may have a solve of its own
-            return self if alone else replace(self, matrices=laid_out(self.matrices, layout))
+    @property
+    def is_centred_exactly(self) -> bool:
+        return self.mass is None and not isinstance(self.matrices[0], MatrixFree)
+
+    def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
+        if self.mass is None or layout != mass_layout:
+            return replace(Generator.in_layout(self, layout, mass_layout), matrices=laid_out(self.matrices, layout))
         *matrices, mass = laid_out([*self.matrices, self.mass], layout)
-        return replace(self, matrices=matrices, mass=mass)
+        return replace(self, matrices=matrices, mass=mass, layout=layout)
 
-    def mean(self, times: Array, weights: Array) -> Kind:
+    def about(self, centre: Array) -> Self:
+        if self.mass is not None:
+            return replace(self, centre=centre)
+        return replace(self, matrices=[self.matrices[0].shifted(centre), *self.matrices[1:]])
+
+    def samples(self, times: Array) -> Array:
         if self.amplitudes is None:
-            return with_mass(self.matrices[0], self.mass, times.dtype)
-        amplitudes = self._amplitudes_at(times)
-        means = jnp.pad((in_dtype_of(weights, amplitudes)[:, None] * amplitudes).sum(axis=0), (1, 0), constant_values=1)
-        return with_mass(weighted_sum(self.matrices, means), self.mass, times.dtype)
+            return jnp.zeros((*times.shape, 0), times.dtype)
+        return jax.vmap(self.amplitudes)(times.ravel()).reshape(*times.shape, -1)
+
+    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+        if self.layout == "own":
+            return Scaled(self.matrices[0], scale)
+        means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
+        return self._sum(self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1))
+
+    def gauge(self, v: Array) -> Array:
+        left, right = self._probes(v)
+        return jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in self.matrices[1:]])
+
+    def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
+        samples = self.samples(times)
+        terms = samples * gauge.real[None] if samples.dtype.kind != "c" else (samples * gauge[None]).real
+        return terms.sum(axis=1), lax.stop_gradient(abs(samples) * abs(gauge)[None]).sum(axis=1)
 
 
 @jax.tree_util.register_dataclass
@@ -88,15 +146,23 @@ class Terms(Generator):
 class Function(Generator):
     function: Closure
     mass: Kind | None
+    centre: Array | None = None
     layout: Layout = static("products")
 
-    def probe(self, times: Array, left: Array, right: Array) -> Array:
-        return lax.map(lambda t: _probed(self.function(t), left, right), times)
+    def samples(self, times: Array) -> Array:
+        return times
 
-    def in_layout(self, layout: Layout) -> Self:
-        return replace(self, layout=layout)
+    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+        return self._sum(laid_out([self.function(t) for t in samples], self.layout), scale * weights)
 
-    def mean(self, times: Array, weights: Array) -> Kind:
-        samples = [self.function(t) for t in times]
-        kinds = laid_out(samples if self.mass is None else [*samples, self.mass], self.layout)
-        return with_mass(weighted_sum(kinds[: times.size], weights), self.mass and kinds[-1], times.dtype)
+    def gauge(self, v: Array) -> Array:
+        return self._probes(v)
+
+    def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
+        left, right = gauge
+
+        def at(t: Array) -> tuple[Array, Array]:
+            terms = (left.conj() * self.function(t).product(right)).real
+            return terms.sum(), jnp.linalg.norm(lax.stop_gradient(terms))
+
+        return lax.map(at, times, batch_size=8 if len(left) <= _BATCHED_SIZE else None)

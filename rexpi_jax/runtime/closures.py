@@ -60,6 +60,10 @@ class Closure:
     def calls_back(self) -> bool:
         return any("callback" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
 
+    @property
+    def has_forward_derivative(self) -> bool:
+        return not any("custom_vjp" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
+
 
 def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Closure:
     """Trace `function` now, for arguments of the shapes and dtypes of `examples`."""

@@ -28,6 +28,7 @@ TRIDIAGONAL_PRODUCT = Cost(1e-6, 3e-9)
 SPARSE_PRODUCT = Cost(2e-6, 1.2e-9)
 SPARSE_PRODUCT_PER_ROW = 1.5e-9
 SCATTERED_PER_GATHERED_ENTRY = 3
+LARGEST_FUSED_MATRIX = 32  # up to this size, a dense product is a plain sum that XLA fuses with its neighbours
 
 # What each further column adds, as a part of the first one's cost.
 DENSE_FURTHER_COLUMN = 0.15
@@ -45,6 +46,7 @@ DENSE_LU_PER_CUBE = 5.5e-11
 DENSE_SOLVE = Cost(5e-6, 1.5e-9)
 TRIDIAGONAL_ELIMINATION = Cost(1e-6, 1.8e-8)  # for each row
 TRIDIAGONAL_SOLVE_PER_ENTRY = 1.7e-8  # of the right-hand side
+SIDE_BY_SIDE_SOLVE_PER_ENTRY = 1.2e-8  # for each shift, with its elimination
 ITERATIVE_SOLVE_SET_UP = 1e-4
 
 # Factorisations and solves on the host.
@@ -67,6 +69,13 @@ MODES_PER_ENTRY_AND_OUTPUT = 6e-11
 PHASE = 4e-8
 COMPLEX_OVER_REAL_EIGH = 3
 PENCIL_OVER_PLAIN_EIGH = 1.6
+
+# A product of two complex matrices, for each cube of their size.
+COMPLEX_MATRIX_PRODUCT = Cost(1e-5, 2.5e-10)
+
+# Adaptive steps. The unit is an entry of the state.
+EXPLICIT_STAGE = Cost(2e-7, 6e-9)  # beside its products
+MAGNUS_SOLVE = Cost(1e-6, 3e-9)  # beside the solve itself
 
 # A Chebyshev series.
 TERM_PER_OUTPUT_ENTRY = 7e-10

@@ -18,6 +18,8 @@ from .tracing import is_traced, is_tracing, nans_unwatched, outside_trace
 
 T = TypeVar("T")
 
+_FREELY_PADDED_BYTES = 2**24
+
 
 def is_staged(*values: Any) -> bool:
     """Whether a computation on these values would become part of a caller's program, rather than run now."""
@@ -67,7 +69,9 @@ def _switch_compilation_cache(on: bool) -> None:
     compilation_cache.reset_cache()  # JAX reads the switch only once, and no stable call makes it look again
 
 
-def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
+def program(
+    function: Callable[..., T], static_argnums: int | tuple[int, ...] = (), donate_argnums: tuple[int, ...] = ()
+) -> Callable[..., T]:
     """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
 
     Its results may be padded with NaN, so `jax_debug_nans` does not watch them.
@@ -76,7 +80,8 @@ def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = 
 
     @cache
     def outermost(platform: str) -> jax.stages.Wrapped:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(platform))
+        options = compiler_options(platform)
+        return jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums, compiler_options=options)
 
     def from_store(store: ProgramStore, *arguments: Any) -> T:
         places, device = np.atleast_1d(static_argnums), device_of(arguments)
@@ -99,3 +104,15 @@ def program(function: Callable[..., T], static_argnums: int | tuple[int, ...] = 
                 return call(*arguments)
 
     return call
+
+
+def shared_capacity(count: int, least: int, item_bytes: int = 0) -> int:
+    """Room for this many items, in one of a few sizes, so that similar counts share a program.
+
+    It is a power of two, or in finer grades where that would waste much memory.
+    """
+    power = max(least, 2 ** (count - 1).bit_length())
+    if power * item_bytes <= _FREELY_PADDED_BYTES:
+        return power
+    grade = max(1, 2 ** (count - 1).bit_length() // 16)
+    return -(-count // grade) * grade

@@ -3,25 +3,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
-from scipy import integrate, linalg, sparse
-from truth import oscillator, peer
+from scipy import interpolate, linalg, sparse
+from truth import UP, X, Z, by_runge_kutta, distance, oscillator, peer
 
 import rexpi_jax as rx
-from rexpi_jax.evolving.adaptive import schemes
+from rexpi_jax.evolving.adaptive import explicit, magnus
+from rexpi_jax.evolving.adaptive.step import Interval
+from rexpi_jax.inputs.driven import as_generator
 
-X, Z, UP = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1]), np.array([1.0, 0])
 RAISE = np.array([[0.0, 1], [0, 0]])
-
-
-def distance(a, b):
-    return np.linalg.norm(np.asarray(a) - b, axis=-1).max()
-
-
-def by_runge_kutta(H, v, times, **options):
-    solution = integrate.solve_ivp(
-        lambda t, y: -1j * (H(t) @ y), (0, times[-1]), v + 0j, "DOP853", times, rtol=3e-14, atol=1e-15, **options
-    )
-    return solution.y.T
+METHODS = ("magnus", "explicit")
 
 
 def rotating(rabi, splitting=1.3):
@@ -39,83 +30,57 @@ def rabi_state(t, rabi, splitting=1.3, mix=0.0):
     return jnp.exp(-0.5j * t * np.diag(Z)) * turned
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("tol", [1e-3, 1e-7, 1e-11])
-def test_a_rotating_field_forwards_and_backwards_from_t0(tol):
+def test_a_rotating_field_forwards_and_backwards_from_t0(tol, method):
     times = np.array([9.0, -4, 2, 2.5, 9])
-    states = rx.evolve(rotating(0.7), rabi_state(2.0, 0.7), times, t0=2.0, tol=tol)
+    states = rx.evolve(rotating(0.7), rabi_state(2.0, 0.7), times, t0=2.0, tol=tol, method=method)
     assert distance(states, np.array([rabi_state(t, 0.7) for t in times])) <= tol
-    np.testing.assert_allclose(np.linalg.norm(states, axis=1), 1, atol=1e-13, rtol=0)
+    np.testing.assert_allclose(np.linalg.norm(states, axis=1), 1, atol=1e-13 if method == "magnus" else tol, rtol=0)
 
 
-def test_a_plan_differentiates_in_the_pulse_in_h_and_in_v():
-    run = rx.evolution(rotating(0.7), UP, 9.0)
-    assert run.method == "magnus"
-    at = (0.65, 1.25, 0.1)
-    ours = jax.jit(jax.jacrev(lambda *p: run(rotating(*p[:2]), UP + p[2] * UP[::-1]).real, (0, 1, 2)))(*at)
-    np.testing.assert_allclose(ours, jax.jacfwd(lambda *p: rabi_state(9.0, *p).real, (0, 1, 2))(*at), atol=1e-9)
-    states = jax.jit(jax.vmap(lambda rabi: run(rotating(rabi), UP)))(jnp.array([0.5, 0.8]))
-    assert distance(states, np.array([rabi_state(9.0, 0.5), rabi_state(9.0, 0.8)])) < 1e-9
+def test_a_plan_adapts_its_steps_to_the_pulse_that_it_is_run_on():
+    def H(width, centre):
+        return rx.Driven(Z / 2, (X, lambda t: jnp.exp(-(((t - centre) / width) ** 2) / 2)))
 
-
-def test_a_plan_that_no_longer_suits_never_passes():
-    run = rx.evolution(rotating(0.7), UP, 9.0, tol=1e-8)
-    both = jax.jit(lambda rabi: (run(rotating(rabi), UP), run.error_estimate(rotating(rabi), UP)))
-    errors = []
-    for rabi in np.geomspace(0.7, 200, 30):
-        state, estimate = both(rabi)
-        errors.append(distance(state, rabi_state(9.0, rabi)))
-        assert estimate > 1e-4 if np.isnan(errors[-1]) else errors[-1] <= min(estimate, 1e-3), (rabi, errors, estimate)
-    assert np.isnan(errors[-1])
-    assert np.nanmax(errors) > 1e-5
-    with pytest.raises(ValueError, match="does not suit"):
-        run(rotating(200.0), UP)
-    with pytest.warns(RuntimeWarning, match="suit no pulse"):
-        rx.evolution(rotating(0.0), UP, 9.0)
+    run = rx.evolution(H(1.0, 20.0), UP, 40.0)
+    chances = [abs(run(H(*pulse), UP)[1]) ** 2 for pulse in ((8.0, 20.0), (1.0, 30.0))]
+    np.testing.assert_allclose(chances, [0.006596, 0.063176], atol=1e-6)
+    assert 0 < run.error_estimate(H(8.0, 20.0), UP) < 1e-10
+    assert run.error_estimate(H(8.0, np.nan), UP) == 2
 
 
 def test_rosen_zener():
-    def pulse(strength):
-        return lambda t: 0.3 * Z + strength / 2 / jnp.cosh(t) * X
-
-    def exact(strength):
-        return (jnp.sin(np.pi * strength / 2) / np.cosh(0.3 * np.pi)) ** 2
-
-    run = rx.evolution(pulse(0.8), UP, 30.0, t0=-30.0)
-    ours = jax.value_and_grad(lambda strength: abs(run(pulse(strength), UP)[1]) ** 2)(0.8)
-    np.testing.assert_allclose(ours, jax.value_and_grad(exact)(0.8), atol=1e-9)
+    state = rx.evolve(lambda t: 0.3 * Z + 0.4 / jnp.cosh(t) * X, UP, 30.0, t0=-30.0)
+    assert abs(state[1]) == pytest.approx(np.sin(0.4 * np.pi) / np.cosh(0.3 * np.pi), abs=1e-10)
 
 
-def test_a_forced_oscillator_stays_coherent():
-    k = np.arange(40)
-    number, position = np.diag(k), np.diag(np.sqrt(k[1:]), 1) + np.diag(np.sqrt(k[1:]), -1)
+@pytest.mark.parametrize(
+    ("methods", "orders"),
+    [([magnus.Magnus(0.0, 0.0), magnus.Magnus(1e9, 0.0)], [6, 4]), ([explicit.Explicit()], [8])],
+    ids=METHODS,
+)
+def test_each_scheme_has_its_order(methods, orders):
+    parts, v = np.random.default_rng(0).standard_normal((3, 4, 4)), np.eye(4, 1) + 0j
 
-    def H(force):
-        return rx.Driven(number, (position, lambda t: force * jnp.cos(t)))
-
-    run = rx.evolution(H(0.4), 1.0 * (k == 0), 7.0)
-    assert "solver='tridiagonal'" in repr(run)
-    quanta = abs(3.5 + (np.exp(14j) - 1) / 4j) ** 2  # |∫ cos t exp(it)|² for each unit of force²
-    ours = jax.value_and_grad(lambda force: k @ abs(run(H(force), 1.0 * (k == 0))) ** 2)(0.4)
-    np.testing.assert_allclose(ours, [0.16 * quanta, 0.8 * quanta], atol=1e-8)
-
-
-@pytest.mark.parametrize("name", ["ONE_EXPONENTIAL", "FOURTH", "FINE_FOURTH", "SIXTH"])
-def test_each_scheme_has_its_order(name):
-    scheme, errors = getattr(schemes, name), []
-    parts = np.random.default_rng(0).standard_normal((3, 4, 4))
-
-    def H(t):
-        matrix = parts[0] + np.sin(2 * t) * parts[1] + 1j * np.exp(t) * parts[2]
+    def H(t, xp=jnp):
+        matrix = parts[0] + xp.sin(2 * t) * parts[1] + 1j * xp.exp(t) * parts[2]
         return (matrix + matrix.conj().T) / 2
 
-    for count in (16, 32):
-        v = np.eye(4)[0]
-        for start in np.arange(count) / count:
-            for row in schemes.Step(start, start + 1 / count, schemes.Rule(scheme, 3), 0).factors():
-                mean, shift = sum(weight * H(t) for t, weight in zip(row[:3], row[3:6], strict=True)), complex(*row[6:])
-                v = -v - 2j * shift.imag * np.linalg.solve(mean - shift * np.eye(4), v)
-        errors.append(distance(v, by_runge_kutta(H, np.eye(4)[0], [1.0])))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(scheme.order, abs=0.1)
+    @jax.jit
+    def in_steps(method, count):
+        generator = as_generator(H, v, np.dtype(float), None).in_layout("dense", "dense")
+
+        def step(i, state):
+            interval = Interval(i / count, (i + 1) / count, -1.0, 2.0, False, jnp.float64(0.3))
+            return method.step(generator, interval, state)
+
+        return jax.lax.fori_loop(0, count, step, v)[:, 0]
+
+    expected = by_runge_kutta(lambda t: H(t, np), v[:, 0], [1.0])
+    for method, order in zip(methods, orders, strict=True):
+        coarse, fine = (distance(in_steps(method, count), expected) for count in (8, 16))
+        assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
 
 
 N = 10
@@ -147,12 +112,17 @@ def random_drive(seed, loss=0.0):
     return A, B + B.T, f, rng.standard_normal(N) / N**0.5
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_random_drives_stay_within_tol(kind):
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(kind, "magnus") for kind in ("dense", "direct", "matvec", "function of BCOO")]
+    + [(kind, "explicit") for kind in KINDS if kind != "direct"],
+)
+def test_random_drives_stay_within_tol(kind, method):
     for seed, tol in list(enumerate([1e-6, 1e-3, 1e-10, 1e-8, 1e-5, 1e-9]))[: 6 if kind == "dense" else 2]:
         A, B, f, v = random_drive(seed, loss=0.2 * (seed % 3 == 1))
         expected = by_runge_kutta(lambda t: A + f(t, np) * B, v, [0.3, 3.0])  # noqa: B023
-        assert distance(rx.evolve(KINDS[kind](A, B, f), v, [0.3, 3.0], tol=tol), expected) <= tol * np.linalg.norm(v)
+        states = rx.evolve(KINDS[kind](A, B, f), v, [0.3, 3.0], tol=tol, method=method)
+        assert distance(states, expected) <= tol * np.linalg.norm(v)
 
 
 def test_blocks_of_any_size_and_float32():
@@ -168,29 +138,64 @@ def test_blocks_of_any_size_and_float32():
 def test_piecewise_constant_pulses_take_one_step_a_piece(declared):
     edges, heights = np.r_[0, np.sort(np.random.default_rng(1).uniform(0, 40, 9)), 40], np.cos(np.arange(10.0))
     H = rx.Driven(Z, (X, lambda t: jnp.asarray(heights)[jnp.searchsorted(edges[1:-1], t)]))
-    run, expected = rx.evolution(H, UP, 40.0, breaks=edges if declared else ()), UP
+    run, expected = rx.evolution(H, UP, 40.0, breaks=edges if declared else (), method="magnus"), UP
     for length, height in zip(np.diff(edges), heights, strict=True):
         expected = linalg.expm(-1j * length * (Z + height * X)) @ expected
-    assert "steps=10," in repr(run)
+    assert "steps=10," in repr(run)  # and planning gave no warning
     assert distance(run(H, UP), expected) <= 1e-10
     if declared:
         dq = peer("dynamiqs")
         assert distance(rx.evolve(dq.pwc(edges, heights, X) + Z, UP, 40.0), expected) <= 1e-10
 
 
-@pytest.mark.parametrize(
-    ("shape", "area"),
-    [
-        (lambda s: 1.0 * (abs(s) < 0.5), 1.0),
-        (lambda s: jnp.exp(-np.pi * s**2), 1.0),
-        (lambda s: jnp.maximum(1 - 2 * abs(s), 0), 0.5),
-        (lambda s: jnp.sqrt(jnp.maximum(1 - 4 * s**2, 0)), np.pi / 4),
-    ],
-)
-def test_a_pulse_a_thousandth_as_wide_as_the_run_is_not_stepped_over(shape, area):
-    for centre in (123.4567, 500.0, 999.0 if area == 0.5 else 871.3):
-        state = rx.evolve(rx.Driven(0 * Z, (X, lambda t: shape(t - centre))), UP, 1000.0, tol=1e-9)  # noqa: B023
-        assert distance(state, [np.cos(area), -1j * np.sin(area)]) <= 1e-9
+def pulses(centres, width, shape):
+    """Of height 1: a box, a bell, a triangle or a half ellipse. All share a program."""
+
+    def amplitude(t):
+        s = (t - np.resize(centres, 3)) / width
+        shapes = [
+            abs(s) < 0.5,
+            jnp.exp(-np.pi * s**2),
+            jnp.maximum(1 - 2 * abs(s), 0),
+            jnp.maximum(1 - 4 * s**2, 0) ** 0.5,
+        ]
+        return np.eye(4)[shape] @ jnp.stack(shapes) @ (1.0 * (np.arange(3) < len(centres)))
+
+    return amplitude
+
+
+AREAS = [1.0, 1.0, 0.5, np.pi / 4]
+
+
+@pytest.mark.parametrize("shape", range(4))
+def test_a_pulse_a_ten_thousandth_as_wide_as_the_run_is_not_stepped_over(shape):
+    for centre in (3.0, 1234.567, 5000.0, 8713.1, 9996.0):
+        state = rx.evolve(rx.Driven(0 * Z, (X, pulses([centre], 1.0, shape))), UP, 1e4, tol=1e-9)
+        assert distance(state, [np.cos(AREAS[shape]), -1j * np.sin(AREAS[shape])]) <= 1e-9
+
+
+@pytest.mark.parametrize("centres", [[20.0, 1_000_040], [20.0, 500_030, 1_000_040]])
+def test_echoes_around_a_long_wait(centres):
+    state = rx.evolve(rx.Driven(0 * Z, (np.pi / 80 * X, pulses(centres, 20.0, 0))), UP, 1_000_060.0, tol=1e-9)
+    angle = len(centres) * np.pi / 4
+    assert distance(state, [np.cos(angle), -1j * np.sin(angle)]) <= 1e-9
+
+
+def test_it_warns_if_it_sees_no_change_unless_there_are_breaks():
+    H = rx.Driven(0 * Z, (1e3 * X, pulses([1234.567], 1e-3, 0)))
+    with pytest.warns(RuntimeWarning, match="No change.*breaks"):
+        rx.evolve(H, UP, 1e4)
+    state = rx.evolve(H, UP, 1e4, breaks=[1234.5665, 1234.5675])
+    assert distance(state, [np.cos(1), -1j * np.sin(1)]) <= 1e-9
+
+
+@pytest.mark.parametrize(("width", "delay"), [(0.01, 0.0), (0.001, 0.0), (0.002, 0.4)])
+def test_a_train_of_kicks(width, delay):
+    H = rx.Driven(Z, (X, lambda t: jnp.where((t - delay) % 1 < width, 0.5 / width, 0)))
+    before, kick, after = (linalg.expm(-1j * A) for A in (delay * Z, width * Z + X / 2, (1 - width - delay) * Z))
+    expected = np.linalg.matrix_power(after @ kick @ before, 100) @ UP
+    for tol in (1e-6, 1e-9):
+        assert distance(rx.evolve(H, UP, 100.0, tol=tol), expected) <= tol
 
 
 def test_a_stiff_grid_needs_few_steps_even_with_a_faint_rough_part():
@@ -199,24 +204,21 @@ def test_a_stiff_grid_needs_few_steps_even_with_a_faint_rough_part():
     energies, modes = linalg.eigh_tridiagonal(H0.diagonal(), H0.diagonal(1))
     rough = modes[:, 0] + 3e-10 * modes[:, 700]
     run = rx.evolution(H, rough, 3.0, tol=1e-8)
-    assert run._plan.details()["steps"] < 60
+    assert run.method == "magnus"
+    assert run._plan.steps < 60
     coupling = modes[:, :25].T @ (x[:, None] * modes[:, :25])
     low = by_runge_kutta(lambda t: np.diag(energies[:25]) + 0.3 * np.sin(t) * coupling, np.eye(25)[0], [3.0])[0]
     assert distance(run(H, rough), modes[:, :25] @ low) <= 1e-8
 
 
-@pytest.mark.parametrize("kind", [np.asarray, lambda A: rx.Operator(lambda x: A @ x)])
-@pytest.mark.parametrize("loss", [1e-6, 0.1, 300])
-def test_a_constant_loss(kind, loss):
-    A, _, _, v = random_drive(0, loss)
-    assert distance(rx.evolve(kind(A), v, [1.0, 8.0]), [linalg.expm(-1j * t * A) @ v for t in (1, 8)]) <= 1e-10
-    with pytest.raises(ValueError, match="amplify"):
-        rx.evolve(kind(A), v, -1.0)
-
-
-def test_a_small_loss_beside_a_large_energy_is_kept():
-    state = rx.evolve(np.diag([5000, 5000 - 0.02j]).astype(np.complex64), [0.0, 1.0], 50.0)
-    assert abs(state[1]) == pytest.approx(np.exp(-1), abs=1e-7)
+@pytest.mark.parametrize("method", METHODS)
+def test_twenty_thousand_outputs_are_interpolated_within_tol(method):
+    times = np.random.default_rng(0).permutation(np.linspace(-10, 30, 20_001))
+    expected = np.asarray(jax.vmap(rabi_state, (0, None))(times, 0.7))
+    for tol in (1e-5, 1e-10):
+        # A step for each output would outrun `max_steps`.
+        states = rx.evolve(rotating(0.7), UP, times, tol=tol, method=method, max_steps=1500, breaks=[1.5])
+        assert distance(states, expected) <= tol
 
 
 def test_a_loss_that_depends_on_time():
@@ -224,17 +226,31 @@ def test_a_loss_that_depends_on_time():
     assert distance(rx.evolve(H, [0, 1], 2.0), [0, np.exp(2j - 1 + np.sin(4) / 4)]) <= 1e-10
 
 
-def test_the_gradient_of_s_factors_keeps_about_root_s_states():
-    def H(force):
-        return rx.Driven(rx.Tridiagonal(np.zeros(200), 1.0), (sparse.eye_array(200), lambda t: force * jnp.cos(t)))
+def test_a_stiff_loss_does_not_hold_magnus_steps_back():
+    H = X - 1e4j * np.diag([0, 1])
+    run = rx.evolution(rx.Driven(H, (np.eye(2), jnp.cos)), UP, 50.0, tol=1e-8)
+    assert run._plan.steps < 2000
+    assert (
+        distance(run(rx.Driven(H, (np.eye(2), jnp.cos)), UP), np.exp(-1j * np.sin(50)) * linalg.expm(-50j * H) @ UP)
+        < 1e-8
+    )
 
-    run = rx.evolution(H(1.0), np.ones(200), 100.0, tol=1e-8)
-    compiled = jax.jit(jax.grad(lambda force: run(H(force), np.ones(200)).real.sum())).lower(1.0).compile()
-    solves = run._plan.details()["solves"]
-    steps = run._plan.details()["steps"]
-    assert solves > 3000
-    # The spot checks keep one state in seven steps, and each factor has a row of 68 bytes.
-    assert compiled.memory_analysis().temp_size_in_bytes < 3200 * (3 * solves**0.5 + steps / 2) + 140 * solves
+
+def test_a_large_offset_costs_nothing():
+    state = rx.evolve(rx.Driven(2.0**27 * np.eye(2), (X, lambda t: 2 * t)), UP, 1.0)
+    assert distance(state, np.exp(-1j * 2.0**27) * np.array([np.cos(1), -1j * np.sin(1)])) <= 1e-10
+
+
+def test_a_list_in_the_style_of_qutip():
+    qutip, area = peer("qutip"), 1.5
+    x, ket = qutip.sigmax(), qutip.basis(2, 0)
+    for H in (
+        [x / 2, [x, lambda t: 2 * t]],
+        [[x, lambda t, args: 2 * t], x / 4, x / 4],
+        [[X, lambda t: 3 * t]],
+        [x, x / 2],
+    ):
+        assert distance(rx.evolve(H, ket, 1.0)[:, 0], [np.cos(area), -1j * np.sin(area)]) <= 1e-10
 
 
 @pytest.mark.parametrize(
@@ -244,11 +260,10 @@ def test_the_gradient_of_s_factors_keeps_about_root_s_states():
         (lambda: lambda t: Z if t > 0.5 else X, {}, "cannot trace.*one structure"),
         (lambda: peer("qutip").QobjEvo([peer("qutip").sigmaz(), [peer("qutip").sigmax(), lambda t: t]]), {}, "QobjEvo"),
         (lambda: rx.Driven(Z, (X, lambda t: jnp.sqrt(0.5 - t))), {}, r"NaN or infinity at t = 0\.5"),
-        (
-            lambda: lambda t: BCOO((jnp.ones(1), jnp.full((1, 2), 1 * (t > 0.5))), shape=(2, 2)),
-            {},
-            r"structure.*t = 0\.5",
-        ),
+        (lambda: rx.Driven(Z, (X, interpolate.CubicSpline([0, 1], [0, 1]))), {}, r"Sampled\(times, values, order=3"),
+        (lambda: [Z, [X, np.ones(5)]], {}, r"Sampled\(times, values\)"),
+        (lambda: [Z, [X, "sin(t)"]], {}, "for a string, a function"),
+        (lambda: rx.Driven(Z, (X, jnp.sin)), {"max_steps": 3}, r"as far as t = 0\.\d+ in max_steps = 3"),
         (lambda: rx.Driven(Z, (RAISE, jnp.sin)), {}, "At t = .*must be Hermitian"),
         (lambda: rx.Driven(Z, (X, lambda t: jnp.exp(1j * t))), {}, "At t = .*must be Hermitian"),
         (lambda: rx.Driven(Z, (rx.Operator(lambda x: RAISE @ x), jnp.sin)), {}, "must be Hermitian"),
@@ -266,8 +281,3 @@ def test_the_gradient_of_s_factors_keeps_about_root_s_states():
 def test_bad_drives_are_refused_with_their_cause(H, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rx.evolve(H(), UP, 1.0, **options)
-
-
-def test_a_traced_drive_needs_a_plan():
-    with pytest.raises(TypeError, match="Plan on concrete ones"):
-        jax.grad(lambda rabi: rx.evolve(rotating(rabi), UP, 1.0)[0].real)(0.5)

@@ -82,7 +82,7 @@ def test_a_plan_that_no_longer_suits_never_passes(method):
 
 
 def test_eigh_sees_a_traced_h_that_is_not_hermitian():
-    assert np.isnan(jax.jit(lambda loss: rx.evolve(X - 1j * loss * np.diag([0, 1]), [1, 0], 1.0))(0.1)).all()
+    assert np.isnan(jax.jit(lambda g: rx.evolve(X - 1j * g * np.diag([0, 1]), [1, 0], 1.0, method="eigh"))(0.1)).all()
 
 
 def test_under_a_trace_only_a_costly_miss_of_the_window_gives_nan():

@@ -218,7 +218,6 @@ def test_a_failed_solve_is_never_silent(step):
         (lambda step: rx.evolve(H - 0.1j * np.eye(N), V, -1), "amplify"),
         (lambda step: rx.evolve(rx.Operator(matvec=lambda x: np.triu(H) @ x), V, 1), "Hermitian"),
         (lambda step: rx.evolve(rx.Operator(solve=solver_of(H)), V, 1), "spectrum"),
-        (lambda step: jax.jit(lambda t: rx.evolve(H, V, t))(1.0), "use propagator"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(step, call, message):

@@ -1,209 +1,215 @@
-"""Choose the steps through a time-dependent or dissipative H, so that their errors add up to less than `tol`.
+"""Try one step, judge it, and choose the length of the next, so that the errors add up to less than `tol`.
 
-Each step is compared with two of half its length. Its exponentials are centred on the state's mean energy, so
-a shorter step has a wider window too, and one control governs both errors. Now and then a neighbouring
-scheme or degree tries a step that would be cheaper for its length, and takes over if that passes.
+Half of `tol` is spread evenly over time. A quarter is spread over the count of steps, for those that must be very
+short. Under differentiation the state has a derivative beside it, and a step must suit both.
 """
 
-import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ...operators.kind import fold, in_dtype_of, unit_scale
-from ...operators.time_dependent import Generator
-from ...propagation import table
-from ...runtime import hardware
-from .schemes import DEGREES, FINE_FOURTH, FOURTH, ONE_EXPONENTIAL, ROOM, SIXTH, Rule, Step, turn
+from ...operators.kind import in_dtype_of, unit_scale
+from ...runtime.loops import when_any, where
+from .course import Course
+from .failures import Failure
+from .pieces import NO_BREAK, Piece, next_piece, resolution
+from .step import Interval, Trial, quotient
+from .survey import DERIVATIVE_SLACK, Survey
 
-# Of tol: what is spread evenly over time, and what is there from the start for errors that do not shrink with a step.
-_SPREAD, _RESERVE = 0.6, 0.15
-_OUTLOOK = 256  # the trials after which the rest of the work is projected
-
-
-class Taken(NamedTuple):
-    step: Step
-    centre: float
-    error: float
+_LASTING = 0.15  # of tol
+_LEAST_GROWTH, _MOST_GROWTH = 0.03, 1.5  # of a step over the one before, less 1
+_OUTLOOK = 2**10  # the attempts after which the rest of a piece is projected
+_OUTLOOK_FOR_RUN = 2**17  # and from which the rest of the run is, since a short pulse may need many
 
 
-def padded(rows: np.ndarray, room: int = ROOM) -> np.ndarray:
-    return np.concatenate([rows, np.broadcast_to(rows[-1], (room - len(rows), rows.shape[1]))])
+class Pace(NamedTuple):
+    lengths: Array  # of the next step where H changes, and where it is constant
+    growth: Array  # the most by which a step may exceed the one before. It is small after a rejection.
+    steps: Array
+    attempts: Array
+    last_outlook: Array  # the time
 
 
-def _at(H: Generator, t: Array) -> Any:
-    return H.mean(t[None], jnp.ones_like(t[None]))
+class Account(NamedTuple):
+    """Of the run in one direction. Errors are relative to the `scales`."""
+
+    scales: Array  # for each track and column: the norm at the start, or the largest so far if it may grow
+    least_norms: Array
+    accumulated: Array
+    lasting: Array
+    squared_rounding: Array
+
+    @property
+    def error(self) -> Array:
+        return self.accumulated + 2 * self.lasting + jnp.sqrt(self.squared_rounding)
 
 
-@jax.jit
-def _normalised(H: Generator, v: Array, t: Array) -> Array:
-    v = v * in_dtype_of(unit_scale(v), v)
-    norms = _at(H, t).norms(v)
-    return v / in_dtype_of(jnp.where(norms > 0, norms, 1), v)[None]
+class Walk(NamedTuple):
+    t: Array
+    sign: Array
+    tracks: Array  # the state times `unit_scale(v)`, and under differentiation its derivative
+    centre: Array
+    piece: Piece
+    needs_piece: Array
+    pace: Pace
+    account: Account
+    failure: Array
 
 
-@jax.jit
-def _trial(H: Generator, state: Array, tracks: Array, counts: Array) -> tuple[Array, Array]:
-    """The mean of the two tracks, then the centre, their largest distance, and the largest growth of a norm².
-
-    The mean damps the parts on which they disagree. So a faint part far outside is paid for once, as it
-    costs once, and not at every step.
-    """
-    middle = _at(H, tracks[0, 0, 1])
-    before = middle.inner(state, state).real
-    centre = middle.energy(state).sum() / jnp.maximum(before.sum(), float(jnp.finfo(before.dtype).tiny))
-
-    def follow(track: tuple[Array, Array]) -> Array:
-        rows, count = track
-        return in_dtype_of(1 - 2 * (count % 2), state) * fold(
-            lambda v, row: turn(H, v, row, centre), state, rows, count
-        )
-
-    coarse, fine = lax.map(follow, (tracks, counts))
-    gap, after = (middle.inner(block, block).real for block in (coarse - fine, fine))
-    error = jnp.where(jnp.isfinite(gap).all(), jnp.sqrt(gap.max()), jnp.inf)
-    return (coarse + fine) / 2, jnp.stack([centre, error, (after - before).max()])
+def norms_of(course: Course, blocks: Array) -> Array:
+    """Of the columns of a stack of blocks of moderate size."""
+    if course.H.mass is None:
+        return jnp.sqrt((blocks.real**2 + blocks.imag**2).sum(axis=-2))
+    columns = jnp.moveaxis(blocks, -2, 0).reshape(len(course.v), -1)
+    squares = (columns.conj() * course.H.mass.product(columns)).real.sum(axis=0)
+    return jnp.sqrt(squares).reshape(*blocks.shape[:-2], -1)
 
 
-@dataclass
-class _Gait:
-    """How steps are taken on one sort of piece."""
+def first_walk(course: Course, survey: Survey | None) -> Walk:
+    """Forwards from the start."""
+    t, none, yes = course.start, jnp.int32(0), jnp.bool(True)
+    tracks = jnp.stack([course.v] if course.direction is None else [course.v, course.direction.v])
+    tracks *= in_dtype_of(unit_scale(course.v), tracks)[None]
+    norms, zero = norms_of(course, tracks), jnp.zeros_like(t)
+    scales, failure = norms, none
+    if survey is not None:
+        # A derivative starts from 0, so it is also measured against what it may grow to.
+        scales = norms.at[1:].max(1e-4 * survey.change_area * norms[:1])
+        failure = jnp.where(survey.is_unresolved, int(Failure.UNRESOLVED), none)
+    pace = Pace(jnp.full(2, np.inf, t.dtype), zero + _MOST_GROWTH, none, none, t)
+    account = Account(scales, norms[0], 0 * norms[0], 0 * norms[0], zero)
+    return Walk(t, zero + 1, tracks, zero, Piece(t, t, t, yes, none + NO_BREAK), yes, pace, account, failure)
 
-    rule: Rule
-    length: float = math.inf
-    patience: int = 1  # the steps between two tries of a neighbour
-    waited: int = 0
-    change: int = 0  # which neighbour is next
+
+class Attempt(NamedTuple):
+    walk: Walk
+    interval: Interval
+    is_taken: Array
+    has_arrived: Array
 
 
-class Controller:
-    """The steps from one start in one direction."""
+def attempt(course: Course, survey: Survey | None, walk: Walk, target: Array, is_active: Array) -> Attempt:
+    """Try a step towards the target. A member of a batch that is not active stays as it is."""
+    needs_piece = walk.needs_piece & is_active
 
-    def __init__(
-        self, H: Generator, v: Any, start: float, span: float, tol: float, lossy: bool, seconds: float
-    ) -> None:
-        """`seconds` is the cost of one solve."""
-        self.H, self.start, self.span, self.tol, self.seconds = H, start, span, tol, seconds
-        self.t, self.norm = start, 0.0
-        self.real = np.finfo(v.dtype).dtype
-        self.eps, self.device = float(np.finfo(v.dtype).eps), hardware.device_of(v)
-        self.state = _normalised(H, v, self.real.type(start))
-        self.schemes = (FOURTH, FINE_FOURTH) if lossy else (FOURTH, FINE_FOURTH, SIXTH)
-        first = Rule(FOURTH, 2) if tol > 1e-5 else Rule(self.schemes[-1], 3)
-        self.gaits = {False: _Gait(first), True: _Gait(Rule(ONE_EXPONENTIAL, 4))}
-        self.steps: list[Taken] = []
-        self.spent = self.rounding = 0.0  # the errors so far, and the sum of the squares of the rounding errors
-        self.trials, self.last_outlook = 0, start
+    def renewed(piece: Piece) -> Piece:
+        return where(needs_piece, next_piece(course, survey, walk.t, walk.sign, needs_piece), piece)
 
-    def advance(self, end: float, constant: bool, norm: float) -> None:
-        """Take one step towards `end`, up to which H(t) is smooth and of this size."""
-        gait, self.norm = self.gaits[constant], norm
-        if constant and gait.rule.degree < DEGREES[-1]:
-            gait.length = math.inf
-        if gait.waited >= gait.patience and self._try_neighbour(gait, end):
-            return
-        gait.waited += 1
-        while True:
-            length = abs(end - self.t) / (count := self._count(gait, end))
-            taken, ratio = self._try(gait.rule, end, count, may_borrow=True)
-            higher = self._neighbours(gait.rule)[0]
-            if not taken and constant and higher is not None:  # a long step of high degree is the cheapest
-                gait.rule = higher
-                continue
-            factor = self._factor(gait.rule, ratio)
-            gait.length = max(gait.length, length * factor) if factor > 1 and count == 1 else length * factor
-            if taken:
-                return
-            if length < 64 * self.eps * max(abs(self.t), self.span):
-                raise self._out_of_reach("steps would have to be shorter than the rounding of t")
+    piece = when_any(needs_piece, renewed, walk.piece)
+    reaches_target = walk.sign * (target - piece.end) <= 0
+    stop = jnp.where(is_active, jnp.where(reaches_target, target, piece.end), walk.t)
+    wanted = jnp.where(piece.is_constant, walk.pace.lengths[1], walk.pace.lengths[0])
+    count = jnp.ceil(abs(stop - walk.t) / wanted - 0.05)
+    end = jnp.where(count <= 1, stop, walk.t + (stop - walk.t) / count)
+    interval = Interval(walk.t, end, piece.earliest, piece.latest, piece.is_constant, walk.centre)
 
-    def _count(self, gait: _Gait, end: float) -> int:
-        return max(math.ceil(abs(end - self.t) / gait.length - 0.05), 1)
+    trial = _trial(course, interval, walk.tracks)
+    verdict = _judged(course, walk, interval, trial)
+    is_taken = verdict.is_good & is_active
+    has_arrived = is_taken & reaches_target & (end == stop)
+    # Under differentiation, a break at the time of an output gets a step of its own, which carries its derivative.
+    ends_piece = is_taken & (end == piece.end) & ((course.direction is None) | ~has_arrived)
 
-    @staticmethod
-    def _factor(rule: Rule, ratio: float) -> float:
-        order = 8 if rule.scheme is ONE_EXPONENTIAL else min(rule.scheme.order, 2 * rule.degree)
-        return min(max((0.7 / max(ratio, 1e-9)) ** (1 / order), 0.4), 2.5)
+    pace = _paced(walk.pace, interval, wanted, verdict)
+    failure = _failure(course, walk, piece, interval, pace, verdict)
+    pace = pace._replace(last_outlook=jnp.where(pace.attempts % _OUTLOOK == 0, walk.t, pace.last_outlook))
+    centre = walk.centre + jnp.where(jnp.isfinite(trial.energy), trial.energy, 0)
+    t, tracks, account = where(is_taken, (end, trial.state, verdict.account), (walk.t, walk.tracks, walk.account))
+    rest = where(
+        is_active,
+        (centre, ends_piece, pace, failure),
+        (walk.centre, walk.needs_piece, walk.pace, walk.failure),
+    )
+    centre, needs_piece, pace, failure = rest
+    moved = Walk(t, walk.sign, tracks, centre, piece, needs_piece, pace, account, failure)
+    return Attempt(moved, interval, is_taken, has_arrived)
 
-    def _neighbours(self, rule: Rule) -> list[Rule | None]:
-        """A degree up and down, then a scheme up and down."""
 
-        def beside(options: tuple[Any, ...], option: Any, by: int) -> Any:
-            place = options.index(option) + by if option in options else -1
-            return options[place] if 0 <= place < len(options) else None
+def _trial(course: Course, interval: Interval, tracks: Array) -> Trial:
+    """Its state and its differences have the tracks in front."""
+    if course.direction is None:
+        trials = [course.method.attempt(course.H, interval, tracks[0])]
+    else:
+        trials = [*course.with_derivative(lambda H, state: course.method.attempt(H, interval, state), *tracks)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials)
+    offset = 0 if course.H.is_centred_exactly else course.eps * abs(interval.centre * interval.length)
+    return Trial(stacked.state, stacked.differences, trials[0].energy, trials[0].rounding + offset)
 
-        rules = [Rule(rule.scheme, beside(DEGREES, rule.degree, by)) for by in (1, -1)]
-        rules += [Rule(beside(self.schemes, rule.scheme, by), rule.degree) for by in (1, -1)]
-        return [rule if None not in rule and rule.fits else None for rule in rules]
 
-    def _try_neighbour(self, gait: _Gait, end: float) -> bool:
-        neighbours = self._neighbours(gait.rule)
-        # Near the end of a piece, the count of the steps that are left hides their length.
-        steps = max(abs(end - self.t) / gait.length, 1)
-        for _ in neighbours:
-            rule = neighbours[gait.change]
-            if rule is not None and (count := math.floor(0.92 * steps * gait.rule.solves / rule.solves)):
-                break
-            gait.change = (gait.change + 1) % len(neighbours)
-        else:
-            return False
-        count = 1 if rule.scheme is ONE_EXPONENTIAL else count
-        length = abs(end - self.t) / count
-        taken, ratio = self._try(rule, end, count, may_borrow=False)
-        if taken:
-            gait.rule, gait.length, gait.patience = rule, length * self._factor(rule, ratio), 1
-        else:
-            gait.change, gait.patience = (gait.change + 1) % len(neighbours), min(gait.patience + 2, 16)
-        gait.waited = 0
-        return taken
+class _Verdict(NamedTuple):
+    is_good: Array
+    is_finite: Array
+    has_grown: Array
+    factor: Array  # by which the length should change
+    account: Account  # if the step is taken
 
-    def _try(self, rule: Rule, end: float, count: int, may_borrow: bool) -> tuple[bool, float]:
-        """Take the first of `count` steps to `end` if it is good enough. Also its error over what is allowed."""
-        self._look_ahead(rule)
-        end = end if count == 1 else self.t + (end - self.t) / count
-        length = abs(end - self.t)
-        allowed = _SPREAD * self.tol * length / self.span
-        step = Step(self.t, end, rule, table.level_below(allowed / (20 * len(rule.scheme.exponentials))))
-        tracks = step.factors(), step.finer_factors(odd=True)
-        counts = np.array([len(rows) for rows in tracks], np.int32)
-        state, numbers = _trial(self.H, self.state, np.array([*map(padded, tracks)], self.real), counts)
-        centre, error, growth = np.asarray(numbers).tolist()
-        if not math.isfinite(centre):
-            raise ValueError(
-                f"H(t) must be finite and keep one structure, but it does not at t = {(self.t + end) / 2:.6g}."
-            )
 
-        rounding = self.eps * (2 * math.sqrt(counts.sum()) + self.norm * length / 4)
-        error = max(error - rounding, 0)
-        saved = (_RESERVE + _SPREAD * abs(self.t - self.start) / self.span) * self.tol - self.spent
-        if taken := error <= allowed + may_borrow * saved / 8:
-            if growth > 10 * (self.tol + rounding):
-                raise ValueError(f"H must be Hermitian or dissipative, but the norm grows at t = {self.t:.6g}.")
-            self.rounding += (rounding / 2) ** 2
-            if self.rounding > (self.tol / 2) ** 2:
-                raise self._out_of_reach(f"rounding in {self.real} has used it up")
-            self.steps.append(Taken(step, centre, error + rounding))
-            self.state, self.t, self.spent = state, end, self.spent + error
-        return taken, error / allowed
+def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Verdict:
+    account, tol, real = walk.account, course.limits.tol, walk.t.dtype
+    norms = norms_of(course, trial.state)
+    may_grow = np.array([course.may_grow, True])[: len(norms), None]
+    scales = jnp.where(may_grow, jnp.maximum(account.scales, norms), account.scales)
+    differences = quotient(norms_of(course, trial.differences), scales[:, None])
+    errors = course.method.errors(differences[:, 0], differences[:, 1])
+    squared_rounding = account.squared_rounding + (trial.rounding / 2) ** 2
+    slack = np.array([1, DERIVATIVE_SLACK], real)[: len(norms), None]
+    accumulating = jnp.maximum(errors.accumulating / slack - trial.rounding / 4, 0)
 
-    def _look_ahead(self, rule: Rule) -> None:
-        self.trials += 1
-        if self.trials % _OUTLOOK:
-            return
-        pace, self.last_outlook = abs(self.t - self.last_outlook) / _OUTLOOK, self.t
-        steps = (self.span - abs(self.t - self.start)) / pace if pace else math.inf
-        seconds = steps * (3e-4 + 4 * rule.solves * self.seconds)
-        if seconds > hardware.time_limit(self.device) or 200 * steps * rule.solves > 10 * hardware.memory_limit(
-            self.device
-        ):
-            raise self._out_of_reach(f"at the present pace the rest would take {steps:.1g} steps")
+    first, last = course.ends
+    span, steps = jnp.where(walk.sign > 0, last - course.start, course.start - first), walk.pace.steps.astype(real)
+    allowed = tol * (0.5 * quotient(abs(interval.length), span) + 250 / (steps + 1000) ** 2)
+    excess = accumulating.max() / allowed
+    lasting_excess = (errors.lasting / slack).max() / (_LASTING * tol + 2 * jnp.sqrt(squared_rounding))
+    is_finite = jnp.isfinite(differences.sum() + norms.sum())
 
-    def _out_of_reach(self, reason: str) -> ValueError:
-        return ValueError(
-            f"tol = {self.tol:.3g} is out of reach. The run got as far as t = {self.t:.9g}, where {reason}. "
-            "Allow a larger tol, or check H there."
-        )
+    factor, lasting_factor = (0.88 * ratio ** (-1 / course.method.order) for ratio in (excess, lasting_excess))
+    # Shorter steps may not shrink a lasting error at all, so one that is allowed does not hold the steps back.
+    factor = jnp.minimum(factor, jnp.where(lasting_excess <= 1, jnp.maximum(lasting_factor, 1.02), lasting_factor))
+    growth = quotient(norms[0] - account.least_norms, scales[0]).max()
+    return _Verdict(
+        is_good=is_finite & (excess <= 1) & (lasting_excess <= 1),
+        is_finite=is_finite,
+        has_grown=(growth > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not course.may_grow),
+        factor=jnp.where(is_finite, jnp.maximum(factor, 0.2), 0.1),
+        account=Account(
+            scales,
+            jnp.minimum(account.least_norms, norms[0]),
+            account.accumulated + accumulating[0],
+            jnp.maximum(account.lasting, errors.lasting[0]),
+            squared_rounding,
+        ),
+    )
+
+
+def _paced(pace: Pace, interval: Interval, wanted: Array, verdict: _Verdict) -> Pace:
+    length = abs(interval.length) * jnp.minimum(verdict.factor, 1 + pace.growth)
+    # A step that a stop cut short says little about longer ones.
+    length = jnp.where(verdict.factor > 1, jnp.maximum(length, wanted), length)
+    return pace._replace(
+        lengths=jnp.where((interval.is_constant == np.array([False, True])) & (length > 0), length, pace.lengths),
+        growth=jnp.clip(jnp.where(verdict.is_good, 1.3 * pace.growth, pace.growth / 8), _LEAST_GROWTH, _MOST_GROWTH),
+        steps=pace.steps + verdict.is_good.astype(np.int32),
+        attempts=pace.attempts + 1,
+    )
+
+
+def _failure(course: Course, walk: Walk, piece: Piece, interval: Interval, pace: Pace, verdict: _Verdict) -> Array:
+    limits, (first, last) = course.limits, course.ends
+    is_stalled = ~verdict.is_good & ~(abs(interval.length) > 4 * resolution(course, walk.t))
+    horizon = jnp.where(pace.attempts < _OUTLOOK_FOR_RUN, piece.end, jnp.where(walk.sign > 0, last, first))
+    is_too_slow = _OUTLOOK * abs(horizon - walk.t) > limits.projected_steps * abs(walk.t - pace.last_outlook)
+    causes = {
+        Failure.NOT_FINITE: is_stalled & ~verdict.is_finite,
+        Failure.STALLED: is_stalled,
+        Failure.GROWS: verdict.is_good & verdict.has_grown,
+        Failure.ROUNDING: verdict.is_good & (verdict.account.squared_rounding > (limits.tol / 2) ** 2),
+        Failure.TOO_LONG: (pace.attempts % _OUTLOOK == 0) & is_too_slow,
+        Failure.NO_ROOM: pace.steps > limits.steps,
+    }
+    failure = walk.failure
+    for cause, holds in reversed(causes.items()):
+        failure = jnp.where(holds, int(cause), failure)
+    return failure

@@ -1,113 +1,123 @@
-"""Look at H(t) on a fine grid before any step is taken, which needs no solves.
+"""Decide how finely H(t) must be scanned, before any step is taken.
 
-A step sees H only at its nodes, so it could pass over a short pulse or a jump. The survey cuts the run into
-pieces on each of which a polynomial resolves H(t), and every step stays within one piece. A jump that
-was not declared shows as ever shorter pieces, and is then found by bisection and made a break.
+A step sees H only at its nodes, so it could pass over a short pulse. A scan samples H's signal on an even grid, and
+ever more closely towards both ends of the run. Pulses come in trains, so once it meets a feature that is only a few
+cells wide, the whole grid gets finer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import chebyshev
+from jax import Array
 
-from ...operators.time_dependent import Generator
+from ...operators.time_dependent import Terms
+from ...runtime.loops import when_any, where, while_any
+from .course import Course
 
-_CELLS = 128  # with their nodes, no gap is above 1/1800 of the run
-_NODES = -np.cos(np.linspace(0, np.pi, 24))
-_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, _NODES.size - 1))[-4:]
-_BATCH = 32 * _NODES.size
-_MOST_INTERVALS = 2**15  # on one level. Beyond that, H(t) is left to the control of the steps.
+_CELLS, _CELLS_OF_LARGE_FUNCTION, _SMALL_FUNCTION = 2**14, 2**11, 16
+_REFINEMENT, _MOST_REFINED = 8, 8**3
+_STRIDE = 4  # a feature that is narrower than this many cells makes the grid finer
+_MOST_UNRESOLVED = 8  # more narrow features than this on the finest grid are a train, of which others will be missed
+_END_DISTANCES = 11.5 * 2 ** (-np.arange(160) / 8)  # in cells
+END_POINTS = 2 * _END_DISTANCES.size
+DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
 
 
 class Survey(NamedTuple):
-    edges: np.ndarray  # ascending
-    constant: np.ndarray  # for each piece between them
-    norms: np.ndarray  # and there, the largest root mean square of H's eigenvalues
-    suspects: list[float]  # the times at which H is furthest from Hermitian, if it is anywhere
+    gauge: Array
+    gauge_change: Array | None  # along the direction of a derivative
+    change_area: Array  # ∫ |the signal's derivative along that direction| dt
+    cell: Array
+    noise: Array  # the rounding of the signal
+    sees_change: Array
+    is_unresolved: Array
+
+    def signal(self, course: Course, times: Array) -> tuple[Array, Array]:
+        """H's signal and the size of its terms. Under differentiation its derivative is mixed in."""
+        if self.gauge_change is None:
+            return course.H.signal(self.gauge, times)
+        values, sizes, changes = _with_change(course, self, times)
+        weight = 1 / (DERIVATIVE_SLACK * jnp.where(self.change_area > 0, jnp.maximum(self.change_area, 1e-30), 1))
+        return values + weight * changes, sizes + weight * abs(changes)
 
 
-@jax.jit
-def _probe(H: Generator, times: Any, left: Any, right: Any) -> Any:
-    return H.probe(times, left, right)
+def _with_change(course: Course, survey: Survey, times: Array) -> tuple[Array, Array, Array]:
+    assert survey.gauge_change is not None
+    (values, sizes), (changes, _) = course.with_derivative(
+        lambda H, gauge: H.signal(gauge, times), survey.gauge, survey.gauge_change
+    )
+    return values, sizes, changes
 
 
-class _Surveyor:
-    def __init__(self, H: Generator, v: Any, start: float, ends: tuple[float, float], tol: float) -> None:
-        self.H, self.start, self.tol, self.length = H, start, tol, ends[1] - ends[0]
-        self.eps = float(np.finfo(v.dtype).eps)
-        self.resolution = 4 * self.eps * max(map(abs, ends))
-        # Entries of modulus 1, so that a change in a single entry of H shows in full.
-        self.probes = np.exp(2j * np.pi * np.random.default_rng(0).random((2, len(v), 1))).astype(v.dtype)
-        self.pattern = None
-        self.skews = {1: (0.0, start), -1: (0.0, start)}
-        self.singular: list[np.ndarray] = []
-
-    def sample(self, times: np.ndarray) -> tuple[np.ndarray, ...]:
-        """One number that follows H(t), its rounding, and the root mean square of H's eigenvalues."""
-        flat = times.ravel()
-        batches = np.pad(flat, (0, -flat.size % _BATCH), "edge").reshape(-1, _BATCH).astype(self.probes.real.dtype)
-        results = np.concatenate([_probe(self.H, batch, *self.probes) for batch in batches])[: flat.size]
-        signal, size, norm, energy, pattern = results.T
-        self.pattern = pattern[0] if self.pattern is None else self.pattern
-        for wrong, fault in (
-            (~np.isfinite(signal + energy), "be finite, but it holds NaN or infinity"),
-            (pattern != self.pattern, "keep one structure, but its pattern of entries changes"),
-        ):
-            if wrong.any():
-                raise ValueError(f"H(t) must {fault} at t = {min(flat[wrong], key=lambda t: abs(t - self.start)):.6g}.")
-        root = len(self.probes[0]) ** 0.5
-        for sign in self.skews:
-            excess = sign * energy.imag - 16 * self.eps * root * norm.real
-            self.skews[sign] = max(
-                self.skews[sign], (max(excess.max(), 0), flat[excess.argmax()]), key=lambda pair: pair[0]
-            )
-        return tuple(part.reshape(times.shape) for part in (signal + 0j, self.eps * size.real, norm.real / root))
-
-    def pieces(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each interval, whether it is one piece, and its row (low, is constant, norm). Then the rows of the
-        pieces of those that are not."""
-        length = high - low
-        # A jump at a break may lie a rounding to either side of it.
-        radius = np.maximum(length / 2 - self.resolution, 0)
-        values, rounding, norms = self.sample((low + length / 2)[:, None] + radius[:, None] * _NODES)
-        variation, residual = abs(values - values[:, :1]).max(axis=1), abs((values[:, None] * _TAIL).sum(2)).max(axis=1)
-        allowed = self.tol / 100 / np.maximum(length, self.length / 1000) + 16 * rounding.max(axis=1)
-        resolved = residual <= allowed + 8 * variation * self.resolution / length
-        whole, rows = np.ones(low.size, bool), np.c_[low, variation <= allowed, norms.max(axis=1)]
-        split = np.flatnonzero((~resolved | (length > self.length / _CELLS * 1.01)) & (length > 16 * self.resolution))
-        if not 0 < split.size <= _MOST_INTERVALS:
-            return whole, rows, rows[:0]
-        middle = low[split] + length[split] / 2
-        halves_whole, halves, deeper = self.pieces(np.r_[low[split], middle], np.r_[middle, high[split]])
-        both = halves_whole.reshape(2, -1).all(axis=0)
-        whole[split] = resolved[split] & both
-        rows[split, 1] *= halves[:, 1].reshape(2, -1).prod(axis=0)
-        last = split[both & ~whole[split] & (length[split] < self.length / _CELLS / 16)]
-        self.singular.append(np.c_[low[last], high[last]])
-        final = halves_whole & ~np.tile(whole[split], 2)
-        return whole, rows, np.r_[deeper, halves[final]]
-
-    def partition(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        whole, rows, deeper = self.pieces(edges[:-1], edges[1:])
-        pieces = np.r_[deeper, rows[whole]]
-        low, constant, norms = pieces[pieces[:, 0].argsort()].T
-        return np.r_[low, edges[-1]], constant > 0, norms
-
-    def jumps(self) -> np.ndarray:
-        """In each of the shortest intervals that were not resolved, the point where H changes most."""
-        low, high = np.concatenate([np.zeros((0, 2)), *self.singular]).T
-        while ((high - low) > self.resolution / 2).any():
-            middle = (low + high) / 2
-            before, after = abs(np.diff(self.sample(np.array([low, middle, high]))[0], axis=0))
-            low, high = np.where(before > after, low, middle), np.where(before > after, middle, high)
-        return high
+def end_points(course: Course, cell: Array) -> Array:
+    (first, last), distances = course.ends, cell * _END_DISTANCES.astype(cell.dtype)
+    return jnp.concatenate([first + distances, last - distances])
 
 
-def survey(H: Generator, v: Any, start: float, ends: tuple[float, float], breaks: np.ndarray, tol: float) -> Survey:
-    surveyor = _Surveyor(H, v, start, ends, tol)
-    declared = np.union1d([start, *ends], breaks[(breaks > ends[0]) & (breaks < ends[1])])
-    pieces = surveyor.partition(declared)
-    if (jumps := surveyor.jumps()).size:
-        pieces = surveyor.partition(np.union1d(declared, jumps))
-    return Survey(*pieces, [t for excess, t in surveyor.skews.values() if excess > 0])
+def _largest(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0).max()
+
+
+class _Scan(NamedTuple):
+    survey: Survey
+    fineness: Array
+    part: Array  # the next of the `fineness` parts of the run
+    narrow: Array  # how many samples on the even grid were in narrow features
+    is_done: Array
+
+
+def survey_of(course: Course) -> Survey:
+    is_cheap = isinstance(course.H, Terms) or len(course.v) <= _SMALL_FUNCTION
+    cells, (first, last) = _CELLS if is_cheap else _CELLS_OF_LARGE_FUNCTION, course.ends
+    # With a fraction of a cell, the grid is out of step with any train whose period divides the run.
+    cell, zero, no = (last - first) / (cells - 0.381966), jnp.zeros_like(first), jnp.bool(False)
+    if course.direction is None:
+        survey = Survey(course.H.gauge(course.v), None, zero, cell, zero, no, no)
+    else:
+        gauges = course.with_derivative(lambda H, v: H.gauge(v), course.v, jnp.zeros_like(course.v))
+        survey = Survey(gauges[0], gauges[1], zero, cell, zero, no, no)
+        changes = abs(_with_change(course, survey, first + cell * jnp.arange(cells, dtype=cell.dtype))[2])
+        survey = survey._replace(change_area=cell * jnp.where(jnp.isfinite(changes), changes, 0).sum())
+
+    def scan_part(scan: _Scan) -> _Scan:
+        survey, on_grid, at_ends = _looked_at(course, scan.survey, cells, scan.part)
+        narrow, is_finest = scan.narrow + on_grid, scan.fineness == _MOST_REFINED
+        onwards = _Scan(survey, scan.fineness, scan.part + 1, narrow, scan.part + 1 == scan.fineness)
+        none = jnp.zeros_like(narrow)
+        finer = _Scan(survey._replace(cell=survey.cell / _REFINEMENT), scan.fineness * _REFINEMENT, none, none, no)
+        return where(scan.is_done, scan, where((on_grid + at_ends > 0) & ~is_finest, finer, onwards))
+
+    scan = while_any(lambda scan: ~scan.is_done, scan_part, _Scan(survey, jnp.int32(1), jnp.int32(0), jnp.int32(0), no))
+    return scan.survey._replace(is_unresolved=scan.narrow > _STRIDE * _MOST_UNRESOLVED)
+
+
+def _looked_at(course: Course, survey: Survey, cells: int, part: Array) -> tuple[Survey, Array, Array]:
+    """Sample one part of the grid and the ends. Also count the samples of each that lie in narrow features."""
+    (first, last), cell, real = course.ends, survey.cell, survey.cell.dtype
+    reach = 2 * _STRIDE * cell
+    grid = first + cell * (part.astype(real) * cells + jnp.arange(-2 * _STRIDE, cells + 2 * _STRIDE, dtype=real))
+    ends, inwards = end_points(course, cell), reach * np.repeat([1, -1], END_POINTS // 2).astype(real)
+    times = jnp.concatenate([grid, ends, ends + inwards / 2, ends + inwards])
+    values, sizes = survey.signal(course, jnp.clip(times, first, last))
+    noise = jnp.maximum(survey.noise, 16 * course.eps * _largest(sizes))
+
+    # Each sample gets two neighbours on either side. Near an end, those inside stand in for those outside.
+    at_ends = values[grid.size :].reshape(3, -1)
+    y = [jnp.concatenate([values[k * _STRIDE : k * _STRIDE + cells], at_ends[abs(k - 2)]]) for k in range(5)]
+    centres = jnp.concatenate([grid[2 * _STRIDE : -2 * _STRIDE], ends])
+    excess = abs(y[2] - (4 * (y[1] + y[3]) - y[0] - y[4]) / 6)
+    unevenness = abs(y[0] + y[4] - y[1] - y[3]) + abs(y[4] - y[0] - 2 * (y[3] - y[1]))
+    to_end = jnp.minimum(centres - first, last - centres)
+    has_neighbours = (to_end > reach) | (np.arange(centres.size) >= cells)
+    matters = excess * jnp.minimum(to_end, reach) > course.limits.tol / 100
+    is_narrow = (excess > 4 * (unevenness + noise)) & matters & has_neighbours
+
+    if (breaks := course.breaks) is not None:
+
+        def undeclared(is_narrow: Array) -> Array:
+            return is_narrow & (breaks[jnp.searchsorted(breaks, centres - reach)] > centres + reach)
+
+        is_narrow = when_any(is_narrow.any(), undeclared, is_narrow)
+    survey = survey._replace(noise=noise, sees_change=survey.sees_change | (values != values[0]).any())
+    return survey, is_narrow[:cells].sum(dtype=np.int32), is_narrow[cells:].sum(dtype=np.int32)

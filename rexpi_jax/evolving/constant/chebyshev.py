@@ -17,6 +17,7 @@ from ...linear import lanczos
 from ...operators.kind import Kind, fold, in_dtype_of
 from ...propagation.phases import offset_rounding
 from ...runtime import costs
+from ...runtime.programs import shared_capacity
 from ...runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
 from ..limits import Unsuited, state_bytes
 from ..plan import Outcome, Plan
@@ -92,8 +93,10 @@ def _scheduled(problem: Problem, bounds: Window, product: float) -> "_Plan":
     bounds = widened(bounds, HEADROOM if problem.reusable else 1, 1 / times.span)
     centre, radius = centred(bounds, problem.dtype)
     per_output = costs.TERM_PER_OUTPUT_ENTRY * entries
-    # This count depends only on H and the number of times, so another end time seldom compiles again.
-    several = int(min(times.distinct.size, 2 ** np.clip(np.round(np.log2(product / per_output)), 2, 6)))
+    # This count depends only on H and roughly on the number of times, so other times seldom compile again.
+    several = int(
+        min(shared_capacity(times.distinct.size, 1), 2 ** np.clip(np.round(np.log2(product / per_output)), 2, 6))
+    )
 
     def seconds(shared: int) -> float:
         (room, reach), total = _capacity(shared), 0.0
@@ -154,9 +157,8 @@ class _Plan(Plan):
             # The terms from a real state are real, which halves the work of a run in one segment.
             is_real = real_terms and len(events.slots) == 1
             chains.append((_Series(H, real.type(2 / self.radius), terms, is_real), events))
-        phases = self.times.phases(self.centre)
-        states, error, _ = follow_events(chains, v, self.times, phases, self.seconds, request.settings.progress)
-        return Outcome(states, error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype))
+        outputs, error = follow_events(chains, request, self.times, self.centre, self.seconds)
+        return Outcome(outputs, error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype))
 
 
 def coefficients(taus: Array, room: int) -> Array:

@@ -5,13 +5,13 @@ import math
 from ...runtime.tracing import is_traced
 from ..limits import Unsuited
 from ..plan import Plan
-from ..request import CONSTANT_METHODS
-from . import chebyshev, eigh, rational
+from ..request import HERMITIAN_METHODS
+from . import chebyshev, dense, rational
 from .problem import CostsMore, Problem
 
 # A planner gives up once it cannot beat the best so far, so those that plan quickly come first.
 _PLANNERS = (
-    ("eigh", eigh.plan),
+    ("eigh", dense.plan_eigh),
     ("chebyshev", chebyshev.plan),
     ("rational", rational.plan),
     ("chebyshev", chebyshev.tightened_plan),
@@ -22,8 +22,8 @@ def _candidates(problem: Problem, method: str) -> list[str]:
     if method != "auto":
         return [method]
     if is_traced(problem.H):
-        return ["eigh" if problem.spectrum is None and eigh.suits_traced(problem.H) else "rational"]
-    return list(CONSTANT_METHODS) if problem.H.has_product else ["rational"]
+        return ["rational"]
+    return list(HERMITIAN_METHODS) if problem.H.has_product else ["rational"]
 
 
 def cheapest_plan(problem: Problem, method: str) -> Plan:

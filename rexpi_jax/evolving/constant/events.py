@@ -18,11 +18,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...operators.kind import fold
+from ...operators.observers import Observer, States, written
 from ...runtime import hardware
 from ...runtime.meshes import on_device, varying_like
+from ...runtime.programs import shared_capacity
 from ...runtime.progress import progress_bar
 from ...runtime.tracing import AnyArray, is_tracing, namespace
+from ..limits import output_bytes
 from ..plan import Outcome
+from ..request import Request
 from ..times import Times
 
 T = TypeVar("T")
@@ -47,8 +51,20 @@ class Stepper(Protocol):
 
 class _Carry(NamedTuple):
     state: AnyArray
-    outputs: Array
-    error: Array
+    outputs: Any
+    error: AnyArray
+
+
+class _Writer(NamedTuple):
+    """What becomes of the states for the slots, which are those of the distinct times and some padding."""
+
+    observer: Observer
+    times: AnyArray
+    phases: AnyArray
+
+    def added(self, outputs: Any, slots: AnyArray, states: Array) -> Any:
+        times, phases = (jnp.asarray(column).at[slots].get(mode="clip") for column in (self.times, self.phases))
+        return written(outputs, slots, self.observer.at_each(times, states * phases[:, None, None]))
 
 
 def checkpointed_fold(function: Callable[[T, Any], T], start: T, items: Any, padded: Callable[[Any, int], Any]) -> T:
@@ -73,81 +89,64 @@ def _padded(xp: ModuleType, events: Events, extra: int) -> Events:
     )
 
 
-def _happen(stepper: Stepper, carry: _Carry, event: Events) -> _Carry:
-    state, written, error = stepper(jnp.asarray(carry.state), event.steps)
-    # Unlike setting, adding is linear, so a gradient keeps no copies of the outputs.
-    return _Carry(state, jnp.asarray(carry.outputs).at[event.slots].add(written, mode="drop"), carry.error + error)
-
-
-def _begin(v: AnyArray, at_start: AnyArray) -> tuple[Array, Array]:
-    xp = namespace(v, at_start)
-    return xp.where(at_start[:, None, None], v[None], 0), varying_like(xp.zeros(v.shape[1], np.finfo(v.dtype).dtype), v)
+def _happen(stepper: Stepper, writer: _Writer, carry: _Carry, event: Events) -> _Carry:
+    state, states, error = stepper(jnp.asarray(carry.state), event.steps)
+    error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), carry.error + error, np.inf)
+    return _Carry(state, writer.added(carry.outputs, event.slots, states), error)
 
 
 @jax.jit
-def _whole(stepper: Stepper, carry: _Carry, events: Events) -> _Carry:
-    return checkpointed_fold(partial(_happen, stepper), carry, events, partial(_padded, jnp))
+def _begin(writer: _Writer, v: Array, slot_of_start: np.ndarray) -> tuple[Any, Array]:
+    blank = writer.observer.blank(writer.times.size, jnp.asarray(writer.times)[0], v)
+    outputs = writer.added(blank, slot_of_start, v[None])
+    return varying_like((outputs, jnp.zeros(v.shape[1], v.real.dtype)), v)
 
 
-@partial(jax.jit, donate_argnums=2)
-def _chunk(stepper: Stepper, state: Array, outputs: Array, error: Array, events: Events, count: Array) -> _Carry:
-    return fold(partial(_happen, stepper), _Carry(state, outputs, error), events, count)
+@jax.jit
+def _whole(stepper: Stepper, writer: _Writer, carry: _Carry, events: Events) -> _Carry:
+    return checkpointed_fold(partial(_happen, stepper, writer), carry, events, partial(_padded, jnp))
 
 
-def _finish(outputs: Array, error: Array, phases: AnyArray, places: AnyArray) -> tuple[Array, Array]:
-    xp = namespace(outputs)
-    states = outputs[places] * phases[places][:, None, None]
-    return states, xp.where(xp.isfinite(states).all(axis=(0, 1)), error, np.inf)
-
-
-_begin_on_device, _finish_on_device = jax.jit(_begin), jax.jit(_finish)
-
-
-class Followed(NamedTuple):
-    states: Array  # at the flat times
-    error: Array  # for each column, and infinite if a state is not finite
-    written: Array  # the states in all slots, without their phases
-
-    @property
-    def outcome(self) -> Outcome:
-        return Outcome(self.states, self.error)
+@partial(jax.jit, donate_argnums=3)
+def _chunk(
+    stepper: Stepper, writer: _Writer, state: Array, outputs: Any, error: Array, events: Events, count: Array
+) -> _Carry:
+    return fold(partial(_happen, stepper, writer), _Carry(state, outputs, error), events, count)
 
 
 def follow_events(
-    chains: Sequence[tuple[Stepper, Events]],
-    v: AnyArray,
-    times: Times,
-    phases: np.ndarray,
-    seconds: float,
-    progress: bool | None,
-    extras: int = 0,
-) -> Followed:
-    """Follow each chain from v. The states are multiplied by the `phases` of their times.
+    chains: Sequence[tuple[Stepper, Events]], request: Request, times: Times, centre: float, seconds: float
+) -> Outcome:
+    """Follow each chain from v. The states get the phases of the energy `centre`, which the steppers leave out."""
+    v, observer, count = request.block, request.observer, times.distinct.size
+    room = count if is_tracing() else shared_capacity(count, 16, output_bytes(request) // times.places.size)
+    columns = times.distinct.astype(v.real.dtype), times.phases(centre).astype(v.dtype)
+    writer = _Writer(observer, *(np.pad(column, (0, room - count), "edge") for column in columns))
+    slot_of_start = np.r_[np.flatnonzero(times.elapsed == 0), NOWHERE][:1].astype(np.int32)
 
-    The slots are those of the distinct times, and `extras` more.
-    """
     # On a CPU, NumPy shares the memory and compiles nothing.
     on_host = not is_tracing() and namespace(v) is np and hardware.device_of(chains).platform == "cpu"
-    outputs, error = (_begin if on_host else _begin_on_device)(v, np.pad(times.elapsed == 0, (0, extras)))
+    if on_host and isinstance(observer, States):
+        outputs, error = np.zeros((room, *observer.shape), v.dtype), np.zeros(v.shape[1], v.real.dtype)
+        outputs[slot_of_start[slot_of_start != NOWHERE]] = request.v
+    else:
+        outputs, error = _begin(writer, v, slot_of_start)
     if is_tracing():
         for stepper, events in chains:
-            _, outputs, error = _whole(stepper, _Carry(v, outputs, error), events)
+            _, outputs, error = _whole(stepper, writer, _Carry(v, outputs, error), events)
     else:
         total = sum(len(events.slots) for _, events in chains)
         size = int(np.clip(_SECONDS_PER_CHUNK * total / seconds, 1, _CHUNK))
-        with progress_bar(progress, total, " steps") as bar:
+        with progress_bar(request.settings.progress, total, " steps") as bar:
             for stepper, events in chains:
                 state, stepper = v, on_device(stepper) if total > size else stepper
                 for first in range(0, len(events.slots), size):
                     chunk = jax.tree.map(itemgetter(slice(first, first + size)), events)
                     count = len(chunk.slots)
                     chunk = _padded(np, chunk, _CHUNK - count)
-                    state, outputs, error = _chunk(stepper, state, outputs, error, chunk, np.int32(count))
+                    state, outputs, error = _chunk(stepper, writer, state, outputs, error, chunk, np.int32(count))
                     jax.block_until_ready(error)
                     bar.update(count)
     if on_host:
-        outputs, error = np.asarray(outputs), np.asarray(error)
-    with np.errstate(all="ignore"):
-        finish = _finish if on_host else _finish_on_device
-        states, error = finish(outputs, error, phases.astype(v.dtype), times.places.ravel().astype(np.int32))
-    return Followed(states, error, outputs)
+        outputs, error = jax.tree.map(np.asarray, (outputs, error))
+    return Outcome(jax.tree.map(itemgetter(times.places.ravel().astype(np.int32)), outputs), error)

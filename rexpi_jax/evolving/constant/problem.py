@@ -35,6 +35,7 @@ class Problem:
     tol: float
     spectrum: Window | None
     purpose: Purpose
+    output_bytes: int
 
     @property
     def reusable(self) -> bool:
@@ -78,8 +79,8 @@ class Problem:
     def require_bounds(self) -> None:
         if is_traced(self.H):
             raise TypeError(
-                "The spectrum of a traced H cannot be bounded in advance. Plan on a concrete H with evolution, "
-                "or pass spectrum=(low, high)."
+                "The spectrum of a traced H cannot be bounded in advance, as this method needs. Leave method out, "
+                "plan on a concrete H with evolution, or pass spectrum=(low, high)."
             )
         if not self.H.has_product:
             raise TypeError("An Operator without a matvec says nothing of its spectrum. Pass spectrum=(low, high).")
@@ -99,7 +100,7 @@ class Problem:
         """`memory` is what the method needs beside the states that it returns."""
         if seconds > budget:
             raise CostsMore
-        require_affordable(seconds, memory, self.v, self.times)
+        require_affordable(seconds, memory + 2 * self.output_bytes, self.v)
 
 
 def half_width(window: Window) -> float:

@@ -174,14 +174,12 @@ class _Plan(Plan):
             events = schedule.events(self.times, sign, slots, self.steps.step, np.dtype(real))
             factors = _factor(product, centred_H, sign * product.max_time) if reuse else None
             chains.append((_Stepper(centred_H, product, factors), events))
-        states, error, _ = follow_events(
-            chains, v, self.times, self.times.phases(self.centre), self.seconds, request.settings.progress
-        )
+        outputs, error = follow_events(chains, request, self.times, self.centre, self.seconds)
         error = error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype)
         if self.checked_error is not None:
-            return Outcome(states, gathered(error) + self.checked_error)
+            return Outcome(outputs, gathered(error) + self.checked_error)
         missed = self.drift(H, v, enough)
-        return Outcome(states, error + missed if is_tracing() else gathered(error) + gathered(missed))
+        return Outcome(outputs, error + missed if is_tracing() else gathered(error) + gathered(missed))
 
 
 _factor = jax.jit(Product.factor)

@@ -1,0 +1,101 @@
+"""All that the loop is given for one run."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...operators.observers import Observer
+from ...operators.time_dependent import Generator
+from ...runtime.programs import shared_capacity
+from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
+from ..request import Timeline
+from .step import Method
+
+NOWHERE = np.iinfo(np.int32).max  # an index at which nothing is written
+
+
+class Stops(NamedTuple):
+    """The output times in the order of the run: forwards from the start, and then backwards from it."""
+
+    times: Array
+    slots: Array  # the place of each among the outputs
+    total: Array  # the rest is padding
+    forwards: Array | None  # the count of those that come first, or None if all are known to
+    earliest: Array  # of these and the start
+    latest: Array
+
+
+class Limits(NamedTuple):
+    tol: Scalar
+    steps: Scalar  # a run fails when it has taken this many
+    projected_steps: Scalar  # or when its pace says that it would take this many
+
+
+class Direction(NamedTuple):
+    """A change of the leaves of H, by their places, and of v. The steps must suit the derivative along it too."""
+
+    H: dict[int, Array]
+    v: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Course:
+    H: Generator
+    v: Array
+    start: Array
+    stops: Stops
+    breaks: Array | None  # ascending, from -∞ to ∞
+    observer: Observer
+    method: Method
+    limits: Limits
+    direction: Direction | None = None  # only under differentiation
+    may_grow: bool = static(False)
+    room: int = static(0)  # for steps under differentiation
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.v.dtype).eps)
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.stops.earliest, self.stops.latest
+
+    def with_derivative(self, function: Any, value: Array, change: Array) -> tuple[Any, Any]:
+        """`function(H, value)`, and its derivative along the direction and this change of the value."""
+        assert self.direction is not None
+        leaves = jax.tree.leaves(self.H)
+        moving = {place: leaves[place] for place in self.direction.H}
+        return jax.jvp(
+            lambda moved, value: function(with_leaves(self.H, moved), value),
+            (moving, value),
+            (self.direction.H, change),
+        )
+
+
+def stops_of(timeline: Timeline, dtype: np.dtype, output_bytes: int) -> Stops:
+    """Outside a trace they are padded, so that another number of times seldom compiles again."""
+    xp = namespace(timeline.start, timeline.times)
+    start, times = xp.asarray(timeline.start, dtype), xp.asarray(timeline.times, dtype).ravel()
+    is_behind = times < start
+    order = xp.lexsort((xp.where(is_behind, -times, times), is_behind)).astype(np.int32)
+    padding = 0 if is_tracing() else shared_capacity(times.size, 32, output_bytes) - times.size
+    return Stops(
+        xp.pad(times[order], (0, padding), "edge"),
+        xp.pad(order, (0, padding), constant_values=NOWHERE),
+        xp.int32(times.size),
+        None if xp is np and not is_behind.any() else (~is_behind).sum(dtype=np.int32),
+        xp.minimum(times.min(), start),
+        xp.maximum(times.max(), start),
+    )
+
+
+def sorted_breaks(breaks: AnyArray, dtype: np.dtype) -> Array | None:
+    if not breaks.size:
+        return None
+    xp, room = namespace(breaks), shared_capacity(breaks.size + 2, 64)
+    return xp.pad(xp.sort(breaks.astype(dtype)), (1, room - breaks.size - 1), constant_values=(-np.inf, np.inf))

@@ -1,0 +1,166 @@
+"""The loop under a trace, and its derivatives: record the steps, then replay them.
+
+Steps that are exact for H may be far too long for its derivative, as at a zero amplitude. So the recording follows one
+fixed, irregular direction of all that is perturbed. The replay is plain JAX, which differentiates in both modes.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ... import checks
+from ...operators.kind import column_norms, in_dtype_of
+from ...operators.observers import written
+from ...operators.time_dependent import Terms
+from ...runtime.closures import Closure
+from ...runtime.loops import skipping_fold, when_any
+from ...runtime.meshes import varying_like
+from ...runtime.tracing import with_leaves
+from ..plan import Outcome
+from .course import NOWHERE, Course, Direction
+from .loop import advance, begin
+from .step import Interval
+from .tape import FREE, Tape
+
+_SMALL = 64  # up to this size, following every energy costs little
+_FEW_STATES = 256  # a replay that would keep more of them, each of more entries than this, takes a third level
+
+
+@jax.jit
+def follow(course: Course) -> Outcome:
+    """The outputs, and for each column an estimate of the error, which is infinite if the run failed."""
+    return _followed(varying_like(course))
+
+
+@jax.custom_jvp
+def _followed(course: Course) -> Outcome:
+    progress = advance(course, begin(course))
+    return Outcome(progress.outputs, progress.total_error)
+
+
+def _perturbed(changes: Course) -> dict[int, Array]:
+    return {i: change for i, change in enumerate(jax.tree.leaves(changes)) if not isinstance(change, SymbolicZero)}
+
+
+def _followed_jvp(primals: tuple[Course], tangents: tuple[Course]) -> tuple[Outcome, Outcome]:
+    (course,), changes = primals, _perturbed(*tangents)
+    leaves, record = jax.tree.leaves(course), lax.stop_gradient(_recorded(frozenset(changes), course))
+
+    def replayed(moved: dict[int, Array]) -> Outcome:
+        outputs = _replayed(with_leaves(course, moved), record)
+        # A run that failed has no steps, so its NaN must reach each derivative directly.
+        spoiled = checks.nan_unless(jnp.isfinite(record.error).all(), course.start.dtype) - 1
+        total = sum(jnp.where(jnp.isfinite(leaf), leaf, 0).sum().real.astype(spoiled.dtype) for leaf in moved.values())
+        spoiled *= jnp.expm1(total - lax.stop_gradient(total))
+
+        def spoil(leaf: Array) -> Array:
+            return leaf + spoiled.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf
+
+        return Outcome(jax.tree.map(spoil, outputs), record.error)
+
+    return jax.jvp(replayed, ({i: leaves[i] for i in changes},), (changes,))
+
+
+_followed.defjvp(_followed_jvp, symbolic_zeros=True)
+
+
+class _Record(NamedTuple):
+    tape: Tape
+    steps: Array
+    error: Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _recorded(perturbed: frozenset[int], course: Course) -> _Record:
+    course = lax.stop_gradient(course)
+    limits = course.limits._replace(steps=jnp.minimum(course.limits.steps, course.room))
+    course = replace(course, direction=varying_like(_direction(course, perturbed), course), limits=limits)
+    progress = advance(course, begin(course))
+    assert progress.tape is not None
+    error = progress.total_error
+    return _Record(progress.tape, jnp.where(jnp.isfinite(error).all(), progress.walk.pace.steps, 0), error)
+
+
+def _recorded_jvp(perturbed: frozenset[int], primals: tuple[Course], tangents: tuple[Course]) -> Any:
+    """A second derivative may perturb more than the first, and the steps must suit that too."""
+    record = _recorded(perturbed.union(_perturbed(*tangents)), *primals)
+    return record, jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), record)
+
+
+_recorded.defjvp(_recorded_jvp, symbolic_zeros=True)
+
+
+def _direction(course: Course, perturbed: frozenset[int]) -> Direction:
+    """Where only a few energies of a large H are followed, its entries and v change smoothly along their index."""
+    H, v = course.H, course.v
+    leaves = jax.tree.leaves(H)  # they come first among the course's, and v comes next
+    closures = [
+        part for part in jax.tree.leaves(H, lambda part: isinstance(part, Closure)) if isinstance(part, Closure)
+    ]
+    if not all(closure.has_forward_derivative for closure in closures):
+        perturbed -= set(range(len(leaves)))
+    is_rough = course.method.follows_whole_spectrum or len(v) <= _SMALL
+    of_amplitudes = {*map(id, jax.tree.leaves(H.amplitudes))} if isinstance(H, Terms) else set()
+
+    def change_of(place: int, leaf: Array) -> Array:
+        return _pattern(place, leaf, is_rough or id(leaf) in of_amplitudes or leaf.size < len(v) - 1)
+
+    changes = {place: change_of(place, leaf) for place, leaf in enumerate(leaves) if place in perturbed}
+    if len(leaves) not in perturbed:
+        return Direction(changes, jnp.zeros_like(v))
+    size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
+    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v))
+
+
+def _pattern(seed: int, like: Array, is_rough: bool) -> Array:
+    """Fixed numbers of a modulus near 1."""
+    real, offset = like.real.dtype, float(np.random.default_rng(seed).uniform(0, 2 * np.pi))
+    if is_rough:
+        angles = offset + 0.7391 * jnp.arange(like.size, dtype=real).reshape(like.shape) ** 2
+    else:
+        angles = sum((5 * axis / axis.size for axis in jnp.indices(like.shape, real, True)), jnp.asarray(offset, real))
+    pattern = jnp.broadcast_to(1 + jnp.sin(angles) / 2, like.shape)
+    return jnp.zeros_like(like) + (lax.complex(pattern, jnp.cos(angles)) if like.dtype.kind == "c" else pattern)
+
+
+class _Step(NamedTuple):
+    interval: Interval
+    is_first: Array  # in its direction
+    is_needed: Array  # and not only there for the sake of another member of a batch
+    slot: Array
+
+
+def _steps(course: Course, record: _Record) -> _Step:
+    """A step that ends at an output or a break takes its end from there, so that derivatives in those flow."""
+    places, stops = jnp.arange(course.room, dtype=np.int32), course.stops
+    is_needed, rows = places < record.steps, jnp.clip(places, 0, record.steps - 1)
+    ends, earliest, latest, centres = record.tape.numbers[rows].T
+    anchors, is_constant, signs = record.tape.marks[rows].T
+    anchor_times = stops.times if course.breaks is None else jnp.concatenate([stops.times, course.breaks])
+    ends = jnp.where(anchors == FREE, ends, anchor_times[anchors])
+    is_first = signs != jnp.pad(signs[:-1], (1, 0))
+    starts = jnp.where(is_first, course.start, jnp.roll(ends, 1))
+    is_output = is_needed & (anchors != FREE) & (anchors < stops.times.size)
+    interval = Interval(starts, ends, earliest, latest, is_constant == 1, centres)
+    return _Step(interval, is_first, is_needed, jnp.where(is_output, stops.slots[anchors], NOWHERE))
+
+
+def _replayed(course: Course, record: _Record) -> Any:
+    def take(carry: tuple[Array, Any], step: _Step) -> tuple[Array, Any]:
+        state = carry[0] if course.stops.forwards is None else jnp.where(step.is_first, course.v, carry[0])
+        state = jnp.where(step.is_needed, course.method.step(course.H, step.interval, state), state)
+
+        def save(outputs: Any) -> Any:
+            return written(outputs, step.slot, course.observer(step.interval.end, state))
+
+        return state, when_any(step.slot != NOWHERE, save, carry[1])
+
+    blank = course.observer.blank(course.stops.times.size, course.start, course.v)
+    levels = 3 if min(course.v.size, 2 * course.room**0.5) > _FEW_STATES else 2
+    return skipping_fold(take, (course.v, blank), _steps(course, record), record.steps, levels)[1]

@@ -1,0 +1,137 @@
+"""What the host can learn of H(t) before a run, from whatever of it is concrete."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...inputs.hermitian import hermitian_or_lossy, not_hermitian
+from ...operators.dense import Dense
+from ...operators.kind import Kind, Matrix
+from ...operators.spectrum import NotHermitian, spectrum_bounds
+from ...operators.sums import Layout, SumOfProducts, laid_out, weighted_sum
+from ...operators.time_dependent import Function, Terms
+from ...runtime.closures import Closure
+from ...runtime.meshes import gathered, running_now
+from ...runtime.programs import program
+from ...runtime.tracing import is_known, is_traced
+from ..request import Request
+
+_AMPLITUDE_SAMPLES, _MATRIX_SAMPLES = 256, 7
+
+_at_one_time = program(lambda function, t: function(t))
+_at_each_time = program(lambda function, times: jax.vmap(function)(times))
+_product = program(lambda H, block: H.product(block))
+
+
+@dataclass(frozen=True, eq=False)
+class Glimpse:
+    """H at some times, as weighted sums of matrices. Those may be traced, and the weights of a traced pulse are 1."""
+
+    matrices: list[Kind]
+    weights: np.ndarray  # a row for each time
+    times: np.ndarray | None  # None if the weights are guessed
+
+    @classmethod
+    def of(cls, request: Request) -> Self:
+        H, timeline, real = request.generator, request.timeline, request.settings.dtype
+        sampled: Closure | None = H.function if isinstance(H, Function) else getattr(H, "amplitudes", None)
+        if sampled is None or is_traced(sampled) or not timeline.is_known:
+            matrices = (
+                H.matrices
+                if isinstance(H, Terms)
+                else [jax.jit(Closure.__call__)(sampled, timeline.start.astype(real))]
+            )
+            return cls(matrices, np.ones((1, len(matrices)), real), np.zeros(1) if sampled is None else None)
+        first, last = min(timeline.times.min(), timeline.start), max(timeline.times.max(), timeline.start)
+        count = _AMPLITUDE_SAMPLES if isinstance(H, Terms) else _MATRIX_SAMPLES
+        # They are irregular, so that a periodic drive is not met at one phase.
+        places = (np.arange(count) + np.arange(1, count + 1) ** 2 * 0.618034 % 1) / count
+        times = np.asarray(first + (last - first) * places, real)
+        with running_now(sampled) as (sampled,):
+            if isinstance(H, Terms):
+                amplitudes = gathered(_at_each_time(sampled, times))
+                amplitudes = np.where(np.isfinite(amplitudes), amplitudes, 0)  # the run will say where
+                return cls(H.matrices, np.pad(amplitudes, ((0, 0), (1, 0)), constant_values=1), times)
+            matrices = [jax.tree.map(gathered, _at_one_time(sampled, t)) for t in times]
+        return cls(matrices, np.eye(count, dtype=real), times)
+
+    @cached_property
+    def is_stored(self) -> np.ndarray:
+        """For each matrix, whether the host has its entries."""
+        return np.array([isinstance(matrix, Matrix) and is_known(matrix) for matrix in self.matrices])
+
+    def _of_stored(self, function: Callable[[Any], Any], blank: object) -> np.ndarray:
+        pairs = zip(self.matrices, self.is_stored, strict=True)
+        return np.array([function(matrix) if is_stored else blank for matrix, is_stored in pairs])
+
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        return self._of_stored(lambda matrix: matrix.host_matrix().diagonal(), np.zeros(self.matrices[0].size))
+
+    def extremes(self) -> np.ndarray:
+        """The rows of weights in which one is largest."""
+        return self.weights[np.unique(abs(self.weights).argmax(axis=0))]
+
+    def loss(self) -> float:
+        """The largest rate on the diagonal."""
+        if self.weights.dtype.kind != "c" and self.diagonals.dtype.kind != "c":
+            return 0.0
+        return float(np.nan_to_num(abs((self.extremes() @ self.diagonals).imag).max()))
+
+    def width(self) -> float:
+        """Of the spectrum at its widest, by Gershgorin."""
+        widths = self._of_stored(lambda matrix: np.ptp(matrix.gershgorin_bounds()), 0.0)
+        return float(np.nan_to_num((abs(self.weights) @ widths).max())) + self.loss()
+
+    def spread(self, column: np.ndarray) -> float:
+        """The largest standard deviation of a state's energy."""
+        column = column / max(abs(column).max(), np.finfo(column.dtype).tiny)
+        images = self.extremes() @ self._of_stored(lambda matrix: matrix.host_matrix() @ column, 0 * column)
+        square = max(np.vdot(column, column).real, 1)
+        deviations = images - (images @ column.conj() / square)[:, None] * column
+        return float(np.nan_to_num(np.linalg.norm(deviations, axis=1).max() / square**0.5))
+
+    def frequency(self) -> float:
+        """A typical one of the amplitudes, or less if the samples are too far apart for it."""
+        if self.times is None or self.times.size < _AMPLITUDE_SAMPLES:
+            return 0.0
+        ranges = 2 * abs(self.weights - self.weights.mean(axis=0)).max(axis=0)
+        variations = abs(np.diff(self.weights, axis=0)).sum(axis=0)
+        return float(2 * np.pi * (variations / np.where(ranges > 0, ranges, 1)).max() / np.ptp(self.times))
+
+    def require_hermitian_or_lossy(self, request: Request) -> None:
+        """At the times where a random vector shows H to be furthest from Hermitian, in either direction."""
+        if self.times is None or not is_known(self.matrices) or not all(m.has_product for m in self.matrices):
+            return
+        real, size = request.settings.dtype, len(request.v)
+        probe = np.exp(2j * np.pi * np.random.default_rng(0).random((size, 1))).astype(request.v.dtype)
+        with running_now(self.matrices) as (matrices,):
+            images = np.array([_image(matrix, probe) for matrix in matrices])[..., 0]
+            rates = (self.weights @ (images @ probe[:, 0].conj())).imag
+            rounding = 16 * np.finfo(real).eps * size**0.5 * (abs(self.weights) @ np.linalg.norm(images, axis=1))
+            for excess in (rates - rounding, -rates - rounding):
+                if excess[place := np.argmax(excess)] > 0:
+                    name = "H" if self.times.size == 1 else f"At t = {self.times[place]:.6g}, H"
+                    _require_loss(matrices, self.weights[place], request, name)
+
+
+def _image(matrix: Kind, block: np.ndarray) -> np.ndarray | Array:
+    return matrix.host_matrix() @ block if isinstance(matrix, Matrix) else gathered(_product(matrix, block))
+
+
+def _require_loss(matrices: list[Kind], weights: np.ndarray, request: Request, name: str) -> None:
+    refusal, real = request.timeline.why_no_loss, request.settings.dtype
+    if all(isinstance(matrix, Matrix) for matrix in matrices):
+        layout: Layout = "dense" if any(isinstance(matrix, Dense) for matrix in matrices) else "direct"
+        hermitian_or_lossy(weighted_sum(laid_out(matrices, layout), weights), request.precision, refusal, name)
+        return
+    try:
+        spectrum_bounds(SumOfProducts(tuple(matrices), weights, np.zeros((), real)), real)
+    except NotHermitian as found:
+        if refusal or not found.is_loss:
+            raise not_hermitian(name, 2 * abs(found.rates).max(), refusal) from None

@@ -1,0 +1,132 @@
+"""A plan for adaptive steps holds only what must be static: the method, the layout and the room for steps."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Literal, Self, cast
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from ... import checks
+from ...operators.observers import Expectations, States
+from ...operators.sums import Layout
+from ...runtime import hardware
+from ...runtime.meshes import gathered, on_device
+from ...runtime.programs import program
+from ...runtime.progress import progress_bar
+from ...runtime.tracing import is_tracing
+from ..limits import state_bytes
+from ..plan import Outcome, Plan, leading
+from ..request import Purpose, Request
+from .course import Course, Limits, sorted_breaks, stops_of
+from .derivative import follow
+from .explicit import Explicit
+from .failures import Failure, explained
+from .loop import NEVER, Progress, advance, begin
+from .magnus import Magnus
+
+_MOST_STEPS = 1e9
+_SECONDS_PER_STRETCH = 0.2
+_HEADROOM = 8  # a plan has room for this many times the steps that it saw
+
+_begin = program(begin)
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptivePlan(Plan):
+    method: Literal["magnus", "explicit"]
+    seconds: float
+    step_seconds: float
+    layout: Layout
+    mass_layout: Layout
+    loss: float  # the largest rate that is known
+    steps: int | None = None  # of the run that was planned for
+
+    def details(self) -> dict[str, object]:
+        solver = {"solver": "iterative" if self.layout == "products" else self.layout}
+        return {"steps": self.steps, **(solver if self.method == "magnus" else {})}
+
+    def tried_on(self, request: Request) -> Self:
+        """With the count of its steps, which sets the room for them."""
+        progress = _in_stretches(self._course(_unobserved(request)), request.settings.progress)
+        _require_success(request, progress)
+        return replace(self, steps=int(gathered(progress.walk.pace.steps)))
+
+    def run(self, request: Request, enough: float) -> Outcome:
+        course = self._course(request)
+        if is_tracing():
+            return follow(course)
+        progress = _in_stretches(course, request.settings.progress)
+        _require_success(request, progress)
+        is_unchanged = progress.survey is not None and not gathered(progress.survey.sees_change)
+        if is_unchanged and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
+            checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
+        return Outcome(leading(progress.outputs, request.timeline.times.size), gathered(progress.error))
+
+    def error(self, request: Request) -> Array:
+        course = self._course(_unobserved(request))
+        return follow(lax.stop_gradient(course)).error if is_tracing() else _in_stretches(course, False).error
+
+    def _course(self, request: Request) -> Course:
+        settings, timeline, v, real = request.settings, request.timeline, request.block, request.settings.dtype
+        stops = stops_of(timeline, real, state_bytes(v) if isinstance(request.observer, States) else 0)
+        start = timeline.start.astype(real)
+        shortest = float(np.finfo(real).eps) ** 0.5 * (stops.latest - stops.earliest + real.type(1e-20))
+        method = Magnus(real.type(self.loss), shortest) if self.method == "magnus" else Explicit()
+        usual_room = max(
+            method.default_room, _HEADROOM * (self.steps or 0), 2 * (stops.times.size + timeline.breaks.size)
+        )
+        affordable = hardware.time_limit(hardware.device_of(v)) / self.step_seconds
+        return Course(
+            request.generator.in_layout(self.layout, self.mass_layout),
+            cast(Array, v),  # NumPy's arrays become JAX's as they enter a program
+            cast(Array, start),
+            stops,
+            sorted_breaks(timeline.breaks, real),
+            request.observer,
+            method,
+            Limits(
+                real.type(settings.tol), np.int32(settings.max_steps or NEVER), real.type(min(_MOST_STEPS, affordable))
+            ),
+            may_grow=not settings.hermitian,
+            room=(settings.max_steps or usual_room) if is_tracing() else 0,
+        )
+
+
+def _unobserved(request: Request) -> Request:
+    """It keeps no outputs, unless they are so few that sharing the program of the run is worth more."""
+    is_small = request.timeline.times.size * state_bytes(request.block) < 2**26
+    return request if is_small else replace(request, observer=Expectations([], request.v.shape))
+
+
+def _advance_and_report(course: Course, progress: Progress, pause: Array) -> tuple[Progress, Array, Array]:
+    progress = advance(course, progress, pause)
+    return progress, progress.goes_on(course), progress.total_error
+
+
+_stretch = program(_advance_and_report, donate_argnums=(1,))
+
+
+def _in_stretches(course: Course, show_bar: bool | None) -> Progress:
+    """Its `error` is that of the whole run. The clock decides only where it pauses, which changes no result."""
+    start, times = float(course.start), np.asarray(course.stops.times, float)
+    ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
+    course = on_device(course)
+    progress, attempts, stretch = _begin(course), 0, max(1, 2**20 // (256 + course.v.size) // 8)
+    with progress_bar(show_bar, ahead + behind, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
+        while True:
+            began, pause = time.perf_counter(), np.int32(min(attempts + stretch, int(NEVER)))
+            progress, goes_on, error = _stretch(course, progress, pause)
+            t, attempts = float(gathered(progress.walk.t)), int(gathered(progress.walk.pace.attempts))
+            bar.update(max((t - start if t >= start else ahead + start - t) - bar.n, 0))
+            if not gathered(goes_on):
+                return progress._replace(error=error)
+            if jax.process_count() == 1:  # several must all pause alike
+                stretch = max(1, int(stretch * min(16, _SECONDS_PER_STRETCH / (time.perf_counter() - began))))
+
+
+def _require_success(request: Request, progress: Progress) -> None:
+    settings = request.settings
+    if failure := Failure(int(gathered(progress.walk.failure))):
+        raise explained(failure, float(gathered(progress.walk.t)), settings.tol, settings.max_steps, settings.dtype)

@@ -1,0 +1,71 @@
+"""What the loop asks of a method, and what it gets back."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...operators.time_dependent import Generator
+from ...propagation.phases import phase_factor
+from ...runtime.primitives import stored
+from ...runtime.tracing import AnyArray
+
+
+class Interval(NamedTuple):
+    """One step, which may run backwards or have no length."""
+
+    start: Array
+    end: Array
+    earliest: Array  # H is read only between these two times, which lie just inside the step's piece
+    latest: Array
+    is_constant: Array  # H(t) does not change on that piece
+    centre: Array  # an energy near the state's mean, whose phase is taken exactly
+
+    @property
+    def length(self) -> Array:
+        return self.end - self.start
+
+    def times(self, nodes: AnyArray) -> Array:
+        """For nodes in [0, 1]. One on a jump moves to the step's own side, and keeps its derivative."""
+        times = self.start + self.length * jnp.asarray(nodes, self.start.dtype)
+        return times + lax.stop_gradient(jnp.clip(times, self.earliest, self.latest) - times)
+
+    @property
+    def phase(self) -> Array:
+        return stored(phase_factor(self.centre, self.end, self.start))
+
+
+class Trial(NamedTuple):
+    state: Array
+    differences: Array  # two blocks, whose norms tell the method its errors
+    energy: Array  # the mean of the state before the step, less the centre
+    rounding: Array  # over the norm of the state
+
+
+class Errors(NamedTuple):
+    accumulating: Array  # adds up over the steps
+    lasting: Array  # the size of a faint part that the steps do not follow, which is wrong only once
+
+
+class Method:
+    """A way to take one step of i v′ = H(t) v, as a pytree."""
+
+    order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time
+    default_room: ClassVar[int]  # for steps under differentiation
+    follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
+
+    def step(self, H: Generator, interval: Interval, state: Array) -> Array:
+        raise NotImplementedError
+
+    def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
+        """The same step, with what the control needs to know."""
+        raise NotImplementedError
+
+    def errors(self, first: Array, second: Array) -> Errors:
+        """From the norms of a trial's two differences."""
+        raise NotImplementedError
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """0 where the denominator is, as for a state that is 0."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))

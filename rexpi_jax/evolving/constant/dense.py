@@ -1,0 +1,246 @@
+"""A constant H as a dense matrix: by `eigh` if it is Hermitian, and otherwise by `expm`. The times may be traced."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...linear.dense import Eigensystem, solve_triangular
+from ...operators.dense import Dense, matrix_product
+from ...operators.kind import Kind, Matrix, column_norms
+from ...operators.observers import Observer, States
+from ...operators.pencil import Pencil
+from ...propagation.phases import offset_rounding, phase_factor
+from ...runtime import costs, hardware
+from ...runtime.loops import most_in_batch
+from ...runtime.primitives import stored
+from ...runtime.tracing import AnyArray, is_placed, is_traced, is_tracing, namespace, outside_trace
+from ..limits import Unsuited, output_bytes, require_affordable
+from ..plan import Outcome, Plan, leading
+from ..request import Purpose, Request, Timeline
+from . import eigh, expm
+from .problem import Problem
+
+NEGLIGIBLE_SECONDS = 2e-3  # an exponential that takes less is not compared with steps
+_ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
+_LARGEST_UNASKED = 512  # "auto" makes a traced H dense only up to this size
+_LARGEST_EXPONENTIAL = 1024
+_SMALL = 32  # a traced H up to this size takes `expm`, whose second derivatives survive repeated eigenvalues
+_USUAL_SQUARINGS = 12  # where the norm or the times are traced
+
+Way = Literal["eigh", "expm", "either"]
+"""With "either", the program looks at a traced H to see whether it is Hermitian."""
+
+
+def _eigh_seconds(H: Kind, outputs: int) -> float:
+    diagonalising = costs.EIGH.per_unit * H.size**2 + costs.EIGH_PER_CUBE * H.size**3
+    combining = costs.MODES_PER_ENTRY_AND_OUTPUT * H.size**2 * outputs
+    seconds = costs.EIGH.fixed + costs.PHASE * H.size * outputs
+    seconds += (diagonalising + combining) * (1 if H.is_real else costs.COMPLEX_OVER_REAL_EIGH)
+    seconds *= 1 if H.mass is None else costs.PENCIL_OVER_PLAIN_EIGH
+    if not isinstance(H.without_mass, Matrix):
+        seconds += costs.COMPILATION_PER_CALL + H.product_cost(H.size) / 4
+    return seconds
+
+
+def _matrix_bytes(H: Kind, dtype: np.dtype) -> int:
+    return 5 * H.size**2 * dtype.itemsize * (1 if H.is_real else 2)
+
+
+def _require_entries(H: Kind) -> None:
+    if not H.has_product:
+        raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
+
+
+def plan_eigh(problem: Problem, budget: float) -> Plan:
+    H = problem.H
+    _require_entries(H)
+    seconds = _eigh_seconds(H, problem.times.places.size * problem.columns)
+    problem.require_affordable(seconds, _matrix_bytes(H, problem.dtype), budget)
+    if not is_traced(H):
+        # Gershgorin's bounds cost no products, but can be far too wide.
+        loose_bounds_suffice = (
+            problem.loose_bounds is not None and _ROUNDING * problem.rounding(problem.loose_bounds) <= problem.tol
+        )
+        if not loose_bounds_suffice:
+            problem.require_reachable(_ROUNDING * problem.rounding(problem.tight_bounds))
+    return _Plan("eigh", seconds, "eigh")
+
+
+def plan_unseen(request: Request) -> Plan | None:
+    """For a traced H, or traced times. It is None if H should not be made dense, unless the user asks for that."""
+    H, is_asked = request.constant, request.settings.method == "eigh"
+    if not is_asked and not (H.has_product and (isinstance(H.without_mass, Dense) or H.size <= _LARGEST_UNASKED)):
+        return None
+    seconds = _eigh_seconds(H, request.timeline.times.size * request.block.shape[1])
+    try:
+        _require_entries(H)
+        require_affordable(seconds, _matrix_bytes(H, request.settings.dtype) + 2 * output_bytes(request), request.v)
+    except Unsuited as reason:
+        raise ValueError(f"With method 'eigh': {reason}") from None
+    if is_asked or request.purpose is Purpose.PLAN:
+        return _Plan("eigh", seconds, "eigh")
+    is_hermitian = H.is_real or (isinstance(request.H, Matrix) and not is_traced(request.H))
+    return _Plan("eigh", seconds, "expm" if H.size <= _SMALL else "eigh" if is_hermitian else "either")
+
+
+def plan_exponential(request: Request) -> Plan | None:
+    """None if H is too large."""
+    H, timeline = request.constant, request.timeline
+    if not H.has_product or H.size > _LARGEST_EXPONENTIAL or output_bytes(request) > 2**30:
+        return None
+    squarings = float(_USUAL_SQUARINGS)
+    if isinstance(H, Matrix) and not is_traced(H) and timeline.is_known and H.size > _SMALL:
+        squarings = math.log2(2 + 8 * abs(H.host_matrix()).sum(axis=0).max() * timeline.span)
+    products = expm.TAYLOR_TERMS + squarings * (1 + timeline.times.size * request.block.shape[1] / H.size)
+    return _Plan("expm", costs.COMPLEX_MATRIX_PRODUCT.of(H.size**3) * products, "expm")
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan(Plan):
+    method: Literal["eigh", "expm"]
+    seconds: float
+    way: Way
+
+    def run(self, request: Request, enough: float) -> Outcome:
+        H, v, timeline = request.constant, request.block, request.timeline
+        elsewhere = (
+            is_placed(v) or not jax.sharding.get_abstract_mesh().empty or hardware.device_of(v).platform != "cpu"
+        )
+        # The host's modes can act on a traced v too, if all its states are kept.
+        takes_traced_state = self.way == "eigh" and isinstance(request.observer, States)
+        if elsewhere or is_traced(H, timeline) or (is_tracing() and not takes_traced_state):
+            return _on_device(H, v, timeline, request.observer, self.way, request.settings.hermitian)
+        return _on_host(H, v, timeline, request.observer, self.way, request.settings.hermitian)
+
+
+class _Standard(NamedTuple):
+    """H less its mean energy, in a basis in which the mass is 1."""
+
+    matrix: AnyArray
+    root: AnyArray | None  # the triangular root of the mass, which leads to that basis
+    centre: AnyArray
+    skew: AnyArray  # the size of the part that is not Hermitian
+    rounding: AnyArray  # of the phases, for each unit of time
+
+    @classmethod
+    def of(cls, H: Kind) -> "_Standard":
+        matrix, root = H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
+        xp = namespace(matrix)
+        fixed = matrix if xp is np else lax.stop_gradient(matrix)
+        centre, identity = fixed.diagonal().real.mean(), xp.eye(len(matrix), dtype=matrix.dtype)
+        # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
+        skew = xp.linalg.norm(fixed - fixed.conj().T, axis=1).max() / 2
+        # The decay of a single entry turns no phase.
+        turning = xp.where(identity == 1, (fixed.real - centre).astype(matrix.dtype), fixed)
+        rounding = 2 * float(np.finfo(matrix.dtype).eps) * xp.linalg.norm(turning, axis=1).max()
+        rounding += offset_rounding(H, centre, 1.0, matrix.dtype)
+        return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding)
+
+    @property
+    def hermitian_part(self) -> AnyArray:
+        """A complex matrix keeps its whole derivative, which may be towards a loss."""
+        skew = (self.matrix - self.matrix.conj().T) / 2
+        return self.matrix - (lax.stop_gradient(skew) if is_traced(skew) and skew.dtype.kind == "c" else skew)
+
+    def into_basis(self, v: AnyArray) -> AnyArray:
+        return v if self.root is None else matrix_product(self.root, v)
+
+    def from_basis(self, states: AnyArray) -> AnyArray:
+        if self.root is None:
+            return states
+        columns = states.transpose(1, 0, 2)
+        solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
+        return solved.reshape(columns.shape).transpose(1, 0, 2)
+
+    def error(self, elapsed: AnyArray, drops_skew: AnyArray | bool) -> AnyArray:
+        rate = self.rounding + namespace(self, drops_skew).where(drops_skew, self.skew, 0)
+        return namespace(elapsed).abs(elapsed).max() * rate + 8 * float(np.finfo(elapsed.dtype).eps)
+
+
+def _in_groups(times: AnyArray, observer: Observer, size: int) -> AnyArray:
+    """As rows, so that only a few times the matrix's own memory is ever in states that will not be kept."""
+    width = max(256, 4 * size)
+    if isinstance(observer, States) or (is_traced(times) and times.size <= width):
+        return times[None]
+    return namespace(times).pad(times, (0, -times.size % width), "edge").reshape(-1, width)
+
+
+def _on_host(H: Kind, v: AnyArray, timeline: Timeline, observer: Observer, way: Way, hermitian: bool) -> Outcome:
+    """NumPy has the same LAPACK, and compiles nothing."""
+    with outside_trace():
+        standard = _Standard(*jax.tree.map(np.asarray, tuple(_Standard.of(H))))
+    if not np.isfinite(standard.rounding + standard.skew):
+        raise ValueError("The product of H with a vector must be finite, but it is not.")
+    real, start, times = v.real.dtype, timeline.start, timeline.times.ravel()
+    evolved: Callable[[AnyArray, AnyArray], Array] = partial(expm.states_at, standard.matrix)
+    if way == "eigh":
+        energies, modes = np.linalg.eigh(standard.hermitian_part)
+        evolved = partial(eigh.combined, Eigensystem(energies, modes, modes.conj().T))
+
+    def observed(times: np.ndarray) -> Any:
+        with np.errstate(over="ignore", invalid="ignore"):
+            states = evolved(standard.into_basis(v), (times - start).astype(real))
+        if way == "expm" and not np.isfinite(states).all():
+            raise ValueError(f"The state overflows in {real}. Take a shorter time, or check H for gain.")
+        phases = phase_factor(np.float64(standard.centre), times, start).astype(v.dtype)
+        states = standard.from_basis(states) * phases[:, None, None]
+        at_each: Any = States.at_each if isinstance(observer, States) else _at_each
+        return at_each(observer, times.astype(real), states)
+
+    groups = [*map(observed, _in_groups(times, observer, H.size))]
+    outputs = groups[0] if len(groups) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
+    error = standard.error((times - start).astype(real), way == "eigh")
+    return Outcome(leading(outputs, times.size), np.full(v.shape[1], error))
+
+
+_at_each = jax.jit(Observer.at_each)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _on_device(H: Kind, v: Array, timeline: Timeline, observer: Observer, way: Way, hermitian: bool) -> Outcome:
+    standard, real, start, times = _Standard.of(H), v.real.dtype, timeline.start, timeline.times.ravel()
+    # A real matrix has no loss, so it must be symmetric unless the user allows any.
+    is_symmetric = hermitian and standard.matrix.dtype.kind != "c"
+    drops_skew: Array | bool = way == "eigh" or is_symmetric
+    if way == "either":
+        drops_skew = ~most_in_batch(standard.skew > standard.rounding)
+
+    def by_eigh(v: Array, elapsed: Array) -> Array:
+        return eigh.states_at(jnp.asarray(standard.hermitian_part), v, elapsed)
+
+    def by_expm(v: Array, elapsed: Array) -> Array:
+        return expm.states_at(standard.hermitian_part if is_symmetric else standard.matrix, v, elapsed)
+
+    def observed(times: Array) -> tuple[Any, Array]:
+        first, elapsed = jnp.asarray(standard.into_basis(v)), (times - start).astype(real)
+        if way == "either":
+            states = lax.cond(drops_skew, by_eigh, by_expm, first, elapsed)
+        else:
+            states = (by_eigh if way == "eigh" else by_expm)(first, elapsed)
+        phases = stored(phase_factor(standard.centre.astype(times.dtype), times, start).astype(v.dtype))
+        outputs = observer.at_each(times.astype(real), standard.from_basis(states) * phases[:, None, None])
+        return outputs, _growth(*lax.stop_gradient((first, states)))
+
+    groups = _in_groups(times, observer, H.size)
+    if len(groups) == 1:
+        outputs, growth = observed(groups[0])
+    else:
+        outputs, growth = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
+        outputs = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: times.size], outputs)
+        growth = growth.max(axis=0)
+    error = standard.error(lax.stop_gradient(times - start).astype(real), drops_skew)
+    return Outcome(outputs, error + (growth if hermitian else 0 * growth))
+
+
+def _growth(v: Array, states: Array) -> Array:
+    """For each column, by how much its norm grows at most. It is infinite if a state is not finite."""
+    before, after = column_norms(v, None), jax.vmap(column_norms, (0, None))(states, None)
+    growth = jnp.maximum(after.max(axis=0) - before, 0) / jnp.where(before > 0, before, 1)
+    return jnp.where(jnp.isfinite(after).all(axis=0), growth, np.inf)

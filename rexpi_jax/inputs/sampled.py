@@ -1,0 +1,159 @@
+"""`Sampled`: an amplitude that is given by its values at some times."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import checks
+from ..checks import Numbers
+from ..linear.tridiagonal import Bands, solve_tridiagonal
+from ..runtime.programs import shared_capacity
+from ..runtime.tracing import AnyArray, is_traced, namespace
+
+
+class Sampled:
+    """A function of t through given samples, as an amplitude for `Driven`. Outside them, the end values hold.
+
+    Its times are breaks. It is a pytree, and differentiable in both arrays. Similar lengths share a program.
+
+    Args:
+        times: Strictly ascending.
+        values: One real or complex number for each time.
+        order: 0 holds each value until the next time, 1 is linear, and 3 is a cubic spline with not-a-knot ends.
+
+    Examples:
+        >>> pulse = rx.Sampled([0.0, 1.0, 2.0], [0.0, 1.0, 0.0])
+        >>> print(pulse(0.25))
+        0.25
+        >>> X = np.array([[0, 1], [1, 0]])
+        >>> print(f"{rx.evolve(rx.Driven(0 * X, (X, pulse)), [1, 0], 3.0)[0].real:.8f}")  # the pulse has area 1
+        0.54030231
+    """
+
+    def __init__(self, times: Numbers, values: Numbers, order: int = 1) -> None:
+        times, values = checks.finite_on_host("times", times), checks.finite_on_host("values", values, "biufc")
+        if times.ndim != 1 or not times.size or values.shape != times.shape:
+            raise ValueError(
+                f"Sampled needs one value for each of one or more times, but the shapes of times and values are "
+                f"{times.shape} and {values.shape}."
+            )
+        if order not in (0, 1, 3):
+            raise ValueError(f"order must be 0, 1 or 3, not {order!r}.")
+        if not is_traced(times):
+            checks.require(np.r_[True, times[1:] > times[:-1]], "times", times, "strictly ascending")
+        self._times, self._values, self._order = _inexact(times), _inexact(values), int(order)
+        self._polynomials: Polynomials | None = None
+        self._polynomials = polynomials_of(self)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The value at t.
+
+        Args:
+            t: One time, or an array of them.
+
+        Returns:
+            An array of the same shape.
+
+        Examples:
+            >>> print(rx.Sampled([0, 1], [2, 3], order=0)(np.array([-1, 0.5, 1])))
+            [2. 2. 3.]
+        """
+        return polynomials_of(self)(t)
+
+    def __repr__(self) -> str:
+        return f"Sampled({np.shape(self._times)[-1]} samples, order={self._order})"
+
+
+def _inexact(array: AnyArray) -> AnyArray:
+    """A copy."""
+    return array.astype(array.dtype if array.dtype.kind in "fc" else float)
+
+
+def _rebuilt(order: int, leaves: tuple[AnyArray, AnyArray]) -> Sampled:
+    pulse = object.__new__(Sampled)
+    (pulse._times, pulse._values), pulse._order, pulse._polynomials = leaves, order, None
+    return pulse
+
+
+jax.tree_util.register_pytree_node(Sampled, lambda pulse: ((pulse._times, pulse._values), pulse._order), _rebuilt)
+
+
+class Polynomials(NamedTuple):
+    """For each knot, the coefficients of the powers of t - knot. Both are padded with their last rows."""
+
+    knots: AnyArray
+    coefficients: AnyArray
+
+    def __call__(self, t: ArrayLike) -> Array:
+        knots, t = jnp.asarray(self.knots), jnp.asarray(t)
+        t = t.astype(np.result_type(t.dtype, knots.dtype) if t.dtype.kind == "f" else knots.dtype)
+        place = jnp.maximum(jnp.searchsorted(knots.astype(t.dtype), t, side="right") - 1, 0)
+        rows = jnp.asarray(self.coefficients)[place]
+        offset = jnp.where(t < knots[0].astype(t.dtype), 0, t - knots[place].astype(t.dtype)).astype(rows.dtype)
+        value = rows[..., -1]
+        for power in reversed(range(rows.shape[-1] - 1)):
+            value = value * offset + rows[..., power]
+        return value
+
+
+def polynomials_of(pulse: Sampled) -> Polynomials:
+    if pulse._polynomials is not None:
+        return pulse._polynomials
+    times, values = (leaf if is_traced(leaf) else np.asarray(leaf) for leaf in (pulse._times, pulse._values))
+    xp = namespace(times, values)
+    values = values.astype(np.result_type(values.dtype, times.dtype))
+    gaps = xp.diff(times).astype(values.dtype)
+    secants, higher = xp.diff(values) / gaps, []
+    if pulse._order == 1 or (pulse._order == 3 and times.size <= 2):
+        higher = [secants]
+    elif pulse._order == 3:
+        slopes = _spline_slopes(gaps, secants)
+        bend = (slopes[:-1] + slopes[1:] - 2 * secants) / gaps
+        higher = [slopes[:-1], (secants - slopes[:-1]) / gaps - bend, bend / gaps]
+    coefficients = xp.stack([values, *(xp.pad(column, (0, 1)) for column in higher)], axis=1)
+    if is_traced(times):  # they could not be checked
+        coefficients *= checks.nan_unless((times[1:] >= times[:-1]).all(), coefficients.dtype)
+    padding = (0, shared_capacity(times.size, 32) - times.size)
+    return Polynomials(namespace(times).pad(times, padding, "edge"), xp.pad(coefficients, (padding, (0, 0)), "edge"))
+
+
+def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
+    """The second derivative is continuous at each knot, and the third at the two knots next to the ends."""
+    xp = namespace(gaps, secants)
+    if gaps.size == 2:  # one parabola
+        curvature = (secants[1] - secants[0]) / (gaps[0] + gaps[1])
+        return secants[0] + curvature * xp.stack([-gaps[0], gaps[0], gaps[0] + 2 * gaps[1]])
+
+    def end_side(near: int, far: int) -> AnyArray:
+        both = gaps[near] + gaps[far]
+        return ((gaps[near] + 2 * both) * gaps[far] * secants[near] + gaps[near] ** 2 * secants[far]) / both
+
+    def column(first: ArrayLike, middle: AnyArray, last: ArrayLike) -> Array:
+        return xp.concatenate([xp.asarray(first, gaps.dtype)[None], middle, xp.asarray(last, gaps.dtype)[None]])
+
+    lower, upper = column(0, gaps[1:], gaps[-1] + gaps[-2]), column(gaps[0] + gaps[1], gaps[:-1], 0)
+    diagonal = column(gaps[1], 2 * (gaps[:-1] + gaps[1:]), gaps[-2])
+    sides = column(end_side(0, 1), 3 * (gaps[1:] * secants[:-1] + gaps[:-1] * secants[1:]), end_side(-1, -2))
+    if xp is jnp:
+        return solve_tridiagonal(Bands(lower, diagonal, upper), sides[:, None])[:, 0]
+    from scipy import linalg
+
+    return linalg.solve_banded((1, 1), [np.roll(upper, 1), diagonal, np.roll(lower, -1)], sides)
+
+
+def breaks_of(pulse: Sampled) -> AnyArray:
+    """Its times, less those inside at which it is known to go on as the same polynomial, as on a ramp."""
+    if is_traced(pulse):
+        return pulse._times
+    times, values = np.asarray(pulse._times), np.asarray(pulse._values)
+    if times.size <= 2:
+        return times
+    top, gaps = polynomials_of(pulse).coefficients[: times.size - 1, -1], np.diff(times)
+    kinks = abs(np.diff(top)) * np.minimum(gaps[1:], gaps[:-1]) ** pulse._order
+    moved_by_times = abs(times).max() * abs(np.diff(values) / gaps).max() if pulse._order else 0
+    rounding = 32 * np.finfo(times.dtype).eps * (abs(values).max() + moved_by_times) * (pulse._order > 0)
+    return times[np.r_[True, kinks > rounding, True]]

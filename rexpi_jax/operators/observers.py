@@ -1,0 +1,84 @@
+"""What is kept of a state at an output time: all of it, expectation values, or what a user's function makes of it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..runtime.closures import Closure
+from ..runtime.tracing import AnyArray, static
+from .kind import Kind
+
+
+class Observer:
+    """As a pytree. It takes a block, and gives its result the shape that suits the user's v."""
+
+    shape: tuple[int, ...]  # of v
+
+    def __call__(self, t: Array, block: Array) -> Any:
+        raise NotImplementedError
+
+    def for_shape(self, shape: tuple[int, ...]) -> Self:
+        """For another v, as when a plan is run."""
+        return replace(self, shape=shape)  # type: ignore[type-var]
+
+    def at_each(self, times: Array, blocks: Array) -> Any:
+        return jax.vmap(self)(times, blocks)
+
+    def blank(self, count: int, t: Array, block: Array) -> Any:
+        """Zeros for this many results, which are sharded like one."""
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape)), self(t, block))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class States(Observer):
+    shape: tuple[int, ...] = static()
+
+    def __call__(self, t: Array, block: Array) -> Array:
+        return block.reshape(self.shape)
+
+    def at_each(self, times: Array, blocks: Array) -> Array:
+        return blocks.reshape(len(blocks), *self.shape)  # which NumPy can do too
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Expectations(Observer):
+    """v† A v for each matrix A and each column v."""
+
+    matrices: list[Kind]
+    shape: tuple[int, ...] = static()
+
+    def __call__(self, t: Array, block: Array) -> Array:
+        values = [(block.conj() * matrix.product(block)).sum(axis=0) for matrix in self.matrices]
+        return jnp.array(values, block.dtype).reshape(len(values), *self.shape[1:])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Observation(Observer):
+    function: Closure
+    shape: tuple[int, ...] = static()
+
+    def for_shape(self, shape: tuple[int, ...]) -> Self:
+        if shape != self.shape:
+            raise ValueError(
+                f"The plan's observe takes a v of shape {self.shape}, not {shape}. Plan again, or use jax.vmap."
+            )
+        return self
+
+    def __call__(self, t: Array, block: Array) -> Any:
+        return self.function(t, block.reshape(self.shape))
+
+
+def written(outputs: Any, slots: AnyArray, observed: Any) -> Any:
+    """Into rows that are still 0. Unlike setting, adding is linear, so a gradient keeps no copies of the outputs."""
+
+    def write(rows: Array, new: Array) -> Array:
+        place = jnp.asarray(rows).at[slots]
+        return place.set(new, mode="drop") if rows.dtype == bool else place.add(new, mode="drop")
+
+    return jax.tree.map(write, outputs, observed)

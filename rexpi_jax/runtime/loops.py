@@ -1,0 +1,76 @@
+"""Loops and branches that stay cheap under `vmap`, and a long loop that reverse mode can go through.
+
+With a batched condition, JAX runs both branches, and copies a loop's whole carry at each turn. So here a condition is
+taken over the whole batch, and the body itself must leave alone the members that do not need it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from .meshes import varying_like
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def most_in_batch(count: Array) -> Array:
+    """The largest of a whole number or a truth over all members of the callers' batches."""
+    return count
+
+
+@most_in_batch.def_vmap
+def _over_batch(size: int, mapped: list[bool], count: Array) -> tuple[Array, bool]:
+    return most_in_batch(count.max(axis=0, initial=count.dtype.type(0)) if mapped[0] else count), False
+
+
+def while_any(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, for as long as any member goes on."""
+    return lax.while_loop(lambda carry: most_in_batch(goes_on(carry)), body, varying_like(start))
+
+
+def when_any(needed: Array, function: Callable[[T], T], value: T) -> T:
+    """`function(value)` if any member needs it, and otherwise the value."""
+    return lax.cond(most_in_batch(needed), function, lambda value: value, varying_like(value, needed))
+
+
+def where(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(partial(jnp.where, condition), chosen, other)
+
+
+def skipping_fold(function: Callable[[T, Any], T], start: T, items: Any, count: Array, levels: int) -> T:
+    """`function(value, item)` over at least the first `count` items, differentiably in both modes.
+
+    The items lie in nested blocks, and those past the count are skipped. For n items, reverse mode keeps about
+    `levels` · n^(1 / levels) values, and goes forwards once more for each level. The function gets a padded or surplus
+    item only for the sake of another member of a batch.
+    """
+    room, count = len(jax.tree.leaves(items)[0]), most_in_batch(count)
+    width = math.ceil(room ** (1 / levels) - 1e-9)
+
+    def in_blocks(leaf: Array) -> Array:
+        padding = [(0, width**levels - room)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, "edge").reshape((width,) * levels + leaf.shape[1:])
+
+    def fold_block(level: int, value: T, block: Any, first: Array) -> T:
+        if not level:
+            return function(value, block)
+
+        # Without the inner checkpoint, a skipped block would fill all that it might have kept with zeros.
+        fold_part = jax.checkpoint(partial(fold_block, level - 1), prevent_cse=False)
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def visit(value: T, part: tuple[Any, Array]) -> tuple[T, None]:
+            return lax.cond(part[1] < count, lambda: fold_part(value, *part), lambda: value), None
+
+        firsts = first + width ** (level - 1) * jnp.arange(width, dtype=jnp.int32)
+        return lax.scan(visit, value, (block, firsts))[0]
+
+    return fold_block(levels, varying_like(start, items), jax.tree.map(in_blocks, items), jnp.int32(0))

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+from truth import UP, X, Z, distance
+
+import rexpi_jax as rx
+
+N = 60
+
+
+def by_expm(H, v, times, mass=None):
+    H = H if mass is None else np.linalg.solve(mass, H)
+    return np.array([linalg.expm(-1j * t * H) @ v for t in times])
+
+
+def matched_layer():
+    x, h = np.linspace(-8, 8, N + 1, retstep=True)
+    middles = (x[1:] + x[:-1]) / 2
+    at_edges, at_middles = (1 / (1 + 0.5j * np.maximum(abs(y) - 5, 0) ** 2) for y in (x, middles))
+    difference = (np.eye(N + 1, N) - np.eye(N + 1, N, k=-1)) / h
+    return at_middles[:, None] * (difference.T * at_edges) @ difference / 2, np.exp(-(middles**2) + 3j * middles), None
+
+
+def wave(periodic):
+    """Its stiffness is singular."""
+    size = N // 2
+    left = np.eye(size)[: size - 1 + periodic]
+    right = np.roll(left, 1, axis=1)
+    K, M = size * (right - left).T @ (right - left), (left + right).T @ (left + right) / (4 * size) + np.eye(size) / 300
+    v = np.r_[np.exp(-(np.linspace(-4, 4, size) ** 2)), np.full(size, 0.2)]
+    return 1j * np.block([[0 * M, M], [-K, 0 * M]]), v, linalg.block_diag(M, M)
+
+
+def liouvillian():
+    lower, one = np.array([[0.0, 0], [1, 0]]), np.eye(2)
+    number = lower.T @ lower
+    decay = np.kron(lower, lower) - (np.kron(number, one) + np.kron(one, number)) / 2
+    return np.kron(X + Z, one) - np.kron(one, X + Z) + 0.3j * decay, np.eye(4)[0], None
+
+
+PROBLEMS = {
+    "gain": lambda: (X + 1.5j * Z, UP, None),
+    "a defective matrix": lambda: (X + 1j * Z, UP, None),
+    "a perfectly matched layer": matched_layer,
+    "a free wave": lambda: wave(False),
+    "a periodic wave": lambda: wave(True),
+    "a Liouvillian": liouvillian,
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "magnus", "explicit"])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_any_square_h_stays_within_tol_of_the_largest_norm(name, method):
+    (H, v, mass), times = PROBLEMS[name](), [0.5, 0.0, 3.0, -0.02]
+    expected, root = by_expm(H, v, times, mass), np.eye(len(v)) if mass is None else np.linalg.cholesky(mass)
+    states = rx.evolve(H, v, times, mass=mass, hermitian=False, tol=1e-9, method=method)
+    assert distance(np.asarray(states) @ root, expected @ root) <= 1e-9 * np.linalg.norm(expected @ root, axis=1).max()
+
+
+@pytest.mark.parametrize("kind", [np.asarray, lambda A: rx.Operator(lambda x: A @ x)])
+@pytest.mark.parametrize("loss", [1e-6, 0.1, 300])
+def test_a_constant_loss(kind, loss):
+    H = X + Z / 3 - 1j * loss * np.diag([0, 1])
+    assert distance(rx.evolve(kind(H), UP, [1.0, 8.0]), by_expm(H, UP, [1, 8])) <= 1e-10
+    with pytest.raises(ValueError, match="amplify"):
+        rx.evolve(kind(H), UP, -1.0)
+
+
+def test_a_small_loss_beside_a_large_energy_is_kept():
+    state = rx.evolve(np.diag([5000, 5000 - 0.02j]).astype(np.complex64), [0.0, 1.0], 50.0)
+    assert abs(state[1]) == pytest.approx(np.exp(-1), abs=1e-7)
+
+
+def test_a_slow_decay_beside_a_fast_one():
+    H = X - 1e4j * np.diag([0, 1])
+    run, rate = rx.evolution(H, UP, 1e3), 2 / (1e4 + (1e8 - 4) ** 0.5)
+    assert run.method == "expm"
+    assert distance(run(H, UP), np.exp(-1e3 * rate) / (1 - rate**2) * np.array([1, -1j * rate])) <= 1e-13
+
+
+def test_an_overflow_is_an_error():
+    with pytest.raises(ValueError, match="overflows"):
+        rx.evolve(1j * Z, UP, 1e3, hermitian=False)
+
+
+@pytest.mark.parametrize("size", [64, 300, 301, 302, 1000])
+def test_a_mass_that_is_singular_to_rounding_is_refused(size):
+    shift = sparse.eye_array(size, k=1) + sparse.eye_array(size, k=1 - size)
+    K, M = (2 * sparse.eye_array(size) - shift - shift.T) * size / 6.1, sparse.eye_array(size) * 6.1 / size
+    with pytest.raises(ValueError, match=r"hermitian=False.*diag\(M, M\)"):
+        rx.evolve(
+            1j * sparse.block_array([[None, K], [-K, None]]), np.ones(2 * size), 1.0, mass=sparse.block_diag([K, M])
+        )
+
+
+def test_the_message_names_the_way_on():
+    for H in (X + 0.3j * Z, matched_layer()[0], rx.Operator(lambda x: (X + 0.3j * Z) @ x)):
+        with pytest.raises(ValueError, match="hermitian=False"):
+            rx.evolve(H, np.ones(len(getattr(H, "T", X))), 1.0)
+    fixed = np.array([[1.0, 0], [1, 4]])
+    with pytest.raises(ValueError, match="remove those rows"):
+        rx.evolve(fixed, UP, 1.0, mass=fixed)
