@@ -13,7 +13,7 @@ from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .kind import DenseFactors, Matrix, SolveCost, fold, in_dtype_of, typed_alike
+from .kind import DenseFactors, Matrix, SolveCost, fold, in_dtype_of, multiplied, typed_alike
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +27,7 @@ class Dense(Matrix):
 
     def product(self, block: Array) -> Array:
         if self.size <= costs.LARGEST_FUSED_MATRIX:  # a call of the library's product would cost more than its work
-            return (in_dtype_of(self.matrix, block).T[:, :, None] * block[:, None]).sum(axis=0)
+            return multiplied(self.matrix.T[:, :, None], block[:, None]).sum(axis=0)
         return matrix_product(self.matrix, block)
 
     def shifted(self, centre: Scalar) -> Self:

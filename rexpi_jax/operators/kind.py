@@ -213,6 +213,15 @@ def in_dtype_of(value: ArrayLike, block: AnyArray) -> Array:
     return jnp.asarray(value).astype(block.dtype)
 
 
+def multiplied(factor: ArrayLike, block: Array) -> Array:
+    """factor · block, for arrays of one rank or a number. A real factor is not made complex, which halves the work."""
+    factor = jnp.asarray(factor)
+    if factor.dtype.kind == "c" or block.dtype.kind != "c":
+        return in_dtype_of(factor, block) * block
+    factor = factor.astype(block.real.dtype)
+    return lax.complex(factor * block.real, factor * block.imag)
+
+
 def unit_scale(block: Array) -> Array:
     """For each column, a power of two to multiply by, so that no square in its norm underflows or overflows."""
     block = lax.stop_gradient(block)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .kind import Kind, in_dtype_of, subtracted
+from .kind import Kind, in_dtype_of, multiplied, subtracted
 
 _MOST_UNROLLED = 16
 
@@ -48,7 +48,7 @@ def _gather(block: Array, rows: AnyArray) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PaddedRows(Kind):
-    """Columns and values of shape (size, width). What longer rows hold beyond that is in `overflow`."""
+    """Columns and values of shape (width, size). What longer rows hold beyond that is in `overflow`."""
 
     diagonal: AnyArray
     columns: AnyArray
@@ -61,8 +61,8 @@ class PaddedRows(Kind):
         lengths = np.bincount(rows, minlength=size)
         width, starts = best_width(lengths).entries, np.cumsum(lengths) - lengths
         # A short row is filled up with one extra entry, whose value is 0.
-        extra, in_row = rows.size, np.arange(width)
-        places = np.r_[order, extra][np.where(in_row < lengths[:, None], starts[:, None] + in_row, extra)]
+        extra, in_row = rows.size, np.arange(width)[:, None]
+        places = np.r_[order, extra][np.where(in_row < lengths, starts + in_row, extra)]
         beyond = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
         overflow = Coordinates(rows[beyond], columns[beyond], values[beyond])
         return cls(diagonal, np.pad(columns, (0, 1))[places], namespace(values).pad(values, (0, 1))[places], overflow)
@@ -72,12 +72,12 @@ class PaddedRows(Kind):
         return len(self.diagonal)
 
     def product(self, block: Array) -> Array:
-        result, values = in_dtype_of(self.diagonal, block)[:, None] * block, in_dtype_of(self.values, block)[..., None]
-        width = self.columns.shape[1]
+        result, width = multiplied(self.diagonal[:, None], block), len(self.columns)
         if width <= _MOST_UNROLLED:
-            result = sum((values[:, j] * _gather(block, self.columns[:, j]) for j in range(width)), result)
+            terms = (multiplied(self.values[j, :, None], _gather(block, self.columns[j])) for j in range(width))
+            result = sum(terms, result)
         else:
-            result += (values * _gather(block, self.columns)).sum(axis=1)
+            result += multiplied(self.values[..., None], _gather(block, self.columns)).sum(axis=0)
         return scattered_product(result, *self.overflow, block) if self.overflow.rows.size else result
 
     def shifted(self, centre: Scalar) -> Self:

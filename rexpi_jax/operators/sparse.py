@@ -16,6 +16,7 @@ from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
 from ..runtime.host import call_host
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static, with_derivatives_of
+from .diagonals import Diagonals, few_offsets
 from .kind import DenseFactors, Kind, Matrix, SolveCost, in_dtype_of, subtracted, typed_alike
 from .padded_rows import Coordinates, PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals
@@ -100,17 +101,24 @@ class Sparse(Matrix):
             if is_traced(rows)
             else best_width(np.bincount(rows, minlength=self.size)).cost
         )
+        gathered *= 1 if self._offsets is None else costs.DIAGONAL_PER_GATHERED_ENTRY
         blocks = costs.with_columns(columns, costs.SPARSE_FURTHER_COLUMN)
         return costs.SPARSE_PRODUCT.of(gathered * blocks) + costs.SPARSE_PRODUCT_PER_ROW * self.size * blocks
 
     def for_products(self) -> Kind:
-        return self if is_traced(self.rows, self.columns) else self._padded
+        return self if is_traced(self.rows, self.columns) else self._for_products
 
     @cached_property
-    def _padded(self) -> PaddedRows:
-        return PaddedRows.of(
-            self.diagonal, np.asarray(self._nonzero.rows), np.asarray(self._nonzero.columns), self._nonzero.values
-        )
+    def _offsets(self) -> np.ndarray | None:
+        rows, columns, _ = self._nonzero
+        return None if is_traced(rows, columns) else few_offsets(self.size, np.asarray(rows), np.asarray(columns))
+
+    @cached_property
+    def _for_products(self) -> Kind:
+        entries = np.asarray(self._nonzero.rows), np.asarray(self._nonzero.columns), self._nonzero.values
+        if self._offsets is None:
+            return PaddedRows.of(self.diagonal, *entries)
+        return Diagonals.of(self.diagonal, *entries, self._offsets)
 
     def for_solves(self, may_call_back: bool) -> Kind:
         if not is_traced(self) and _is_tridiagonal(self._nonzero.rows, self._nonzero.columns):

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
 from .dense import Dense, dense_solve_cost
-from .kind import Kind, Matrix, in_dtype_of, subtracted
+from .kind import Kind, Matrix, multiplied, subtracted
 from .sparse import HostSolved, Sparse, direct_solve_cost
 from .tridiagonal import ThreeDiagonals
 
@@ -37,9 +37,8 @@ class SumOfProducts(Kind):
         return self.terms[0].size
 
     def product(self, block: Array) -> Array:
-        weights = in_dtype_of(self.weights, block)
-        images = (weights[k] * term.product(block) for k, term in enumerate(self.terms))
-        return sum(images, -in_dtype_of(self.centre, block) * block)
+        images = (multiplied(self.weights[k], term.product(block)) for k, term in enumerate(self.terms))
+        return sum(images, multiplied(-self.centre, block))
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, centre=subtracted(self.centre, -centre))

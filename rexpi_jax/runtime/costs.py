@@ -28,6 +28,7 @@ TRIDIAGONAL_PRODUCT = Cost(1e-6, 3e-9)
 SPARSE_PRODUCT = Cost(2e-6, 1.2e-9)
 SPARSE_PRODUCT_PER_ROW = 1.5e-9
 SCATTERED_PER_GATHERED_ENTRY = 3
+DIAGONAL_PER_GATHERED_ENTRY = 0.5
 LARGEST_FUSED_MATRIX = 32  # up to this size, a dense product is a plain sum that XLA fuses with its neighbours
 
 # What each further column adds, as a part of the first one's cost.

@@ -61,11 +61,12 @@ class Walk(NamedTuple):
 
 def norms_of(course: Course, blocks: Array) -> Array:
     """Of the columns of a stack of blocks of moderate size."""
-    if course.H.mass is None:
-        return jnp.sqrt((blocks.real**2 + blocks.imag**2).sum(axis=-2))
-    columns = jnp.moveaxis(blocks, -2, 0).reshape(len(course.v), -1)
-    squares = (columns.conj() * course.H.mass.product(columns)).real.sum(axis=0)
-    return jnp.sqrt(squares).reshape(*blocks.shape[:-2], -1)
+    weighed = blocks
+    if (mass := course.H.mass) is not None:
+        columns = jnp.moveaxis(blocks, -2, 0)
+        weighed = jnp.moveaxis(mass.product(columns.reshape(len(columns), -1)).reshape(columns.shape), 0, -2)
+    # XLA's CPU code sums the squares of the real and imaginary parts ten times slower.
+    return jnp.sqrt((blocks.conj() * weighed).real.sum(axis=-2))
 
 
 def first_walk(course: Course, survey: Survey | None) -> Walk:

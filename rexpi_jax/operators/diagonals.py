@@ -1,0 +1,57 @@
+"""The layout of a stencil for products: a few nearly full diagonals, which need no gather."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.tracing import AnyArray, Scalar, namespace, static
+from .kind import Kind, multiplied, subtracted
+
+_MOST_DIAGONALS = 16
+_LEAST_FILL = 0.7
+
+
+def few_offsets(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """Of the diagonals that these entries lie on, if they are few and full enough to pay."""
+    offsets = np.flatnonzero(np.bincount(columns - rows + size)) - size
+    return offsets if 0 < offsets.size <= _MOST_DIAGONALS and rows.size >= _LEAST_FILL * offsets.size * size else None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Diagonals(Kind):
+    """`values[k, i]` is the entry in row i and column i + `offsets[k]`."""
+
+    diagonal: AnyArray
+    values: AnyArray
+    offsets: tuple[int, ...] = static()
+
+    @classmethod
+    def of(
+        cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray, offsets: np.ndarray
+    ) -> Self:
+        places, shape = (np.searchsorted(offsets, columns - rows), rows), (offsets.size, len(diagonal))
+        if namespace(values) is np:
+            np.add.at(stored := np.zeros(shape, values.dtype), places, values)
+            return cls(diagonal, stored, tuple(offsets.tolist()))
+        return cls(diagonal, jnp.zeros(shape, values.dtype).at[places].add(values), tuple(offsets.tolist()))
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    def product(self, block: Array) -> Array:
+        reach = max(map(abs, self.offsets))
+        padded = jnp.pad(block, ((reach, reach), (0, 0)))
+        terms = (
+            multiplied(self.values[k, :, None], padded[reach + offset : reach + offset + self.size])
+            for k, offset in enumerate(self.offsets)
+        )
+        return sum(terms, multiplied(self.diagonal[:, None], block))
+
+    def shifted(self, centre: Scalar) -> Self:
+        return replace(self, diagonal=subtracted(self.diagonal, centre))
