@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from .annotations import ConstantH, State
 
 
-def as_state(given: "State", dtype: np.dtype, *matrices: object) -> AnyArray:
+def as_state(given: "State", dtype: np.dtype, *matrices: object, name: str = "v") -> AnyArray:
     """A complex vector, or a block of columns. It stays on its devices, or goes to those of the matrices."""
     check_subsystems(given, *matrices)
     v = unwrapped(given)
-    v = checks.finite("v", v.dense() if isinstance(v, Entries) else v, "iufc")
+    v = checks.finite(name, v.dense() if isinstance(v, Entries) else v, "iufc")
     if v.ndim not in (1, 2) or not v.shape[0]:
-        raise ValueError(f"v must be a vector or a block of columns, but its shape is {v.shape}.")
+        raise ValueError(f"{name} must be a vector or a block of columns, but its shape is {v.shape}.")
     v = v.astype(np.result_type(dtype, np.complex64))
     return v if is_placed(v) else colocated(v, matrices)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.host import call_host
 from ..runtime.meshes import example_like, varying_like
 from ..runtime.tracing import AnyArray
+from .foreign import is_linear_operator, unwrapped
 from .wrappers import Operator
 
 
@@ -76,3 +77,14 @@ def calling_back(operator: Any) -> Operator:
 
     # As the "solve" of a linear system, a callback can be differentiated and transposed.
     return Operator(lambda x: lax.custom_linear_solve(lambda y: y, x, on_host(False), on_host(True)))
+
+
+class Unread(NamedTuple):
+    """H and its mass as pytrees, since a function can be read only when the size of the state is known."""
+
+    matrix: Any
+    mass: Any
+
+    @classmethod
+    def of(cls, H: object, mass: object) -> Self:
+        return cls(*(calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)))

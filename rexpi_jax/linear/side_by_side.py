@@ -60,9 +60,9 @@ def _product(bands: Bands, shifts: Array, x: Array) -> Array:
     return lower * padded[:, :-2] + (diagonal - shifts[None, None]) * x + upper * padded[:, 2:]
 
 
-def solve_side_by_side(bands: Bands, shifts: Array, block: Array) -> Array:
-    """(matrix - shift)⁻¹ block, of shape (columns, size, shifts). It is for a CPU."""
-    bands, shifts, block = varying_like((bands, shifts, block))
+def solve_side_by_side(bands: Bands, shifts: Array, sides: Array) -> Array:
+    """(matrix - shift)⁻¹ side, for sides of shape (columns, size, shifts). It is for a CPU."""
+    bands, shifts, sides = varying_like((bands, shifts, sides))
 
     def solve(bands: Bands, _: object, sides: Array) -> Array:
         # The sides count as part of the matrix, so that a batch of them is taken in turn too.
@@ -71,6 +71,5 @@ def solve_side_by_side(bands: Bands, shifts: Array, block: Array) -> Array:
             return column(((bands, shifts), sides[0]))[None]
         return lax.map(lambda side: column(((bands, shifts), side)), sides)
 
-    sides = jnp.broadcast_to(block.T[:, :, None], (*block.T.shape, shifts.size))
     product = partial(_product, bands, shifts)
     return lax.custom_linear_solve(product, sides, partial(solve, bands), partial(solve, bands.transposed()))

@@ -4,22 +4,21 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linear.fractions import SIDE_BY_SIDE, Fractions, cayley_fractions, triple_count
 from ..linear.side_by_side import solve_side_by_side
 from ..linear.sparse_lu import HostMatrix
 from ..linear.tridiagonal import Bands, solve_tridiagonal, tridiagonal_product
-from ..runtime import costs, hardware
+from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .kind import DenseFactors, Matrix, SolveCost, fold, in_dtype_of, subtracted
+from .kind import Matrix, SolveCost, in_dtype_of, subtracted
+from .side_by_side import SideBySide
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class ThreeDiagonals(Matrix):
+class ThreeDiagonals(SideBySide, Matrix):
     """Row i is lower[i], diagonal[i], upper[i]. The first of `lower` and the last of `upper` are 0."""
 
     lower: AnyArray
@@ -43,28 +42,8 @@ class ThreeDiagonals(Matrix):
         bands = self._bands_like(block)
         return solve_tridiagonal(bands._replace(diagonal=bands.diagonal - shift), block)
 
-    def apply_fractions(self, fractions: Fractions, block: Array) -> Array:
-        def apply(side_by_side: bool) -> Array:
-            return (
-                self._side_by_side(block, fractions) if side_by_side else Matrix.apply_fractions(self, fractions, block)
-            )
-
-        return hardware.by_platform(hardware.solves_side_by_side, apply, None)
-
-    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
-        def apply(side_by_side: bool) -> Array:
-            if not side_by_side:
-                return Matrix.cayley(self, shifts, count, block)
-            triples, at_zero = cayley_fractions(shifts, shifts.size if count is None else count)
-            used = None if count is None else triple_count(count)
-            return jnp.asarray(at_zero) * fold(self._side_by_side, block, triples, used)
-
-        return hardware.by_platform(hardware.solves_side_by_side, apply, None)
-
-    def _side_by_side(self, block: Array, fractions: Fractions) -> Array:
-        shifts, weights = map(jnp.asarray, fractions)
-        solved = solve_side_by_side(self._bands_like(block), shifts, block)
-        return block + sum(weights[j] * (block + shifts[j] * solved[..., j].T) for j in range(SIDE_BY_SIDE))
+    def solve_each(self, shifts: Array, sides: Array) -> Array:
+        return solve_side_by_side(self._bands_like(sides), shifts, sides)
 
     def dense(self) -> AnyArray:
         xp, dtype = namespace(self), np.result_type(self.lower.dtype, self.diagonal.dtype, self.upper.dtype)

@@ -1,8 +1,8 @@
 """`Propagator`: one step exp(-itH) v for a window of energies, for use in a loop of one's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
-from ..inputs.foreign import is_linear_operator, unwrapped
-from ..inputs.functions import calling_back
+from ..inputs.forcing import as_forcing
+from ..inputs.functions import Unread
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..linear.kept import KEPT_BYTES
-from ..operators.kind import DenseFactors, Kind, fold, in_dtype_of
+from ..operators.forced import forced
+from ..operators.kind import DenseFactors, Kind
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import HostSolved
@@ -36,11 +37,13 @@ from ..runtime.meshes import (
 )
 from ..runtime.primitives import stored
 from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing
-from .design import Rational, design, places
+from .design import Rational, design
 from .phases import offset_rounding, phase_factor
+from .stages import in_stages
 from .step import Product
 
 Real = np.floating | Array
+Forcing = tuple[Array, ...]
 
 _ITERATIVE_PRODUCTS = 1000  # what an iterative solve is taken to need
 
@@ -77,7 +80,15 @@ class Propagator:
         """The solves of one step that must follow one another. The others are independent."""
         return self._rational.stages
 
-    def __call__(self, H: ConstantH, v: State, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> Array:
+    def __call__(
+        self,
+        H: ConstantH,
+        v: State,
+        t: ArrayLike | None = None,
+        *,
+        mass: ConstantH | None = None,
+        forcing: Sequence[State] = (),
+    ) -> Array:
         """One step. H, v and t may be traced and differentiated.
 
         Under a trace, |t| > `max_time` and solves that fail give NaN. Otherwise they raise.
@@ -87,9 +98,11 @@ class Propagator:
             v: A vector or a block of columns.
             t: One time, by default `max_time`.
             mass: A Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
+            forcing: Up to four terms b_k like v, for u′ = -iHu + Σ s^k/k! b_k. With a mass, H stands for M⁻¹H
+                there. The window must hold the energy 0.
 
         Returns:
-            exp(-itH) v.
+            exp(-itH) v + Σ t^(k+1) φ_(k+1)(-itH) b_k.
 
         Examples:
             >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
@@ -98,7 +111,7 @@ class Propagator:
             0.87758256
         """
         kind, t, v = self._prepared(H, v, t, mass)
-        return _run(_apply_step, spec_of(v), self, kind, t, v)
+        return _run(_apply_step, spec_of(v), self, kind, t, v, self._checked_forcing(forcing, v))
 
     def factor(self, H: ConstantH, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> "FactoredStep":
         """Check H, and if it is dense factor it, once for many steps.
@@ -109,7 +122,7 @@ class Propagator:
             mass: A Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
 
         Returns:
-            The function v ↦ exp(-itH) v, as a pytree.
+            The function v ↦ exp(-itH) v, as a pytree. It takes `forcing` too.
 
         Examples:
             >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
@@ -119,14 +132,19 @@ class Propagator:
             0.54030231
         """
         if is_matrix_free(H) or is_matrix_free(mass):
-            parts = [calling_back(part) if is_linear_operator(part) else unwrapped(part) for part in (H, mass)]
-            return FactoredStep(self, copied(_Unread(*parts)), self._checked_time(t), None)
+            return FactoredStep(self, copied(Unread.of(H, mass)), self._checked_time(t), None)
         kind, t = colocated(copied(self._checked(H, None, t, mass)), H, mass)
         kind = kind if is_tracing() else on_device(kind)
         return FactoredStep(self, kind, t, left_to_compiler(_factors, (), self, kind, t))
 
     def error_estimate(
-        self, H: ConstantH, v: State, t: ArrayLike | None = None, *, mass: ConstantH | None = None
+        self,
+        H: ConstantH,
+        v: State,
+        t: ArrayLike | None = None,
+        *,
+        mass: ConstantH | None = None,
+        forcing: Sequence[State] = (),
     ) -> Array:
         """Whether the window suits a state. It costs two steps.
 
@@ -138,9 +156,10 @@ class Propagator:
             v: A vector or a block of columns.
             t: One time, by default `max_time`.
             mass: A Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
+            forcing: As for a step. The window must suit its terms too.
 
         Returns:
-            For each column of v, an estimate of ‖step(H, v, t) - exp(-itH) v‖.
+            For each column of v, an estimate of the norm of the step's error.
 
         Examples:
             >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
@@ -149,7 +168,7 @@ class Propagator:
             True True
         """
         kind, t, v = self._prepared(H, v, t, mass)
-        return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v)
+        return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v, self._checked_forcing(forcing, v))
 
     def _prepared(
         self, H: ConstantH, v: State, t: ArrayLike | None, mass: ConstantH | None
@@ -171,6 +190,16 @@ class Propagator:
             in_time = np.abs(t) <= np.asarray(self.max_time) * (1 + _time_slack(self))
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
         return t
+
+    def _checked_forcing(self, given: Sequence[State], v: AnyArray) -> tuple[AnyArray, ...]:
+        forcing = as_forcing(given, v)
+        if forcing and not is_traced(self.spectrum) and not _holds_zero(self):
+            low, high = map(float, self.spectrum)
+            raise ValueError(
+                f"A forcing has the frequency 0, which the window ({low:g}, {high:g}) misses. "
+                f"Make the propagator with spectrum=({min(low, 0):g}, {max(high, 0):g})."
+            )
+        return forcing
 
     def _checked(
         self, H: ConstantH, v: AnyArray | None, t: ArrayLike | None, mass: ConstantH | None
@@ -200,31 +229,24 @@ class Propagator:
         )
 
 
-class _Unread(NamedTuple):
-    """As the user gave them, since a function can be read only when the size of the state is known."""
-
-    matrix: ConstantH
-    mass: ConstantH | None
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class FactoredStep:
-    """A step for one H and one t. Call it with a state."""
+    """A step for one H and one t. Call it with a state, and with any `forcing` that a `Propagator` takes."""
 
     _step: Propagator
-    _hamiltonian: Kind | _Unread
+    _hamiltonian: Kind | Unread
     _time: Scalar
     _factors: DenseFactors | None
 
-    def __call__(self, v: State) -> Array:
+    def __call__(self, v: State, *, forcing: Sequence[State] = ()) -> Array:
         v = as_state(v, self._step._dtype)
         H = self._hamiltonian
-        if isinstance(H, _Unread):
-            return self._step(H.matrix, v, self._time, mass=H.mass)
+        if isinstance(H, Unread):
+            return self._step(H.matrix, v, self._time, mass=H.mass, forcing=forcing)
         require_size("H", H.size, v)
         v, (H, t, factors) = varying_like(v, H, self._time), colocated((H, self._time, self._factors), v)
-        return _run(_apply_step, spec_of(v), self._step, H, t, v, factors)
+        return _run(_apply_step, spec_of(v), self._step, H, t, v, self._step._checked_forcing(forcing, v), factors)
 
 
 def checked_window(spectrum: Numbers) -> tuple[float, float]:
@@ -299,11 +321,9 @@ def _run(
     H: Kind,
     t: Scalar,
     v: AnyArray,
-    *factors: DenseFactors | None,
+    *others: object,
 ) -> Array:
-    result = with_solves(
-        lambda H, v, step, t, *factors: function(step, H, t, v, *factors), spec, H, v, step, t, *factors
-    )
+    result = with_solves(lambda H, v, step, t, *others: function(step, H, t, v, *others), spec, H, v, step, t, *others)
     if not is_traced(result) and not checks.all_finite(result):
         raise solve_failure()
     return result
@@ -323,41 +343,32 @@ def _centre(step: Propagator) -> Real:
     return (step.spectrum[0] + step.spectrum[1]) / 2
 
 
-def _in_stages(
-    product: Product, rational: Rational, H: Kind, t: Array, block: Array, factors: DenseFactors | None
+def _holds_zero(step: Propagator) -> Array | np.bool:
+    return (step.spectrum[0] <= 0) & (step.spectrum[1] >= 0)
+
+
+def _apply(
+    step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, forcing: Forcing, factors: DenseFactors | None
 ) -> Array:
-    shifts, (rows, counts) = product.shifts(t), places(rational.poles.size, rational.stages)
-    residues = rational.residues
-    assert residues is not None
-
-    def summed(block: Array, factors: DenseFactors | None, shifts: Array, residues: AnyArray, sign: ArrayLike) -> Array:
-        solved = jax.vmap(H.solve_with, (0, 0, None))(factors, shifts, block)
-        fractions = (residues[:, None, None] * solved).sum(axis=0) / in_dtype_of(product.solved_time(t), block)
-        return in_dtype_of(sign, block) * block + 1j * fractions
-
-    def stage(block: Array, items: tuple[Array, Array, Array]) -> Array:
-        row, residues, sign = items
-        return summed(block, jax.tree.map(lambda leaf: leaf[row], factors), shifts[row], residues, sign)
-
-    if rational.stages == 1:
-        return summed(block, factors, shifts, residues.ravel(), (-1) ** rational.poles.size)
-    return fold(stage, block, (rows, residues, (-1) ** counts), None)
-
-
-def _apply(step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, factors: DenseFactors | None) -> Array:
-    H, block, product = H.shifted(_centre(step)), v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
+    block, product = v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
+    is_served = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
+    if forcing:
+        H = forced(H, forcing)
+        block, is_served = H.with_powers(block), is_served & _holds_zero(step)
+    H = H.shifted(_centre(step))
     if rational.residues is None:
         moved = product.apply(H, t, block, factors)
     else:
-        moved = product.shortened(t, block, _in_stages(product, rational, H, t, block, factors))
-    in_time = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
-    phase = stored(phase_factor(_centre(step), t) * checks.nan_unless(in_time, block.dtype))
-    return (phase * moved).reshape(v.shape)
+        moved = product.shortened(t, block, in_stages(product, rational, H, t, block, factors))
+    phase = stored(phase_factor(_centre(step), t) * checks.nan_unless(is_served, block.dtype))
+    return (phase * moved[: len(v)]).reshape(v.shape)
 
 
 @jax.jit
-def _apply_step(step: Propagator, H: Kind, t: Array, v: Array, factors: DenseFactors | None = None) -> Array:
-    return _apply(step, step._rational, H, t, v, factors)
+def _apply_step(
+    step: Propagator, H: Kind, t: Array, v: Array, forcing: Forcing, factors: DenseFactors | None = None
+) -> Array:
+    return _apply(step, step._rational, H, t, v, forcing, factors)
 
 
 @jax.jit
@@ -366,7 +377,7 @@ def _factors(step: Propagator, H: Kind, t: Array) -> DenseFactors | None:
 
 
 @jax.jit
-def _estimate_step_error(step: Propagator, H: Kind, t: Array, v: Array) -> Array:
-    difference = _apply_step(step, H, t, v) - _apply(step, step._reference, H, t, v, None)
+def _estimate_step_error(step: Propagator, H: Kind, t: Array, v: Array, forcing: Forcing) -> Array:
+    difference = _apply_step(step, H, t, v, forcing) - _apply(step, step._reference, H, t, v, forcing, None)
     rounding = offset_rounding(H, _centre(step), t, v.dtype) * H.norms(v.reshape(len(v), -1))
     return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])

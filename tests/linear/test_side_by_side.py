@@ -17,5 +17,5 @@ def test_solves_are_accurate_even_where_a_pivot_is_small(first_pivot):
     lower[0], diagonal[0], upper[-1] = 0, shifts[1] + first_pivot, 0
     matrix = np.diag(lower[1:], -1) + np.diag(diagonal) + np.diag(upper[:-1], 1)
     expected = np.array([np.linalg.solve(matrix - shift * np.eye(N), BLOCK) for shift in shifts]).T
-    solved = jax.jit(solve_side_by_side)(Bands(lower, diagonal, upper), shifts, BLOCK)
+    solved = jax.jit(solve_side_by_side)(Bands(lower, diagonal, upper), shifts, np.dstack([BLOCK.T] * len(shifts)))
     np.testing.assert_allclose(solved, expected, atol=1e-11, rtol=0)
