@@ -1,0 +1,71 @@
+"""A step of Krogstad's exponential Runge–Kutta method, of order four, for u′ = -iHu + N(t, u).
+
+Each stage replaces N by a polynomial through the values so far, and solves that forced equation by the approximant. The
+poles are made for a window about 0 that widens as the step shortens, so they need no knowledge of H.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..operators.forced import forced
+from ..operators.kind import Kind, multiplied
+from . import table
+from .step import Product
+
+ORDER = 4
+# The error of a stage reaches the result only through N, times the length of the step, so a low degree serves there.
+_STAGE_DEGREE, _DEGREE = 3, 6
+_LEVEL = table.LEVELS[-1]
+_CHECKED_PART = 0.25  # of the step: no stage lies there, and the polynomial is near its worst
+
+
+class ForcedPath(NamedTuple):
+    """The solution over one step, where `length` · N is the polynomial Σ θ^k/k! c_k in the part θ of the step."""
+
+    H: Kind
+    start: Array
+    length: Array
+    coefficients: tuple[Array, ...]
+
+    def at(self, part: Array | float, degree: int = _DEGREE) -> Array:
+        return _state_at(self, jnp.asarray(part, self.length.dtype), degree)
+
+    def through(self, *coefficients: Array) -> "ForcedPath":
+        return self._replace(coefficients=coefficients)
+
+
+@jax.jit(static_argnums=2)
+def _state_at(path: ForcedPath, part: Array, degree: int) -> Array:
+    unit = jnp.where(path.length == 0, 1, path.length)
+    H = forced(path.H, [multiplied(unit ** -(k + 1), term) for k, term in enumerate(path.coefficients)])
+    product = Product(_poles(degree).astype(path.start.dtype), None, jnp.abs(unit))
+    return product.apply(H, part * path.length, H.with_powers(path.start))[: len(path.start)]
+
+
+def _poles(degree: int) -> np.ndarray:
+    return table.entry(degree, _LEVEL).poles
+
+
+def exponential_step(
+    H: Kind, increment: Callable[[float, Array], Array], start: Array, length: Array
+) -> tuple[ForcedPath, Array, Array]:
+    """The path, its end, and an estimate of its error. `increment(θ, u)` is `length` · N at the part θ of the step."""
+    first = increment(0.0, start)
+    path = ForcedPath(H, start, length, (first,))
+    second = increment(0.5, path.at(0.5, _STAGE_DEGREE))
+    third = increment(0.5, path.through(first, 4 * (second - first)).at(0.5, _STAGE_DEGREE))
+    last = increment(1.0, path.through(first, 2 * (third - first)).at(1.0, _STAGE_DEGREE))
+    slope, curvature = 2 * (second + third) - 3 * first - last, 4 * (first - second - third + last)
+    path = path.through(first, slope, curvature)
+    end = path.at(1.0)
+
+    # What the polynomial misses of N, summed over half of the step, is the error of the path in its middle. One
+    # comparison takes that and the error of the approximant, whose neighbour in degree differs wherever it is wrong.
+    polynomial = first + _CHECKED_PART * slope + _CHECKED_PART**2 / 2 * curvature
+    defect = increment(_CHECKED_PART, path.at(_CHECKED_PART, _STAGE_DEGREE)) - polynomial
+    return path, end, path.through(first + defect / 3, slope, curvature).at(1.0, _DEGREE - 1) - end
