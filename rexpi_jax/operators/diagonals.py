@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.tracing import AnyArray, Scalar, namespace, static
-from .kind import Kind, multiplied, subtracted
+from ..runtime.tracing import AnyArray, Scalar, static
+from .kind import Kind, added_at, multiplied, subtracted
 
 _MOST_DIAGONALS = 16
 _LEAST_FILL = 0.7
@@ -34,11 +34,8 @@ class Diagonals(Kind):
     def of(
         cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray, offsets: np.ndarray
     ) -> Self:
-        places, shape = (np.searchsorted(offsets, columns - rows), rows), (offsets.size, len(diagonal))
-        if namespace(values) is np:
-            np.add.at(stored := np.zeros(shape, values.dtype), places, values)
-            return cls(diagonal, stored, tuple(offsets.tolist()))
-        return cls(diagonal, jnp.zeros(shape, values.dtype).at[places].add(values), tuple(offsets.tolist()))
+        places = np.searchsorted(offsets, columns - rows), rows
+        return cls(diagonal, added_at((offsets.size, len(diagonal)), places, values), tuple(offsets.tolist()))
 
     @property
     def size(self) -> int:

@@ -14,7 +14,7 @@ from ..linear.fractions import Fractions
 from ..linear.iterative import by_columns, iterative_solve
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import AnyArray, Scalar, with_derivatives_of
+from ..runtime.tracing import AnyArray, Scalar, namespace, with_derivatives_of
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Array])
@@ -243,3 +243,12 @@ def subtracted(array: AnyArray, scalar: Scalar) -> AnyArray:
     """It is complex if either is."""
     dtype = np.result_type(array.dtype, np.complex64) if scalar.dtype.kind == "c" else array.dtype
     return array.astype(dtype, copy=False) - scalar.astype(dtype)
+
+
+def added_at(shape: int | tuple[int, ...], places: AnyArray | tuple[AnyArray, ...], values: AnyArray) -> AnyArray:
+    """An array of this shape with the sum of the values at each place."""
+    if namespace(places, values) is jnp:
+        return jnp.zeros(shape, values.dtype).at[places].add(values)
+    sums = np.zeros(shape, values.dtype)
+    np.add.at(sums, places, values)
+    return sums

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 import jax
@@ -17,7 +17,8 @@ from ..runtime import costs
 from ..runtime.host import call_host
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static, with_derivatives_of
 from .diagonals import Diagonals, few_offsets
-from .kind import DenseFactors, Kind, Matrix, SolveCost, in_dtype_of, subtracted, typed_alike
+from .flips import Flips, few_masks
+from .kind import DenseFactors, Kind, Matrix, SolveCost, added_at, in_dtype_of, subtracted, typed_alike
 from .padded_rows import Coordinates, PaddedRows, best_width, scattered_product
 from .tridiagonal import ThreeDiagonals
 
@@ -46,8 +47,8 @@ class Sparse(Matrix):
         on, off = stored & (rows == columns), stored & (rows != columns)
         rows, columns = (xp.where(stored, index, 0).astype(np.int32) for index in (rows, columns))
         if xp is np:
-            return cls(_added(size, rows[on], values[on]), rows[off], columns[off], values[off])
-        return cls(_added(size, rows, jnp.where(on, values, 0)), rows, columns, jnp.where(off, values, 0))
+            return cls(added_at(size, rows[on], values[on]), rows[off], columns[off], values[off])
+        return cls(added_at(size, rows, jnp.where(on, values, 0)), rows, columns, jnp.where(off, values, 0))
 
     @property
     def size(self) -> int:
@@ -101,7 +102,7 @@ class Sparse(Matrix):
             if is_traced(rows)
             else best_width(np.bincount(rows, minlength=self.size)).cost
         )
-        gathered *= 1 if self._offsets is None else costs.DIAGONAL_PER_GATHERED_ENTRY
+        gathered *= 1 if self._without_gather is None else costs.DIAGONAL_PER_GATHERED_ENTRY
         blocks = costs.with_columns(columns, costs.SPARSE_FURTHER_COLUMN)
         return costs.SPARSE_PRODUCT.of(gathered * blocks) + costs.SPARSE_PRODUCT_PER_ROW * self.size * blocks
 
@@ -109,16 +110,21 @@ class Sparse(Matrix):
         return self if is_traced(self.rows, self.columns) else self._for_products
 
     @cached_property
-    def _offsets(self) -> np.ndarray | None:
-        rows, columns, _ = self._nonzero
-        return None if is_traced(rows, columns) else few_offsets(self.size, np.asarray(rows), np.asarray(columns))
+    def _without_gather(self) -> Callable[..., Kind] | None:
+        """What makes a layout that needs no gather, if the pattern is known to suit one."""
+        if is_traced(self.rows, self.columns):
+            return None
+        pattern = self.size, np.asarray(self._nonzero.rows), np.asarray(self._nonzero.columns)
+        if (offsets := few_offsets(*pattern)) is not None:
+            return partial(Diagonals.of, offsets=offsets)
+        return None if (masks := few_masks(*pattern)) is None else partial(Flips.of, masks=masks)
 
     @cached_property
     def _for_products(self) -> Kind:
-        entries = np.asarray(self._nonzero.rows), np.asarray(self._nonzero.columns), self._nonzero.values
-        if self._offsets is None:
-            return PaddedRows.of(self.diagonal, *entries)
-        return Diagonals.of(self.diagonal, *entries, self._offsets)
+        rows, columns, values = self._nonzero
+        if namespace(values) is np and not values.imag.any():  # a loss often lies on the diagonal alone
+            values = values.real
+        return (self._without_gather or PaddedRows.of)(self.diagonal, np.asarray(rows), np.asarray(columns), values)
 
     def for_solves(self, may_call_back: bool) -> Kind:
         if not is_traced(self) and _is_tridiagonal(self._nonzero.rows, self._nonzero.columns):
@@ -137,7 +143,9 @@ class Sparse(Matrix):
         """The tridiagonal H, or NaN if an entry is stored elsewhere."""
         xp, offsets = namespace(self), self.columns - self.rows
         values = xp.where(xp.abs(offsets) <= 1, self.values, np.nan)
-        lower, upper = (_added(self.size, self.rows, xp.where(side, values, 0)) for side in (offsets < 0, offsets > 0))
+        lower, upper = (
+            added_at(self.size, self.rows, xp.where(side, values, 0)) for side in (offsets < 0, offsets > 0)
+        )
         return ThreeDiagonals(lower, self.diagonal, upper)
 
 
@@ -197,12 +205,3 @@ def direct_solve_cost(size: int, rows: AnyArray, columns: AnyArray, right_sides:
 
 def _is_tridiagonal(rows: AnyArray, columns: AnyArray) -> bool:
     return bool((np.abs(rows - columns) <= 1).all())
-
-
-def _added(size: int, places: AnyArray, values: AnyArray) -> AnyArray:
-    """The sum of the values at each place."""
-    if namespace(places, values) is jnp:
-        return jnp.zeros(size, values.dtype).at[places].add(values)
-    sums = np.zeros(size, values.dtype)
-    np.add.at(sums, places, values)
-    return sums

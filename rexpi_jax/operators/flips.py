@@ -1,0 +1,60 @@
+"""The layout of a system of spins for products: each term flips some bits of the index, which needs no gather."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from ..runtime.tracing import AnyArray, Scalar, static
+from .kind import Kind, added_at, multiplied, subtracted
+
+_MOST_MASKS = 32
+_LEAST_FILL = 0.45  # an exchange of two spins acts on half of the states
+
+
+def few_masks(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """The sets of bits in which these rows differ from their columns, if they are few and common enough to pay."""
+    if size.bit_count() != 1:
+        return None
+    masks = np.flatnonzero(np.bincount(rows ^ columns))
+    return masks if 0 < masks.size <= _MOST_MASKS and rows.size >= _LEAST_FILL * masks.size * size else None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Flips(Kind):
+    """`values[k, i]` is the entry in row i and column i xor `masks[k]`."""
+
+    diagonal: AnyArray
+    values: AnyArray
+    masks: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray, masks: np.ndarray) -> Self:
+        places = np.searchsorted(masks, rows ^ columns), rows
+        return cls(diagonal, added_at((masks.size, len(diagonal)), places, values), tuple(masks.tolist()))
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    def product(self, block: Array) -> Array:
+        # With an axis for each bit, a flip reverses that axis.
+        bits = self.size.bit_length() - 1
+
+        def by_bits(array: AnyArray) -> Array:
+            return lax.reshape(array, (*[2] * bits, array.size // self.size))
+
+        def axes_of(mask: int) -> list[int]:
+            return [axis for axis in range(bits) if mask >> (bits - 1 - axis) & 1]
+
+        spins = by_bits(block)
+        terms = (
+            multiplied(by_bits(self.values[k]), lax.rev(spins, axes_of(mask))) for k, mask in enumerate(self.masks)
+        )
+        return sum(terms, multiplied(by_bits(self.diagonal), spins)).reshape(block.shape)
+
+    def shifted(self, centre: Scalar) -> Self:
+        return replace(self, diagonal=subtracted(self.diagonal, centre))

@@ -1,0 +1,31 @@
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+from truth import X, Y, Z, oscillator
+
+from rexpi_jax.inputs.convert import as_kind
+
+
+def on_sites(*pairs, count=6):
+    product = sparse.eye_array(1)
+    for site in range(count):
+        product = sparse.kron(product, dict(pairs).get(site, np.eye(2)))
+    return sparse.csr_array(product.toarray())
+
+
+MATRICES = {
+    "a field on each spin": ("Flips", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
+    "exchange": ("Flips", sum(on_sites((k, spin), (k + 1, spin)) for k in range(5) for spin in (X, Y, Z))),
+    "a lossy stencil": ("Diagonals", oscillator(64, 5)[0] - 1j * sparse.eye_array(64)),
+    "a random graph": ("PaddedRows", sparse.random_array((64, 64), density=0.1, random_state=0)),
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_a_pattern_gets_its_layout_and_the_right_product(name):
+    (layout, matrix), block = MATRICES[name], np.random.default_rng(0).standard_normal((64, 6)).view(complex)
+    H = as_kind(matrix, None, np.dtype(float)).for_products()
+    assert type(H).__name__ == layout
+    found = jax.jit(lambda H: H.shifted(np.float64(2)).product(block))(H)
+    np.testing.assert_allclose(found, matrix @ block - 2 * block, atol=1e-12)
