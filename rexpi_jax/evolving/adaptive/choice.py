@@ -16,11 +16,12 @@ from ..plan import Plan
 from ..request import Request
 from .glimpse import Glimpse
 from .plan import AdaptivePlan
+from .windows import FEWEST_TIMES
 
 _PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
 _STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
 # At tol = 1e-8, for each radian that the state and the drive turn.
-_EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 3.0, 2.0, 0.6
+_EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
 _GUESSED_STIFFNESS = 300  # the width of the spectrum over the spread of a state that is traced
 _ITERATIVE_PRODUCTS = 2000  # of a solve, since only a stiff H gets solves
 
@@ -114,6 +115,10 @@ def _steps_per_time(request: Request, glimpse: Glimpse) -> tuple[float, float]:
         spread = width / _GUESSED_STIFFNESS
     turning = spread + glimpse.frequency()
     explicit = max(width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
-    if request.generator.is_constant:
-        return explicit, _CONSTANT_MAGNUS_STEPS * turning
-    return explicit, _MAGNUS_STEPS * turning * accuracy ** (1 / 6)
+    magnus = turning * (
+        _CONSTANT_MAGNUS_STEPS if request.generator.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6)
+    )
+    # A step ends at each output, or where there are many, at each node of their interpolation.
+    timeline = request.timeline
+    stops = min(timeline.times.size, FEWEST_TIMES) / timeline.span if timeline.is_known else 0
+    return max(explicit, stops), max(magnus, stops)
