@@ -28,7 +28,7 @@ TRIDIAGONAL_PRODUCT = Cost(1e-6, 3e-9)
 SPARSE_PRODUCT = Cost(2e-6, 1.2e-9)
 SPARSE_PRODUCT_PER_ROW = 1.5e-9
 SCATTERED_PER_GATHERED_ENTRY = 3
-DIAGONAL_PER_GATHERED_ENTRY = 0.5
+DIAGONAL_PER_GATHERED_ENTRY = 0.5  # or for a flip of spins
 LARGEST_FUSED_MATRIX = 32  # up to this size, a dense product is a plain sum that XLA fuses with its neighbours
 
 # What each further column adds, as a part of the first one's cost.
@@ -52,16 +52,16 @@ ITERATIVE_SOLVE_SET_UP = 1e-4
 
 # Factorisations and solves on the host.
 HOST_CALL = 5e-5
-PENCIL_ASSEMBLY_PER_ROW = 1e-7
+PENCIL_ASSEMBLY_PER_ROW = 5e-8
 BANDED_LU = Cost(3e-5, 6e-8)  # for each row
 BANDED_LU_PER_ENTRY = 2.5e-8  # of one half of the band
 BANDED_LU_PER_UPDATE = 6e-10
 BANDED_SOLVE = Cost(2e-5, 4e-8)
 BANDED_SOLVE_PER_ENTRY = 3e-9
 SUPERLU = Cost(3e-4, 1.5e-6)  # for each row
-SUPERLU_PER_FILL = 5e-8
+SUPERLU_PER_FILL = 3e-8
 SUPERLU_PER_SEPARATOR_CUBE = 2e-9
-SUPERLU_SOLVE = Cost(3e-5, 2.5e-9)  # for each entry of the factors
+SUPERLU_SOLVE = Cost(3e-5, 1.3e-9)  # for each entry of the factors
 
 # Diagonalising a real matrix, and using its modes.
 EIGH = Cost(2e-4, 6e-8)  # for each entry
@@ -76,7 +76,7 @@ COMPLEX_MATRIX_PRODUCT = Cost(1e-5, 2.5e-10)
 
 # Adaptive steps. The unit is an entry of the state.
 EXPLICIT_STAGE = Cost(2e-7, 6e-9)  # beside its products
-MAGNUS_SOLVE = Cost(1e-6, 3e-9)  # beside the solve itself
+MAGNUS_SOLVE = Cost(1e-6, 8e-9)  # beside the solve itself
 
 # A Chebyshev series.
 TERM_PER_OUTPUT_ENTRY = 7e-10

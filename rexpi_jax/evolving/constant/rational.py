@@ -33,6 +33,7 @@ from .window import PROBE_DEGREE, occupied_window
 
 _FEWEST_SOLVES = 50  # that a search for the window and a run take together
 _CHEAPEST_SOLVE = 10  # no solve costs less than this many products
+_USUAL_PROBES = 4  # of a search, with its last check
 _ROOM = max(table.STORED_DEGREES)
 
 
@@ -53,6 +54,7 @@ def plan(problem: Problem, budget: float) -> Plan:
         H, cost, per_time = RealSkew(H), SolveCost(*np.divide(cost, 2)), per_time / 2
     problem.require_affordable(costs.COMPILATION_PER_CALL + fewest * cost.once / 2, cost.memory, budget)
     three_diagonals = problem.reusable and isinstance(problem.H, Sparse) and problem.H.stores_three_diagonals()
+    probe_seconds = costs.WINDOW_PROBE + (2 * PROBE_DEGREE + 1) * cost.once
 
     def scheduled(window: Window, probes: int = 0) -> _Plan:
         window = (-max(map(abs, window)), max(map(abs, window))) if paired else window
@@ -65,7 +67,7 @@ def plan(problem: Problem, budget: float) -> Plan:
             unkept = SolveCost(0, cost.once)
             steps = schedule.cheapest(problem.times, radius, problem.tol, problem.eps, unkept, per_time)
         # Probes are lost if another method wins in the end, so they count twice.
-        probing = probes * (costs.WINDOW_PROBE + (2 * PROBE_DEGREE + 1) * cost.once)
+        probing = probes * probe_seconds
         problem.require_affordable(
             costs.COMPILATION_PER_CALL + steps.seconds + 2 * probing, cost.memory + 100 * steps.depth, budget
         )
@@ -77,6 +79,11 @@ def plan(problem: Problem, budget: float) -> Plan:
 
     if not searching:
         return scheduled(problem.spectrum or problem.tight_bounds)
+    if not problem.reusable:  # a search must repay its probes in this one run
+        whole = widened(problem.loose_bounds or problem.tight_bounds, 1, 1 / problem.times.span)
+        steps = schedule.cheapest(problem.times, half_width(whole), problem.tol, problem.eps, cost, per_time)
+        if min(steps.seconds, budget) < _USUAL_PROBES * probe_seconds and problem.rounding(whole) < problem.tol / 100:
+            return scheduled(whole)
 
     def probed(window: Window, probes: int, level: float) -> float:
         """How far one step of a low degree is from the next degree's."""
