@@ -22,7 +22,7 @@ from .runtime.programs import compiler_options
 from .runtime.progress import progress_bar
 from .runtime.threads import started
 from .runtime.tracing import is_traced, nans_unwatched, outside_trace
-from .solver.lanes import shared_capacity
+from .solver.lanes import shared_degree
 from .solver.request import SMALLEST_TOL, require_affordable
 from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
@@ -135,7 +135,7 @@ class SweepRun:
 
     def _chunks(self) -> Iterator[_Chunk]:
         degree, omega, devices = self.table.degree, self.table.omega, len(self.devices)
-        capacities = np.array([shared_capacity(n) for n in range(degree.max(initial=0) + 1)])[degree]
+        capacities = np.array([shared_degree(n) for n in range(degree.max(initial=0) + 1)])[degree]
         for capacity in np.unique(capacities).tolist():
             rows = np.flatnonzero(capacities == capacity)
             # Problems that are alike take equally many passes, so none waits long for its neighbours.

@@ -18,7 +18,7 @@ from ..runtime.primitives import opaque
 from ..runtime.programs import program
 from ..runtime.tracing import is_known
 from ..solver.certificate import rounding_noise
-from ..solver.lanes import SMALL_DEGREES, shared_capacity
+from ..solver.lanes import SMALL_DEGREES, shared_degree
 from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
@@ -115,9 +115,7 @@ def find_frequency(
     _require_reachable(degree, error, dtype)
     require_affordable_batch(shape, bound, 4, degree, error, tol)
     n, target, band = broadcast_together(shape, dtype, degree, error, tol)
-    solution = solve_quietly(
-        degree, _frequency_for(shared_capacity(bound), n, target, band), tol / 8, bound, dtype=dtype
-    )
+    solution = solve_quietly(degree, _frequency_for(shared_degree(bound), n, target, band), tol / 8, bound, dtype=dtype)
     solution = replace(solution, status=_status_at(solution, target, band))
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution
@@ -180,7 +178,7 @@ def find_degree(
         least_bound = 0 if guess.shape else SMALL_DEGREES  # single searches share one program
         bound = min(limit, max(int(np.asarray(guess).max(initial=0)) + 2, least_bound))
         require_affordable_batch(guess.shape, bound, 4, omega, error)
-    degree, proved = _least_degree(shared_capacity(bound), guess, *broadcast_together(guess.shape, dtype, omega, error))
+    degree, proved = _least_degree(shared_degree(bound), guess, *broadcast_together(guess.shape, dtype, omega, error))
     if is_known(degree):
         checks.require((np.asarray(degree) >= 0) & (np.asarray(degree) <= limit), "omega", omega, *too_high)
         if not np.asarray(proved).all():

@@ -12,7 +12,7 @@ import numpy as np
 from .. import checks
 from ..choosing.estimates import elliptic_log_error
 from ..kernels.start import prolate_start
-from ..solver.lanes import shared_capacity
+from ..solver.lanes import shared_degree
 from ..solver.solution import warn_of_failures
 from ..solver.status import Status
 from .approximant import PreciseApproximant
@@ -129,7 +129,7 @@ def solve(degree: int, omega: Exact, *, digits: int = 50, tol: Exact = 1e-12) ->
             raise ValueError(f"tol must be between 0 and 1, both excluded, not {float(tol):g}.")
         trivial = not abs(omega) < (degree + 1) * arb.pi()
         frequency = 1.0 if trivial else max(abs(float(omega)), 1e-300)
-        *start, log_error = jax.device_get(_start(np.int32(degree), np.float64(frequency), shared_capacity(degree)))
+        *start, log_error = jax.device_get(_start(np.int32(degree), np.float64(frequency), shared_degree(degree)))
         nodes, extrema = (np.array([arb(x) for x in half[: degree + 1]]) for half in start)
 
         if trivial or omega == 0:

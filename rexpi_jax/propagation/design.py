@@ -11,7 +11,7 @@ from ..choosing.estimates import estimate_degree
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
 from ..runtime.meshes import running_now
 from ..runtime.tracing import AnyArray
-from ..solver.lanes import shared_capacity
+from ..solver.lanes import shared_degree
 from ..solver.solve import solve_quietly
 
 
@@ -69,7 +69,7 @@ def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Ration
                 f"tol = {tol:.3g} is out of reach: rounding in {dtype} leaves about {floor:.2g} at degree {guess}."
             )
         degrees = np.maximum(guess - 1, 1) + np.arange(4)
-        solution = solve_quietly(degrees, omega, 1e-3, shared_capacity(int(degrees[-1])), dtype=dtype)
+        solution = solve_quietly(degrees, omega, 1e-3, shared_degree(int(degrees[-1])), dtype=dtype)
         poles, errors = jax.device_get((solution.approximant.poles(), solution.error))
 
     errors = errors + least_tolerance(degrees, dtype) / 2

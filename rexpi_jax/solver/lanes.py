@@ -38,7 +38,7 @@ class Folded(NamedTuple):
     below_rounding: Array
 
 
-def shared_capacity(max_degree: int) -> int:
+def shared_degree(max_degree: int) -> int:
     """The compiled size that serves this degree. Small degrees share seven sizes."""
     if max_degree <= SMALL_DEGREES:
         return next(size for size in (4, 8, 16, 24, 32, 48, SMALL_DEGREES) if max_degree <= size)

@@ -16,7 +16,7 @@ from ..runtime.batches import broadcast_together, flatten
 from ..runtime.meshes import colocated, placement
 from ..runtime.programs import program
 from ..runtime.tracing import is_known, is_traced, namespace
-from .lanes import shared_capacity, shared_count
+from .lanes import shared_count, shared_degree
 from .problem import STARTS, STRATEGIES, Method, Problem
 from .unfolding import fold_nodes
 
@@ -80,7 +80,7 @@ def make_request(
     bound, steps = checks.degree_bound(degree, max_degree, dtype), checks.count("max_steps", max_steps, 1)
     nodes = None if isinstance(start, str) else _start_nodes(start, bound)
     start = checks.choice("start", start, STARTS) if nodes is None else "given"
-    method = Method(checks.choice("strategy", strategy, STRATEGIES), start, shared_capacity(bound))
+    method = Method(checks.choice("strategy", strategy, STRATEGIES), start, shared_degree(bound))
     shape = checks.common_shape(
         degree=degree.shape, omega=omega.shape, tol=tol.shape, start=() if nodes is None else nodes.shape[:-1]
     )
