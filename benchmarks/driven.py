@@ -1,176 +1,209 @@
-"""A time-dependent H to a true error of 1e-8, beside its peers: python benchmarks/driven.py [F] [G] [H] [qubit]
+"""`evolve` beside its peers at one true error: python benchmarks/driven.py [F ... Q] [gradients] [drawn]
 
-Each solver gets the loosest tolerance, in half decades, that meets the error. Its first call is the first with any.
+Each solver gets the loosest tolerance, in half decades, that meets the error. The truth is `evolve` at a tight
+tolerance, which each peer's own error against it confirms.
 """
 
+import math
+import statistics
 import sys
 import warnings
 from functools import partial
+from typing import NamedTuple
 
-import diffrax
-import dynamiqs as dq
 import jax
 import jax.numpy as jnp
 import numpy as np
-import qutip
-from hamiltonians import DRIVES, trap_offset
+import problems
+from peers import PEERS, by_dopri8, by_dynamiqs, by_evolve, hamiltonian
+from scipy import linalg
 from timing import duration, once, row, table, warm
 
 import rexpi_jax as rx
 
-ERROR = 1e-8
-LONG = 3  # seconds, above which a call is timed once
+LONG = 1.5  # seconds, above which a call is timed once
+STIFF = "FGH"  # only Dopri8 is timed on these, since the other peers take as many steps and minutes for them
 
 
-def driven(drive, strength=1.0):
-    return rx.Driven(drive.H0, *[(matrix, lambda t, f=f: strength * f(jnp, t)) for matrix, f in drive.terms])
+class Timed(NamedTuple):
+    seconds: float
+    error: float
+    tol: float
 
 
-def bands_of(drive):
-    """From t to the diagonal and the off-diagonal of H(t)."""
-    parts = [(matrix.diagonal(), matrix.diagonal(1)) for matrix in (drive.H0, *(matrix for matrix, _ in drive.terms))]
-
-    def bands(t):
-        weights = [1.0, *(f(jnp, t) for _, f in drive.terms)]
-        return [
-            sum((w * part[k] for w, part in zip(weights, parts, strict=True) if part[k].any()), 0 * parts[0][k])
-            for k in (0, 1)
-        ]
-
-    return bands
+def distance(states, truth):
+    return np.linalg.norm(np.asarray(states) - truth, axis=-1).max()
 
 
-def times_bands(diagonal, off, y):
-    return diagonal * y + jnp.pad(off * y[1:], (0, 1)) + jnp.pad(off * y[:-1], (1, 0))
-
-
-# Each solver gives a function from a tolerance to the final state.
-def by_dopri8(drive):
-    bands = bands_of(drive)
-    term = diffrax.ODETerm(lambda t, y, _: -1j * times_bands(*bands(t), y))
-
-    @jax.jit
-    def solve(tol):
-        control = diffrax.PIDController(rtol=tol, atol=tol)
-        options = {"stepsize_controller": control, "max_steps": None}
-        return diffrax.diffeqsolve(term, diffrax.Dopri8(), 0.0, drive.end, None, jnp.asarray(drive.v), **options).ys[0]
-
-    return solve
-
-
-def by_dynamiqs(drive):
-    def qarray(matrix):
-        return dq.sparsedia_from_dict({int(offset): matrix.diagonal(offset) for offset in matrix.todia().offsets})
-
-    H = sum((dq.modulated(partial(f, jnp), qarray(matrix)) for matrix, f in drive.terms), dq.constant(qarray(drive.H0)))
-
-    def solve(tol):
-        method = dq.method.Dopri8(rtol=tol, atol=tol, max_steps=10**9)
-        states = dq.sesolve(H, drive.v[:, None], [0, drive.end], method=method, progress_meter=False).states
-        return states.to_jax()[-1, :, 0]
-
-    return solve
-
-
-def by_qutip(drive):
-    H = qutip.QobjEvo(
-        [qutip.Qobj(drive.H0), *([qutip.Qobj(matrix), lambda t, f=f: f(np, t)] for matrix, f in drive.terms)]
-    )
-
-    def solve(tol):
-        options = {"method": "vern9", "atol": tol, "rtol": tol, "nsteps": 10**9}
-        return qutip.sesolve(H, qutip.Qobj(drive.v), [0, drive.end], options=options).states[-1].full()[:, 0]
-
-    return solve
-
-
-def tuned(solve, truth, loosest, stride=10**0.5):
-    """The first call's time, a warm one's, the error and the tolerance."""
-    first, tol = None, loosest
+def tuned(solve, truth, error, tol, hopeless=math.inf):
+    """A solver that is `hopeless` seconds slow before it even meets the error is not tried further."""
     while True:
-        seconds, state = once(partial(solve, tol))
-        first, error = first or seconds, np.linalg.norm(state - truth)
-        if error <= ERROR or tol < 1e-14:
+        seconds, states = once(partial(solve, tol))
+        found = distance(states, truth)
+        if seconds > hopeless + 10 or found <= error or tol < 1e-13:
             break
-        tol /= stride
-    if seconds < LONG:
-        return first, warm(partial(solve, tol)), error, tol
-    return first, once(partial(solve, tol))[0] if tol == loosest else seconds, error, tol
+        # The error is about proportional to the tolerance, so far ones are skipped.
+        tol /= 10 ** max(0.5, math.floor(2 * math.log10(min(found, 1) / error) - 1) / 2)
+    if seconds > 10:
+        return Timed(seconds, found, tol)
+    seconds = once(partial(solve, tol))[0]
+    return Timed(seconds if seconds > LONG else warm(partial(solve, tol), seconds=0.7), found, tol)
 
 
-def fixed_steps(step, drive, order, steps, truth):
-    """Times for ERROR, extrapolated from a shorter run by the order."""
-    run = jax.jit(lambda n: jax.lax.fori_loop(0, n, lambda i, v: step(v, i * drive.end / n, drive.end / n), drive.v))
-    first, state = once(partial(run, steps))
-    error = np.linalg.norm(state - truth)
-    seconds = warm(partial(run, steps))
-    needed = seconds * (error / ERROR) ** (1 / order)
-    return first - seconds + needed, needed, ERROR
+def best_peer(problem, truth, names=PEERS, loosest=10):
+    best = "", Timed(math.inf, 0, 0)
+    for name in names:
+        if (solve := PEERS[name](problem)) is not None:
+            timed = tuned(solve, truth, problem.error, loosest * problem.error, best[1].seconds)
+            print(f"  {name}: {duration(timed.seconds)}, error {timed.error:.0e}", file=sys.stderr)
+            if timed.seconds < best[1].seconds and timed.error <= problem.error:
+                best = name, timed
+    return best
 
 
-def crank_nicolson(drive, truth):
-    bands = bands_of(drive)
-
-    def step(v, t, h):
-        diagonal, off = bands(t + h / 2)
-        lower, upper = (jnp.pad(0.5j * h * off, widths) for widths in ((1, 0), (0, 1)))
-        return 2 * jax.lax.linalg.tridiagonal_solve(lower, 1 + 0.5j * h * diagonal, upper, v[:, None])[:, 0] - v
-
-    return fixed_steps(step, drive, 2, 4000, truth)
+def ratio(a, b):
+    return f"{float(f'{a / b:.2g}'):g}"
 
 
-def split_step(drive, truth, fourth):
-    """On G's grid with the stencil's own dispersion, so that it solves the same problem."""
-    x, spacing = np.linspace(-10, 10, drive.v.size, retstep=True)
-    kinetic = (1 - np.cos(2 * np.pi * np.fft.fftfreq(x.size))) / spacing**2
-
-    def strang(v, t, h):
-        half = jnp.exp(-0.5j * h * ((x + trap_offset(jnp, t + h / 2)) ** 2 / 2 + x**4 / 100))
-        return half * jnp.fft.ifft(jnp.exp(-1j * h * kinetic) * jnp.fft.fft(half * v))
-
-    def yoshida(v, t, h):
-        a = h / (2 - 2 ** (1 / 3))
-        return strang(strang(strang(v, t, a), t + a, h - 2 * a), t + h - a, a)
-
-    return fixed_steps(yoshida, drive, 4, 700, truth) if fourth else fixed_steps(strang, drive, 2, 3000, truth)
+def ours(problem, truth, method="auto"):
+    return tuned(by_evolve(problem, method), truth, problem.error, 1e4 * problem.error)
 
 
 def compare(name):
-    drive = DRIVES[name]()
+    problem = problems.PROBLEMS[name]()
     jax.clear_caches()
+    first = once(partial(by_evolve(problem), 100 * problem.error))[0]
+    truth = by_evolve(problem)(problem.error / 100)
+    found = ours(problem, truth)
+    method = rx.evolution(hamiltonian(problem), problem.v, problem.times, tol=found.tol).method
+    peer, theirs = best_peer(problem, truth, ["diffrax's Dopri8"], 1e-3) if name in STIFF else best_peer(problem, truth)
+    cells = method, duration(first), duration(found.seconds), f"{found.error:.0e}", peer, duration(theirs.seconds)
+    row(name, *cells, ratio(theirs.seconds, found.seconds))
 
-    def evolve(tol):
-        return rx.evolve(driven(drive), drive.v, drive.end, tol=tol)
 
-    first = once(partial(evolve, 1e-7))[0]
-    truth = evolve(1e-11)  # each peer's error against it confirms it
-    _, whole, error, tol = tuned(evolve, truth, 1e-6)
-    plan = rx.evolution(driven(drive), drive.v, drive.end, tol=tol)
-    run = partial(jax.jit(lambda strength: plan(driven(drive, strength), drive.v)), 1.0)
-    gradient = partial(jax.jit(jax.grad(lambda strength: plan(driven(drive, strength), drive.v)[1].real)), 1.0)
-    firsts = once(run)[0], once(gradient)[0]
-    planned, backwards = warm(run, gradient)
+def small_loss():
+    problem = problems.leaking_qubit()
+    H, v, t = problem.H0.toarray(), problem.v, problem.times
+    calls = (
+        lambda: rx.evolve(H, v, t),
+        lambda: rx.evolve(H.real, v, t, tol=1e-8),
+        lambda: linalg.expm(-1j * t * H) @ v,
+    )
+    first, state = once(calls[0])
+    lossy, by_eigh, by_scipy = warm(*calls)
+    cells = duration(first), duration(lossy), f"{distance(state, calls[2]()):.0e}"
+    row(
+        "P",
+        "expm",
+        *cells,
+        f"SciPy's `expm` (our `eigh`: {duration(by_eigh)})",
+        duration(by_scipy),
+        ratio(by_scipy, lossy),
+    )
 
-    table(f"{name}: {plan}", "solver", "first call", "warm call", "error", "× a planned run", "× `evolve`")
 
-    def report(solver, first, seconds, error, *_):
-        ratios = (f"{float(f'{seconds / ours:.2g}'):g}" for ours in (planned, whole))
-        row(solver, duration(first), duration(seconds), error and f"{error:.0e}", *ratios)
+def elements():
+    (H, mass, v), times = problems.disc(), np.linspace(0, 0.1, 21)
+    solve = partial(rx.evolve, H, v, times, mass=mass)
+    first, _ = once(partial(solve, tol=1e-6))
+    seconds, states = once(partial(solve, tol=1e-6))
+    gaps = np.asarray(states - solve(tol=1e-8))
+    error = np.sqrt(((gaps @ mass) * gaps.conj()).sum(axis=1).real.max())
+    row(
+        "Q",
+        rx.evolution(H, v, times, mass=mass, tol=1e-6).method,
+        duration(first),
+        duration(seconds),
+        f"{error:.0e}",
+        *"–––",
+    )
 
-    report("a planned run", firsts[0], planned, error)
-    report("its gradient", firsts[1], backwards, "")
-    report("`evolve`", first, whole, error)
-    for solver, make in {"diffrax's Dopri8": by_dopri8, "dynamiqs": by_dynamiqs, "QuTiP": by_qutip}.items():
-        # Where stiffness fixes the step, the tolerance hardly changes the time.
-        report(solver, *(tuned(make(drive), truth, 1e-11, 10) if name in "GH" else tuned(make(drive), truth, 1e-7)))
-    report("Crank–Nicolson, extrapolated", *crank_nicolson(drive, truth))
-    if name == "G":
-        report("split-step Fourier, order 2, extrapolated", *split_step(drive, truth, False))
-        report("split-step Fourier, order 4, extrapolated", *split_step(drive, truth, True))
+
+def traced(name):
+    """Under `jit`, by a plan, and its gradient."""
+    problem = problems.PROBLEMS[name]()
+    tol = ours(problem, by_evolve(problem)(1e-10)).tol
+    plan = rx.evolution(hamiltonian(problem), problem.v, problem.times, tol=tol)
+
+    def run(strength):
+        return rx.evolve(hamiltonian(problem, strength), problem.v, problem.times, tol=tol)
+
+    functions = (
+        run,
+        lambda strength: plan(hamiltonian(problem, strength), problem.v),
+        jax.grad(partial(last_chance, run)),
+    )
+    calls = [partial(jax.jit(function), 1.0) for function in functions]
+    jax.clear_caches()
+    firsts, seconds = [once(call)[0] for call in calls], warm(*calls)
+    row(name, *map(duration, (firsts[0], seconds[0], seconds[1], firsts[2], seconds[2])), ratio(seconds[2], seconds[0]))
+
+
+def last_chance(run, strength):
+    return jnp.abs(jnp.atleast_2d(run(strength))[-1, 1]) ** 2
+
+
+def gradients():
+    table("Under `jit`", "problem", "first call", "warm", "by a plan", "first gradient", "warm gradient", "in runs")
+    for name in "FGHJ":
+        traced(name)
+    problem, strengths = problems.transmons(), np.linspace(0.5, 1, 32)
+    truth = by_evolve(problem)(1e-10)
+    tol, theirs = ours(problem, truth).tol, tuned(by_dynamiqs(problem), truth, 1e-8, 1e-8).tol
+    peers = {
+        "dynamiqs": partial(by_dynamiqs(problem, max_steps=100_000), theirs),
+        "diffrax": partial(by_dopri8(problem, max_steps=100_000), tuned(by_dopri8(problem), truth, 1e-8, 1e-8).tol),
+    }
+
+    def run(strength):
+        return rx.evolve(hamiltonian(problem, strength), problem.v, problem.times, tol=tol)
+
+    table("J, transformed", "call", "`evolve`", *peers, "times faster")
+    for call, transform, argument in (
+        ("gradient", lambda run: jax.grad(partial(last_chance, run)), 1.0),
+        ("32 amplitudes", jax.vmap, strengths),
+    ):
+        found, *others = warm(*(partial(jax.jit(transform(solver)), argument) for solver in (run, *peers.values())))
+        row(call, *map(duration, (found, *others)), ratio(min(others), found))
+
+
+def drawn(count=20):
+    table(
+        "Drawn problems",
+        "problem",
+        "`auto`",
+        "explicit",
+        "magnus",
+        "best peer",
+        "its time",
+        "over our best",
+        "over the peer",
+    )
+    over_ours, over_peers = [], []
+    for seed in range(count):
+        name, problem = problems.drawn(seed)
+        truth, H = by_evolve(problem)(1e-10), hamiltonian(problem)
+        auto = ours(problem, truth).seconds
+        plans = [rx.evolution(H, problem.v, 1e-3, method=method)._plan for method in ("explicit", "magnus")]
+        # A method whose single step takes longer than the whole run is not timed.
+        others = [ours(problem, truth, plan.method).seconds if plan.step_seconds < auto else math.inf for plan in plans]
+        peer, theirs = best_peer(
+            problem, truth, [name for name in PEERS if "dynamiqs" not in name and "adams" not in name]
+        )
+        over_ours.append(auto / min(auto, *others))
+        over_peers += [auto / theirs.seconds] * (theirs.seconds > 0.05)
+        times = [duration(seconds) if seconds < math.inf else "–" for seconds in (auto, *others, theirs.seconds)]
+        row(name, *times[:3], peer, times[3], ratio(over_ours[-1], 1), ratio(auto, theirs.seconds))
+        jax.clear_caches()
+    for subject, ratios in (("our best method", over_ours), ("the best peer, where it takes over 50 ms", over_peers)):
+        print(f"Over {subject}: median {statistics.median(ratios):.2g}, worst {max(ratios):.2g}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    dq.set_precision("double")
-    for name in sys.argv[1:] or DRIVES:
-        compare(name)
+    rows = {**{name: partial(compare, name) for name in problems.PROBLEMS}, "P": small_loss, "Q": elements}
+    chosen = sys.argv[1:] or [*rows, "gradients", "drawn"]
+    if set(chosen) & set(rows):
+        table("Warm calls", "problem", "method", "first call", "warm", "error", "best peer", "its time", "times faster")
+    for name in chosen:
+        {**rows, "gradients": gradients, "drawn": drawn}[name]()

@@ -1,9 +1,7 @@
-"""The problems that the benchmarks of `evolve` share. Each gives H, v and the times."""
-
-from typing import NamedTuple
+"""The problems with a constant H that the benchmarks of `evolve` share. Each gives H, v and the times."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 STENCILS = {3: [-2, 1], 5: [-5 / 2, 4 / 3, -1 / 12], 7: [-49 / 18, 3 / 2, -3 / 20, 1 / 90]}
 
@@ -87,49 +85,3 @@ OTHERS = {
     "plane of 160 × 160, t = 6": lambda: plane(160, 6.0),
     "10 spins, 300 times": lambda: ising(10, np.linspace(0, 30, 300)),
 }
-
-
-class Drive(NamedTuple):
-    """H0 + Σ f(t) H_k with sparse matrices. Each f takes NumPy or jax.numpy, and then t."""
-
-    H0: sparse.csr_array
-    terms: list
-    v: np.ndarray
-    end: float
-
-
-def ground_state(H):
-    return unit(linalg.eigh_tridiagonal(H.diagonal(), H.diagonal(1), select="i", select_range=(0, 0))[1][:, 0])
-
-
-def kerr(levels=128):
-    k = np.arange(levels, dtype=float)
-    position = sparse.diags_array([np.sqrt(k[1:])] * 2, offsets=[-1, 1], format="csr")
-    terms = [(position, lambda xp, t: 2 * xp.sin(np.pi * t / 20) ** 2 * xp.cos(t))]
-    return Drive(sparse.diags_array(k * (k - 1) / 2 + 0.3 * k, format="csr"), terms, unit(k == 0), 20.0)
-
-
-def trap_offset(xp, t):
-    return 1.5 - 3 * xp.sin(np.pi * t / 12) ** 2
-
-
-def moving_trap(size=2048):
-    x, h = np.linspace(-10, 10, size, retstep=True)
-    H0, position = kinetic(size, h) + sparse.diags_array(x**2 / 2 + x**4 / 100), sparse.diags_array(x, format="csr")
-    terms = [(position, trap_offset), (sparse.eye_array(size, format="csr"), lambda xp, t: trap_offset(xp, t) ** 2 / 2)]
-    return Drive(H0, terms, ground_state(H0 + 1.5 * position), 6.0)
-
-
-def atom(size=4096):
-    x, h = np.linspace(-100, 100, size, retstep=True)
-    H0 = kinetic(size, h) + sparse.diags_array(-1 / np.sqrt(x**2 + 2))
-    terms = [(sparse.diags_array(x, format="csr"), lambda xp, t: 0.05 * xp.sin(np.pi * t / 60) ** 2 * xp.cos(0.3 * t))]
-    return Drive(H0, terms, ground_state(H0), 60.0)
-
-
-def qubit():
-    terms = [(sparse.csr_array([[0.0, 1], [1, 0]]), lambda xp, t: 0.3 * xp.sin(np.pi * t / 50) ** 2 * xp.cos(t))]
-    return Drive(sparse.diags_array([0.5, -0.5], format="csr"), terms, unit(np.array([1.0, 0])), 50.0)
-
-
-DRIVES = {"F": kerr, "G": moving_trap, "H": atom, "qubit": qubit}
