@@ -1,7 +1,7 @@
 """Compile every traceable call for three GPUs, and count the solver's work: python benchmarks/gpu_programs.py [word]
 
-It needs no GPU, but `pip install "jax[cuda12]"` at the installed JAX's version, and two cores: on one, the compiler
-passes programs that it otherwise refuses. It exits with 1 if a call does not compile or is over its limits.
+It needs no GPU, but diffrax, `pip install "jax[cuda12]"` at the installed JAX's version, and two cores: on one, the
+compiler passes programs that it otherwise refuses. It exits with 1 if a call does not compile or is over its limits.
 A word picks the calls whose names hold it.
 """
 
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,7 @@ from timing import row, table
 
 import rexpi_jax as rx
 from rexpi_jax import sweeps
+from rexpi_jax.diffrax import Exponential, HamiltonianTerm
 
 
 class Call(NamedTuple):
@@ -119,7 +121,11 @@ def steps(form, *kinds):
 
 def other_steps(energies):
     step, H = rx.propagator(1.0, (-3, 3)), KINDS["tridiagonal"](energies)
-    return step.factor(KINDS["dense"](energies))(V), step.error_estimate(H, V), step(H, V, mass=MASS)
+    return (
+        step.factor(KINDS["dense"](energies))(V),
+        step.error_estimate(H, V),
+        step(H, V, mass=MASS, forcing=[V, energies]),
+    )
 
 
 def planned(make, **options):
@@ -128,6 +134,30 @@ def planned(make, **options):
         slope(lambda energies: run(make(energies), V))(energies),
         run.error_estimate(make(energies), V),
     )
+
+
+def pushed_spins(strength):
+    rows = np.repeat(np.arange(64), 6)
+    flips = sparse.coo_array((np.ones(rows.size), (rows, rows ^ 1 << np.arange(rows.size) % 6)))
+    pulse = rx.Sampled(np.linspace(0, 1, 9), strength * np.hanning(9))
+    H = rx.Driven(sparse.diags_array(ENERGIES[:64]), (flips, pulse))
+    return rx.evolve(H, V[:64], strength, method="explicit", observe=[flips])
+
+
+def many_outputs(energies):
+    return rx.evolve(driven(energies), V, np.linspace(0, 1, 1000), method="magnus")
+
+
+def constant_and_traced(energies):
+    small = jnp.diag(energies[:8] * (1 + 1j)) + 1
+    by_expm = rx.evolve(small, V[:8], energies[-1], hermitian=False)
+    return by_expm, rx.evolve(KINDS["dense"](energies), V, energies[-2:])
+
+
+def by_diffrax(energies):
+    terms = diffrax.MultiTerm(HamiltonianTerm(KINDS["tridiagonal"](energies)), diffrax.ODETerm(lambda t, y, _: y**2))
+    options = {"stepsize_controller": diffrax.PIDController(1e-8, 1e-8), "adjoint": diffrax.ForwardMode()}
+    return diffrax.diffeqsolve(terms, Exponential(), 0, 1, None, jnp.asarray(V + 0j), throw=False, **options).ys
 
 
 def calls():
@@ -156,7 +186,11 @@ def calls():
         "a rational plan": Call(planned(KINDS["tridiagonal"], method="rational"), (SIZE,)),
         "a Chebyshev plan": Call(planned(KINDS["sparse"], method="chebyshev"), (SIZE,)),
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
-        "a driven plan": Call(planned(driven), (SIZE,)),
+        "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),
+        "a batch of explicit runs and their gradients": Call(jax.vmap(slope(pushed_spins)), (8,)),
+        "Magnus steps with many outputs": Call(many_outputs, (SIZE,)),
+        "a traced constant H and traced times": Call(slope(constant_and_traced), (SIZE,)),
+        "`Exponential` in diffrax": Call(by_diffrax, (SIZE,)),
     }
 
 

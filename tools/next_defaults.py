@@ -38,4 +38,11 @@ check("a step", lambda g: step(rx.Operator(lambda x: g * x[::-1]), UP)[0].real, 
 check("a direct step", lambda t: step(direct, np.eye(4)[0], t)[0].real, 1.0, -np.sin(1))
 check("a plan", lambda g: run(g * X, UP)[0].real, 1.0, -np.sin(1))
 check("evolve", lambda g: rx.evolve(g * jnp.asarray(X), UP, 1.0)[0].real, 1.0, -np.sin(1))
+for method in ("explicit", "magnus"):
+    check(
+        f"{method} steps",
+        lambda g, method=method: rx.evolve(rx.Driven(0 * X, (X, lambda t: 2 * g * t)), UP, 1.0, method=method)[0].real,
+        1.0,
+        -np.sin(1),
+    )
 print(f"JAX {jax.__version__} passes with", ", ".join(switched))
