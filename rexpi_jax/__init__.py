@@ -1,6 +1,6 @@
 """Unitary best rational approximation to exp(iωx) on [-1, 1], in JAX.
 
-The names below, and those that `kernels`, `plot` and `precise` list, are public. All else is internal.
+The names below, and those that `diffrax`, `kernels`, `plot` and `precise` list, are public. All else is internal.
 """
 
 from . import kernels, plot, precise
