@@ -14,6 +14,7 @@ from .inputs.functions import Unread
 from .inputs.linear_part import LinearPart
 from .propagation.runge_kutta import ORDER, ForcedPath, exponential_step
 from .runtime.extras import import_extra
+from .runtime.meshes import copied
 
 if TYPE_CHECKING:
     import diffrax
@@ -42,7 +43,8 @@ class HamiltonianTerm(diffrax.AbstractTerm):
 
     def __init__(self, H: ConstantH, mass: ConstantH | None = None) -> None:
         needs_state = is_matrix_free(H) or is_matrix_free(mass)
-        self._linear = Unread.of(H, mass) if needs_state else LinearPart.of(H, mass, None, jnp.result_type(float))
+        linear = Unread.of(H, mass) if needs_state else LinearPart.of(H, mass, None, jnp.result_type(float))
+        self._linear = copied(linear)
 
     def vf(self, t: Any, y: Any, args: Any) -> Array:
         """-iHy."""

@@ -154,6 +154,13 @@ def test_a_system_that_is_not_real_never_passes_for_one():
         np.testing.assert_array_equal(field(Y), [-1, 1])
 
 
+def test_a_term_keeps_a_copy():
+    H, mass = X.copy(), np.eye(2)
+    term = HamiltonianTerm(H, mass)
+    H[:], mass[:] = 0, 2 * mass
+    np.testing.assert_allclose(term.vf(0, np.array([1j, 0]), None), [0, 1], atol=1e-14)
+
+
 def test_bad_terms_and_states_are_named():
     with pytest.raises(TypeError, match="needs one HamiltonianTerm, but it got 0"):
         integrate(diffrax.ODETerm(push), None, np.ones(2), [1.0], dt=0.5, args=1.0)
