@@ -1,9 +1,13 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
+gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and collecting them often is slow
 # The tests' own programs compile as the package's do, in half the time. With XLA_FLAGS="" they get JAX's defaults.
 QUICKLY = (
     "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "--xla_backend_optimization_level=1"
@@ -20,6 +24,7 @@ def _shared_compilations(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture
@@ -38,6 +43,8 @@ def compilations():
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_programs():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
+    """Each compiled program holds memory maps, of which a process may have only so many. Until then, files share."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

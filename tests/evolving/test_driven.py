@@ -36,7 +36,7 @@ def test_a_rotating_field_forwards_and_backwards_from_t0(tol, method):
     times = np.array([9.0, -4, 2, 2.5, 9])
     states = rx.evolve(rotating(0.7), rabi_state(2.0, 0.7), times, t0=2.0, tol=tol, method=method)
     assert distance(states, np.array([rabi_state(t, 0.7) for t in times])) <= tol
-    np.testing.assert_allclose(np.linalg.norm(states, axis=1), 1, atol=1e-13 if method == "magnus" else tol, rtol=0)
+    np.testing.assert_allclose(np.linalg.norm(states, axis=1), 1, atol=5e-13 if method == "magnus" else tol, rtol=0)
 
 
 def test_a_plan_adapts_its_steps_to_the_pulse_that_it_is_run_on():

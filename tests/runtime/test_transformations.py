@@ -143,6 +143,10 @@ SMOOTH = {
     "direct step": (step(lambda g: rx.Direct(ring(g))), around_the_ring),
     "matrix-free step": (step(matrix_free), evolved),
     "step with a mass": (step(tridiagonal, mass=MASS), with_mass),
+    "forced step": (
+        lambda g: rx.propagator(1.0, (-6, 6))(tridiagonal(g), 0 * V, forcing=[as_complex(dense(g) @ V)])[1].real,
+        lambda g: -evolved(g),
+    ),
     "evolve": (lambda g: rx.evolve(dense(g), V, 1.0, mass=MASS)[1].imag, with_mass),
     "evolve a traced state": (
         lambda g: rx.evolve(matrix_free(2.0), g * V, 1.0, method="chebyshev")[1].imag,
@@ -154,7 +158,7 @@ SMOOTH = {
         planned(matrix_free, method="rational", spectrum=(-6, 6), mass=rx.Operator(lambda x: as_complex(MASS) @ x)),
         with_mass,
     ),
-    "magnus plan": (planned(pulsed), under_the_pulse),
+    "adaptive plan": (planned(pulsed), under_the_pulse),
 }
 WITHOUT_DERIVATIVE = {
     "history": (
