@@ -2,7 +2,8 @@
 
 It needs no GPU, but diffrax, `pip install "jax[cuda12]"` at the installed JAX's version, and two cores: on one, the
 compiler passes programs that it otherwise refuses. It exits with 1 if a call does not compile or is over its limits.
-A word picks the calls whose names hold it.
+A word picks the calls whose names hold it. With --quick in its place, a call that has no limits gets only one of the
+cards, in turn, and another with the next version of JAX.
 """
 
 import os
@@ -155,9 +156,11 @@ def constant_and_traced(energies):
 
 
 def by_diffrax(energies):
-    terms = diffrax.MultiTerm(HamiltonianTerm(KINDS["tridiagonal"](energies)), diffrax.ODETerm(lambda t, y, _: y**2))
+    terms = diffrax.MultiTerm(
+        HamiltonianTerm(rx.Tridiagonal(0 * energies, 1j * energies[1:])), diffrax.ODETerm(lambda t, y, _: y**2)
+    )
     options = {"stepsize_controller": diffrax.PIDController(1e-8, 1e-8), "adjoint": diffrax.ForwardMode()}
-    return diffrax.diffeqsolve(terms, Exponential(), 0, 1, None, jnp.asarray(V + 0j), throw=False, **options).ys
+    return diffrax.diffeqsolve(terms, Exponential(), 0, 1, None, jnp.asarray(V), throw=False, **options).ys
 
 
 def calls():
@@ -216,21 +219,30 @@ def faults_of(name, call, card, program):
     return ", ".join(cells), [f"{name} on the {card} {fault}" for fault in faults]
 
 
+def cards_for(place, name, call, is_quick):
+    if is_quick and name not in BUDGETS and call.megabytes == math.inf:
+        return [list(CARDS)[(place + jax.__version_info__[1]) % len(CARDS)]]
+    return list(CARDS)
+
+
 def main(word=""):
-    chosen, faults = {name: call for name, call in calls().items() if word in name}, []
+    is_quick, faults = word == "--quick", []
+    chosen = {name: call for name, call in calls().items() if is_quick or word in name}
     table("Working memory and work of the compiled programs", "call", *CARDS)
     with ThreadPoolExecutor(2) as pool:
-        compiling = {name: [pool.submit(call.lower(card).compile) for card in CARDS] for name, call in chosen.items()}
+        compiling = {
+            name: {card: pool.submit(call.lower(card).compile) for card in cards_for(place, name, call, is_quick)}
+            for place, (name, call) in enumerate(chosen.items())
+        }
         for name, futures in compiling.items():
-            cells = []
-            for card, future in zip(CARDS, futures, strict=True):
+            cells = dict.fromkeys(CARDS, "")
+            for card, future in futures.items():
                 if refusal := future.exception():
-                    cell, found = "refused", [f"{name} on the {card}: {refusal}"]
+                    cells[card], found = "refused", [f"{name} on the {card}: {refusal}"]
                 else:
-                    cell, found = faults_of(name, chosen[name], card, future.result())
-                cells.append(cell)
+                    cells[card], found = faults_of(name, chosen[name], card, future.result())
                 faults += found
-            row(name, *cells)
+            row(name, *cells.values())
     sys.exit("\n".join(faults) or 0)
 
 
