@@ -107,7 +107,7 @@ def elements():
     solve = partial(rx.evolve, H, v, times, mass=mass)
     first, _ = once(partial(solve, tol=1e-6))
     seconds, states = once(partial(solve, tol=1e-6))
-    gaps = np.asarray(states - solve(tol=1e-8))
+    gaps = np.asarray(states - solve(tol=1e-8, method="rational"))
     error = np.sqrt(((gaps @ mass) * gaps.conj()).sum(axis=1).real.max())
     row(
         "Q",

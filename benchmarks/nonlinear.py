@@ -141,8 +141,7 @@ def compare(title, problem, others):
     solvers = {
         "`Exponential`, constant steps": (constant, STEPS),
         "`Exponential`, adaptive": (adaptive, TOLERANCES),
-        "Dopri8": (dopri8, TOLERANCES[6:]),
-        "Tsit5": (by_explicit(problem, diffrax.Tsit5())[0], TOLERANCES[6:]),
+        "Dopri8": (dopri8, TOLERANCES[8:]),
         "KenCarp5 with `KnownBands`, constant steps": (by_implicit_explicit(problem, KnownBands()), STEPS),
         **others,
     }
@@ -166,7 +165,11 @@ def drift(problem, end=300.0):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     uniform = Condensate.on(np.linspace(-12, 12, SIZE))
-    compare("2048 equal elements", uniform, {"split-step Fourier, order 4": (by_split_step(uniform), STEPS)})
+    others = {
+        "Tsit5": (by_explicit(uniform, diffrax.Tsit5())[0], TOLERANCES[12:]),
+        "split-step Fourier, order 4": (by_split_step(uniform), STEPS),
+    }
+    compare("2048 equal elements", uniform, others)
     graded = Condensate.on(12 * np.sinh(np.linspace(-2.5, 2.5, SIZE)) / np.sinh(2.5))
     compare("2048 graded elements", graded, {})
     drift(uniform)
