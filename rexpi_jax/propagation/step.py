@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..operators.kind import DenseFactors, Kind, in_dtype_of, unit_scale
 from ..runtime.meshes import on_mesh
+from ..runtime.programs import program
 from ..runtime.tracing import AnyArray, Scalar
 
 
@@ -54,7 +55,7 @@ class _Comparison(NamedTuple):
     worst: Array
 
 
-@jax.jit
+@program
 def drift(H: Kind, step: Product, reference: Product, v: Array, steps: Array, enough: Array) -> Array:
     """For each column, how far `steps` full steps get from those of the next degree, over its norm.
 

@@ -21,7 +21,7 @@ from ...operators.kind import fold
 from ...operators.observers import Observer, States, written
 from ...runtime import hardware
 from ...runtime.meshes import on_device, varying_like
-from ...runtime.programs import shared_capacity
+from ...runtime.programs import program, shared_capacity
 from ...runtime.progress import progress_bar
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..limits import output_bytes
@@ -107,7 +107,7 @@ def _whole(stepper: Stepper, writer: _Writer, carry: _Carry, events: Events) -> 
     return checkpointed_fold(partial(_happen, stepper, writer), carry, events, partial(_padded, jnp))
 
 
-@partial(jax.jit, donate_argnums=3)
+@partial(program, donate_argnums=(3,))
 def _chunk(
     stepper: Stepper, writer: _Writer, state: Array, outputs: Any, error: Array, events: Events, count: Array
 ) -> _Carry:
