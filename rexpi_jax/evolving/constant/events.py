@@ -125,6 +125,8 @@ def follow_events(
     slot_of_start = np.r_[np.flatnonzero(times.elapsed == 0), NOWHERE][:1].astype(np.int32)
 
     # On a CPU, NumPy shares the memory and compiles nothing.
+    outputs: Any
+    error: AnyArray
     on_host = not is_tracing() and namespace(v) is np and hardware.device_of(chains).platform == "cpu"
     if on_host and isinstance(observer, States):
         outputs, error = np.zeros((room, *observer.shape), v.dtype), np.zeros(v.shape[1], v.real.dtype)
@@ -139,7 +141,8 @@ def follow_events(
         size = int(np.clip(_SECONDS_PER_CHUNK * total / seconds, 1, _CHUNK))
         with progress_bar(request.settings.progress, total, " steps") as bar:
             for stepper, events in chains:
-                state, stepper = v, on_device(stepper) if total > size else stepper
+                state: AnyArray = v
+                stepper = on_device(stepper) if total > size else stepper
                 for first in range(0, len(events.slots), size):
                     chunk = jax.tree.map(itemgetter(slice(first, first + size)), events)
                     count = len(chunk.slots)
