@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 
 import jax
 import pytest
@@ -43,8 +42,6 @@ def compilations():
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_programs():
-    """Each compiled program holds memory maps, of which a process may have only so many. Until then, files share."""
+    """Each compiled program holds memory maps, of which a process may have only so many."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
+    jax.clear_caches()
