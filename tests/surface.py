@@ -4,6 +4,7 @@ import enum
 import inspect
 
 import rexpi_jax as rx
+import rexpi_jax.diffrax
 
 
 def members(cls):
@@ -13,12 +14,17 @@ def members(cls):
     return sorted(name for name in names if name[0] != "_" or name in ("__call__", "__getitem__", "__len__"))
 
 
-def public_names(module=rx, prefix=""):
+def public_names():
+    """`diffrax` needs an extra, so the package does not list it."""
+    return names_in(rx, "") | names_in(rexpi_jax.diffrax, "diffrax.")
+
+
+def names_in(module, prefix):
     found = {}
     for name in module.__all__:
         value = getattr(module, name)
         if inspect.ismodule(value):
-            found |= public_names(value, f"{name}.")
+            found |= names_in(value, f"{name}.")
             continue
         found[prefix + name] = value
         if inspect.isclass(value):
@@ -38,7 +44,8 @@ def arguments(value):
 def describe(name, value):
     if isinstance(value, enum.Enum):
         return f"{name} = {value.value}"
-    if callable(value) and not isinstance(value, enum.EnumMeta):
+    is_private_class = inspect.isclass(value) and value.__name__.startswith("_")
+    if callable(value) and not isinstance(value, enum.EnumMeta) and not is_private_class:
         words = arguments(value)
         if not any(word.startswith("_") for word in words):  # or else only the package can make one
             return f"{name}({'; '.join(words)})"

@@ -25,6 +25,7 @@ PUBLIC = {
     for name, value in NAMES.items()
     if (inspect.isfunction(value) or inspect.isclass(value) or name.rpartition(".")[0] not in NAMES)
     and not name.endswith(("__getitem__", "__len__"))
+    and not re.match(r"diffrax\.\w+\.", name)  # diffrax calls these methods, and documents them
 }
 
 
