@@ -29,6 +29,7 @@ PUBLIC = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax", "ignore::DeprecationWarning:(diffrax|equinox)")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_docstring_gives_its_arguments_its_result_and_an_example_that_runs(name):
     text = inspect.getdoc(PUBLIC[name])
