@@ -35,14 +35,7 @@ class Entries:
     @classmethod
     def of(cls, rows: AnyArray, columns: AnyArray, values: AnyArray, shape: tuple[int, ...]) -> Self:
         """As the libraries read them: a negative index counts from the end, and repeated truths are one truth."""
-
-        def from_start(index: AnyArray, size: int) -> AnyArray:
-            if not is_traced(index) and index.min(initial=0) >= 0:
-                return index
-            xp = namespace(index)
-            return xp.where(index < -size, size, xp.where(index < 0, index + size, index))
-
-        rows, columns = from_start(rows, shape[0]), from_start(columns, shape[1])
+        rows, columns = _from_start(rows, shape[0]), _from_start(columns, shape[1])
         if values.dtype == bool and values.size:
             xp = namespace(rows, columns, values)
             order = xp.lexsort((~values, columns, rows))
@@ -57,6 +50,22 @@ class Entries:
         stored = (self.rows < self.shape[0]) & (self.columns < self.shape[1])
         np.add.at(array, (self.rows[stored], self.columns[stored]), self.values[stored])
         return array
+
+
+def _as_int32(index: AnyArray) -> AnyArray:
+    """From any type of integer. One that does not fit stays out of range, and never wraps round."""
+    if index.dtype == np.int32:
+        return index
+    given, wanted = np.iinfo(index.dtype), np.iinfo(np.int32)
+    low, high = map(index.dtype.type, (max(given.min, wanted.min), min(given.max, wanted.max)))
+    return index.clip(low, high).astype(np.int32)
+
+
+def _from_start(index: AnyArray, size: int) -> AnyArray:
+    index, xp = _as_int32(index), namespace(index)
+    if not is_traced(index) and index.min(initial=0) >= 0:
+        return index
+    return xp.where(index < -size, size, xp.where(index < 0, index + size, index))
 
 
 def is_linear_operator(value: Any) -> bool:
@@ -95,7 +104,7 @@ def _from_jax(matrix: Any) -> Any:
     if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
         matrix = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).update_layout(n_batch=0, n_dense=0)
     if hasattr(matrix, "indptr"):
-        starts, columns = _known(matrix.indptr), _known(matrix.indices)
+        starts, columns = _as_int32(_known(matrix.indptr)), _known(matrix.indices)
         xp = namespace(starts)
         rows = xp.searchsorted(starts, xp.arange(columns.size, dtype=starts.dtype), side="right") - 1
         rows, columns = (columns, rows) if type(matrix).__name__ == "CSC" else (rows, columns)

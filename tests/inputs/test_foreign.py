@@ -109,3 +109,25 @@ def test_subsystems_must_come_in_one_order_and_a_density_matrix_is_no_state():
     with pytest.warns(RuntimeWarning, match="not U ρ U†") as caught:
         rx.evolve(matrix, qutip.Qobj(V).unit().proj(), 1.0)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.uint8, np.int16, np.uint16, np.uint32, np.int64, np.uint64])
+def test_indices_may_have_any_integer_type(kind):
+    """The matrix has more rows than int8 can count. Where the type is wide enough, one entry is padding."""
+    size, far = 300, min(np.iinfo(kind).max, 2**32 + 1)
+    entries = np.array([[0, 1], [1, 0], [far, far]], kind), np.array([1.0, 1, 5 * (far >= size)])
+    coordinates = jax_sparse.BCOO((entries[1], entries[0]), shape=(size, size))
+    starts = np.minimum(np.arange(size + 1), 2).astype(kind)
+    compressed = jax_sparse.BCSR((np.ones(2), np.array([1, 0], kind), starts), shape=(size, size))
+    expected = np.pad([[0, 1], [1, 0]], (0, size - 2))
+
+    def read(matrix):
+        return as_kind(matrix, None, np.dtype(float)).dense()
+
+    for matrix in (coordinates, compressed):
+        np.testing.assert_array_equal([read(matrix), jax.jit(read)(matrix)], [expected] * 2)
+
+
+def test_a_traced_matrix_with_unsigned_indices_evolves():
+    flip = jax_sparse.BCOO((jnp.ones(2), jnp.array([[0, 1], [1, 0]], np.uint32)), shape=(2, 2))
+    assert jax.jit(lambda H: rx.evolve(H, [1, 0], 1.0))(flip)[0] == pytest.approx(np.cos(1), abs=1e-12)
