@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from numbers import Number
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.tracing import AnyArray, is_traced, outside_trace
 from .convert import as_kind
-from .foreign import is_linear_operator, unwrapped
+from .foreign import is_linear_operator, is_quspin, unwrapped, without_time
 from .sampled import Sampled, breaks_of, polynomials_of
 from .wrappers import as_pytree
 
@@ -65,6 +66,7 @@ jax.tree_util.register_pytree_node(
 
 
 def is_time_dependent(H: Any) -> bool:
+    H = without_time(H)
     # A Qobj and a LinearOperator can be called too, with a state.
     return isinstance(H, Driven) or (callable(H) and not hasattr(H, "data_as") and not is_linear_operator(H))
 
@@ -75,14 +77,15 @@ def matrices_of(H: object) -> list[object]:
 
 def in_our_terms(H: Any) -> Any:
     """A `Driven` for QuTiP's list or QuSpin's `hamiltonian`, and anything else as it is."""
-    if hasattr(H, "static") and hasattr(H, "dynamic"):
-        return Driven(H.static, *((matrix, f) for f, matrix in H.dynamic.items())) if H.dynamic else H.static
+    if is_quspin(H) and H.dynamic:
+        return Driven(H.static, *((matrix, f) for f, matrix in H.dynamic.items()))
     if not isinstance(H, list | tuple) or not any(_is_pair(term) or hasattr(term, "data_as") for term in H):
         return H
     if _is_pair(H):
         H = [H]
+    H = [term[1] * term[0] if _is_pair(term) and isinstance(term[1], Number) else term for term in H]
     constants = [term for term in H if not _is_pair(term)]
-    pairs = [(matrix, _of_time_alone(function)) for matrix, function in filter(_is_pair, H)]
+    pairs = [(matrix, _of_time_alone(coefficient)) for matrix, coefficient in filter(_is_pair, H)]
     if not pairs:
         return sum(constants[1:], constants[0])
     first, *others = constants or [None]
@@ -100,11 +103,32 @@ def _is_pair(term: Any) -> bool:
     return is_time_dependent(term[1]) or (is_matrix(term[0]) and not is_matrix(term[1]) and not _is_pair(term[1]))
 
 
-def _of_time_alone(function: Any) -> Any:
-    """QuTiP's older coefficients take `args` too."""
-    if inspect.isfunction(function) and list(inspect.signature(function).parameters)[1:] == ["args"]:
-        return lambda t: function(t, {})
-    return function
+class _NoArguments(dict):
+    """Stands in for QuTiP's `args`, which `evolve` does not take."""
+
+    def __missing__(self, key: object) -> NoReturn:
+        raise TypeError(
+            f"A coefficient of H reads args[{key!r}], but evolve takes no args. "
+            f"Write [H1, lambda t: f(t, {{{key!r}: value}})] in place of [H1, f]."
+        )
+
+
+def _of_time_alone(coefficient: Any) -> Any:
+    """A coefficient in QuTiP's list may be a number, or a function that takes `args` or keywords too."""
+    if getattr(coefficient, "shape", None) == ():
+        return lambda t: coefficient
+    if not inspect.isfunction(coefficient):
+        return coefficient
+    others = list(inspect.signature(coefficient).parameters.values())[1:]
+    named = [other for other in others if other.kind not in (other.VAR_POSITIONAL, other.VAR_KEYWORD)]
+    if [other.name for other in named] == ["args"]:
+        return lambda t: coefficient(t, _NoArguments())
+    if missing := [f"{other.name}=..." for other in named if other.default is other.empty]:
+        raise TypeError(
+            "A coefficient of H takes more than the time, but evolve takes no args. "
+            f"Write [H1, lambda t: f(t, {', '.join(missing)})] in place of [H1, f]."
+        )
+    return coefficient
 
 
 def declared_breaks(H: Any) -> list[AnyArray]:

@@ -1,4 +1,4 @@
-"""Read the matrices of SciPy, JAX, QuTiP and dynamiqs by their attributes, without importing those packages."""
+"""Read the matrices of SciPy, JAX, QuTiP, dynamiqs and QuSpin by their attributes, without importing those packages."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
@@ -72,8 +72,22 @@ def is_linear_operator(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("matvec", "rmatvec", "shape"))
 
 
+def is_quspin(value: Any) -> bool:
+    return hasattr(value, "static") and hasattr(value, "dynamic")
+
+
+def without_time(value: Any) -> Any:
+    """The matrix in an object that could depend on time but does not, and anything else as it is."""
+    if is_quspin(value) and not value.dynamic:
+        return value.static
+    if type(value).__name__ == "ConstantTimeQArray" and value.tstart is None and value.tend is None:  # dynamiqs
+        return value.qarray
+    return value
+
+
 def unwrapped(value: Any) -> Any:
     """`Entries` for a sparse matrix, the array inside a dense one, and anything else as it is."""
+    value = without_time(value)
     if hasattr(value, "data_as"):  # QuTiP
         value = value.data_as(copy=False)
     elif hasattr(value, "to_jax") and hasattr(value, "layout"):  # dynamiqs

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from .. import checks
+from ..runtime.tracing import is_traced, outside_trace
 
 
 def check_subsystems(v: object, *matrices: object) -> None:
@@ -31,4 +34,11 @@ def _factors(value: Any) -> list[int]:
 
 
 def _is_density_matrix(v: Any) -> bool:
-    return hasattr(v, "data_as") and v.isoper and v.shape[0] > 1 and v.isherm and abs(v.tr() - 1) < 1e-6
+    """A plain array is never taken for one, since any block of columns is a state."""
+    if hasattr(v, "data_as"):  # QuTiP
+        return v.isoper and v.shape[0] > 1 and v.isherm and abs(v.tr() - 1) < 1e-6
+    if not hasattr(v, "to_jax") or is_traced(v) or len(v.shape) != 2 or not v.shape[0] == v.shape[1] > 1:
+        return False
+    with outside_trace():
+        matrix = np.asarray(v.to_jax())
+    return abs(matrix.trace() - 1) < 1e-6 and abs(matrix - matrix.conj().T).max() < 1e-6

@@ -31,8 +31,13 @@ class Generator:
     layout: Layout
 
     @property
+    def of_time(self) -> Closure | None:
+        """The user's function of t, if there is one."""
+        raise NotImplementedError
+
+    @property
     def is_constant(self) -> bool:
-        return False
+        return self.of_time is None
 
     @property
     def has_product(self) -> bool:
@@ -98,8 +103,8 @@ class Terms(Generator):
     layout: Layout = static("products")
 
     @property
-    def is_constant(self) -> bool:
-        return self.amplitudes is None
+    def of_time(self) -> Closure | None:
+        return self.amplitudes
 
     @property
     def has_product(self) -> bool:
@@ -148,6 +153,10 @@ class Function(Generator):
     mass: Kind | None
     centre: Array | None = None
     layout: Layout = static("products")
+
+    @property
+    def of_time(self) -> Closure:
+        return self.function
 
     def samples(self, times: Array) -> Array:
         return times

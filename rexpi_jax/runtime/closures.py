@@ -57,6 +57,10 @@ class Closure:
         return jaxprs.operation_count(self.program.jaxpr)
 
     @property
+    def reads_last_argument(self) -> bool:
+        return jaxprs.reads_last_input(self.program.jaxpr)
+
+    @property
     def calls_back(self) -> bool:
         return any("callback" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
 

@@ -42,6 +42,11 @@ def operation_count(jaxpr: Jaxpr) -> int:
     return sum(not any(True for _ in core.jaxprs_in_params(equation.params)) for equation in equations(jaxpr))
 
 
+def reads_last_input(jaxpr: Jaxpr) -> bool:
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    return any(atom is jaxpr.invars[-1] for atom in atoms)
+
+
 def with_literals_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     """A jaxpr that takes its floating-point literals before its other inputs, and their values."""
     variables, values = [], []

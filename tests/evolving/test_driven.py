@@ -249,6 +249,9 @@ def test_a_list_in_the_style_of_qutip():
         [[x, lambda t, args: 2 * t], x / 4, x / 4],
         [[X, lambda t: 3 * t]],
         [x, x / 2],
+        [x, [x, 0.5]],
+        [x, [x, jnp.asarray(0.5)]],
+        [[x, 0.5], [x, lambda t, rate=2: rate * t]],
     ):
         assert distance(rx.evolve(H, ket, 1.0)[:, 0], [np.cos(area), -1j * np.sin(area)]) <= 1e-10
 
@@ -261,6 +264,8 @@ def test_a_list_in_the_style_of_qutip():
         (lambda: peer("qutip").QobjEvo([peer("qutip").sigmaz(), [peer("qutip").sigmax(), lambda t: t]]), {}, "QobjEvo"),
         (lambda: rx.Driven(Z, (X, lambda t: jnp.sqrt(0.5 - t))), {}, r"NaN or infinity at t = 0\.5"),
         (lambda: rx.Driven(Z, (X, interpolate.CubicSpline([0, 1], [0, 1]))), {}, r"Sampled\(times, values, order=3"),
+        (lambda: [Z, [X, lambda t, args: args["w"] * t]], {}, r"lambda t: f\(t, \{'w': value\}\)"),
+        (lambda: [Z, [X, lambda t, w: w * t]], {}, r"lambda t: f\(t, w=...\)"),
         (lambda: [Z, [X, np.ones(5)]], {}, r"Sampled\(times, values\)"),
         (lambda: [Z, [X, "sin(t)"]], {}, "for a string, a function"),
         (lambda: rx.Driven(Z, (X, jnp.sin)), {"max_steps": 3}, r"as far as t = 0\.\d+ in max_steps = 3"),

@@ -5,9 +5,10 @@ import pytest
 from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from truth import exact_evolution, peer
+from truth import UP, X, exact_evolution, peer
 
 import rexpi_jax as rx
+from rexpi_jax.diffrax import HamiltonianTerm
 from rexpi_jax.inputs.convert import as_kind
 from rexpi_jax.operators.sparse import Sparse
 
@@ -106,9 +107,11 @@ def test_subsystems_must_come_in_one_order_and_a_density_matrix_is_no_state():
             rx.evolve(hamiltonian, swapped, 1.0)
     for hamiltonian, state in ((matrix, qutip.Qobj(V)), (qutip.Qobj(H), swapped)):
         np.testing.assert_allclose(rx.evolve(hamiltonian, state, 1.0)[:, 0], EXPECTED, atol=1e-12)
-    with pytest.warns(RuntimeWarning, match="not U ρ U†") as caught:
-        rx.evolve(matrix, qutip.Qobj(V).unit().proj(), 1.0)
-    assert caught[0].filename == __file__
+    for density in (qutip.Qobj(V).unit().proj(), peer("dynamiqs").fock_dm(6, 0)):
+        with pytest.warns(RuntimeWarning, match="not U ρ U†") as caught:
+            rx.evolve(matrix, density, 1.0)
+        assert caught[0].filename == __file__
+    np.testing.assert_allclose(rx.evolve(H, peer("dynamiqs").eye(6), 1.0) @ V, EXPECTED, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [np.int8, np.uint8, np.int16, np.uint16, np.uint32, np.int64, np.uint64])
@@ -131,3 +134,51 @@ def test_indices_may_have_any_integer_type(kind):
 def test_a_traced_matrix_with_unsigned_indices_evolves():
     flip = jax_sparse.BCOO((jnp.ones(2), jnp.array([[0, 1], [1, 0]], np.uint32)), shape=(2, 2))
     assert jax.jit(lambda H: rx.evolve(H, [1, 0], 1.0))(flip)[0] == pytest.approx(np.cos(1), abs=1e-12)
+
+
+class LikeQuSpin:
+    """What we read of QuSpin's `hamiltonian`."""
+
+    def __init__(self, static, dynamic=()):
+        self.static, self.dynamic, self.shape = sparse.csr_matrix(static), dict(dynamic), static.shape
+
+    def __call__(self, time=0):
+        return self.static + sum(f(time) * matrix for f, matrix in self.dynamic.items())
+
+
+ANYWHERE = {
+    "QuSpin": LikeQuSpin,
+    "constant TimeQArray": lambda A: peer("dynamiqs").constant(A),
+    "Qobj": lambda A: peer("qutip").Qobj(A),
+    "QArray": lambda A: peer("dynamiqs").asqarray(A),
+    "BCOO": jax_sparse.BCOO.fromdense,
+    "aslinearoperator": aslinearoperator,
+}
+
+
+@pytest.mark.parametrize("name", ANYWHERE)
+def test_every_place_that_takes_a_matrix_takes_the_same_kinds(name):
+    kind, step, turned = ANYWHERE[name], rx.propagator(1.0, (-1, 1)), [np.cos(1), -1j * np.sin(1)]
+    states = [
+        rx.evolve(kind(X), UP, 1.0),
+        rx.evolve(rx.Driven(kind(X / 2), (kind(X), lambda t: t)), UP, 1.0),
+        rx.evolve(2 * X, UP, 1.0, mass=kind(2 * np.eye(2))),
+        step(kind(X), UP),
+        step.factor(kind(2 * X), mass=kind(2 * np.eye(2)))(UP),
+        HamiltonianTerm(kind(X)).vf(0, 1j * X @ turned, None),
+    ]
+    np.testing.assert_allclose(states, [turned] * 6, atol=1e-10)
+    assert rx.evolve(X, UP, 1.0, observe=[kind(np.diag([1.0, -1]))]) == pytest.approx([np.cos(2)], abs=1e-12)
+
+
+def test_a_driven_hamiltonian_of_quspin_is_only_an_h():
+    driven = LikeQuSpin(X / 2, {(lambda t: t): sparse.csr_matrix(X)})
+    assert rx.evolve(driven, UP, 1.0)[0] == pytest.approx(np.cos(1), abs=1e-10)
+    with pytest.raises(TypeError, match=r"observe\[0\] must be a constant matrix"):
+        rx.evolve(X, UP, 1.0, observe=[driven])
+
+
+def test_a_function_that_ignores_the_time_gives_no_warning_of_a_missed_pulse():
+    halved = peer("dynamiqs").constant(X / 2)
+    for constant in (rx.Driven(X / 2, (X, lambda t: 0.5)), halved + halved):
+        assert rx.evolve(constant, UP, 1.0)[0] == pytest.approx(np.cos(1), abs=1e-10)

@@ -14,7 +14,7 @@ from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import NotHermitian, spectrum_bounds
 from ...operators.sums import Layout, SumOfProducts, laid_out, weighted_sum
-from ...operators.time_dependent import Function, Terms
+from ...operators.time_dependent import Terms
 from ...runtime.closures import Closure
 from ...runtime.meshes import gathered, running_now
 from ...runtime.programs import program
@@ -39,7 +39,7 @@ class Glimpse:
     @classmethod
     def of(cls, request: Request) -> Self:
         H, timeline, real = request.generator, request.timeline, request.settings.dtype
-        sampled: Closure | None = H.function if isinstance(H, Function) else getattr(H, "amplitudes", None)
+        sampled = H.of_time
         if sampled is None or is_traced(sampled) or not timeline.is_known:
             matrices = (
                 H.matrices

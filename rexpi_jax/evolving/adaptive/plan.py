@@ -59,7 +59,8 @@ class AdaptivePlan(Plan):
             return follow(course)
         progress = _in_stretches(course, request.settings.progress)
         _require_success(request, progress)
-        is_unchanged = progress.survey is not None and not gathered(progress.survey.sees_change)
+        may_change = course.H.of_time is not None and course.H.of_time.reads_last_argument
+        is_unchanged = may_change and progress.survey is not None and not gathered(progress.survey.sees_change)
         if is_unchanged and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
         return Outcome(leading(progress.outputs, request.timeline.times.size), gathered(progress.error))
