@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, static
-from .kind import Kind, in_dtype_of
+from .kind import Kind, column_norms, in_dtype_of
 from .matrix_free import MatrixFree, Scaled
 from .pencil import with_mass
 from .sums import Layout, SumOfProducts, laid_out, weighted_sum
@@ -81,7 +81,11 @@ class Generator:
         """For each time, Re left† H right for two fixed vectors, less any constant. And the size of its terms."""
         raise NotImplementedError
 
-    def _probes(self, v: Array) -> Array:
+    def entry(self, left: Array, right: Array, times: Array) -> Array:
+        """For each time, left† H right."""
+        raise NotImplementedError
+
+    def probes(self, v: Array) -> Array:
         """Two columns whose entries have one modulus, so that a change in a single entry of H shows in full."""
         index = jnp.arange(1, len(v) + 1, dtype=v.real.dtype)[None, :, None]
         angles = np.array([0.7391, 1.9276], index.dtype)[:, None, None] * index**2
@@ -137,13 +141,17 @@ class Terms(Generator):
         return self._sum(self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1))
 
     def gauge(self, v: Array) -> Array:
-        left, right = self._probes(v)
+        left, right = self.probes(v)
         return jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in self.matrices[1:]])
 
     def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
         samples = self.samples(times)
         terms = samples * gauge.real[None] if samples.dtype.kind != "c" else (samples * gauge[None]).real
         return terms.sum(axis=1), lax.stop_gradient(abs(samples) * abs(gauge)[None]).sum(axis=1)
+
+    def entry(self, left: Array, right: Array, times: Array) -> Array:
+        entries = jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in self.matrices])
+        return entries[0] + (in_dtype_of(self.samples(times), entries) * entries[None, 1:]).sum(axis=1)
 
 
 @jax.tree_util.register_dataclass
@@ -165,13 +173,20 @@ class Function(Generator):
         return self._sum(laid_out([self.function(t) for t in samples], self.layout), scale * weights)
 
     def gauge(self, v: Array) -> Array:
-        return self._probes(v)
+        return self.probes(v)
 
     def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
         left, right = gauge
 
         def at(t: Array) -> tuple[Array, Array]:
             terms = (left.conj() * self.function(t).product(right)).real
-            return terms.sum(), jnp.linalg.norm(lax.stop_gradient(terms))
+            return terms.sum(), column_norms(lax.stop_gradient(terms), None)[0]
+
+        return lax.map(at, times, batch_size=8 if len(left) <= _BATCHED_SIZE else None)
+
+    def entry(self, left: Array, right: Array, times: Array) -> Array:
+        @jax.checkpoint  # reverse mode would otherwise keep a matrix for each time
+        def at(t: Array) -> Array:
+            return (left.conj() * self.function(t).product(right)).sum()
 
         return lax.map(at, times, batch_size=8 if len(left) <= _BATCHED_SIZE else None)

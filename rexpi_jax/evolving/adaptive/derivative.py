@@ -15,20 +15,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ... import checks
-from ...operators.kind import column_norms, in_dtype_of
 from ...operators.observers import written
-from ...operators.time_dependent import Terms
-from ...runtime.closures import Closure
 from ...runtime.loops import skipping_fold, when_any
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
 from ..plan import Outcome
-from .course import NOWHERE, Course, Direction
+from .course import NOWHERE, Course
+from .direction import direction_of
 from .loop import advance, begin
 from .step import Interval
 from .tape import FREE, Tape
 
-_SMALL = 64  # up to this size, following every energy costs little
 _FEW_STATES = 256  # a replay that would keep more of them, each of more entries than this, takes a third level
 
 
@@ -80,7 +77,7 @@ class _Record(NamedTuple):
 def _recorded(perturbed: frozenset[int], course: Course) -> _Record:
     course = lax.stop_gradient(course)
     limits = course.limits._replace(steps=jnp.minimum(course.limits.steps, course.room))
-    course = replace(course, direction=varying_like(_direction(course, perturbed), course), limits=limits)
+    course = replace(course, direction=varying_like(direction_of(course, perturbed), course), limits=limits)
     progress = advance(course, begin(course))
     assert progress.tape is not None
     error = progress.total_error
@@ -94,39 +91,6 @@ def _recorded_jvp(perturbed: frozenset[int], primals: tuple[Course], tangents: t
 
 
 _recorded.defjvp(_recorded_jvp, symbolic_zeros=True)
-
-
-def _direction(course: Course, perturbed: frozenset[int]) -> Direction:
-    """Where only a few energies of a large H are followed, its entries and v change smoothly along their index."""
-    H, v = course.H, course.v
-    leaves = jax.tree.leaves(H)  # they come first among the course's, and v comes next
-    closures = [
-        part for part in jax.tree.leaves(H, lambda part: isinstance(part, Closure)) if isinstance(part, Closure)
-    ]
-    if not all(closure.has_forward_derivative for closure in closures):
-        perturbed -= set(range(len(leaves)))
-    is_rough = course.method.follows_whole_spectrum or len(v) <= _SMALL
-    of_amplitudes = {*map(id, jax.tree.leaves(H.amplitudes))} if isinstance(H, Terms) else set()
-
-    def change_of(place: int, leaf: Array) -> Array:
-        return _pattern(place, leaf, is_rough or id(leaf) in of_amplitudes or leaf.size < len(v) - 1)
-
-    changes = {place: change_of(place, leaf) for place, leaf in enumerate(leaves) if place in perturbed}
-    if len(leaves) not in perturbed:
-        return Direction(changes, jnp.zeros_like(v))
-    size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
-    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v))
-
-
-def _pattern(seed: int, like: Array, is_rough: bool) -> Array:
-    """Fixed numbers of a modulus near 1."""
-    real, offset = like.real.dtype, float(np.random.default_rng(seed).uniform(0, 2 * np.pi))
-    if is_rough:
-        angles = offset + 0.7391 * jnp.arange(like.size, dtype=real).reshape(like.shape) ** 2
-    else:
-        angles = sum((5 * axis / axis.size for axis in jnp.indices(like.shape, real, True)), jnp.asarray(offset, real))
-    pattern = jnp.broadcast_to(1 + jnp.sin(angles) / 2, like.shape)
-    return jnp.zeros_like(like) + (lax.complex(pattern, jnp.cos(angles)) if like.dtype.kind == "c" else pattern)
 
 
 class _Step(NamedTuple):

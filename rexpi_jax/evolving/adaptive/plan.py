@@ -15,7 +15,7 @@ from ...runtime import hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import progress_bar
-from ...runtime.tracing import is_tracing
+from ...runtime.tracing import is_tracing, namespace
 from ..limits import state_bytes
 from ..plan import Outcome, Plan, leading
 from ..request import Purpose, Request
@@ -73,7 +73,8 @@ class AdaptivePlan(Plan):
         settings, timeline, v, real = request.settings, request.timeline, request.block, request.settings.dtype
         stops = stops_of(timeline, real, state_bytes(v) if isinstance(request.observer, States) else 0)
         start = timeline.start.astype(real)
-        shortest = float(np.finfo(real).eps) ** 0.5 * (stops.latest - stops.earliest + real.type(1e-20))
+        span = stops.latest - stops.earliest
+        shortest = float(np.finfo(real).eps) ** 0.5 * namespace(span).where(span > 0, span, real.type(1e-20))
         method = Magnus(real.type(self.loss), shortest) if self.method == "magnus" else Explicit()
         usual_room = max(
             method.default_room, _HEADROOM * (self.steps or 0), 2 * (stops.times.size + timeline.breaks.size)

@@ -67,17 +67,24 @@ class _Scan(NamedTuple):
     is_done: Array
 
 
-def survey_of(course: Course) -> Survey:
+def first_grid(course: Course) -> tuple[Array, Array]:
+    """The times of the even grid before any refinement, and the length of a cell."""
     is_cheap = isinstance(course.H, Terms) or len(course.v) <= _SMALL_FUNCTION
     cells, (first, last) = _CELLS if is_cheap else _CELLS_OF_LARGE_FUNCTION, course.ends
     # With a fraction of a cell, the grid is out of step with any train whose period divides the run.
-    cell, zero, no = (last - first) / (cells - 0.381966), jnp.zeros_like(first), jnp.bool(False)
+    cell = (last - first) / (cells - 0.381966)
+    return first + cell * jnp.arange(cells, dtype=cell.dtype), cell
+
+
+def survey_of(course: Course) -> Survey:
+    grid, cell = first_grid(course)
+    cells, zero, no = grid.size, jnp.zeros_like(course.ends[0]), jnp.bool(False)
     if course.direction is None:
         survey = Survey(course.H.gauge(course.v), None, zero, cell, zero, no, no)
     else:
         gauges = course.with_derivative(lambda H, v: H.gauge(v), course.v, jnp.zeros_like(course.v))
         survey = Survey(gauges[0], gauges[1], zero, cell, zero, no, no)
-        changes = abs(_with_change(course, survey, first + cell * jnp.arange(cells, dtype=cell.dtype))[2])
+        changes = abs(_with_change(course, survey, grid)[2])
         survey = survey._replace(change_area=cell * jnp.where(jnp.isfinite(changes), changes, 0).sum())
 
     def scan_part(scan: _Scan) -> _Scan:

@@ -1,0 +1,126 @@
+"""The one change of H and v whose derivative the steps must suit, in place of all that a caller may ask for.
+
+Parameters come in any units, and a part of the change that is far smaller than another would go unseen. So each part is
+scaled by its own effect, to turn the state by about one radian over the run. One reverse pass through a random sum of
+H's entries and times gives all those effects at once.
+"""
+
+from contextlib import suppress
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...operators.kind import column_norms, in_dtype_of
+from ...operators.time_dependent import Generator, Terms
+from ...runtime.closures import Closure
+from ...runtime.meshes import varying_like
+from ...runtime.tracing import with_leaves
+from .course import Course, Direction
+from .survey import first_grid
+
+_SMALL = 64  # up to this size, following every energy costs little
+
+
+def direction_of(course: Course, perturbed: frozenset[int]) -> Direction:
+    """For the leaves of the course at these places. H's come first, and v comes next.
+
+    Where only a few energies of a large H are followed, its entries and v change smoothly along their index.
+    """
+    H, v = course.H, course.v
+    leaves = jax.tree.leaves(H)
+    parts = jax.tree.leaves(H, lambda part: isinstance(part, Closure))
+    closures = [part for part in parts if isinstance(part, Closure)]
+    moving = {place: leaf for place, leaf in enumerate(leaves) if place in perturbed}
+    if not all(closure.has_forward_derivative for closure in closures):
+        moving = {}
+    is_rough = course.method.follows_whole_spectrum or len(v) <= _SMALL
+    of_functions = {*map(id, jax.tree.leaves(closures))}
+    of_amplitudes = {*map(id, jax.tree.leaves(H.amplitudes))} if isinstance(H, Terms) else set()
+    effects = _effects(course, moving, is_rough)
+
+    def change_of(place: int, leaf: Array) -> Array:
+        may_be_rough = is_rough or id(leaf) in of_amplitudes or leaf.size < len(v) - 1
+        # The entries of a matrix share one unit, but those of an array of parameters need not.
+        if may_be_rough and id(leaf) in of_functions:
+            size = _inverse(effects[place] * leaf.size**0.5, abs(leaf))
+        else:
+            size = _inverse(column_norms(effects[place].reshape(-1, 1), None)[0], abs(leaf).max())
+        return _pattern(place, leaf, may_be_rough) * in_dtype_of(size, leaf)
+
+    changes = {place: change_of(place, leaf) if leaf.size else leaf for place, leaf in moving.items()}
+    if len(leaves) not in perturbed:
+        return Direction(changes, jnp.zeros_like(v))
+    size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
+    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v))
+
+
+def _inverse(effect: Array, value: Array) -> Array:
+    """The change of a value that has an effect of 1, short of overflow. With no known effect, it is the value."""
+    info = jnp.finfo(effect.dtype)
+    largest = jnp.minimum(jnp.where(value > 0, value / float(info.eps) ** 2, np.inf), float(info.max) ** 0.75)
+    is_known = (effect > 0) & jnp.isfinite(effect)
+    return jnp.where(is_known, jnp.minimum(1 / effect, largest), jnp.where(value > 0, value, 1))
+
+
+def _effects(course: Course, moving: dict[int, Array], is_rough: bool) -> dict[int, Array]:
+    """For each entry of these leaves, about how far a change of 1 turns a state, or 0 if that is not known."""
+
+    def probed(moved: dict[int, Array]) -> Array:
+        return _probed(course, with_leaves(course.H, moved), is_rough)
+
+    def modulus(slopes: Array) -> Array:
+        # The third slope is the sum of the others, to rounding. That rounding shows the size of terms that cancel,
+        # as in sin² + cos², and what is left of those must not be magnified.
+        rounding = abs(slopes[0] + slopes[1] - slopes[2]) / (100 * float(jnp.finfo(slopes.dtype).eps))
+        return jnp.maximum(jnp.hypot(abs(slopes[0]), abs(slopes[1])), rounding)
+
+    if moving:
+        with suppress(NotImplementedError, TypeError, ValueError):  # a user's function may allow forward mode only
+            total, pull_back = jax.vjp(probed, moving)
+            cotangents = np.array([0.6, 0.8j, 0.6 + 0.8j], total.dtype)
+            (slopes,) = jax.vmap(pull_back)(varying_like(jnp.asarray(cotangents), total))
+            return jax.tree.map(modulus, slopes)
+    return {place: jnp.zeros_like(leaf.real) for place, leaf in moving.items()}
+
+
+def _probed(course: Course, H: Generator, is_rough: bool) -> Array:
+    """A number with no unit that changes with every part of H and of its mass, at every time."""
+    (first, last), (left, right) = course.ends, lax.stop_gradient(H.probes(course.v))
+    if not is_rough:  # a smooth hill, on which a stiff part of H has no more effect than on the state
+        hill = 0.01 + jnp.sin(jnp.linspace(0, np.pi, len(right), dtype=first.dtype)) ** 2
+        right = jnp.zeros_like(right) + in_dtype_of(hill, right)[:, None]
+    right /= len(right) ** 0.5
+    span = in_dtype_of(last - first, right)
+    of_mass = 0 if H.mass is None else (left.conj() * H.mass.product(right)).sum()
+    if isinstance(H, Terms) and H.layout == "own":
+        return (left.conj() * H.matrices[0].solve(1j / span, right)).sum() / span + of_mass
+    times, shares = _sampling(course)
+    # With phases that look random, the terms add up to the root of the sum of their squares.
+    angles = 0.7391 * jnp.arange(times.size, dtype=times.dtype) ** 2
+    weights = lax.complex(jnp.cos(angles), jnp.sin(angles)) * in_dtype_of(jnp.sqrt(shares), right)
+    return (weights * (span * H.entry(left, right, times))).sum() + of_mass
+
+
+def _sampling(course: Course) -> tuple[Array, Array]:
+    """Times that meet every pulse that is declared or scanned for, and the share of the run that each stands for."""
+    first, last = course.ends
+    times = first[None] if course.H.is_constant else first_grid(course)[0]
+    shares = jnp.full_like(times, 1 / times.size)
+    if course.breaks is None:
+        return times, shares
+    edges = jnp.clip(course.breaks, first, last)
+    lengths = jnp.diff(edges)
+    return jnp.concatenate([times, edges[:-1] + lengths / 2]), jnp.concatenate([shares, lengths / (last - first)])
+
+
+def _pattern(seed: int, like: Array, is_rough: bool) -> Array:
+    """Fixed numbers of a modulus near 1."""
+    real, offset = like.real.dtype, float(np.random.default_rng(seed).uniform(0, 2 * np.pi))
+    if is_rough:
+        angles = offset + 0.7391 * jnp.arange(like.size, dtype=real).reshape(like.shape) ** 2
+    else:
+        angles = sum((5 * axis / axis.size for axis in jnp.indices(like.shape, real, True)), jnp.asarray(offset, real))
+    pattern = jnp.broadcast_to(1 + jnp.sin(angles) / 2, like.shape)
+    return jnp.zeros_like(like) + (lax.complex(pattern, jnp.cos(angles)) if like.dtype.kind == "c" else pattern)
