@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, sparse
@@ -100,3 +102,18 @@ def test_the_message_names_the_way_on():
     fixed = np.array([[1.0, 0], [1, 4]])
     with pytest.raises(ValueError, match="remove those rows"):
         rx.evolve(fixed, UP, 1.0, mass=fixed)
+
+
+@pytest.mark.parametrize("method", ["magnus", "explicit"])
+@pytest.mark.parametrize("depth", [15, 250])
+def test_a_state_that_shrinks_and_grows_back_keeps_its_accuracy(method, depth):
+    H = rx.Driven(X, (1j * np.eye(2), lambda t: -depth * jnp.sin(t)))
+    assert distance(rx.evolve(H, UP, 2 * np.pi, hermitian=False, method=method, tol=1e-9), UP) <= 1e-9
+
+
+def test_its_derivative_does_too():
+    def overlap(rate):
+        H = rx.Driven(0 * X, (1j * np.eye(2), lambda t: -15 * jnp.sin(t)), (X, lambda t: rate * jnp.cos(20 * t) ** 2))
+        return rx.evolve(H, UP, 2 * np.pi, hermitian=False)[1].imag
+
+    assert jax.jit(jax.grad(overlap))(0.0) == pytest.approx(-np.pi, abs=1e-8)

@@ -148,13 +148,40 @@ class _Verdict(NamedTuple):
     account: Account  # if the step is taken
 
 
+def _norms_of_trial(course: Course, walk: Walk, trial: Trial) -> tuple[Array, Array]:
+    """Of its state and of its differences. A state that may grow can be of any size."""
+    if not course.may_grow:
+        return norms_of(course, trial.state), norms_of(course, trial.differences)
+    scale = unit_scale(walk.tracks[0])
+    factor = in_dtype_of(scale, trial.state)[None]
+    return (
+        norms_of(course, trial.state * factor) / scale,
+        norms_of(course, trial.differences * factor[None]) / scale[None],
+    )
+
+
+def _scales(course: Course, scales: Array, norms: Array) -> tuple[Array, Array]:
+    """The scales after a step to these norms, and for each column the part of its scale that the state still has.
+
+    A state that has shrunk may grow back, and the errors made meanwhile grow with it. So they are measured against the
+    norm of their own time, until they would underflow.
+    """
+    if not course.may_grow:
+        return scales.at[1:].max(norms[1:]), jnp.ones_like(norms[0])
+    largest = jnp.maximum(scales[0], norms[0])
+    least = float(jnp.finfo(norms.dtype).tiny) / course.eps**2
+    shrinkage = jnp.clip(quotient(norms[0], largest), least, 1)
+    return jnp.concatenate([largest[None], jnp.maximum(scales[1:], norms[1:] / shrinkage[None])]), shrinkage
+
+
 def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Verdict:
     account, tol, real = walk.account, course.limits.tol, walk.t.dtype
-    norms = norms_of(course, trial.state)
-    may_grow = np.array([course.may_grow, True])[: len(norms), None]
-    scales = jnp.where(may_grow, jnp.maximum(account.scales, norms), account.scales)
-    differences = quotient(norms_of(course, trial.differences), scales[:, None])
+    norms, differences = _norms_of_trial(course, walk, trial)
+    scales, shrinkage = _scales(course, account.scales, norms)
+    differences = quotient(differences, scales[:, None] * shrinkage[None, None])
     errors = course.method.errors(differences[:, 0], differences[:, 1])
+    if course.H.is_constant:  # it keeps a faint part that no step follows apart from the rest, so that cannot grow
+        errors = errors._replace(lasting=errors.lasting * shrinkage[None])
     squared_rounding = account.squared_rounding + (trial.rounding / 2) ** 2
     slack = np.array([1, DERIVATIVE_SLACK], real)[: len(norms), None]
     accumulating = jnp.maximum(errors.accumulating / slack - trial.rounding / 4, 0)

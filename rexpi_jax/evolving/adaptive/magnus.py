@@ -21,7 +21,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, cayley_fractions
-from ...operators.kind import fold, in_dtype_of
+from ...operators.kind import column_norms, fold, in_dtype_of
 from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime.meshes import varying_like
@@ -162,5 +162,5 @@ def _energy_and_size(H: Generator, interval: Interval, state: Array) -> tuple[Ar
     signs = in_dtype_of(1 - 2 * (jnp.arange(len(state)) % 3 % 2), state)[:, None]
     rough = signs * state
     weighed = rough if H.mass is None else H.mass.product(rough)
-    size = quotient(jnp.linalg.norm(middle.without_mass.product(rough)), jnp.linalg.norm(weighed))
+    size = quotient(*(column_norms(x.reshape(-1, 1), None)[0] for x in (middle.without_mass.product(rough), weighed)))
     return quotient(middle.energy(state).sum(), middle.inner(state, state).real.sum()), size
