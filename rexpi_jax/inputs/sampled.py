@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import checks
 from ..checks import Numbers
 from ..linear.tridiagonal import Bands, solve_tridiagonal
+from ..runtime.marks import marked
 from ..runtime.programs import shared_capacity
 from ..runtime.tracing import AnyArray, is_traced, namespace
 
@@ -18,7 +19,8 @@ from ..runtime.tracing import AnyArray, is_traced, namespace
 class Sampled:
     """A function of t through given samples, as an amplitude for `Driven`. Outside them, the end values hold.
 
-    Its times are breaks. It is a pytree, and differentiable in both arrays. Similar lengths share a program.
+    Its times are breaks, also where an amplitude calls it, as in `lambda t: envelope(t - delay) * jnp.cos(t)`. It is a
+    pytree, and differentiable in both arrays. Similar lengths share a program.
 
     Args:
         times: Strictly ascending.
@@ -62,7 +64,10 @@ class Sampled:
             >>> print(rx.Sampled([0, 1], [2, 3], order=0)(np.array([-1, 0.5, 1])))
             [2. 2. 3.]
         """
-        return polynomials_of(self)(t)
+        polynomials = polynomials_of(self)
+        clock, breaks = polynomials.clock(t), breaks_of(self)
+        breaks = namespace(breaks).pad(breaks, (0, polynomials.knots.size - breaks.size), "edge")
+        return marked(polynomials(clock), clock, jnp.asarray(breaks), jumps=self._order == 0)
 
     def __repr__(self) -> str:
         return f"Sampled({np.shape(self._times)[-1]} samples, order={self._order})"
@@ -83,17 +88,23 @@ jax.tree_util.register_pytree_node(Sampled, lambda pulse: ((pulse._times, pulse.
 
 
 class Polynomials(NamedTuple):
-    """For each knot, the coefficients of the powers of t - knot. Both are padded with their last rows."""
+    """For each knot, the coefficients of the powers of (t - knot) / unit. Both are padded with their last rows."""
 
     knots: AnyArray
     coefficients: AnyArray
+    unit: AnyArray | float = 1.0  # the mean gap, without which a cubic's coefficients could leave the range of float32
+
+    def clock(self, t: ArrayLike) -> Array:
+        """t in the type in which it is compared with the knots."""
+        t, dtype = jnp.asarray(t), jax.dtypes.canonicalize_dtype(self.knots.dtype)
+        return t.astype(np.result_type(t.dtype, dtype) if t.dtype.kind == "f" else dtype)
 
     def __call__(self, t: ArrayLike) -> Array:
-        knots, t = jnp.asarray(self.knots), jnp.asarray(t)
-        t = t.astype(np.result_type(t.dtype, knots.dtype) if t.dtype.kind == "f" else knots.dtype)
+        knots, t = jnp.asarray(self.knots), self.clock(t)
         place = jnp.maximum(jnp.searchsorted(knots.astype(t.dtype), t, side="right") - 1, 0)
         rows = jnp.asarray(self.coefficients)[place]
-        offset = jnp.where(t < knots[0].astype(t.dtype), 0, t - knots[place].astype(t.dtype)).astype(rows.dtype)
+        offset = jnp.where(t < knots[0].astype(t.dtype), 0, t - knots[place].astype(t.dtype))
+        offset = (offset / jnp.asarray(self.unit).astype(t.dtype)).astype(rows.dtype)
         value = rows[..., -1]
         for power in reversed(range(rows.shape[-1] - 1)):
             value = value * offset + rows[..., power]
@@ -106,7 +117,8 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
     times, values = (leaf if is_traced(leaf) else np.asarray(leaf) for leaf in (pulse._times, pulse._values))
     xp = namespace(times, values)
     values = values.astype(np.result_type(values.dtype, times.dtype))
-    gaps = xp.diff(times).astype(values.dtype)
+    unit = _mean_gap(times)
+    gaps = (xp.diff(times) / unit).astype(values.dtype)
     secants, higher = xp.diff(values) / gaps, []
     if pulse._order == 1 or (pulse._order == 3 and times.size <= 2):
         higher = [secants]
@@ -118,7 +130,13 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
     if is_traced(times):  # they could not be checked
         coefficients *= checks.nan_unless((times[1:] >= times[:-1]).all(), coefficients.dtype)
     padding = (0, shared_capacity(times.size, 32) - times.size)
-    return Polynomials(namespace(times).pad(times, padding, "edge"), xp.pad(coefficients, (padding, (0, 0)), "edge"))
+    knots = namespace(times).pad(times, padding, "edge")
+    return Polynomials(knots, xp.pad(coefficients, (padding, (0, 0)), "edge"), unit)
+
+
+def _mean_gap(times: AnyArray) -> AnyArray:
+    span = lax.stop_gradient(times[-1] - times[0]) if is_traced(times) else times[-1] - times[0]
+    return namespace(times).where(span > 0, span / max(times.size - 1, 1), 1).astype(times.dtype)
 
 
 def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
@@ -152,8 +170,8 @@ def breaks_of(pulse: Sampled) -> AnyArray:
     times, values = np.asarray(pulse._times), np.asarray(pulse._values)
     if times.size <= 2:
         return times
-    top, gaps = polynomials_of(pulse).coefficients[: times.size - 1, -1], np.diff(times)
-    kinks = abs(np.diff(top)) * np.minimum(gaps[1:], gaps[:-1]) ** pulse._order
+    (_, coefficients, unit), gaps = polynomials_of(pulse), np.diff(times)
+    kinks = abs(np.diff(coefficients[: times.size - 1, -1])) * (np.minimum(gaps[1:], gaps[:-1]) / unit) ** pulse._order
     moved_by_times = abs(times).max() * abs(np.diff(values) / gaps).max() if pulse._order else 0
     rounding = 32 * np.finfo(times.dtype).eps * (abs(values).max() + moved_by_times) * (pulse._order > 0)
     return times[np.r_[True, kinks > rounding, True]]

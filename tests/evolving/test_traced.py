@@ -185,3 +185,12 @@ def test_what_fixes_its_steps_refuses_traced_times():
         jax.jit(lambda t: rx.evolve(X, UP, t, method="chebyshev"))(1.0)
     with pytest.raises(TypeError, match="Call evolve itself"):
         jax.jit(lambda t: rx.evolution(X, UP, t)(X, UP))(1.0)
+
+
+def test_breaks_keep_the_steps_short_for_a_term_that_only_a_second_derivative_sees():
+    def survival(b):
+        H = rx.Driven(X, (X, lambda t: (b * jnp.cos(200 * t)) ** 2))
+        return rx.evolve(H, UP, 10.0, breaks=np.arange(0, 10, 0.005))[0].real
+
+    area = 5 + np.sin(4000) / 800
+    assert jax.jit(jax.jacfwd(jax.jacfwd(survival)))(0.0) == pytest.approx(-2 * area * np.sin(10), abs=1e-7)

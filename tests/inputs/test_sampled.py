@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import interpolate
@@ -64,3 +65,66 @@ def test_derivatives_in_its_times_and_values(order):
 def test_bad_samples_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         rx.Sampled(*arguments)
+
+
+def gate(end):
+    return rx.Sampled([0, end], [1, 0], order=0)
+
+
+CALLERS = {
+    "times a carrier": lambda end: rx.Driven(0 * X, (X, lambda t: gate(end)(t) * jnp.cos(t))),
+    "in a function": lambda end: lambda t: gate(end)(t) * jnp.cos(t) * X,
+    "in jit": lambda end: rx.Driven(0 * X, (X, jax.jit(lambda t: gate(end)(t) * jnp.cos(t)))),
+    "in vmap": lambda end: rx.Driven(
+        0 * X, (X, lambda t: jax.vmap(lambda e: gate(e)(t))(end + np.array([0, 7]))[0] * jnp.cos(t))
+    ),
+    "delayed": lambda end: rx.Driven(0 * X, (X, lambda t: gate(0.3)(t - (end - 0.3)) * jnp.cos(t))),
+    "stretched": lambda end: rx.Driven(0 * X, (X, lambda t: gate(1.0)(t / end) * jnp.cos(t))),
+    "mirrored": lambda end: rx.Driven(0 * X, (X, lambda t: (1 - gate(5 - end)(5 - t)) * jnp.cos(t))),
+    "on a late clock": lambda end: rx.Driven(0 * X, (X, lambda t: gate(end + 1e4)(t + 1e4) * jnp.cos(t))),
+}
+
+
+def slope_at(end):
+    """Of cos(sin(end))."""
+    return -np.sin(np.sin(end)) * np.cos(end)
+
+
+@pytest.mark.parametrize("name", CALLERS)
+def test_it_gives_its_breaks_wherever_it_is_called(name):
+    ends = np.array([1.0, 0.7, 1.2345])
+    slopes = jax.jit(jax.vmap(jax.grad(lambda end: rx.evolve(CALLERS[name](end), UP, 2.0)[0].real)))(ends)
+    np.testing.assert_allclose(slopes, slope_at(ends), atol=1e-8)
+
+
+def test_a_pulse_too_short_for_the_scan_is_found_in_an_envelope_by_a_call_and_by_a_plan():
+    def H(start):
+        envelope = rx.Sampled([0, start, start + 1e-7], [0, 1e7, 0], order=0)
+        return rx.Driven(0 * X, (X, lambda t: envelope(t) * jnp.cos(t)))
+
+    run = rx.evolution(H(0.4), UP, 2.0, tol=1e-7)
+    for state in (rx.evolve(H(0.7), UP, 2.0, tol=1e-7), run(H(0.7), UP), jax.jit(lambda: run(H(0.7), UP))()):
+        assert state[0] == pytest.approx(np.cos(np.cos(0.7)), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "hidden", [lambda pulse, t: pulse(t % 5), lambda pulse, t: jax.lax.cond(t < 9, pulse, lambda t: t, t)]
+)
+def test_where_its_jumps_cannot_be_located_a_derivative_in_its_times_is_refused(hidden):
+    def survival(end, height, breaks=()):
+        pulse = rx.Sampled([0, end], [height, 0], order=0)
+        return rx.evolve(rx.Driven(0 * X, (X, lambda t: hidden(pulse, t) * jnp.cos(t))), UP, 2.0, breaks=breaks)[0].real
+
+    with pytest.raises(TypeError, match="its jumps cannot be located"):
+        jax.jit(jax.grad(survival))(1.0, 1.0)
+    assert jax.jit(jax.grad(survival, 1))(1.0, 1.0) == pytest.approx(slope_at(1) * np.tan(1), abs=1e-8)
+    assert jax.jit(jax.grad(lambda end: survival(end, 1.0, [end])))(1.0) == pytest.approx(slope_at(1), abs=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_spline_in_single_precision_takes_any_unit_of_time(unit):
+    times = np.arange(5, dtype=np.float32)
+    value = jax.jit(lambda knots, t: rx.Sampled(knots, times**3, 3)(t))(
+        times * np.float32(unit), np.float32(2.5 * unit)
+    )
+    assert value == pytest.approx(2.5**3, rel=1e-5)
