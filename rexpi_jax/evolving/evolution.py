@@ -13,6 +13,7 @@ from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.observe import Observe
 from ..operators.kind import Kind
 from ..operators.observers import Observer
+from ..runtime.closures import for_keeping
 from ..runtime.meshes import copied, running_now
 from ..runtime.tracing import is_traced
 from . import running
@@ -144,7 +145,8 @@ def evolution(
     if not is_traced(request):
         with running_now(request) as (concrete,):
             plan = plan.tried_on(concrete)
-    return Evolution(plan, *copied((request.mass, request.observer)), timeline, replace(settings, method=plan.method))
+    kept_mass, observer = for_keeping(copied((request.mass, request.observer)))
+    return Evolution(plan, kept_mass, observer, timeline, replace(settings, method=plan.method))
 
 
 def evolve(

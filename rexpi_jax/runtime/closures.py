@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from . import jaxprs
 from .meshes import first_explicit_mesh, in_types, varying_axes
 from .primitives import opaque
 from .tracing import AnyArray, is_tracing, namespace, outside_trace
+
+T = TypeVar("T")
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -69,8 +71,25 @@ class Closure:
         return not any("custom_vjp" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
 
 
+def for_keeping(tree: T) -> T:
+    """With closures that may be differentiated later, and so equal no others whose rules for that may differ."""
+
+    def with_rules(leaf: Any) -> Any:
+        if not isinstance(leaf, Closure):
+            return leaf
+        fingerprint: Hashable = object()
+        with suppress(Exception):
+            fingerprint = leaf.program.fingerprint, jaxprs.fingerprint(leaf.program.jaxpr, with_rules=True)
+        return Closure(leaf.constants, replace(leaf.program, fingerprint=fingerprint))
+
+    return jax.tree.map(with_rules, tree, is_leaf=lambda leaf: isinstance(leaf, Closure))
+
+
 def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Closure:
-    """Trace `function` now, for arguments of the shapes and dtypes of `examples`."""
+    """Trace `function` now, for arguments of the shapes and dtypes of `examples`.
+
+    Outside a trace nothing differentiates it, so its custom derivatives do not count. See `for_keeping`.
+    """
     return _capture(function, examples, comparable=_fingerprints_work())
 
 

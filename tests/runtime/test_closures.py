@@ -1,8 +1,10 @@
 """A user's function is read anew at each call, even by a JAX whose jaxprs we can no longer read."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from truth import UP, X
 
 import rexpi_jax as rx
 from rexpi_jax.runtime import closures, jaxprs
@@ -28,3 +30,17 @@ def test_a_change_in_jax_costs_only_a_compilation(name, changed, monkeypatch, re
 
 def test_this_jax_lets_functions_be_compared():
     assert closures._fingerprints_work()
+
+
+def with_slope(factor):
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+    return identity
+
+
+@pytest.mark.parametrize("method", ["auto", "explicit"])
+def test_plans_whose_functions_differ_only_in_a_rule_of_differentiation_do_not_share_it(method):
+    for factor in (5.0, 1.0):
+        steeper = with_slope(factor)
+        run = rx.evolution(X, UP, 1.0, observe=lambda t, v: steeper(abs(v[0]) ** 2), method=method)  # noqa: B023
+        assert jax.grad(lambda a: run(a * X, UP))(1.0) == pytest.approx(-factor * np.sin(2), abs=1e-8)  # noqa: B023
