@@ -15,7 +15,7 @@ from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.meshes import colocated, varying_like
 from ..runtime.tracing import AnyArray, is_placed, is_traced, namespace
 from .foreign import Entries, is_linear_operator, unwrapped
-from .functions import as_matrix_free, calling_back
+from .functions import as_matrix_free, calling_back, how_to_flatten
 from .subsystems import check_subsystems
 from .wrappers import Direct, Operator, Tridiagonal
 
@@ -29,7 +29,8 @@ def as_state(given: "State", dtype: np.dtype, *matrices: object, name: str = "v"
     v = unwrapped(given)
     v = checks.finite(name, v.dense() if isinstance(v, Entries) else v, "iufc")
     if v.ndim not in (1, 2) or not v.shape[0]:
-        raise ValueError(f"{name} must be a vector or a block of columns, but its shape is {v.shape}.")
+        remedy = f" {how_to_flatten(v.shape)} For a batch, use jax.vmap." if v.ndim > 2 else ""
+        raise ValueError(f"{name} must be a vector or a block of columns, but its shape is {v.shape}.{remedy}")
     v = v.astype(np.result_type(dtype, np.complex64))
     return v if is_placed(v) else colocated(v, matrices)
 

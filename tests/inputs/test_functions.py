@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
+from truth import UP, X, Y
 
 import rexpi_jax as rx
 
@@ -61,3 +62,23 @@ def test_it_has_the_derivatives_that_jax_can_give(matvec, derivative):
     step = rx.propagator(1.0, (-2, 2))
     slope = derivative(lambda g: step(rx.Operator(lambda x: g * matvec(x)), V[:, 0])[2].imag)(1.0)
     assert slope == pytest.approx((-1j * H @ EXPECTED)[2, 0].imag, abs=1e-8)
+
+
+def slopes_in_v(matrix, **adjoint):
+    operator = LinearOperator((2, 2), matvec=lambda x: matrix @ x, dtype=complex, **adjoint)
+    return np.asarray(jax.grad(lambda v: rx.evolve(operator, v, 2.0, method="explicit")[0].real)(UP))
+
+
+def test_a_linear_operator_needs_an_adjoint_for_a_gradient_unless_it_is_hermitian():
+    lossy, hermitian = X - 0.5j * np.diag([0, 1]), X + Y
+    with pytest.raises(Exception, match="Give it an rmatvec"):
+        slopes_in_v(lossy)
+    found = slopes_in_v(lossy, rmatvec=lambda x: lossy.conj().T @ x), slopes_in_v(hermitian)
+    np.testing.assert_allclose(found, [linalg.expm(-2j * matrix)[0].real for matrix in (lossy, hermitian)], atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (4, 4, 4)])
+@pytest.mark.parametrize("matvec", [jnp.fft.fft2, lambda x: np.ones((4, 4)) * x, lambda x: x.reshape(4, 4).ravel()])
+def test_a_state_on_a_grid_gets_the_reshape_to_write(shape, matvec):
+    with pytest.raises(ValueError, match=r"pass v.reshape\(-1\).*x.reshape\(4, 4"):
+        rx.evolve(rx.Operator(matvec), np.ones(shape), 1.0)
