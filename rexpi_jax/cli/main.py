@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import jax
 import platformdirs
@@ -20,7 +22,9 @@ from .arguments import parse
 
 def _use_compilation_cache() -> Path | None:
     """Point JAX at the user's cache folder, unless the user has chosen one. It is never essential."""
-    if jax.config.values["jax_compilation_cache_dir"]:
+    if chosen := jax.config.values["jax_compilation_cache_dir"]:
+        if chosen.startswith("file://"):  # JAX reads addresses only with a further package, and else takes it as a name
+            jax.config.update("jax_compilation_cache_dir", url2pathname(urlsplit(chosen).path))
         return None
     with suppress(OSError, RuntimeError):
         folder = platformdirs.user_cache_path("rexpi-jax") / "compiled"

@@ -47,12 +47,12 @@ _store: ContextVar[ProgramStore | None] = ContextVar("program store", default=No
 
 @contextmanager
 def keeping_programs() -> Iterator[None]:
-    """A context in which a `ProgramStore` takes the place of JAX's cache, if that is in use.
+    """A context in which a `ProgramStore` takes the place of JAX's cache, if that is a folder and in use.
 
     The two cannot work together: a program from JAX's cache would be stored without its machine code.
     """
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or not jax.config.values["jax_enable_compilation_cache"]:
+    if not folder or "://" in str(folder) or not jax.config.values["jax_enable_compilation_cache"]:
         yield
         return
     _switch_compilation_cache(False)

@@ -184,3 +184,11 @@ def test_the_cache_is_filled_and_survives_damage(tmp_path):
     solve(tmp_path)
     assert all(entry.read_bytes() != b"damaged" for entry in entries if entry.exists())
     solve(entries[0].parent / next(tmp_path.rglob("*-cache")).name)  # a file where the folder should be
+
+
+def test_an_address_as_the_cache_makes_no_folder_of_its_name(tmp_path):
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": (tmp_path / "cache").as_uri()}
+    words = [sys.executable, "-m", "rexpi_jax", "solve", "--degree", "3", "--omega", "8.507"]
+    done = subprocess.run(words, env=environment, cwd=tmp_path, capture_output=True, text=True)
+    assert "4.184226" in done.stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["cache"]
