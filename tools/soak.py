@@ -29,6 +29,7 @@ jax.config.update("jax_enable_x64", True)
 kept.KEPT_BYTES = 2**26  # so that the store is full, and evicts, from early on
 
 ROUNDS = 4
+WARM_UP = 20  # calls, during which the allocator of each thread grows
 ALLOWED_GROWTH = 2 * kept.KEPT_BYTES
 STEP = rx.propagator(1.0, (-1, 1))
 
@@ -64,8 +65,10 @@ def resident_bytes():
 
 
 if __name__ == "__main__":
-    memory, worst = [], 0.0
+    memory = []
     with ThreadPoolExecutor(ARGUMENTS.threads) as pool:
+        faulthandler.dump_traceback_later(120 + 2 * WARM_UP, exit=True)
+        worst = np.max([*pool.map(error_of, ARGUMENTS.calls + np.arange(WARM_UP))])
         for numbers in np.array_split(np.arange(ARGUMENTS.calls), ROUNDS):
             faulthandler.dump_traceback_later(120 + 2 * numbers.size, exit=True)
             worst = np.max([worst, *pool.map(error_of, numbers)])
