@@ -73,5 +73,7 @@ def test_a_public_class_shows_no_undocumented_method():
     for cls in [*filter(inspect.isclass, PUBLIC.values()), *map(type, results)]:
         for name in members(cls):
             member = getattr(cls, name, None)
-            if name[0] != "_" and (inspect.isroutine(member) or isinstance(member, property)):
+            is_method = inspect.isroutine(member) or isinstance(member, property)
+            is_of_diffrax = any(name in vars(base) for base in cls.__mro__ if base.__module__.startswith("diffrax"))
+            if name[0] != "_" and is_method and not is_of_diffrax:
                 assert inspect.getdoc(member), (cls, name)

@@ -51,7 +51,7 @@ def _captured(name: str, function: Callable[..., Any], shape: tuple[int, ...], *
         if math.prod(shape[1:]) <= 1:
             raise
         raise ValueError(
-            f"A state of shape {shape} is {shape[1]} columns, and the Operator's {name} failed on one of them: {error}\n"
+            f"A state of shape {shape} is {shape[1]} columns, and the Operator's {name} failed on one: {error}\n"
             f"{how_to_flatten(shape)}"
         ) from error
 

@@ -2,10 +2,11 @@
 
 import atexit
 import itertools
+import os
 import queue
 import threading
 import weakref
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from functools import cache, partial
@@ -21,6 +22,7 @@ KEPT_BYTES = 2**30
 _OBJECT_BYTES = 4096  # of the Python objects around a value
 _LOOKALIKES = 4  # matrices that are kept side by side, though they agree in the entries that are sampled
 _SAMPLES = 16
+_RECENT = 64  # values that are kept only briefly. A step of an exponential integrator has about twenty shifts.
 
 
 class _Store:
@@ -29,14 +31,17 @@ class _Store:
     def __init__(self) -> None:
         self._items: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._lock, self._tickets = threading.Lock(), itertools.count()
+        self._brief_keys: deque[Hashable] = deque()
         self.bytes = 0
 
-    def get(self, key: Hashable, make: Callable[[], tuple[T, int]]) -> T:
-        """`make` gives the value and its bytes, if it is not kept."""
+    def get(self, key: Hashable, make: Callable[[], tuple[T, int]], briefly: bool = False) -> T:
+        """`make` gives the value and its bytes, if it is not kept. Of those kept `briefly`, only the last few stay."""
         value = self._find(key)
         if value is None:
             value, size = make()
             self._put(key, value, size)
+            if briefly:
+                self._expire_before(key)
         return value
 
     def ticket_of(self, *arrays: np.ndarray) -> int:
@@ -59,7 +64,18 @@ class _Store:
     def clear(self) -> None:
         with self._lock:
             self._items.clear()
+            self._brief_keys.clear()
             self.bytes = 0
+
+    def renew_lock(self) -> None:
+        """In a forked child, where the thread that held it is gone."""
+        self._lock = threading.Lock()
+
+    def _expire_before(self, key: Hashable) -> None:
+        with self._lock:
+            self._brief_keys.append(key)
+            if len(self._brief_keys) > _RECENT:
+                self.bytes -= self._items.pop(self._brief_keys.popleft(), (None, 0))[1]
 
     def _find(self, key: Hashable) -> Any:
         with self._lock:
@@ -98,6 +114,11 @@ class ThreadBound(Generic[T]):
         return function(self._box[0])
 
 
+def is_exiting() -> bool:
+    """Whether Python is running its `atexit` functions. No thread may be started then, and nothing should be kept."""
+    return not any(thread.is_alive() and not thread.daemon for thread in threading.enumerate())
+
+
 @cache
 def _owner_jobs() -> queue.SimpleQueue[Callable[[], None] | None]:
     jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
@@ -112,7 +133,23 @@ def _owner_jobs() -> queue.SimpleQueue[Callable[[], None] | None]:
         jobs.put(None)
         owner.join()
 
+    def free_all() -> None:
+        """Before a fork, since the child clears the owner away at once."""
+        if owner.is_alive():
+            kept.clear()
+            done: Future[None] = Future()
+            jobs.put(partial(done.set_result, None))
+            done.result()
+
+    def forget() -> None:
+        """A forked child has no threads but the one that forked, so it starts an owner of its own."""
+        _owner_jobs.cache_clear()
+        kept.renew_lock()
+        kept.clear()
+
     owner = threading.Thread(target=serve, name="rexpi-jax factors", daemon=True)
     owner.start()
     atexit.register(retire)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=free_all, after_in_child=forget)
     return jobs

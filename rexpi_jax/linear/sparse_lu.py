@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 import numpy as np
 
 from ..runtime.tracing import AnyArray
-from .kept import ThreadBound, kept
+from .kept import ThreadBound, is_exiting, kept
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -86,6 +86,8 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
 
         def by_superlu(shift: complex) -> tuple[Solver, int]:
             shifted = others + sparse.diags_array(diagonal.astype(dtype) - shift)
+            if is_exiting():  # the factors are then made, used and freed in one go
+                return lambda b, transposed: symmetric_lu(shifted, 0.1).solve(b, "N" if transposed else "T"), 0
             factors = ThreadBound(lambda: symmetric_lu(shifted, 0.1))
 
             def solver(b: np.ndarray, transposed: bool) -> np.ndarray:
@@ -116,9 +118,9 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
     return by_bands
 
 
-def _kept_solvers(entries: Entries, dtype: np.dtype) -> Callable[[complex], Solver]:
+def _kept_solvers(entries: Entries, dtype: np.dtype, briefly: bool = False) -> Callable[[complex], Solver]:
     ticket, factorer = kept.ticket_of(*map(np.asarray, entries)), cache(partial(_factorer, entries, dtype))
-    return lambda shift: kept.get((ticket, dtype, shift), lambda: factorer()(shift))
+    return lambda shift: kept.get((ticket, dtype, shift), lambda: factorer()(shift), briefly)
 
 
 @dataclass(frozen=True)
@@ -127,11 +129,14 @@ class Solve:
 
     transposed: bool
     keep: bool  # the shift may come again
+    briefly: bool  # but only within the next few solves
 
     def __call__(self, block: np.ndarray, entries: Entries, shift: np.ndarray) -> np.ndarray:
+        if not np.isfinite(shift):  # diffrax pads its steps with infinities, in the indices of H too
+            return np.full_like(block, np.nan)
         with np.errstate(all="ignore"), suppress(RuntimeError):
             if self.keep:
-                return _kept_solvers(entries, block.dtype)(complex(shift))(block, self.transposed)
+                return _kept_solvers(entries, block.dtype, self.briefly)(complex(shift))(block, self.transposed)
             solver, _ = _factorer(entries, block.dtype)(complex(shift))
             return solver(block, self.transposed)
         return np.full_like(block, np.nan)

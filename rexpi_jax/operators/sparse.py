@@ -154,13 +154,16 @@ class Sparse(Matrix):
 class HostSolved(Sparse):
     """A sparse H that SciPy factors, in a callback."""
 
+    keeps_briefly: bool = static(False)  # a shift comes again within the next few solves, or never
+
     @property
     def _entries(self) -> sparse_lu.Entries:
         return sparse_lu.Entries(self.diagonal, self.rows, self.columns, self.values)
 
     def _solve(self, shift: Array, block: Array, keep: bool) -> Array:
         def on_host(transposed: bool) -> Callable[[object, Array], Array]:
-            return lambda _, b: call_host(sparse_lu.Solve(transposed, keep), b, self._entries, shift)
+            solve = sparse_lu.Solve(transposed, keep, self.keeps_briefly)
+            return lambda _, b: call_host(solve, b, self._entries, shift)
 
         return lax.custom_linear_solve(lambda x: self.product(x) - shift * x, block, on_host(False), on_host(True))
 

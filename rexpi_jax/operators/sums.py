@@ -133,5 +133,6 @@ def weighted_sum(terms: Sequence[Kind], weights: AnyArray) -> Kind:
         return jax.tree.map(added, *terms)
     if kinds == {HostSolved}:
         diagonals, rows, columns, values = zip(*map(jax.tree.leaves, terms), strict=True)
-        return HostSolved(added(*diagonals), *map(xp.concatenate, (rows, columns, scaled(values))))
+        entries = added(*diagonals), *map(xp.concatenate, (rows, columns, scaled(values)))
+        return jax.tree.unflatten(jax.tree.structure(terms[0]), entries)
     return SumOfProducts(tuple(terms), weights, np.zeros((), weights.real.dtype))

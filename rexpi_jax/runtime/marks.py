@@ -35,7 +35,7 @@ def _mark_jvp(primals: Any, tangents: Any, jumps: bool, is_lost: bool) -> Any:
     if is_lost and not isinstance(tangents[2], ad.Zero):
         raise TypeError(
             "The times of a Sampled of order 0 are differentiated, but its jumps cannot be located. Call it with "
-            "a * t + b, outside any cond, loop or custom derivative. Or pass the times of its jumps to evolve as breaks."
+            "a * t + b, outside any cond, loop or custom derivative. Or pass the times of its jumps as breaks."
         )
     return _mark.bind(*primals, jumps=jumps, is_lost=is_lost), tangents[0]
 

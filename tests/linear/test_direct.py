@@ -1,10 +1,12 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import linalg, sparse
-from truth import exact_evolution
+from truth import exact_evolution, run_python
 
 import rexpi_jax as rx
 from rexpi_jax.linear import kept, sparse_lu
@@ -78,3 +80,40 @@ def test_matrices_that_differ_in_one_entry_never_share_factors(step):
     for energy in [*np.linspace(-1, 1, 6), -1]:
         matrix[1, 1] = energy
         np.testing.assert_allclose(step(rx.Direct(matrix), V), exact_evolution(matrix.toarray(), V, [1])[0], atol=1e-9)
+
+
+SOLVING = """
+import atexit, os, sys, warnings
+import jax, numpy as np, rexpi_jax as rx
+from scipy import linalg, sparse
+
+jax.config.update("jax_enable_x64", True)
+A = sparse.random_array((150, 150), density=0.03, random_state=0) / 4
+step, v = rx.propagator(1.0, (-4, 4)), np.ones(150)
+
+def solve(scale):
+    H = scale * (A + A.T)
+    print(abs(np.asarray(step(rx.Direct(H), v)) - linalg.expm(-1j * H.toarray()) @ v).max() < 1e-8, flush=True)
+"""
+
+
+@pytest.mark.parametrize("before", ["", "solve(1.0)"])
+def test_a_solve_in_an_atexit_function(before):
+    assert run_python(f"{SOLVING}\natexit.register(solve, 0.5)\n{before}").split() == ["True"] * (1 + bool(before))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_factors_on_a_thread_of_its_own():
+    forking = """
+import signal
+warnings.simplefilter("ignore")  # JAX warns of any fork
+sys.unraisablehook = print
+solve(1.0)
+if not (child := os.fork()):
+    signal.alarm(60)
+    solve(0.5)
+    os._exit(0)
+os.waitpid(child, 0)
+solve(1.0)
+"""
+    assert run_python(SOLVING + forking).split() == ["True"] * 3
