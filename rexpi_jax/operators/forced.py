@@ -1,7 +1,8 @@
-"""u′ = -iHu + Σ s^k/k! b_k as the plain equation for a larger matrix, [[H, iB], [0, iJ]].
+"""u′ = -iHu + Σ θ^k/k! b_k with θ = s / unit, as the plain equation for a larger matrix, [[H, iB], [0, iJ / unit]].
 
-Its states have the powers s^k/k! as further rows, and J moves each power to the row of the next. A solve with it is one
-solve with H and a few scalars, so the φ-functions need neither poles nor solves of their own, and nothing cancels.
+Its states have the powers θ^k/k! as further rows, and J moves each power to the row of the next. A solve with it is one
+solve with H and a few scalars, so the φ-functions need neither poles nor solves of their own, and nothing cancels. The
+unit is about the length of the step, which keeps the powers within the range of float32.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from jax import Array
 
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import Scalar
-from .kind import DenseFactors, Kind, in_dtype_of
+from .kind import DenseFactors, Kind, in_dtype_of, multiplied
 from .side_by_side import SideBySide
 
 
@@ -25,6 +26,7 @@ class Forced(Kind):
 
     H: Kind
     forcing: tuple[Array, ...]
+    unit: Array
     centre: Array
 
     def shifted(self, centre: Scalar) -> Self:
@@ -44,7 +46,7 @@ class Forced(Kind):
         side, given = block[: -len(self.forcing)], block[-len(self.forcing) :]
         inverse, powers = 1 / (shift + self.centre), [jnp.zeros_like(given[:1])]
         for k, term in enumerate(self.forcing):
-            powers.append((1j * powers[-1] - given[k : k + 1]) * inverse)
+            powers.append((1j * multiplied(1 / self.unit, powers[-1]) - given[k : k + 1]) * inverse)
             side = side - 1j * powers[-1] * term
         return side, jnp.concatenate(powers[1:])
 
@@ -59,6 +61,6 @@ class _ForcedSideBySide(SideBySide, Forced):
         return jnp.concatenate([self.H.solve_each(shifts, reduced.T), powers.T], axis=1)
 
 
-def forced(H: Kind, forcing: Sequence[Array]) -> Forced:
+def forced(H: Kind, forcing: Sequence[Array], unit: Array) -> Forced:
     terms, centre = tuple(forcing), jnp.zeros((), forcing[0].dtype)
-    return _ForcedSideBySide(H, terms, centre) if isinstance(H, SideBySide) else Forced(H, terms, centre)
+    return _ForcedSideBySide(H, terms, unit, centre) if isinstance(H, SideBySide) else Forced(H, terms, unit, centre)

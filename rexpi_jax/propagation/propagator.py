@@ -20,7 +20,7 @@ from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..linear.kept import KEPT_BYTES
 from ..operators.forced import forced
-from ..operators.kind import DenseFactors, Kind
+from ..operators.kind import DenseFactors, Kind, multiplied
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import HostSolved
@@ -347,13 +347,22 @@ def _holds_zero(step: Propagator) -> Array | np.bool:
     return (step.spectrum[0] <= 0) & (step.spectrum[1] >= 0)
 
 
+def _in_unit(forcing: Forcing, unit: Array) -> list[Array]:
+    """b_k unit^k, one factor at a time, since the power alone may overflow."""
+    terms = list(forcing)
+    for k in range(1, len(terms)):
+        terms[k:] = stored([multiplied(unit, term) for term in terms[k:]])
+    return terms
+
+
 def _apply(
     step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, forcing: Forcing, factors: DenseFactors | None
 ) -> Array:
     block, product = v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
     is_served = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
     if forcing:
-        H = forced(H, forcing)
+        unit = jnp.asarray(step.max_time)
+        H = forced(H, _in_unit(forcing, unit), unit)
         block, is_served = H.with_powers(block), is_served & _holds_zero(step)
     H = H.shifted(_centre(step))
     if rational.residues is None:

@@ -21,7 +21,9 @@ ORDER = 4
 # The error of a stage reaches the result only through N, times the length of the step, so a low degree serves there.
 _STAGE_DEGREE, _DEGREE = 3, 6
 _LEVEL = table.LEVELS[-1]
-_CHECKED_PART = 0.25  # of the step: no stage lies there, and the polynomial is near its worst
+# Of the step. The polynomial through the stages is worst there. And since it is irrational, no source has its zeros
+# both there and at the stages.
+_CHECKED_PART = (3 - 3**0.5) / 6
 
 
 class ForcedPath(NamedTuple):
@@ -42,7 +44,7 @@ class ForcedPath(NamedTuple):
 @jax.jit(static_argnums=2)
 def _state_at(path: ForcedPath, part: Array, degree: int) -> Array:
     unit = jnp.where(path.length == 0, 1, path.length)
-    H = forced(path.H, [multiplied(unit ** -(k + 1), term) for k, term in enumerate(path.coefficients)])
+    H = forced(path.H, [multiplied(1 / unit, term) for term in path.coefficients], unit)
     product = Product(_poles(degree).astype(path.start.dtype), None, jnp.abs(unit))
     return product.apply(H, part * path.length, H.with_powers(path.start))[: len(path.start)]
 
