@@ -15,6 +15,7 @@ from .inputs.linear_part import LinearPart
 from .propagation.runge_kutta import ORDER, ForcedPath, exponential_step
 from .runtime.extras import import_extra
 from .runtime.meshes import copied
+from .runtime.primitives import refused
 
 if TYPE_CHECKING:
     import diffrax
@@ -49,9 +50,11 @@ class HamiltonianTerm(diffrax.AbstractTerm):
     def vf(self, t: Any, y: Any, args: Any) -> Array:
         """-iHy."""
         linear, block = self._read(y)
-        if not linear.multiplied.has_product:
-            raise TypeError("An Operator needs a matvec for this. With only a solve, use Exponential and give dt0.")
-        return _like(y, -1j * linear.multiplied.product(block), linear.keeps_real)
+        if not linear.H.has_product:  # diffrax asks every term for the shape of this, whatever the solver
+            message = "An Operator needs a matvec for this. With only a solve, use Exponential."
+            return y * refused(message).astype(y.dtype)
+        field = -1j * linear.multiplied(block.real.dtype).product(block)
+        return _like(y, field, y.dtype.kind == "c" or linear.keeps_real(block))
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         """The length of a step."""
@@ -67,7 +70,7 @@ class HamiltonianTerm(diffrax.AbstractTerm):
         block = jnp.asarray(y, jnp.result_type(complex)).reshape(len(y), -1)
         if isinstance(self._linear, Unread):
             return LinearPart.of(self._linear.matrix, self._linear.mass, block, block.real.dtype), block
-        require_size("H", self._linear.solved.size, block)
+        require_size("H", self._linear.H.size, block)
         return self._linear, block
 
 
@@ -136,9 +139,11 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             return total.astype(block.dtype).reshape(block.shape)
 
         length = jnp.asarray(hamiltonian.contr(t0, t1), start.real.dtype)  # negative in a run backwards
-        path, end, error = exponential_step(linear.solved, increment, start, length)
-        y1, y_error = _like(y0, end, linear.keeps_real), _like(y0, error, linear.keeps_real)
-        return y1, y_error, {"y0": y0, "path": path}, None, diffrax.RESULTS.successful
+        path, end, error = exponential_step(linear.solved(length.dtype), increment, start, length)
+        keeps_real = y0.dtype.kind == "c" or linear.keeps_real(start, length)
+        y1, y_error = _like(y0, end, keeps_real), _like(y0, error, keeps_real)
+        result = diffrax.RESULTS.where(jnp.isfinite(y1).all(), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
+        return y1, y_error, {"y0": y0, "path": path}, None, result
 
 
 def _summands(term: Any) -> list[Any]:
@@ -154,6 +159,11 @@ def _unwrapped(term: Any) -> Any:
 def _split(terms: Any) -> tuple[Any, list[Any]]:
     summands = _summands(terms)
     linear = [term for term in summands if isinstance(_unwrapped(term), HamiltonianTerm)]
+    if any(type(_unwrapped(term)).__name__ == "AdjointTerm" for term in summands):
+        raise TypeError(
+            "Exponential cannot solve the backward equation of BacksolveAdjoint, which hides the HamiltonianTerm. "
+            "Use the default adjoint."
+        )
     if len(linear) != 1:
         raise TypeError(
             f"Exponential needs one HamiltonianTerm, but it got {len(linear)}. "

@@ -2,15 +2,18 @@ import sys
 from functools import partial
 
 import diffrax
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator
 from truth import X, Y, distance, exact_evolution, oscillator, run_python
 
 import rexpi_jax as rx
 from rexpi_jax.diffrax import Exponential, HamiltonianTerm
+from rexpi_jax.linear.kept import kept
 
 pytestmark = pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax", "ignore::DeprecationWarning")
 
@@ -176,3 +179,121 @@ def test_the_extra_is_imported_late_and_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "rexpi_jax.diffrax")
     with pytest.raises(ImportError, match=r"rexpi-jax\[diffrax\]"):
         __import__("rexpi_jax.diffrax")
+
+
+DECAY = np.array([[-1j]])
+
+
+def test_a_source_whose_zeros_fall_on_all_round_parts_of_a_step_is_seen():
+    omega = 120 * np.pi
+    run = integrate(
+        HamiltonianTerm(DECAY), lambda t, y, _: omega * jnp.sin(omega * t)[None], [0.0], [1.0], tol=1e-8, dt=0.1
+    )
+    assert run.ys[0, 0] == pytest.approx(omega**2 / (1 + omega**2) * (np.exp(-1) - 1), abs=1e-6)
+
+
+def test_a_step_that_fails_says_so():
+    def source(t, y, args):
+        return jnp.sqrt(0.5 - t)[None]
+
+    run = integrate(HamiltonianTerm(DECAY), source, [0.0], [1.0], dt=0.1, throw=False)
+    assert run.result == diffrax.RESULTS.nonfinite
+
+
+def spectral(symbol, matvec=True):
+    return rx.Operator(
+        (lambda y: jnp.fft.ifft(symbol * jnp.fft.fft(y))) if matvec else None,
+        lambda shift, b: jnp.fft.ifft(jnp.fft.fft(b) / (symbol - shift)),
+    )
+
+
+def test_a_large_imaginary_part_of_an_operator_does_not_hide_a_small_real_one():
+    def run(size, energy, **options):
+        symbol = (energy - 1j * np.fft.fftfreq(size, 1 / size) ** 2).astype(np.complex64)
+        return integrate(HamiltonianTerm(spectral(symbol)), None, np.ones(size, np.float32), [1.0], dt=0.1, **options)
+
+    with jax.enable_x64(False):
+        with pytest.raises(TypeError, match="-iH is not. Make y0 complex"):
+            run(512, 2)
+        assert run(8192, 2, throw=False).result == diffrax.RESULTS.nonfinite
+        np.testing.assert_allclose(run(8192, 0, throw=False).ys, 1, atol=1e-4)
+
+
+def test_an_operator_with_only_a_solve_serves_our_solver_alone():
+    term, v = HamiltonianTerm(spectral(np.array([1.0, -1]), matvec=False)), np.array([1, 0j])
+    assert distance(integrate(term, None, v, [1.0], tol=1e-9, dt=0.1).ys, exact_evolution(X, v, [1])) < 1e-9
+    with pytest.raises(TypeError, match="needs a matvec"):
+        integrate(term, None, v, [1.0], dt=0.1, solver=diffrax.Tsit5())
+
+
+@pytest.mark.parametrize("mass", [None, np.diag([1.0, 2])], ids=["plain", "with a mass"])
+def test_a_term_holds_each_entry_once_so_that_an_optimiser_can_update_it(mass):
+    def survival(term):
+        return integrate(term, None, np.array([1, 0j]), [1.0], dt=0.05, max_steps=20).ys[0, 0].real
+
+    term = HamiltonianTerm(X, mass)
+    term = equinox.apply_updates(term, jax.tree.map(lambda slope: -0.1 * slope, equinox.filter_grad(survival)(term)))
+    H = 1j * np.asarray(term.vf(0, np.eye(2) + 0j, None))
+    assert abs(H - (X if mass is None else np.linalg.solve(mass, X))).max() > 0.01
+    assert survival(term) == pytest.approx(linalg.expm(-1j * H)[0, 0].real, abs=1e-9)
+
+
+def test_the_backward_equation_of_an_adjoint_is_refused_with_the_way_on():
+    def survival(v):
+        options = {"adjoint": diffrax.BacksolveAdjoint(), "saveat": diffrax.SaveAt(t1=True)}
+        return integrate(HamiltonianTerm(-Y), None, v, [1.0], dt=0.01, **options).ys[0, 0]
+
+    with pytest.raises(TypeError, match="backward equation of BacksolveAdjoint"):
+        jax.grad(survival)(jnp.ones(2))
+
+
+def test_the_implicit_adjoint_is_right_for_a_state_of_real_and_imaginary_parts():
+    """y′ = -(1 + i) y + a - i |y|² y, whose steady state has |y|² (1 + (1 + |y|²)²) = a²."""
+
+    def steady(a):
+        def rest(t, y, a):
+            return jnp.array([a, 0]) + (y @ y) * jnp.array([y[1], -y[0]])
+
+        event = diffrax.Event(diffrax.steady_state_event(1e-10, 1e-10))
+        options = {"event": event, "adjoint": diffrax.ImplicitAdjoint(), "saveat": diffrax.SaveAt(t1=True), "args": a}
+        term = HamiltonianTerm(1j * np.array([[-1, 1], [-1, -1]]))
+        return integrate(term, rest, np.zeros(2), [100.0], tol=1e-10, **options).ys[0, 0]
+
+    assert jax.grad(steady)(1.0) == pytest.approx(0.174897, abs=1e-6)
+
+
+RING = rx.Direct(sparse.diags_array([1.0] * 4, offsets=[-63, -1, 1, 63], shape=(64, 64)))
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # diffrax fills its indices with infinity
+def test_a_dense_solution_of_no_length_gives_the_state():
+    v = np.cos(np.arange(64.0)) + 0j
+    run = integrate(HamiltonianTerm(RING), None, v, [0.0], tol=1e-8, saveat=diffrax.SaveAt(dense=True), max_steps=8)
+    np.testing.assert_allclose(run.evaluate(0.0), v, atol=1e-14)
+
+
+def test_adaptive_steps_do_not_pile_up_factors():
+    held = []
+    for end in (2.0, 8.0):
+        kept.clear()
+        integrate(
+            HamiltonianTerm(RING), repulsion, np.cos(np.arange(64.0)) + 0j, [end], tol=1e-4
+        ).ys.block_until_ready()
+        held.append(kept.bytes)
+    assert 0 < held[1] <= held[0] < 100 * 16 * 64 * 16
+
+
+def test_a_gradient_through_a_linear_operator_that_is_not_hermitian_asks_for_its_adjoint():
+    lossy = X - 0.5j * np.diag([0, 1])
+    term = HamiltonianTerm(LinearOperator((2, 2), matvec=lambda x: lossy @ x, dtype=complex))
+    with pytest.raises(Exception, match="Give it an rmatvec"):
+        np.asarray(jax.grad(lambda v: term.vf(0, v + 0j, None)[1].real)(jnp.ones(2)))
+
+
+def test_the_longest_step_keeps_a_gradient_right_at_a_zero_amplitude():
+    def response(amplitude):
+        control = diffrax.PIDController(1e-8, 1e-8, dtmax=0.005)
+        source = lambda t, y, _: amplitude * jnp.cos(40 * t)[None]  # noqa: E731
+        return integrate(HamiltonianTerm(DECAY), source, [0.0], [1.0], stepsize_controller=control).ys[0, 0]
+
+    assert jax.grad(response)(0.0) == pytest.approx((np.cos(40) + 40 * np.sin(40) - np.exp(-1)) / 1601, abs=1e-7)

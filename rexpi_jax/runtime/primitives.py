@@ -1,8 +1,8 @@
-"""Two operations of our own. No stable call of JAX defines an operation, so this needs `jax.extend` and the tables of
-rules in `jax.interpreters`."""
+"""Operations of our own. No stable call of JAX defines an operation, so this needs `jax.extend` and the tables of rules
+in `jax.interpreters`."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -68,3 +68,18 @@ _opaque.def_abstract_eval(lambda *_, call: call.out_avals)
 ad.primitive_jvps[_opaque] = _opaque_jvp
 batching.fancy_primitive_batchers[_opaque] = _opaque_vmap
 mlir.register_lowering(_opaque, mlir.lower_fun(_opaque.impl))
+
+
+def refused(message: str) -> Array:
+    """A number that raises a `TypeError` when it is computed or compiled, but not when only its shape is asked for."""
+    return _refused.bind(message=message)
+
+
+def _refuse(*_: object, message: str) -> NoReturn:
+    raise TypeError(message)
+
+
+_refused = core.Primitive("refused")
+_refused.def_impl(_refuse)
+_refused.def_abstract_eval(lambda message: jax.typeof(np.float32(0)))
+mlir.register_lowering(_refused, _refuse)
