@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, linalg, sparse
-from truth import UP, X
+from truth import UP, X, quickly
 
 import rexpi_jax as rx
 from rexpi_jax.diffrax import Exponential, HamiltonianTerm
@@ -55,7 +55,7 @@ def truth(size, is_driven=False, is_forced=False):
 
 
 def in_units(model, size):
-    """The state and the gradient of `model(p, v, time, state, mass)`, which are found in a row of units, without them."""
+    """From a row of units to the state and the gradient of `model(p, v, time, state, mass)`, with no units."""
 
     def run(row):
         (time, state, mass), scales = row[:3], row[3:]
@@ -95,7 +95,7 @@ def test_a_driven_system(method, size, has_mass, dtype, tol):
         M = rx.Tridiagonal(jnp.full(size, mass), 0) if has_mass else None
         return rx.evolve(H, v, END * time, mass=M, method=method, dtype=dtype, tol=tol, max_steps=1000)
 
-    assert_as_in_unit_units(jax.jit(jax.vmap(in_units(model, size)))(units(dtype)), truth(size, True), tol)
+    assert_as_in_unit_units(quickly(jax.vmap(in_units(model, size)))(units(dtype)), truth(size, True), tol)
 
 
 @PRECISIONS
@@ -104,7 +104,7 @@ def test_a_traced_constant_h(method, size, dtype, tol):
     def model(p, v, time, state, mass):
         return rx.evolve(constant(p, size, time), v, END * time, method=method, dtype=dtype, tol=tol)
 
-    assert_as_in_unit_units(jax.jit(jax.vmap(in_units(model, size)))(units(dtype)), truth(size), tol)
+    assert_as_in_unit_units(quickly(jax.vmap(in_units(model, size)))(units(dtype)), truth(size), tol)
 
 
 @PRECISIONS
@@ -162,7 +162,7 @@ def test_the_solver_for_diffrax(dtype, tol):
         return diffrax.diffeqsolve(terms, Exponential(), 0, END * time, time / 50, v + 0j, max_steps=128).ys[0]
 
     with jax.enable_x64(dtype == np.float64):
-        found = jax.jit(jax.vmap(in_units(model, 4)))(units(dtype))
+        found = quickly(jax.vmap(in_units(model, 4)))(units(dtype))
     assert_as_in_unit_units(found, truth(4, is_forced=True), tol)
 
 
@@ -174,7 +174,7 @@ def test_a_zero_amplitude_beside_a_width_in_si_units(unit):
         return rx.evolve(H, UP, 10 * unit)[0].real
 
     area = 1.5 * np.pi**0.5 * 0.99999757153  # erf(10 / 3)
-    slopes = jax.jit(jax.grad(survival))(np.array([0, 3 * unit]), unit)
+    slopes = quickly(jax.grad(survival))(np.array([0, 3 * unit]), unit)
     assert slopes[0] / unit == pytest.approx(-np.sin(area) * np.sin(1000) / 100, abs=1e-9)
 
 
@@ -183,4 +183,4 @@ def test_a_parameter_whose_effects_cancel_is_not_magnified():
         H = rx.Driven(0 * X, (X, lambda t: a * (jnp.sin(w * t) ** 2 + jnp.cos(w * t) * jnp.cos(w * t) / 3 * 3)))
         return rx.evolve(H, UP, 2.0)[0].real
 
-    np.testing.assert_allclose(jax.jit(jax.grad(survival, (0, 1)))(0.7, 3.0), [-2 * np.sin(1.4), 0], atol=1e-9)
+    np.testing.assert_allclose(quickly(jax.grad(survival, (0, 1)))(0.7, 3.0), [-2 * np.sin(1.4), 0], atol=1e-9)

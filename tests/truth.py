@@ -158,3 +158,8 @@ def by_runge_kutta(H, v, times, breaks=(), **options):
         run = integrate.solve_ivp(slope, (start, end), states[start], "DOP853", rtol=3e-14, atol=1e-15, **options)
         states[end] = run.y[:, -1]
     return np.array([states[t] for t in times])
+
+
+def quickly(function):
+    """`jax.jit` with no optimisation, for small problems that take far longer to compile than to run."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})

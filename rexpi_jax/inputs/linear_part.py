@@ -74,7 +74,8 @@ class LinearPart:
         if self.is_real_skew is not None:
             return self.is_real_skew
         probe = np.random.default_rng(0).standard_normal((len(block), 1)).astype(block.dtype)
-        H, is_real = self.multiplied(block.real.dtype), True
+        H = self.multiplied(block.real.dtype)
+        is_real: Array | bool = True
         if H.has_product and is_traced(H):
             is_real = _product_is_real(H, probe)
         elif H.has_product:

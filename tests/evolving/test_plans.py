@@ -87,9 +87,11 @@ def test_eigh_sees_a_traced_h_that_is_not_hermitian():
 
 def test_under_a_trace_only_a_costly_miss_of_the_window_gives_nan():
     outside = jax.jit(lambda g: rx.evolve(g * X, [1.0, 0], 10.0, spectrum=(-1, 1)))
-    for g in np.linspace(1, 4, 31):
-        assert not np.linalg.norm(outside(g) - np.array([np.cos(10 * g), -1j * np.sin(10 * g)])) > 1e-3
-    assert np.isnan(outside(4.0)).all()
+    couplings = np.linspace(1, 4, 31)
+    errors = np.array([np.linalg.norm(outside(g) - exact_evolution(g * X, [1, 0], [10])) for g in couplings])
+    served = errors[: np.isnan(errors).argmax()]
+    assert served[0] <= 1e-10 < 1e-5 < served[-1] == served.max() <= 1e-3
+    assert np.isnan(errors[served.size :]).all()
 
     @jax.jit
     def with_a_far_part(amplitude):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import interpolate
-from truth import UP, X, Z, by_runge_kutta, distance
+from truth import UP, X, Z, by_runge_kutta, distance, quickly
 
 import rexpi_jax as rx
 
@@ -93,7 +93,7 @@ def slope_at(end):
 @pytest.mark.parametrize("name", CALLERS)
 def test_it_gives_its_breaks_wherever_it_is_called(name):
     ends = np.array([1.0, 0.7, 1.2345])
-    slopes = jax.jit(jax.vmap(jax.grad(lambda end: rx.evolve(CALLERS[name](end), UP, 2.0)[0].real)))(ends)
+    slopes = quickly(jax.vmap(jax.grad(lambda end: rx.evolve(CALLERS[name](end), UP, 2.0)[0].real)))(ends)
     np.testing.assert_allclose(slopes, slope_at(ends), atol=1e-8)
 
 
@@ -116,9 +116,9 @@ def test_where_its_jumps_cannot_be_located_a_derivative_in_its_times_is_refused(
         return rx.evolve(rx.Driven(0 * X, (X, lambda t: hidden(pulse, t) * jnp.cos(t))), UP, 2.0, breaks=breaks)[0].real
 
     with pytest.raises(TypeError, match="its jumps cannot be located"):
-        jax.jit(jax.grad(survival))(1.0, 1.0)
-    assert jax.jit(jax.grad(survival, 1))(1.0, 1.0) == pytest.approx(slope_at(1) * np.tan(1), abs=1e-8)
-    assert jax.jit(jax.grad(lambda end: survival(end, 1.0, [end])))(1.0) == pytest.approx(slope_at(1), abs=1e-8)
+        quickly(jax.grad(survival))(1.0, 1.0)
+    assert quickly(jax.grad(survival, 1))(1.0, 1.0) == pytest.approx(slope_at(1) * np.tan(1), abs=1e-8)
+    assert quickly(jax.grad(lambda end: survival(end, 1.0, [end])))(1.0) == pytest.approx(slope_at(1), abs=1e-8)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e15])

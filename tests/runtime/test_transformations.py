@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from scipy import sparse
-from truth import exact_evolution
+from truth import exact_evolution, quickly
 
 import rexpi_jax as rx
 from rexpi_jax import kernels
@@ -110,6 +110,15 @@ def frozen(function):
     return lambda x: function(jax.lax.stop_gradient(x)) + (x - jax.lax.stop_gradient(x))
 
 
+def are_estimates_true(g):
+    """1 if a window that is too narrow shows in about the true error, and adaptive steps report one within `tol`."""
+    narrow = rx.propagator(1.0, (-0.5, 0.5), tol=1e-6)
+    exact = jax.scipy.linalg.expm(-1j * as_complex(dense(g))) @ as_complex(V)
+    ratio = narrow.error_estimate(dense(g), V) / jnp.linalg.norm(narrow(dense(g), V) - exact)
+    adaptive = plan(pulsed).error_estimate(pulsed(g), V)
+    return ((ratio > 0.5) & (ratio < 2) & (adaptive > 1e-16) & (adaptive <= 1e-10)).astype(float)
+
+
 SMOOTH = {
     "solve": (lambda omega: rx.solve(0, omega).error, at_degree_zero),
     "forms": (
@@ -172,12 +181,7 @@ WITHOUT_DERIVATIVE = {
     "aaa": (lambda omega: half(rx.aaa(7, omega, lawson_steps=2)), sine),
     "assess": (lambda omega: rx.assess(rx.pade(0, omega)).error, at_degree_zero),
     "tune": (lambda omega: rx.tune(lambda solution: solution.error, 0, omega, steps=2)[1][0], at_degree_zero),
-    "error estimates": (
-        lambda g: (
-            rx.propagator(1.0, (-6, 6)).error_estimate(dense(g), V) + plan(pulsed).error_estimate(pulsed(g), V) + 1
-        ),
-        lambda g: 1.0,
-    ),
+    "error estimates": (are_estimates_true, lambda g: 1.0),
 }
 CALLS = SMOOTH | {name: (frozen(call), truth) for name, (call, truth) in WITHOUT_DERIVATIVE.items()}
 
@@ -186,10 +190,6 @@ CALLS = SMOOTH | {name: (frozen(call), truth) for name, (call, truth) in WITHOUT
 def _strict():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
-
-
-def quickly(function):
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def check(name, values, slopes):
