@@ -27,7 +27,7 @@ class _Identity(Plan):
     method: Chosen
 
     def run(self, request: Request, enough: float) -> Outcome:
-        v, (start, times, *_) = jnp.asarray(request.block), request.timeline
+        v, (start, times, _) = jnp.asarray(request.block), request.timeline
         observed = request.observer(jnp.asarray(start, request.settings.dtype), v)
         outputs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (times.size, *leaf.shape)), observed)
         return Outcome(outputs, np.zeros(v.shape[1]))

@@ -23,7 +23,6 @@ from ..operators.pencil import with_mass
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
-from ..runtime.marks import read_marks
 from ..runtime.meshes import only_trace_has_mesh, running_now
 from ..runtime.tracing import AnyArray, is_traced, namespace, static
 
@@ -62,7 +61,6 @@ class Timeline(NamedTuple):
     start: AnyArray
     times: AnyArray
     breaks: AnyArray
-    clock_shift: AnyArray  # H(t) rounds its argument as if t were larger by this much
 
     @property
     def is_known(self) -> bool:
@@ -142,7 +140,7 @@ def read_timeline(t0: ArrayLike, times: Numbers, breaks: Numbers) -> Timeline:
 
     if (start := read("t0", t0)).ndim:
         raise TypeError(f"t0 must be one number, not an array of shape {start.shape}.")
-    return Timeline(start, read("times", times), read("breaks", breaks).ravel(), np.zeros(()))
+    return Timeline(start, read("times", times), read("breaks", breaks).ravel())
 
 
 def read_request(
@@ -168,8 +166,9 @@ def read_request(
             raise ValueError(
                 f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out."
             )
-        operator, timeline = _with_breaks(as_generator(H, state, dtype, mass), declared_breaks(H), timeline, dtype)
-        is_general = False
+        operator, is_general = as_generator(H, state, dtype, mass), False
+        breaks = [part.astype(timeline.breaks.dtype) for part in declared_breaks(H)] + [timeline.breaks]
+        timeline = timeline._replace(breaks=namespace(breaks).concatenate(breaks))
     else:
         matrix = as_kind(cast(ConstantH, H), state, dtype)
         operator, is_general = _classified(matrix, precision, timeline, settings, purpose)
@@ -185,19 +184,6 @@ def read_request(
             plain_state = np.broadcast_to(np.zeros((), state.dtype), state.shape)
             return replace(request, unsharded_H=as_kind(cast(ConstantH, H), plain_state, dtype))
     return request
-
-
-def _with_breaks(
-    H: Generator, declared: list[AnyArray], timeline: Timeline, dtype: np.dtype
-) -> tuple[Generator, Timeline]:
-    """The user's breaks come first, since of two that are equal only the first has a derivative."""
-    if H.of_time is not None:
-        # Traced breaks may be the very jumps that could not be located.
-        function, marks = read_marks(H.of_time, dtype, refuses_lost=not is_traced(timeline.breaks))
-        H, declared = H.with_function(function), [*declared, marks.times]
-        timeline = timeline._replace(clock_shift=marks.clock_shift)
-    breaks = [timeline.breaks, *(part.astype(timeline.breaks.dtype) for part in declared)]
-    return H, timeline._replace(breaks=namespace(breaks).concatenate(breaks))
 
 
 def _classified(

@@ -35,9 +35,6 @@ class Generator:
         """The user's function of t, if there is one."""
         raise NotImplementedError
 
-    def with_function(self, of_time: Closure) -> Self:
-        raise NotImplementedError
-
     @property
     def is_constant(self) -> bool:
         return self.of_time is None
@@ -113,9 +110,6 @@ class Terms(Generator):
     def of_time(self) -> Closure | None:
         return self.amplitudes
 
-    def with_function(self, of_time: Closure) -> Self:
-        return replace(self, amplitudes=of_time)
-
     @property
     def has_product(self) -> bool:
         return self.matrices[0].has_product
@@ -171,9 +165,6 @@ class Function(Generator):
     @property
     def of_time(self) -> Closure:
         return self.function
-
-    def with_function(self, of_time: Closure) -> Self:
-        return replace(self, function=of_time)
 
     def samples(self, times: Array) -> Array:
         return times

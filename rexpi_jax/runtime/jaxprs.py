@@ -1,4 +1,4 @@
-"""Read and rewrite jaxprs, for `closures.py` and `marks.py`.
+"""Read and rewrite jaxprs, for `closures.py`.
 
 JAX has no stable call that compares two traced functions, or that takes the numbers out of one. So this reads the
 classes of `jax.extend.core`, and `closures.py` does without it where it fails.
@@ -63,24 +63,6 @@ def with_literals_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     results = [*map(lifted, jaxpr.outvars)]
     inputs, unnamed = [*variables, *jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info._replace(arg_names=None)
     return core.Jaxpr([], inputs, results, body, jaxpr.effects, unnamed), values
-
-
-def with_settings(jaxpr: Jaxpr, chosen: list[core.JaxprEqn], **settings: object) -> Jaxpr:
-    """The jaxpr with other settings in some of its equations, however deep they lie."""
-    identities = {*map(id, chosen)}
-
-    def rewritten(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(rewritten, value))
-        if isinstance(value, core.Jaxpr):
-            return value.replace(eqns=[*map(rewritten_equation, value.eqns)])
-        return value.replace(jaxpr=rewritten(value.jaxpr)) if isinstance(value, core.ClosedJaxpr) else value
-
-    def rewritten_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-        inner = {name: rewritten(value) for name, value in equation.params.items()}
-        return equation.replace(params=inner | settings if id(equation) in identities else inner)
-
-    return rewritten(jaxpr)
 
 
 def varying_everywhere(axes: frozenset[str], jaxpr: Jaxpr) -> core.ClosedJaxpr:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, sparse
-from truth import UP, X, Z, distance
+from truth import UP, X, Z, by_runge_kutta, distance
 
 import rexpi_jax as rx
 
@@ -117,3 +117,12 @@ def test_its_derivative_does_too():
         return rx.evolve(H, UP, 2 * np.pi, hermitian=False)[1].imag
 
     assert jax.jit(jax.grad(overlap))(0.0) == pytest.approx(-np.pi, abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["magnus", "explicit"])
+def test_a_state_that_only_decays_is_not_followed_closely_once_it_is_gone(method):
+    H0 = 50 * Z - 20j * np.diag([1, 1.2])
+    H = rx.Driven(H0, (X, lambda t: 20 * jnp.cos(30 * t)))
+    states = rx.evolve(H, UP, [0.2, 30.0], hermitian=False, method=method, max_steps=2000)
+    (early,) = by_runge_kutta(lambda t: H0 + 20 * np.cos(30 * t) * X, UP, [0.2])
+    assert distance(states, [early, [0, 0]]) <= 1e-10

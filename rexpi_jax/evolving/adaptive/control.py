@@ -20,6 +20,7 @@ from .step import Interval, Trial, quotient
 from .survey import DERIVATIVE_SLACK, Survey
 
 _LASTING = 0.15  # of tol
+_ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
 _LEAST_GROWTH, _MOST_GROWTH = 0.03, 1.5  # of a step over the one before, less 1
 _OUTLOOK = 2**10  # the attempts after which the rest of a piece is projected
 _OUTLOOK_FOR_RUN = 2**17  # and from which the rest of the run is, since a short pulse may need many
@@ -41,6 +42,9 @@ class Account(NamedTuple):
     accumulated: Array
     lasting: Array
     squared_rounding: Array
+    own_error: Array  # the sum of the errors, each relative to the norm at its own time
+    own_lasting: Array
+    has_regrown: Array  # in an earlier try, so that steps are now measured against that norm
 
     @property
     def error(self) -> Array:
@@ -81,7 +85,7 @@ def first_walk(course: Course, survey: Survey | None) -> Walk:
         scales = norms.at[1:].max(1e-4 * survey.change_area * norms[:1])
         failure = jnp.where(survey.is_unresolved, int(Failure.UNRESOLVED), none)
     pace = Pace(jnp.full(2, np.inf, t.dtype), zero + _MOST_GROWTH, none, none, t)
-    account = Account(scales, norms[0], 0 * norms[0], 0 * norms[0], zero)
+    account = Account(scales, norms[0], 0 * norms[0], 0 * norms[0], zero, 0 * norms[0], 0 * norms[0], ~yes)
     return Walk(t, zero + 1, tracks, zero, Piece(t, t, t, yes, none + NO_BREAK), yes, pace, account, failure)
 
 
@@ -144,6 +148,7 @@ class _Verdict(NamedTuple):
     is_good: Array
     is_finite: Array
     has_grown: Array
+    has_regrown: Array  # so far that the errors made while it was small now matter
     factor: Array  # by which the length should change
     account: Account  # if the step is taken
 
@@ -163,34 +168,38 @@ def _norms_of_trial(course: Course, walk: Walk, trial: Trial) -> tuple[Array, Ar
 def _scales(course: Course, scales: Array, norms: Array) -> tuple[Array, Array]:
     """The scales after a step to these norms, and for each column the part of its scale that the state still has.
 
-    A state that has shrunk may grow back, and the errors made meanwhile grow with it. So they are measured against the
-    norm of their own time, until they would underflow.
+    A state that has shrunk may grow back, and the errors made meanwhile grow with it. If that happens, the run starts
+    again and measures each step against that part, down to where errors would underflow.
     """
     if not course.may_grow:
         return scales.at[1:].max(norms[1:]), jnp.ones_like(norms[0])
     largest = jnp.maximum(scales[0], norms[0])
     least = float(jnp.finfo(norms.dtype).tiny) / course.eps**2
-    shrinkage = jnp.clip(quotient(norms[0], largest), least, 1)
-    return jnp.concatenate([largest[None], jnp.maximum(scales[1:], norms[1:] / shrinkage[None])]), shrinkage
+    remaining = jnp.clip(quotient(norms[0], largest), least, 1)
+    return jnp.concatenate([largest[None], jnp.maximum(scales[1:], norms[1:] / remaining[None])]), remaining
 
 
 def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Verdict:
     account, tol, real = walk.account, course.limits.tol, walk.t.dtype
     norms, differences = _norms_of_trial(course, walk, trial)
-    scales, shrinkage = _scales(course, account.scales, norms)
-    differences = quotient(differences, scales[:, None] * shrinkage[None, None])
-    errors = course.method.errors(differences[:, 0], differences[:, 1])
-    if course.H.is_constant:  # it keeps a faint part that no step follows apart from the rest, so that cannot grow
-        errors = errors._replace(lasting=errors.lasting * shrinkage[None])
+    scales, remaining = _scales(course, account.scales, norms)
+    differences = quotient(differences, scales[:, None] * remaining[None, None])
+    errors = course.method.errors(differences[:, 0], differences[:, 1])  # relative to the norm of their own time
     squared_rounding = account.squared_rounding + (trial.rounding / 2) ** 2
     slack = np.array([1, DERIVATIVE_SLACK], real)[: len(norms), None]
-    accumulating = jnp.maximum(errors.accumulating / slack - trial.rounding / 4, 0)
+    own_error = jnp.maximum(errors.accumulating / slack - trial.rounding / 4, 0)
+    weight = jnp.where(account.has_regrown, 1, remaining)[None]
+    # A constant H does not mix its modes, so a faint one that no step follows stays faint.
+    accumulating, lasting = own_error * weight, errors.lasting * (remaining[None] if course.H.is_constant else weight)
 
     first, last = course.ends
     span, steps = jnp.where(walk.sign > 0, last - course.start, course.start - first), walk.pace.steps.astype(real)
     allowed = tol * (0.5 * quotient(abs(interval.length), span) + 250 / (steps + 1000) ** 2)
     excess = accumulating.max() / allowed
-    lasting_excess = (errors.lasting / slack).max() / (_LASTING * tol + 2 * jnp.sqrt(squared_rounding))
+    lasting_excess = (lasting / slack).max() / (_LASTING * tol + 2 * jnp.sqrt(squared_rounding))
+    if course.may_grow:
+        roughest = (own_error if course.H.is_constant else own_error + errors.lasting / slack).max()
+        excess = jnp.maximum(excess, roughest / jnp.maximum(_ROUGHEST_STEP, tol))
     is_finite = jnp.isfinite(differences.sum() + norms.sum())
 
     factor, lasting_factor = (0.88 * ratio ** (-1 / course.method.order) for ratio in (excess, lasting_excess))
@@ -201,13 +210,19 @@ def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Ve
         is_good=is_finite & (excess <= 1) & (lasting_excess <= 1),
         is_finite=is_finite,
         has_grown=(growth > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not course.may_grow),
+        has_regrown=(((account.own_error + account.own_lasting) * remaining).max() > tol)
+        & ~account.has_regrown
+        & course.may_grow,
         factor=jnp.where(is_finite, jnp.maximum(factor, 0.2), 0.1),
         account=Account(
             scales,
             jnp.minimum(account.least_norms, norms[0]),
             account.accumulated + accumulating[0],
-            jnp.maximum(account.lasting, errors.lasting[0]),
+            jnp.maximum(account.lasting, lasting[0]),
             squared_rounding,
+            account.own_error + own_error.max(axis=0),
+            jnp.maximum(account.own_lasting, errors.lasting[0] * (not course.H.is_constant)),
+            account.has_regrown,
         ),
     )
 
@@ -233,6 +248,7 @@ def _failure(course: Course, walk: Walk, piece: Piece, interval: Interval, pace:
         Failure.NOT_FINITE: is_stalled & ~verdict.is_finite,
         Failure.STALLED: is_stalled,
         Failure.GROWS: verdict.is_good & verdict.has_grown,
+        Failure.REGROWN: verdict.is_good & verdict.has_regrown,
         Failure.ROUNDING: verdict.is_good & (verdict.account.squared_rounding > (limits.tol / 2) ** 2),
         Failure.TOO_LONG: (pace.attempts % _OUTLOOK == 0) & is_too_slow,
         Failure.NO_ROOM: pace.steps > limits.steps,

@@ -50,7 +50,6 @@ class Course:
     start: Array
     stops: Stops
     breaks: Array | None  # ascending, from -∞ to ∞
-    clock_shift: Array  # H(t) rounds its argument as if t were larger by this much
     observer: Observer
     method: Method
     limits: Limits

@@ -12,6 +12,7 @@ class Failure(IntEnum):
     TOO_LONG = 5
     NO_ROOM = 6
     UNRESOLVED = 7
+    REGROWN = 8  # the loop then starts again
 
 
 def explained(failure: Failure, t: float, tol: float, max_steps: int | None, dtype: object) -> ValueError:

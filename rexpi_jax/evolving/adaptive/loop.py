@@ -65,7 +65,19 @@ def advance(course: Course, progress: Progress, pause: Array | np.int32 = NEVER)
         walk, has_arrived, tape = _walk_to(course, progress, course.stops.times[progress.done], active, pause)
         return _saved(course, progress._replace(walk=walk, tape=tape), has_arrived)
 
-    return while_any(is_active, leg, progress)
+    return while_any(is_active, lambda progress: _restarted_if_regrown(course, leg(progress)), progress)
+
+
+def _restarted_if_regrown(course: Course, progress: Progress) -> Progress:
+    """The outputs and the tape stay, since the new steps write over them."""
+    if not course.may_grow:
+        return progress
+    walk = first_walk(course, progress.survey)
+    walk = walk._replace(account=walk.account._replace(has_regrown=jnp.bool(True)))
+    fresh = walk, jnp.int32(0), jnp.bool(False), walk.account.error
+    kept = progress.walk, progress.done, progress.is_under_way, progress.error
+    walk, done, is_under_way, error = where(progress.walk.failure == int(Failure.REGROWN), fresh, kept)
+    return progress._replace(walk=walk, done=done, is_under_way=is_under_way, error=error)
 
 
 def _turned_if_due(course: Course, progress: Progress) -> Progress:
@@ -77,6 +89,7 @@ def _turned_if_due(course: Course, progress: Progress) -> Progress:
     backwards = first_walk(course, progress.survey)._replace(
         sign=-walk.sign, pace=walk.pace._replace(last_outlook=course.start)
     )
+    backwards = backwards._replace(account=backwards.account._replace(has_regrown=walk.account.has_regrown))
     error = jnp.where(is_due, walk.account.error, progress.error)
     return progress._replace(walk=where(is_due, backwards, walk), error=error)
 

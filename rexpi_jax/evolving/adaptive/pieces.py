@@ -33,7 +33,7 @@ class Piece(NamedTuple):
 def resolution(course: Course, t: Array) -> Array:
     """Times that are closer than this count as one."""
     first, last = course.ends
-    return 4 * course.eps * (abs(t) + course.clock_shift + 1e-6 * (last - first)) + float(jnp.finfo(t.dtype).tiny)
+    return 4 * course.eps * (abs(t) + 1e-6 * (last - first)) + float(jnp.finfo(t.dtype).tiny)
 
 
 def _inside(course: Course, a: Array, b: Array) -> tuple[Array, Array]:

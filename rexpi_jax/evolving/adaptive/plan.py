@@ -86,7 +86,6 @@ class AdaptivePlan(Plan):
             cast(Array, start),
             stops,
             sorted_breaks(timeline.breaks, real),
-            cast(Array, timeline.clock_shift.astype(real)),
             request.observer,
             method,
             Limits(
