@@ -248,7 +248,7 @@ def test_the_backward_equation_of_an_adjoint_is_refused_with_the_way_on():
 
 
 def test_the_implicit_adjoint_is_right_for_a_state_of_real_and_imaginary_parts():
-    """y′ = -(1 + i) y + a - i |y|² y, whose steady state has |y|² (1 + (1 + |y|²)²) = a²."""
+    """y′ = -(1 + i) y + a - i |y|² y, whose steady state has r (1 + (1 + r)²) = a² for r = |y|², and Re y = r / a."""
 
     def steady(a):
         def rest(t, y, a):
@@ -259,7 +259,8 @@ def test_the_implicit_adjoint_is_right_for_a_state_of_real_and_imaginary_parts()
         term = HamiltonianTerm(1j * np.array([[-1, 1], [-1, -1]]))
         return integrate(term, rest, np.zeros(2), [100.0], tol=1e-10, **options).ys[0, 0]
 
-    assert jax.grad(steady)(1.0) == pytest.approx(0.174897, abs=1e-6)
+    r = np.roots([1, 2, 2, -1]).real.max()
+    assert jax.grad(steady)(1.0) == pytest.approx(2 / (3 * r**2 + 4 * r + 2) - r, abs=1e-6)
 
 
 RING = rx.Direct(sparse.diags_array([1.0] * 4, offsets=[-63, -1, 1, 63], shape=(64, 64)))

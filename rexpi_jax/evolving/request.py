@@ -23,6 +23,7 @@ from ..operators.pencil import with_mass
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
+from ..runtime.marks import with_marked_times
 from ..runtime.meshes import only_trace_has_mesh, running_now
 from ..runtime.tracing import AnyArray, is_traced, namespace, static
 
@@ -88,6 +89,7 @@ class Request:
     purpose: Purpose = static()
     is_general: bool = static()  # a constant H has a loss, or the user allows it to be any matrix
     precision: float = static()  # the relative rounding in the entries of H
+    found_breaks: int = static()  # inside the user's functions. The steps that end there do not count for `max_steps`
     unsharded_H: Kind | None = None  # for planning, where H itself can run only inside the caller's trace
 
     @property
@@ -161,13 +163,19 @@ def read_request(
     observer = observe.for_shape(state.shape) if isinstance(observe, Observer) else as_observer(observe, state, dtype)
     precision = precision_of(H, dtype)
     operator: Kind | Generator
+    found_breaks = 0
     if is_time_dependent(H):
         if settings.method not in ("auto", *ADAPTIVE_METHODS):
             raise ValueError(
                 f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out."
             )
         operator, is_general = as_generator(H, state, dtype, mass), False
-        breaks = [part.astype(timeline.breaks.dtype) for part in declared_breaks(H)] + [timeline.breaks]
+        # The user's come first, since of two that are equal only the first has a derivative.
+        breaks = [
+            timeline.breaks if operator.of_time is None else with_marked_times(timeline.breaks, operator.of_time, dtype)
+        ]
+        found_breaks = breaks[0].size - timeline.breaks.size
+        breaks += [part.astype(timeline.breaks.dtype) for part in declared_breaks(H)]
         timeline = timeline._replace(breaks=namespace(breaks).concatenate(breaks))
     else:
         matrix = as_kind(cast(ConstantH, H), state, dtype)
@@ -178,7 +186,7 @@ def read_request(
     if purpose is Purpose.CALL and isinstance(operator, Kind):
         operator, mass = sparsified(operator), None if mass is None else sparsified(mass)
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
-    request = Request(operator, state, mass, timeline, observer, settings, purpose, is_general, precision)
+    request = Request(operator, state, mass, timeline, observer, settings, purpose, is_general, precision, found_breaks)
     if is_matrix_free(H) and not is_traced(operator, mass) and only_trace_has_mesh(state):
         with running_now():
             plain_state = np.broadcast_to(np.zeros((), state.dtype), state.shape)

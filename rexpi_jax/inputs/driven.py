@@ -103,11 +103,17 @@ def _is_pair(term: Any) -> bool:
     return is_time_dependent(term[1]) or (is_matrix(term[0]) and not is_matrix(term[1]) and not _is_pair(term[1]))
 
 
+class _MissingArgument(TypeError, KeyError):
+    """It is a `KeyError` too, for a coefficient that falls back on a default."""
+
+    __str__ = TypeError.__str__
+
+
 class _NoArguments(dict):
     """Stands in for QuTiP's `args`, which `evolve` does not take."""
 
     def __missing__(self, key: object) -> NoReturn:
-        raise TypeError(
+        raise _MissingArgument(
             f"A coefficient of H reads args[{key!r}], but evolve takes no args. "
             f"Write [H1, lambda t: f(t, {{{key!r}: value}})] in place of [H1, f]."
         )
@@ -132,7 +138,10 @@ def _of_time_alone(coefficient: Any) -> Any:
 
 
 def declared_breaks(H: Any) -> list[AnyArray]:
-    """The times of each `Sampled`, or the jumps that a `TimeQArray` knows of."""
+    """The times of each `Sampled` that is an amplitude itself, or the jumps that a `TimeQArray` knows of.
+
+    One that an amplitude calls is found by its mark. That takes a program of its own, which these do without.
+    """
     if isinstance(H, Driven):
         return [breaks_of(function) for function in H._functions if isinstance(function, Sampled)]
     if not hasattr(type(H), "discontinuity_ts"):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..operators.kind import chirp
 from ..operators.matrix_free import MatrixFree
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.host import call_host
@@ -80,7 +81,7 @@ class _HostProduct:
 
     def _apply_if_hermitian(self, x: np.ndarray) -> np.ndarray:
         """A x, if it is A† x too. That is checked by u† (A x) = (A u)† x, for a vector u that looks random."""
-        probe = np.exp(0.7391j * np.arange(1, x.size + 1) ** 2).astype(x.dtype)
+        probe = chirp(x.size, x.dtype, xp=np)
         image, probe_image = (self._apply(self.operator.matvec, y.copy()).copy() for y in (x, probe))
         kinds = [kind for kind in (x.dtype, np.dtype(self.operator.dtype)) if kind.kind in "fc"]
         size, eps = abs(x).max(), max(np.finfo(kind).eps for kind in kinds)

@@ -27,7 +27,7 @@ _KEPT_DENSE = 32  # up to this size a dense matrix keeps its zeros, so that an o
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class LinearPart:
-    """M⁻¹H, for any square H. Each entry is one leaf's alone, so that an optimiser may update the leaves."""
+    """M⁻¹H, for any square H. Each entry is stored in exactly one leaf, so that an optimiser may update the leaves."""
 
     H: Kind  # in the layout
     mass: Kind | None  # laid out for its own solves
@@ -39,18 +39,11 @@ class LinearPart:
         """Only a matrix-free one needs the block."""
         energy, inertia = as_kind(H, block, dtype), as_mass(mass, block, dtype)
         parts = [energy] if inertia is None else [energy, inertia]
-        whole, may_call_back, keep_dense = (
-            with_mass(energy, inertia, dtype),
-            is_known(parts),
-            energy.size <= _KEPT_DENSE,
-        )
-
-        def layout_for(terms: list[Kind]) -> Layout:
-            if len(terms) == 1 and isinstance(terms[0], MatrixFree):
-                return "own"
-            return cheapest_layout(terms, PENCIL_PRODUCTS, may_call_back, keep_dense)
-
-        layout, is_real = layout_for(parts), None
+        may_call_back, is_real = is_known(parts), None
+        whole = with_mass(energy, inertia, dtype)
+        layout: Layout = "own"
+        if inertia is not None or not isinstance(energy, MatrixFree):
+            layout = cheapest_layout(parts, PENCIL_PRODUCTS, may_call_back, keep_dense=energy.size <= _KEPT_DENSE)
         if all(isinstance(part, Matrix) for part in parts):
             is_real = is_real_skew(whole, np.zeros(1))
             is_real = is_real if is_traced(is_real) else bool(is_real)
@@ -95,6 +88,6 @@ def _product_is_real(H: Kind, probe: Array) -> Array:
     return is_real if H.mass is None else is_real & _is_imaginary(1j * H.mass.product(probe), 4 / 5)
 
 
-def _is_imaginary(image: Array, digits: float) -> Array:
-    """To this part of the digits."""
-    return jnp.abs(image.real).max() <= float(np.finfo(image.dtype).eps) ** digits * jnp.abs(image.imag).max()
+def _is_imaginary(image: Array, exponent: float) -> Array:
+    """Whether the real part is below eps to this power, times the imaginary part."""
+    return jnp.abs(image.real).max() <= float(np.finfo(image.dtype).eps) ** exponent * jnp.abs(image.imag).max()

@@ -115,7 +115,7 @@ class ThreadBound(Generic[T]):
 
 
 def is_exiting() -> bool:
-    """Whether Python is running its `atexit` functions. No thread may be started then, and nothing should be kept."""
+    """Whether Python is running its `atexit` functions. No thread may be started then."""
     return not any(thread.is_alive() and not thread.daemon for thread in threading.enumerate())
 
 
@@ -134,7 +134,7 @@ def _owner_jobs() -> queue.SimpleQueue[Callable[[], None] | None]:
         owner.join()
 
     def free_all() -> None:
-        """Before a fork, since the child clears the owner away at once."""
+        """Free the factors on their own thread before a fork, since the child does not inherit that thread."""
         if owner.is_alive():
             kept.clear()
             done: Future[None] = Future()

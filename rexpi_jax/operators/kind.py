@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, wraps
+from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
@@ -220,6 +221,12 @@ def multiplied(factor: ArrayLike, block: Array) -> Array:
         return in_dtype_of(factor, block) * block
     factor = factor.astype(block.real.dtype)
     return lax.complex(factor * block.real, factor * block.imag)
+
+
+def chirp(size: int, dtype: np.dtype, rate: float = 0.7391, xp: ModuleType = jnp) -> Array:
+    """exp(i · rate · k²): fixed numbers of modulus 1 that look random, and hold every frequency alike."""
+    angles = rate * xp.arange(1, size + 1, dtype=np.finfo(dtype).dtype) ** 2
+    return xp.cos(angles).astype(dtype) + 1j * xp.sin(angles).astype(dtype)
 
 
 def unit_scale(block: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, static
-from .kind import Kind, column_norms, in_dtype_of
+from .kind import Kind, chirp, column_norms, in_dtype_of
 from .matrix_free import MatrixFree, Scaled
 from .pencil import with_mass
 from .sums import Layout, SumOfProducts, laid_out, weighted_sum
@@ -87,9 +87,7 @@ class Generator:
 
     def probes(self, v: Array) -> Array:
         """Two columns whose entries have one modulus, so that a change in a single entry of H shows in full."""
-        index = jnp.arange(1, len(v) + 1, dtype=v.real.dtype)[None, :, None]
-        angles = np.array([0.7391, 1.9276], index.dtype)[:, None, None] * index**2
-        left, right = lax.complex(jnp.cos(angles), jnp.sin(angles)) + jnp.zeros_like(v[None, :, :1])
+        left, right = (chirp(len(v), v.dtype, rate)[:, None] + jnp.zeros_like(v[:, :1]) for rate in (0.7391, 1.9276))
         if self.mass is not None:
             left = left / in_dtype_of(jnp.abs((right.conj() * self.mass.product(right)).mean()), left)
         return jnp.stack([left, right])
@@ -141,8 +139,7 @@ class Terms(Generator):
         return self._sum(self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1))
 
     def gauge(self, v: Array) -> Array:
-        left, right = self.probes(v)
-        return jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in self.matrices[1:]])
+        return _entries(self.matrices[1:], *self.probes(v))
 
     def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
         samples = self.samples(times)
@@ -150,7 +147,7 @@ class Terms(Generator):
         return terms.sum(axis=1), lax.stop_gradient(abs(samples) * abs(gauge)[None]).sum(axis=1)
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
-        entries = jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in self.matrices])
+        entries = _entries(self.matrices, left, right)
         return entries[0] + (in_dtype_of(self.samples(times), entries) * entries[None, 1:]).sum(axis=1)
 
 
@@ -190,3 +187,7 @@ class Function(Generator):
             return (left.conj() * self.function(t).product(right)).sum()
 
         return lax.map(at, times, batch_size=8 if len(left) <= _BATCHED_SIZE else None)
+
+
+def _entries(matrices: Sequence[Kind], left: Array, right: Array) -> Array:
+    return jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in matrices])

@@ -21,8 +21,8 @@ ORDER = 4
 # The error of a stage reaches the result only through N, times the length of the step, so a low degree serves there.
 _STAGE_DEGREE, _DEGREE = 3, 6
 _LEVEL = table.LEVELS[-1]
-# Of the step. The polynomial through the stages is worst there. And since it is irrational, no source has its zeros
-# both there and at the stages.
+# The fraction of the step at which the polynomial through the stages is worst. It is irrational, so a sinusoid that
+# vanishes at every stage does not vanish there.
 _CHECKED_PART = (3 - 3**0.5) / 6
 
 

@@ -72,7 +72,7 @@ class Closure:
 
 
 def for_keeping(tree: T) -> T:
-    """With closures that may be differentiated later, and so equal no others whose rules for that may differ."""
+    """Add each closure's custom derivatives to its fingerprint, since what is kept may be differentiated later."""
 
     def with_rules(leaf: Any) -> Any:
         if not isinstance(leaf, Closure):

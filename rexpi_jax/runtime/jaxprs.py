@@ -1,4 +1,4 @@
-"""Read and rewrite jaxprs, for `closures.py`.
+"""Read and rewrite jaxprs, for `closures.py` and `marks.py`.
 
 JAX has no stable call that compares two traced functions, or that takes the numbers out of one. So this reads the
 classes of `jax.extend.core`, and `closures.py` does without it where it fails.

@@ -4,22 +4,23 @@ A mark says that a value breaks wherever a clock passes one of some knots. If th
 times (knots - b) / a. The mark travels in the jaxpr, so it is found whatever code lies around it.
 """
 
-from contextlib import nullcontext
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from . import jaxprs
 from .closures import Closure, capture
-from .meshes import gathered, running_now
+from .meshes import gathered, running_now, varying_like
 from .programs import program
-from .tracing import AnyArray, is_traced
+from .tracing import AnyArray, is_traced, namespace, with_leaves
 
 _REARRANGING = {"broadcast_in_dim", "concatenate", "copy", "pvary", "reshape", "slice", "squeeze", "stack", "transpose"}
 _ADDING = {"add", "neg", "sub"}
@@ -28,16 +29,12 @@ _ADDING = {"add", "neg", "sub"}
 def marked(value: Array, clock: Array, knots: Array, jumps: bool) -> Array:
     """The value itself. `jumps` says whether it jumps at the knots, rather than bends."""
     knots = knots.astype(clock.dtype).reshape((1,) * clock.ndim + knots.shape)
-    return _mark.bind(value, clock, knots, jumps=jumps, is_lost=False)
+    return _mark.bind(value, clock, knots, jumps=jumps, is_moved=False)
 
 
-def _mark_jvp(primals: Any, tangents: Any, jumps: bool, is_lost: bool) -> Any:
-    if is_lost and not isinstance(tangents[2], ad.Zero):
-        raise TypeError(
-            "The times of a Sampled of order 0 are differentiated, but its jumps cannot be located. Call it with "
-            "a * t + b, outside any cond, loop or custom derivative. Or pass the times of its jumps as breaks."
-        )
-    return _mark.bind(*primals, jumps=jumps, is_lost=is_lost), tangents[0]
+def _mark_jvp(primals: Any, tangents: Any, jumps: bool, is_moved: bool) -> Any:
+    is_moved |= not all(isinstance(tangent, ad.Zero) for tangent in tangents[1:])
+    return _mark.bind(*primals, jumps=jumps, is_moved=is_moved), tangents[0]
 
 
 def _mark_vmap(_: Any, operands: Any, axes: Any, **settings: bool) -> Any:
@@ -55,11 +52,6 @@ _mark.def_abstract_eval(lambda value, *_, **__: value)
 ad.primitive_jvps[_mark] = _mark_jvp
 batching.fancy_primitive_batchers[_mark] = _mark_vmap
 mlir.register_lowering(_mark, lambda _, value, *__, **___: [value])
-
-
-class Marks(NamedTuple):
-    times: AnyArray  # infinite where a clock stands still
-    clock_shift: AnyArray  # the largest |b / a|. A clock rounds as if t were larger by this much.
 
 
 class _Dependence(IntEnum):
@@ -135,43 +127,101 @@ def _marks_in(jaxpr: jaxprs.Jaxpr) -> list[core.JaxprEqn]:
     return [equation for equation in jaxprs.equations(jaxpr) if equation.primitive is _mark]
 
 
-def _located(jaxpr: jaxprs.Jaxpr, constants: list[AnyArray], t: Array, reader: _Reader) -> Marks:
-    def clocks_at(t: Array) -> tuple[list[Array], list[Array]]:
-        reader.read(jaxpr, [*(_Value(_Dependence.NONE, value) for value in constants), _Value(_Dependence.AFFINE, t)])
+def _read(function: Closure, t: Array) -> _Reader:
+    reader, constants = _Reader(), [_Value(_Dependence.NONE, value) for value in function.constants]
+    reader.read(function.program.jaxpr, [*constants, _Value(_Dependence.AFFINE, t)])
+    return reader
+
+
+def _marked_times(function: Closure, zero: Array) -> Array:
+    """They are infinite where a clock stands still."""
+
+    def clocks_and_knots(t: Array) -> tuple[list[Array], list[Array]]:
+        reader = _read(function, t)
         return reader.clocks, reader.knots
 
-    offsets, rates, knots = jax.jvp(clocks_at, (jnp.zeros_like(t),), (jnp.ones_like(t),), has_aux=True)
-    times, shift = [jnp.zeros(0, t.dtype)], jnp.zeros_like(t)
-    for offset, rate, places in zip(offsets, rates, knots, strict=True):
-        runs = rate != 0
-        rate = jnp.where(runs, rate, 1)
-        passed = jnp.where(runs[..., None], (places - offset[..., None]) / rate[..., None], np.inf)
-        times.append(passed.ravel().astype(t.dtype))
-        shift = jnp.maximum(shift, jnp.where(runs, abs(offset / rate), 0).max().astype(t.dtype))
-    return Marks(jnp.concatenate(times), jax.lax.stop_gradient(shift))
+    offsets, rates, knots = jax.jvp(clocks_and_knots, (zero,), (jnp.ones_like(zero),), has_aux=True)
+    times = [jnp.zeros(0, zero.dtype)]
+    for number, mark in enumerate(zip(offsets, rates, knots, strict=True)):
+        offset, rate, places = mark[0][..., None], mark[1][..., None], mark[2]
+        runs, rate = rate != 0, jnp.where(rate == 0, 1, rate)
+        passing = ((places - offset) / rate).astype(zero.dtype)
+        doubt = 8 * float(jnp.finfo(zero.dtype).eps) * (abs(passing) + abs(offset / rate).astype(zero.dtype))
+        rounded = _as_rounded(number, *lax.stop_gradient((function, places, passing, doubt * jnp.sign(rate))))
+        times.append(jnp.where(runs, rounded + (passing - lax.stop_gradient(passing)), np.inf).ravel())
+    return jnp.concatenate(times)
+
+
+def _as_rounded(number: int, function: Closure, knots: Array, times: Array, doubt: Array) -> Array:
+    """When the clock of this mark passes its knots in floating point, by bisection. `doubt` has the sign of its rate.
+
+    A clock such as t + 1000 rounds far more coarsely than t does, and a break must lie on the very jump.
+    """
+    entries = np.broadcast_to(np.arange(times[..., 0].size, dtype=np.int32).reshape(*times.shape[:-1], 1), times.shape)
+
+    def clock_at(t: Array, entry: Array) -> Array:
+        return jnp.broadcast_to(_read(function, t).clocks[number], times.shape[:-1]).ravel()[entry]
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, after = bracket
+        middle = before + (after - before) / 2
+        has_passed = jax.vmap(clock_at)(middle.ravel(), entries.ravel()).reshape(times.shape) >= knots
+        return jnp.where(has_passed, before, middle), jnp.where(has_passed, middle, after)
+
+    doubt = doubt.astype(times.dtype)
+    after = lax.fori_loop(
+        0, jnp.finfo(times.dtype).nmant, halve, varying_like((times - doubt, times + doubt), function)
+    )[1]
+    return jnp.where(abs(after - times) <= 2 * jnp.finfo(times.dtype).eps * abs(times), times, after)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unless_lost_jumps_move(dtype: np.dtype, function: Closure, breaks: Array) -> Array:
+    """The breaks. A derivative that moves a jump which was not located is refused, unless it moves the breaks too."""
+    return breaks
+
+
+def _refuse_lost_jumps(dtype: np.dtype, primals: tuple[Closure, Array], tangents: tuple[Closure, Any]) -> Any:
+    (function, breaks), (changes, moved) = primals, tangents
+    if not isinstance(moved, SymbolicZero):
+        return breaks, moved
+    places = [place for place, change in enumerate(changes.constants) if not isinstance(change, SymbolicZero)]
+    values = {place: function.constants[place] for place in places}
+
+    def derivative(t: Array) -> Any:
+        return jax.jvp(lambda values: with_leaves(function, values)(t), (values,), (values,))
+
+    if any(
+        mark.params["is_moved"] for mark in _lost_jumps(capture(derivative, jax.ShapeDtypeStruct((), dtype)), dtype)
+    ):
+        raise TypeError(
+            "A derivative moves the jumps of a Sampled of order 0, but its jumps cannot be located. Call it with "
+            "a * t + b, outside any cond, loop or custom derivative. Or pass the times of its jumps as breaks."
+        )
+    return breaks, moved
+
+
+_unless_lost_jumps_move.defjvp(_refuse_lost_jumps, symbolic_zeros=True)
+
+
+def _lost_jumps(function: Closure, dtype: np.dtype) -> list[core.JaxprEqn]:
+    lost: list[core.JaxprEqn] = []
+    jax.eval_shape(lambda t: lost.extend(_read(function, t).lost), jax.ShapeDtypeStruct((), dtype))
+    return [mark for mark in lost if mark.params["jumps"]]
 
 
 _evaluated = program(Closure.__call__)
 
 
-def read_marks(function: Closure, dtype: np.dtype, refuses_lost: bool) -> tuple[Closure, Marks]:
-    """The marks of a function of one time, on the host if it is concrete.
-
-    With `refuses_lost`, the function that comes back refuses derivatives in the knots of jumps that were not located.
-    """
-    jaxpr, example = function.program.jaxpr, jax.ShapeDtypeStruct((), dtype)
-    marks, reader = Marks(np.zeros(0, dtype), np.zeros((), dtype)), _Reader()
-    if not _marks_in(jaxpr):
-        return function, marks
-    locate = capture(lambda t: _located(jaxpr, function.constants, t, reader), example)
-    if reader.clocks:
-        with nullcontext((locate,)) if is_traced(locate) else running_now(locate) as (locate,):
-            marks = _evaluated(locate, np.zeros((), dtype))
-        if not is_traced(marks):
-            times, shift = map(gathered, marks)
-            marks = Marks(np.unique(times[np.isfinite(times)]), shift)
-    if refuses_lost and (lost := [equation for equation in reader.lost if equation.params["jumps"]]):
-        strict = jaxprs.with_settings(jaxpr, lost, is_lost=True)
-        result, constants = function.program.result, function.constants
-        function = capture(lambda t: result.unflatten(jaxprs.evaluate(strict, *constants, t)), example)
-    return function, marks
+def with_marked_times(breaks: AnyArray, function: Closure, dtype: np.dtype) -> AnyArray:
+    """The user's breaks, and after them those of a function of one time. They stay on the host if all is concrete."""
+    if not _marks_in(function.program.jaxpr):
+        return breaks
+    if is_traced(function) and _lost_jumps(function, dtype):
+        breaks = _unless_lost_jumps_move(dtype, function, jnp.asarray(breaks))
+    locate = capture(partial(_marked_times, function), jax.ShapeDtypeStruct((), dtype))
+    if is_traced(locate):
+        return jnp.concatenate([breaks, locate(np.zeros((), dtype)).astype(breaks.dtype)])
+    with running_now(locate) as (locate,):
+        times = gathered(_evaluated(locate, np.zeros((), dtype)))
+    return namespace(breaks).concatenate([breaks, np.unique(times[np.isfinite(times)]).astype(breaks.dtype)])

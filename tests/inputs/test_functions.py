@@ -77,8 +77,15 @@ def test_a_linear_operator_needs_an_adjoint_for_a_gradient_unless_it_is_hermitia
     np.testing.assert_allclose(found, [linalg.expm(-2j * matrix)[0].real for matrix in (lossy, hermitian)], atol=1e-8)
 
 
-@pytest.mark.parametrize("shape", [(4, 4), (4, 4, 4)])
-@pytest.mark.parametrize("matvec", [jnp.fft.fft2, lambda x: np.ones((4, 4)) * x, lambda x: x.reshape(4, 4).ravel()])
+@pytest.mark.parametrize(
+    ("shape", "matvec"),
+    [
+        ((4, 4), jnp.fft.fft2),
+        ((4, 4), lambda x: np.ones((4, 4)) * x),
+        ((4, 4), lambda x: x.reshape(4, 4)),
+        ((4, 4, 4), jnp.fft.fftn),
+    ],
+)
 def test_a_state_on_a_grid_gets_the_reshape_to_write(shape, matvec):
     with pytest.raises(ValueError, match=r"pass v.reshape\(-1\).*x.reshape\(4, 4"):
         rx.evolve(rx.Operator(matvec), np.ones(shape), 1.0)

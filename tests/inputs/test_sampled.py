@@ -128,3 +128,26 @@ def test_a_spline_in_single_precision_takes_any_unit_of_time(unit):
         times * np.float32(unit), np.float32(2.5 * unit)
     )
     assert value == pytest.approx(2.5**3, rel=1e-5)
+
+
+def test_a_derivative_in_a_clock_that_cannot_be_followed_is_refused_whatever_other_breaks_there_are():
+    def survival(delay, breaks):
+        H = rx.Driven(0 * X, (X, lambda t: gate(1.0)(jnp.maximum(t - delay, 0))))
+        return rx.evolve(H, UP, 2.0, breaks=breaks)[0].real
+
+    with pytest.raises(TypeError, match="its jumps cannot be located"):
+        jax.grad(jax.jit(survival))(0.1, np.array([1.5]))
+
+
+@pytest.mark.parametrize("rate", [1e-8, 1e-17, 0])
+def test_a_slow_clock_does_not_blur_the_jumps_of_others(rate):
+    table = rx.Sampled([0, 1], [1, 1])
+    H = rx.Driven(0 * X, (X, lambda t: table(0.5 + rate * t) * jnp.where(t < 0.7, 1.0, 0.0)))
+    assert rx.evolve(H, UP, 2.0)[0] == pytest.approx(np.cos(0.7), abs=1e-10)
+
+
+def test_the_knots_of_an_envelope_do_not_use_up_max_steps():
+    knots = np.linspace(0, 2, 500)
+    envelope = rx.Sampled(knots, np.sin(knots), order=3)
+    state = rx.evolve(rx.Driven(0 * X, (X, lambda t: envelope(t) * jnp.cos(t))), UP, 2.0, max_steps=50)
+    assert state[0] == pytest.approx(np.cos(np.sin(2) ** 2 / 2), abs=1e-9)

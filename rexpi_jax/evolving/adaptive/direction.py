@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.kind import column_norms, in_dtype_of
+from ...operators.kind import chirp, column_norms, in_dtype_of
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.closures import Closure
 from ...runtime.meshes import varying_like
@@ -98,8 +98,7 @@ def _probed(course: Course, H: Generator, is_rough: bool) -> Array:
         return (left.conj() * H.matrices[0].solve(1j / span, right)).sum() / span + of_mass
     times, shares = _sampling(course)
     # With phases that look random, the terms add up to the root of the sum of their squares.
-    angles = 0.7391 * jnp.arange(times.size, dtype=times.dtype) ** 2
-    weights = lax.complex(jnp.cos(angles), jnp.sin(angles)) * in_dtype_of(jnp.sqrt(shares), right)
+    weights = chirp(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
     return (weights * (span * H.entry(left, right, times))).sum() + of_mass
 
 

@@ -79,6 +79,7 @@ class AdaptivePlan(Plan):
         usual_room = max(
             method.default_room, _HEADROOM * (self.steps or 0), 2 * (stops.times.size + timeline.breaks.size)
         )
+        max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, int(NEVER))
         affordable = hardware.time_limit(hardware.device_of(v)) / self.step_seconds
         return Course(
             request.generator.in_layout(self.layout, self.mass_layout),
@@ -88,11 +89,9 @@ class AdaptivePlan(Plan):
             sorted_breaks(timeline.breaks, real),
             request.observer,
             method,
-            Limits(
-                real.type(settings.tol), np.int32(settings.max_steps or NEVER), real.type(min(_MOST_STEPS, affordable))
-            ),
+            Limits(real.type(settings.tol), np.int32(max_steps or NEVER), real.type(min(_MOST_STEPS, affordable))),
             may_grow=not settings.hermitian,
-            room=(settings.max_steps or usual_room) if is_tracing() else 0,
+            room=(max_steps or usual_room) if is_tracing() else 0,
         )
 
 
