@@ -73,7 +73,8 @@ def _effects(course: Course, moving: dict[int, Array], is_rough: bool) -> dict[i
     def modulus(slopes: Array) -> Array:
         # The third slope is the sum of the others, to rounding. That rounding shows the size of terms that cancel,
         # as in sin² + cos², and what is left of those must not be magnified.
-        rounding = abs(slopes[0] + slopes[1] - slopes[2]) / (100 * float(jnp.finfo(slopes.dtype).eps))
+        eps = max(course.eps, float(jnp.finfo(slopes.dtype).eps))
+        rounding = abs(slopes[0] + slopes[1] - slopes[2]) / (100 * eps)
         return jnp.maximum(jnp.hypot(abs(slopes[0]), abs(slopes[1])), rounding)
 
     if moving:
