@@ -23,6 +23,7 @@ from .programs import program
 from .tracing import AnyArray, is_traced, namespace, with_leaves
 
 _REARRANGING = {"broadcast_in_dim", "concatenate", "copy", "pvary", "reshape", "slice", "squeeze", "stack", "transpose"}
+_CALLING = {"checkpoint", "jit", "remat2"}
 _ADDING = {"add", "neg", "sub"}
 
 
@@ -87,10 +88,10 @@ class _Reader:
         return [*map(value_of, jaxpr.outvars)]
 
     def _results(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        if equation.primitive.name == "jit":
+        if equation.primitive.name in _CALLING:
             called = equation.params["jaxpr"]
-            constants = [_Value(_Dependence.NONE, constant) for constant in called.consts]
-            return self.read(called.jaxpr, constants + operands)
+            constants = [_Value(_Dependence.NONE, constant) for constant in getattr(called, "consts", ())]
+            return self.read(getattr(called, "jaxpr", called), constants + operands)
         if equation.primitive is _mark:
             value, clock, knots = operands
             if (clock.dependence, knots.dependence) == (_Dependence.AFFINE, _Dependence.NONE):
