@@ -149,6 +149,7 @@ class _Verdict(NamedTuple):
     is_finite: Array
     has_grown: Array
     has_regrown: Array  # so far that the errors made while it was small now matter
+    was_lost: Array  # it has grown back from so small that no step could be judged
     factor: Array  # by which the length should change
     account: Account  # if the step is taken
 
@@ -165,6 +166,10 @@ def _norms_of_trial(course: Course, walk: Walk, trial: Trial) -> tuple[Array, Ar
     )
 
 
+def _least_remaining(course: Course) -> float:
+    return float(jnp.finfo(course.v.dtype).tiny) / course.eps**2
+
+
 def _scales(course: Course, scales: Array, norms: Array) -> tuple[Array, Array]:
     """The scales after a step to these norms, and for each column the part of its scale that the state still has.
 
@@ -174,8 +179,7 @@ def _scales(course: Course, scales: Array, norms: Array) -> tuple[Array, Array]:
     if not course.may_grow:
         return scales.at[1:].max(norms[1:]), jnp.ones_like(norms[0])
     largest = jnp.maximum(scales[0], norms[0])
-    least = float(jnp.finfo(norms.dtype).tiny) / course.eps**2
-    remaining = jnp.clip(quotient(norms[0], largest), least, 1)
+    remaining = jnp.clip(quotient(norms[0], largest), _least_remaining(course), 1)
     return jnp.concatenate([largest[None], jnp.maximum(scales[1:], norms[1:] / remaining[None])]), remaining
 
 
@@ -205,14 +209,17 @@ def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Ve
     factor, lasting_factor = (0.88 * ratio ** (-1 / course.method.order) for ratio in (excess, lasting_excess))
     # Shorter steps may not shrink a lasting error at all, so one that is allowed does not hold the steps back.
     factor = jnp.minimum(factor, jnp.where(lasting_excess <= 1, jnp.maximum(lasting_factor, 1.02), lasting_factor))
+    is_lost = remaining <= _least_remaining(course)  # its errors underflow, so nothing is known of them
+    own_lasting = jnp.where(is_lost, 1, errors.lasting[0] * (not course.H.is_constant))
+    has_regrown = ((account.own_error + account.own_lasting) * remaining).max() > tol
+    was_lost = ((account.own_lasting >= 1) & (remaining > tol)).any()
     growth = quotient(norms[0] - account.least_norms, scales[0]).max()
     return _Verdict(
         is_good=is_finite & (excess <= 1) & (lasting_excess <= 1),
         is_finite=is_finite,
         has_grown=(growth > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not course.may_grow),
-        has_regrown=(((account.own_error + account.own_lasting) * remaining).max() > tol)
-        & ~account.has_regrown
-        & course.may_grow,
+        has_regrown=has_regrown & ~account.has_regrown & course.may_grow,
+        was_lost=was_lost & account.has_regrown,
         factor=jnp.where(is_finite, jnp.maximum(factor, 0.2), 0.1),
         account=Account(
             scales,
@@ -221,7 +228,7 @@ def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Ve
             jnp.maximum(account.lasting, lasting[0]),
             squared_rounding,
             account.own_error + own_error.max(axis=0),
-            jnp.maximum(account.own_lasting, errors.lasting[0] * (not course.H.is_constant)),
+            jnp.maximum(account.own_lasting, own_lasting),
             account.has_regrown,
         ),
     )
@@ -249,7 +256,8 @@ def _failure(course: Course, walk: Walk, piece: Piece, interval: Interval, pace:
         Failure.STALLED: is_stalled,
         Failure.GROWS: verdict.is_good & verdict.has_grown,
         Failure.REGROWN: verdict.is_good & verdict.has_regrown,
-        Failure.ROUNDING: verdict.is_good & (verdict.account.squared_rounding > (limits.tol / 2) ** 2),
+        Failure.ROUNDING: verdict.is_good
+        & (verdict.was_lost | (verdict.account.squared_rounding > (limits.tol / 2) ** 2)),
         Failure.TOO_LONG: (pace.attempts % _OUTLOOK == 0) & is_too_slow,
         Failure.NO_ROOM: pace.steps > limits.steps,
     }
