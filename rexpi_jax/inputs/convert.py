@@ -122,4 +122,5 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
 
 def require_size(name: str, size: int, v: AnyArray | None) -> None:
     if v is not None and len(v) != size:
-        raise ValueError(f"v has {len(v)} rows, but {name} is {size} by {size}. States are the columns of v.")
+        remedy = " For one state on a grid, pass v.reshape(-1)." if v.size == size else ""
+        raise ValueError(f"v has {len(v)} rows, but {name} is {size} by {size}. States are the columns of v.{remedy}")

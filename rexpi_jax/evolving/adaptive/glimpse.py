@@ -90,7 +90,7 @@ class Glimpse:
 
     def spread(self, column: np.ndarray) -> float:
         """The largest standard deviation of a state's energy."""
-        column = column / max(abs(column).max(), np.finfo(column.dtype).tiny)
+        column = column.astype(complex) / max(abs(column).max(), np.finfo(column.dtype).tiny)
         images = self.extremes() @ self._of_stored(lambda matrix: matrix.host_matrix() @ column, 0 * column)
         square = max(np.vdot(column, column).real, 1)
         deviations = images - (images @ column.conj() / square)[:, None] * column
@@ -111,7 +111,7 @@ class Glimpse:
         real, size = request.settings.dtype, len(request.v)
         probe = np.exp(2j * np.pi * np.random.default_rng(0).random((size, 1))).astype(request.v.dtype)
         with running_now(self.matrices) as (matrices,):
-            images = np.array([_image(matrix, probe) for matrix in matrices])[..., 0]
+            images = np.array([_image(matrix, probe) for matrix in matrices], complex)[..., 0]
             rates = (self.weights @ (images @ probe[:, 0].conj())).imag
             rounding = 16 * np.finfo(real).eps * size**0.5 * (abs(self.weights) @ np.linalg.norm(images, axis=1))
             for excess in (rates - rounding, -rates - rounding):
