@@ -1,7 +1,9 @@
 import gc
 import os
+from functools import partial
 
 import jax
+import numpy as np
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -14,6 +16,19 @@ QUICKLY = (
 os.environ.setdefault("XLA_FLAGS", QUICKLY)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# By default a NaN equals a NaN here, so a comparison of two results that both failed would pass.
+np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is `mostly_slow`, only the first case is quick."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
 
 
 @pytest.fixture(scope="session", autouse=True)

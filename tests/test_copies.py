@@ -94,6 +94,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", {**VALUES, **FUNCTIONS})
+@pytest.mark.mostly_slow
 def test_a_result_keeps_nothing_of_the_callers(name):
     for seed in range(2):
         inputs = Inputs(seed)

@@ -34,6 +34,7 @@ def repulsion(t, u, args):
     return -5j * (u.real**2 + u.imag**2) * u
 
 
+@pytest.mark.slow
 def test_order_four_on_a_stiff_problem_between_steps_too():
     """The source makes a chosen function the solution. The largest energy is 7 to 60 times 1/dt."""
 
@@ -52,6 +53,7 @@ def test_order_four_on_a_stiff_problem_between_steps_too():
     assert errors[-1].max() < 1e-8
 
 
+@pytest.mark.slow
 def test_a_long_condensate_keeps_its_norm_and_energy():
     states = np.asarray(integrate(HamiltonianTerm(TRAP), repulsion, PACKET, [0.0, 30.0], dt=jnp.asarray(0.002)).ys)
     norms = (abs(states) ** 2).sum(axis=1)
@@ -60,6 +62,7 @@ def test_a_long_condensate_keeps_its_norm_and_energy():
     assert abs(energies[1] / energies[0] - 1) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_moving_soliton_and_its_gradient():
     """The parameters are its height and a factor on H, in i u′ = -c/2 u_xx - |u|² u."""
     x, h = np.linspace(-30, 30, 384, endpoint=False, retstep=True)
@@ -101,6 +104,7 @@ def push(t, y, frequency):
 
 
 @pytest.mark.parametrize("solver", [Exponential(), diffrax.Tsit5()], ids=["ours", "theirs"])
+@pytest.mark.slow
 def test_a_forced_oscillator_stays_real_in_both_directions_under_vmap(solver):
     @jax.jit
     @jax.vmap
@@ -114,6 +118,7 @@ def test_a_forced_oscillator_stays_real_in_both_directions_under_vmap(solver):
     assert error(np.array([0.3, 7.0, 2.0]), np.array([0.0, 0.0, 5.0]), np.array([10.0, 4.0, -3.0])).max() < 2e-8
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_the_approximant_and_a_dense_solution_is_as_accurate():
     H, v = sparse.diags_array([1.0, np.arange(6.0), 1.0], offsets=[-1, 0, 1], shape=(6, 6)), np.eye(6, 2) + 0j
     run = integrate(HamiltonianTerm(H), None, v, [20.0], tol=1e-9, saveat=diffrax.SaveAt(dense=True), max_steps=256)
@@ -207,6 +212,7 @@ def spectral(symbol, matvec=True):
     )
 
 
+@pytest.mark.slow
 def test_a_large_imaginary_part_of_an_operator_does_not_hide_a_small_real_one():
     def run(size, energy, **options):
         symbol = (energy - 1j * np.fft.fftfreq(size, 1 / size) ** 2).astype(np.complex64)
@@ -227,6 +233,7 @@ def test_an_operator_with_only_a_solve_serves_our_solver_alone():
 
 
 @pytest.mark.parametrize("mass", [None, np.diag([1.0, 2])], ids=["plain", "with a mass"])
+@pytest.mark.slow
 def test_a_term_holds_each_entry_once_so_that_an_optimiser_can_update_it(mass):
     def survival(term):
         return integrate(term, None, np.array([1, 0j]), [1.0], dt=0.05, max_steps=20).ys[0, 0].real
@@ -291,6 +298,7 @@ def test_a_gradient_through_a_linear_operator_that_is_not_hermitian_asks_for_its
         np.asarray(jax.grad(lambda v: term.vf(0, v + 0j, None)[1].real)(jnp.ones(2)))
 
 
+@pytest.mark.slow
 def test_the_longest_step_keeps_a_gradient_right_at_a_zero_amplitude():
     def response(amplitude):
         control = diffrax.PIDController(1e-8, 1e-8, dtmax=0.005)

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from truth import REFERENCE, run_in_two_processes, run_python, with_devices
@@ -17,23 +16,18 @@ for count in (3, 9001):
     problems = np.arange(count) % 6, np.linspace(-20, 20, count)
     many, one = rx.sweep(*problems, devices=jax.devices()), rx.sweep(*problems)
     for name in ("degree", "omega", "success", "error", "lower_bound"):
-        np.testing.assert_allclose(getattr(many, name), getattr(one, name), rtol=1e-12, atol=1e-14)
+        np.testing.assert_allclose(getattr(many, name), getattr(one, name), rtol=1e-12, atol=1e-14, equal_nan=False)
 print("equal")
 """
 
 
-def test_degrees_to_64_need_few_compilations_and_keep_their_order(capsys):
+@pytest.mark.slow
+def test_degrees_to_64_need_few_compilations_and_keep_their_order(capsys, compilations):
     rng = np.random.default_rng(0)
     degrees = rng.permutation(np.repeat(np.arange(1, 65), 40))
     omegas = (degrees + 1) * np.pi * rng.uniform(-1.2, 1.2, degrees.size)
-    compilations = []
-
-    def count(event, *_, **__):
-        compilations.append(event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(count)
     table = rx.sweep(degrees, omegas)
-    assert 0 < sum(compilations) <= 8
+    assert 0 < len(compilations) <= 8
     assert capsys.readouterr().err == ""
     np.testing.assert_array_equal([table.degree, table.omega], [degrees, omegas])
     np.testing.assert_array_equal(table.status == rx.Status.TRIVIAL, abs(omegas) >= (degrees + 1) * np.pi)
@@ -49,6 +43,7 @@ def test_broadcasting_many_chunks_and_the_progress_bar(capsys):
     assert rx.sweep([], []).error.shape == (0,)
 
 
+@pytest.mark.slow
 def test_the_derivative_column():
     rows = REFERENCE[REFERENCE["n"] < 4]
     np.testing.assert_allclose(rx.sweep(rows["n"], rows["omega"], derivative=True).d_error, rows["d_error"], rtol=1e-5)
@@ -60,9 +55,11 @@ def test_bad_devices_are_refused():
             rx.sweep(3, 1.0, devices=devices)
 
 
+@pytest.mark.slow
 def test_four_devices_equal_one():
     assert run_python(SHARDED, env=with_devices(4)) == "equal\n"
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_device():
     assert run_in_two_processes(SHARDED, devices=2).count("equal") == 2

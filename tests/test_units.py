@@ -85,6 +85,7 @@ def constant(p, size, time, mass=1):
 @pytest.mark.parametrize(
     ("method", "size", "has_mass"), [("explicit", 4, False), ("magnus", 4, True), ("magnus", 80, False)]
 )
+@pytest.mark.slow
 def test_a_driven_system(method, size, has_mass, dtype, tol):
     levels = sparse.diags_array(chain(size)[0])
 
@@ -100,6 +101,7 @@ def test_a_driven_system(method, size, has_mass, dtype, tol):
 
 @PRECISIONS
 @pytest.mark.parametrize(("method", "size"), [("auto", 4), ("eigh", 40), ("magnus", 4)])
+@pytest.mark.mostly_slow
 def test_a_traced_constant_h(method, size, dtype, tol):
     def model(p, v, time, state, mass):
         return rx.evolve(constant(p, size, time), v, END * time, method=method, dtype=dtype, tol=tol)
@@ -115,6 +117,7 @@ def test_a_traced_constant_h(method, size, dtype, tol):
         *product(["lossy"], ["auto", "magnus", "explicit"]),
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_plain_call(kind, method, dtype, tol):
     levels, hopping, v = chain(40)
     H = hopping + np.diag(levels - 1j * (kind == "lossy") * levels**2)
@@ -130,6 +133,7 @@ def test_a_plain_call(kind, method, dtype, tol):
 
 @PRECISIONS
 @pytest.mark.parametrize("form", ["product", "staged"])
+@pytest.mark.mostly_slow
 def test_a_propagator_with_a_forcing(form, dtype, tol):
     @jax.jit
     def run(step, row):
@@ -151,6 +155,7 @@ def test_a_propagator_with_a_forcing(form, dtype, tol):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_the_solver_for_diffrax(dtype, tol):
     levels = chain(4)[0].astype(dtype)
 
@@ -167,6 +172,7 @@ def test_the_solver_for_diffrax(dtype, tol):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
+@pytest.mark.slow
 def test_a_zero_amplitude_beside_a_width_in_si_units(unit):
     def survival(p, unit):
         b, w = p
@@ -178,9 +184,20 @@ def test_a_zero_amplitude_beside_a_width_in_si_units(unit):
     assert slopes[0] / unit == pytest.approx(-np.sin(area) * np.sin(1000) / 100, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_parameter_whose_effects_cancel_is_not_magnified():
     def survival(a, w):
         H = rx.Driven(0 * X, (X, lambda t: a * (jnp.sin(w * t) ** 2 + jnp.cos(w * t) * jnp.cos(w * t) / 3 * 3)))
         return rx.evolve(H, UP, 2.0)[0].real
 
     np.testing.assert_allclose(quickly(jax.grad(survival, (0, 1)))(0.7, 3.0), [-2 * np.sin(1.4), 0], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_parameters_may_have_a_higher_precision_than_the_run():
+    def turned(a, b):
+        H = rx.Driven(0 * X, (X, lambda t: b + a * jnp.cos(40 * t)))
+        return rx.evolve(H, UP, 2.0, dtype=jnp.float32)[0].real
+
+    slopes = quickly(jax.grad(turned, (0, 1)))(0.0, 0.3)
+    np.testing.assert_allclose(slopes, -np.sin(0.6) * np.array([np.sin(80) / 40, 2]), atol=1e-4)

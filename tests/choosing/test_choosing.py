@@ -41,6 +41,7 @@ def test_the_papers_estimates():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.mostly_slow
 def test_the_three_estimates_invert_each_other(method):
     n, error = np.broadcast_arrays(np.array([1, 9, 100, 8192])[:, None], np.array([1e-30, 1e-9, 1e-2]))
     omega, slope = jax.jvp(partial(rx.estimate_frequency, n, method=method), (error,), (error,))
@@ -51,6 +52,7 @@ def test_the_three_estimates_invert_each_other(method):
     np.testing.assert_array_equal(edges, [[0, 0, 2], [0, 0, 0]])
 
 
+@pytest.mark.slow
 def test_find_frequency_attains_the_error():
     n, target = np.array([0, 1, 9, 32])[:, None], np.array([1e-13, 1e-9, 0.1, 1.99])
     solution = rx.find_frequency(n, target)
@@ -60,6 +62,7 @@ def test_find_frequency_attains_the_error():
     np.testing.assert_array_equal(rx.find_degree(solution.omega[:, 1:], target[1:]).degree, n + np.zeros(3))
 
 
+@pytest.mark.slow
 def test_find_frequency_has_the_inverse_derivatives():
     n, omega, error, first, second = REFERENCE[3]
     frequency = jax.value_and_grad(lambda target: rx.find_frequency(n, target).omega)
@@ -67,6 +70,7 @@ def test_find_frequency_has_the_inverse_derivatives():
     np.testing.assert_allclose([found, slope, curvature], [omega, 1 / first, -second / first**3], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_find_degree_is_decided_by_certificates():
     rows = REFERENCE[[0, 3, 5, 6, 9, 10, 12]]
     target = rows["error"] * np.array([[1 + 1e-5], [1 - 1e-5]])
@@ -93,6 +97,7 @@ def test_impossible_requests_say_what_can_be_had(call, message):
 
 
 @pytest.mark.parametrize(("optimizer", "steps"), [(None, 200), (optax.lbfgs(), 25)])
+@pytest.mark.slow
 def test_tune_finds_a_known_minimum_from_each_start(optimizer, steps):
     # At degree 0 the error is 2 sin(|ω|/2), so this loss is least where cos(ω/2) = 1/2.
     def loss(solution):
@@ -103,6 +108,7 @@ def test_tune_finds_a_known_minimum_from_each_start(optimizer, steps):
     np.testing.assert_allclose(solution.omega, [2 * np.pi / 3, -2 * np.pi / 3], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_tune_stays_in_the_valid_range():
     solution, _ = rx.tune(lambda solution: -solution.omega, 3, [5.0, 99.0], optimizer=optax.sgd(3.0), steps=5)
     np.testing.assert_allclose(solution.omega, 4 * np.pi - 0.01)

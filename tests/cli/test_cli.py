@@ -71,6 +71,7 @@ def test_stages_are_added_to_the_json(command):
     assert command("solve --degree 32 --omega 62.29 --stages 3")[0] == 2
 
 
+@pytest.mark.slow
 def test_any_two_of_degree_omega_and_error(command):
     assert "omega        8.50699" in command("solve --degree 3 --error 0.4184226116")[1]
     assert "degree       3\n" in command("solve --omega 8.507 --error 0.42")[1]
@@ -104,6 +105,7 @@ def test_failures_are_explained(command, tmp_path, line, code, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_tables_read_back_exactly(command, tmp_path):
     assert command(f"{SWEEP} map.csv --plot map.pdf")[0] == command(f"{SWEEP} map.npz")[0] == 0
     expected = rx.sweep([[1], [3], [5]], np.linspace(-3, 12, 7), devices=jax.local_devices())
@@ -149,6 +151,7 @@ def test_a_full_disk_leaves_the_old_file(command, tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("map.csv", "earlier")]
 
 
+@pytest.mark.slow
 def test_a_kept_program_serves_another_frequency_and_degree(tmp_path):
     def solve(omega):
         words = [sys.executable, "-m", "rexpi_jax", "solve", "--omega", omega, "--error", "1e-9", "--json"]
@@ -167,6 +170,7 @@ def test_a_kept_program_serves_another_frequency_and_degree(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="chooses the cache folder as Linux does")
+@pytest.mark.slow
 def test_the_cache_is_filled_and_survives_damage(tmp_path):
     def solve(cache):
         environment = {**os.environ, "XDG_CACHE_HOME": str(cache)}
@@ -186,6 +190,7 @@ def test_the_cache_is_filled_and_survives_damage(tmp_path):
     solve(entries[0].parent / next(tmp_path.rglob("*-cache")).name)  # a file where the folder should be
 
 
+@pytest.mark.slow
 def test_an_address_as_the_cache_makes_no_folder_of_its_name(tmp_path):
     environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": (tmp_path / "cache").as_uri()}
     words = [sys.executable, "-m", "rexpi_jax", "solve", "--degree", "3", "--omega", "8.507"]

@@ -32,6 +32,7 @@ def rabi_state(t, rabi, splitting=1.3, mix=0.0):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("tol", [1e-3, 1e-7, 1e-11])
+@pytest.mark.mostly_slow
 def test_a_rotating_field_forwards_and_backwards_from_t0(tol, method):
     times = np.array([9.0, -4, 2, 2.5, 9])
     states = rx.evolve(rotating(0.7), rabi_state(2.0, 0.7), times, t0=2.0, tol=tol, method=method)
@@ -117,6 +118,7 @@ def random_drive(seed, loss=0.0):
     [(kind, "magnus") for kind in ("dense", "direct", "matvec", "function of BCOO")]
     + [(kind, "explicit") for kind in KINDS if kind != "direct"],
 )
+@pytest.mark.mostly_slow
 def test_random_drives_stay_within_tol(kind, method):
     for seed, tol in list(enumerate([1e-6, 1e-3, 1e-10, 1e-8, 1e-5, 1e-9]))[: 6 if kind == "dense" else 2]:
         A, B, f, v = random_drive(seed, loss=0.2 * (seed % 3 == 1))
@@ -125,6 +127,7 @@ def test_random_drives_stay_within_tol(kind, method):
         assert distance(states, expected) <= tol * np.linalg.norm(v)
 
 
+@pytest.mark.slow
 def test_blocks_of_any_size_and_float32():
     block = np.c_[1e200 * UP, 0 * UP, 1e-200 * UP]
     states = np.asarray(rx.evolve(rotating(0.7), block, 9.0)) / [1e200, 1, 1e-200]
@@ -135,6 +138,7 @@ def test_blocks_of_any_size_and_float32():
 
 
 @pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.slow
 def test_piecewise_constant_pulses_take_one_step_a_piece(declared):
     edges, heights = np.r_[0, np.sort(np.random.default_rng(1).uniform(0, 40, 9)), 40], np.cos(np.arange(10.0))
     H = rx.Driven(Z, (X, lambda t: jnp.asarray(heights)[jnp.searchsorted(edges[1:-1], t)]))
@@ -168,6 +172,7 @@ AREAS = [1.0, 1.0, 0.5, np.pi / 4]
 
 
 @pytest.mark.parametrize("shape", range(4))
+@pytest.mark.mostly_slow
 def test_a_pulse_a_ten_thousandth_as_wide_as_the_run_is_not_stepped_over(shape):
     for centre in (3.0, 1234.567, 5000.0, 8713.1, 9996.0):
         state = rx.evolve(rx.Driven(0 * Z, (X, pulses([centre], 1.0, shape))), UP, 1e4, tol=1e-9)
@@ -175,12 +180,14 @@ def test_a_pulse_a_ten_thousandth_as_wide_as_the_run_is_not_stepped_over(shape):
 
 
 @pytest.mark.parametrize("centres", [[20.0, 1_000_040], [20.0, 500_030, 1_000_040]])
+@pytest.mark.slow
 def test_echoes_around_a_long_wait(centres):
     state = rx.evolve(rx.Driven(0 * Z, (np.pi / 80 * X, pulses(centres, 20.0, 0))), UP, 1_000_060.0, tol=1e-9)
     angle = len(centres) * np.pi / 4
     assert distance(state, [np.cos(angle), -1j * np.sin(angle)]) <= 1e-9
 
 
+@pytest.mark.slow
 def test_it_warns_if_it_sees_no_change_unless_there_are_breaks():
     H = rx.Driven(0 * Z, (1e3 * X, pulses([1234.567], 1e-3, 0)))
     with pytest.warns(RuntimeWarning, match="No change.*breaks"):
@@ -190,6 +197,7 @@ def test_it_warns_if_it_sees_no_change_unless_there_are_breaks():
 
 
 @pytest.mark.parametrize(("width", "delay"), [(0.01, 0.0), (0.001, 0.0), (0.002, 0.4)])
+@pytest.mark.mostly_slow
 def test_a_train_of_kicks(width, delay):
     H = rx.Driven(Z, (X, lambda t: jnp.where((t - delay) % 1 < width, 0.5 / width, 0)))
     before, kick, after = (linalg.expm(-1j * A) for A in (delay * Z, width * Z + X / 2, (1 - width - delay) * Z))
@@ -198,6 +206,7 @@ def test_a_train_of_kicks(width, delay):
         assert distance(rx.evolve(H, UP, 100.0, tol=tol), expected) <= tol
 
 
+@pytest.mark.slow
 def test_a_stiff_grid_needs_few_steps_even_with_a_faint_rough_part():
     H0, x = oscillator(1000, 3)
     H = rx.Driven(H0, (sparse.diags_array(x), lambda t: 0.3 * jnp.sin(t)))
@@ -212,6 +221,7 @@ def test_a_stiff_grid_needs_few_steps_even_with_a_faint_rough_part():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_twenty_thousand_outputs_are_interpolated_within_tol(method):
     times = np.random.default_rng(0).permutation(np.linspace(-10, 30, 20_001))
     expected = np.asarray(jax.vmap(rabi_state, (0, None))(times, 0.7))
@@ -221,11 +231,13 @@ def test_twenty_thousand_outputs_are_interpolated_within_tol(method):
         assert distance(states, expected) <= tol
 
 
+@pytest.mark.slow
 def test_a_loss_that_depends_on_time():
     H = rx.Driven(Z, (np.diag([0.0, 1]), lambda t: -1j * jnp.sin(t) ** 2))
     assert distance(rx.evolve(H, [0, 1], 2.0), [0, np.exp(2j - 1 + np.sin(4) / 4)]) <= 1e-10
 
 
+@pytest.mark.slow
 def test_a_stiff_loss_does_not_hold_magnus_steps_back():
     H = X - 1e4j * np.diag([0, 1])
     run = rx.evolution(rx.Driven(H, (np.eye(2), jnp.cos)), UP, 50.0, tol=1e-8)
@@ -241,6 +253,7 @@ def test_a_large_offset_costs_nothing():
     assert distance(state, np.exp(-1j * 2.0**27) * np.array([np.cos(1), -1j * np.sin(1)])) <= 1e-10
 
 
+@pytest.mark.slow
 def test_a_list_in_the_style_of_qutip():
     qutip, area = peer("qutip"), 1.5
     x, ket = qutip.sigmax(), qutip.basis(2, 0)
@@ -283,6 +296,7 @@ def test_a_list_in_the_style_of_qutip():
         (lambda: rx.Driven(Z, (X, jnp.sin)), {"breaks": [np.nan]}, "finite"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_bad_drives_are_refused_with_their_cause(H, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rx.evolve(H(), UP, 1.0, **options)

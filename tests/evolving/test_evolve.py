@@ -42,6 +42,7 @@ def relative_errors(states, expected, v):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_every_method_meets_tol_on_every_kind(kind, method):
     for seed in range(6):
         H, v, times, tol = random_problem(seed, kind == "tridiagonal")
@@ -84,6 +85,7 @@ def test_a_stiff_stencil_gets_the_window_that_its_state_occupies(points):
 
 @pytest.mark.parametrize("wavenumber", [11, 14, 25, 150])
 @pytest.mark.parametrize("amplitude", [1e-3, 3e-10])
+@pytest.mark.mostly_slow
 def test_a_faint_part_far_outside_is_not_missed(amplitude, wavenumber):
     H, x = oscillator(1500, 3)
     v = np.exp(-((x - 3) ** 2) / 2) + amplitude * np.exp(-(x**2) / 2 + 1j * wavenumber * x)

@@ -37,6 +37,7 @@ def problem(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_every_method_and_a_step_take_a_mass(kind):
     (H, mass), times = problem(kind), [2.0, -0.3]
     expected = np.array([linalg.expm(-1j * t * np.linalg.solve(mass, H)) @ V for t in times])
@@ -70,6 +71,7 @@ def test_a_drive_takes_a_mass(kind):
     assert mass_norm(state, mass) == pytest.approx(mass_norm(V, mass), rel=1e-13)
 
 
+@pytest.mark.slow
 def test_a_standing_wave_takes_one_solve_for_each_pair_of_poles():
     nodes = np.linspace(0, np.pi, 301)
     stiffness, mass = elements(nodes)

@@ -52,6 +52,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("method", ["auto", "magnus", "explicit"])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.mostly_slow
 def test_any_square_h_stays_within_tol_of_the_largest_norm(name, method):
     (H, v, mass), times = PROBLEMS[name](), [0.5, 0.0, 3.0, -0.02]
     expected, root = by_expm(H, v, times, mass), np.eye(len(v)) if mass is None else np.linalg.cholesky(mass)
@@ -106,11 +107,13 @@ def test_the_message_names_the_way_on():
 
 @pytest.mark.parametrize("method", ["magnus", "explicit"])
 @pytest.mark.parametrize("depth", [15, 250])
+@pytest.mark.mostly_slow
 def test_a_state_that_shrinks_and_grows_back_keeps_its_accuracy(method, depth):
     H = rx.Driven(X, (1j * np.eye(2), lambda t: -depth * jnp.sin(t)))
     assert distance(rx.evolve(H, UP, 2 * np.pi, hermitian=False, method=method, tol=1e-9), UP) <= 1e-9
 
 
+@pytest.mark.slow
 def test_its_derivative_does_too():
     def overlap(rate):
         H = rx.Driven(0 * X, (1j * np.eye(2), lambda t: -15 * jnp.sin(t)), (X, lambda t: rate * jnp.cos(20 * t) ** 2))
@@ -120,9 +123,16 @@ def test_its_derivative_does_too():
 
 
 @pytest.mark.parametrize("method", ["magnus", "explicit"])
+@pytest.mark.slow
 def test_a_state_that_only_decays_is_not_followed_closely_once_it_is_gone(method):
     H0 = 50 * Z - 20j * np.diag([1, 1.2])
     H = rx.Driven(H0, (X, lambda t: 20 * jnp.cos(30 * t)))
     states = rx.evolve(H, UP, [0.2, 30.0], hermitian=False, method=method, max_steps=2000)
     (early,) = by_runge_kutta(lambda t: H0 + 20 * np.cos(30 * t) * X, UP, [0.2])
     assert distance(states, [early, [0, 0]]) <= 1e-10
+
+
+def test_a_state_that_comes_back_from_underflow_is_an_error():
+    H = rx.Driven(X, (1j * np.eye(2), lambda t: -400 * jnp.sin(t)))
+    with pytest.raises(ValueError, match="out of reach"):
+        rx.evolve(H, UP, 2 * np.pi, hermitian=False, method="explicit", tol=1e-9)

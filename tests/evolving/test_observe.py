@@ -21,6 +21,7 @@ def evolve(method, v, times, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.mostly_slow
 def test_expectation_values_at_many_times(method):
     times = np.linspace(3, -1, 301).reshape(7, 43)
     states = exact_evolution(H.toarray(), V, times.ravel()).reshape(7, 43, N, 2)
@@ -30,6 +31,7 @@ def test_expectation_values_at_many_times(method):
 
 
 @pytest.mark.parametrize("method", ["chebyshev", "eigh", "explicit"])
+@pytest.mark.mostly_slow
 def test_a_function_gives_a_pytree_which_has_derivatives(method):
     times, v = np.array([2.0, 0.0, 1.0]), V[:, 0]
 
@@ -46,6 +48,7 @@ def test_a_function_gives_a_pytree_which_has_derivatives(method):
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh", "explicit"])
+@pytest.mark.mostly_slow
 def test_memory_does_not_grow_with_the_times(method):
     times = np.linspace(0, 1, 20_000)
     traced = jax.jit(lambda v: evolve(method, v, times, observe=[H])).lower(V)

@@ -31,6 +31,7 @@ KINDS = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_plan_is_differentiable_where_eigenvalues_repeat(kind, method):
     run = rx.evolution(KINDS[kind](DEGENERATE + 0.05 * DIRECTION), V, TIMES, method=method)
     assert run.method == method
@@ -47,6 +48,7 @@ def test_a_plan_is_differentiable_where_eigenvalues_repeat(kind, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.mostly_slow
 def test_a_plan_runs_under_vmap_and_scan_and_twice_differentiated(method):
     run = rx.evolution(X, [1, 0], 1.5, method=method)
 
@@ -65,6 +67,7 @@ def test_a_second_derivative_by_eigh_is_nan_where_it_would_be_wrong():
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev"])
+@pytest.mark.slow
 def test_a_plan_that_no_longer_suits_never_passes(method):
     run, v = rx.evolution(X, [1, 0], 30.0, method=method), np.array([1, 0])
     both = jax.jit(lambda g: (run(g * X, v), run.error_estimate(g * X, v)))
@@ -102,6 +105,7 @@ def test_under_a_trace_only_a_costly_miss_of_the_window_gives_nan():
     assert np.isnan(with_a_far_part(1e-2)).all()
 
 
+@pytest.mark.slow
 def test_a_plan_for_a_stationary_state_has_room_for_a_force():
     H, x = oscillator(600, 3)
     diagonal, off = H.diagonal(), H.diagonal(1)
@@ -126,6 +130,7 @@ def test_the_gradient_of_a_dense_run_keeps_one_set_of_factors():
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev"])
+@pytest.mark.slow
 def test_the_gradient_of_s_steps_keeps_about_root_s_states(method):
     energies, v = RNG.uniform(-1, 1, 2000), np.ones(2000)
 

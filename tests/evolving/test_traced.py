@@ -44,6 +44,7 @@ def drawn(seed):
 
 
 @pytest.mark.parametrize("method", ["magnus", "explicit"])
+@pytest.mark.slow
 def test_random_pulses_and_their_gradients_in_one_batch(method):
     tol, batch = 1e-8, np.array([drawn(seed) for seed in range(8)])
     equal_slices = np.r_[0, 1, 1, 1, 0, 0, 2, 1, 0, 2, 0, 0, 2.5]
@@ -71,6 +72,7 @@ def test_random_pulses_and_their_gradients_in_one_batch(method):
         assert gradient @ direction == pytest.approx(slope, abs=100 * tol * np.linalg.norm(gradient * direction) + 1e-8)
 
 
+@pytest.mark.slow
 def test_a_plan_on_no_pulse_runs_on_any_and_a_hopeless_member_spoils_only_itself():
     batch = np.array([drawn(seed) for seed in range(8, 14)] + [np.r_[1e13, drawn(0)[1:]]])
     run = rx.evolution(pulsed(drawn(0)), UP, END)
@@ -79,6 +81,7 @@ def test_a_plan_on_no_pulse_runs_on_any_and_a_hopeless_member_spoils_only_itself
     assert distance(states[:-1], [state_by_scipy(p) for p in batch[:-1]]) <= 1e-10
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_times_the_start_and_a_break_to_second_order():
     def ours(p):
         strength, start, edge, *times = p
@@ -105,6 +108,7 @@ def test_derivatives_in_the_times_the_start_and_a_break_to_second_order():
             np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stiff_forced_oscillator_with_its_gradients_in_about_root_s_states():
     H0, x = oscillator(1000, 3)
     energies, modes = linalg.eigh_tridiagonal(H0.diagonal(), H0.diagonal(1), select="i", select_range=(0, 19))
@@ -131,6 +135,7 @@ def test_a_stiff_forced_oscillator_with_its_gradients_in_about_root_s_states():
     assert gradient.memory_analysis().temp_size_in_bytes < 16 * x.size * 6 * 2**7  # it has room for 2¹⁴ steps
 
 
+@pytest.mark.slow
 def test_more_steps_than_there_is_room_for_give_nan():
     def survival(end):
         return rx.evolve(rx.Driven(Z, (X, jnp.sin)), UP, end, max_steps=50)[0].real
@@ -153,6 +158,7 @@ LARGE = {
 
 
 @pytest.mark.parametrize("kind", LARGE)
+@pytest.mark.mostly_slow
 def test_a_large_traced_h_needs_no_spectrum_and_takes_traced_times(kind):
     v, times = 1.0 * (np.arange(600) == 300), np.array([0.0, 4.0, -1.0])
     states = jax.jit(lambda g, times: rx.evolve(LARGE[kind](g), v, times))(0.5, times)
@@ -160,6 +166,7 @@ def test_a_large_traced_h_needs_no_spectrum_and_takes_traced_times(kind):
 
 
 @pytest.mark.parametrize("size", [2, 40])
+@pytest.mark.slow
 def test_the_gradient_in_a_loss_and_in_time_is_right_with_and_without_one(size):
     hopping, rates, v = np.eye(size, k=1) + np.eye(size, k=-1), np.diag(np.arange(size) % 2), np.eye(size)[0]
 
@@ -187,6 +194,7 @@ def test_what_fixes_its_steps_refuses_traced_times():
         jax.jit(lambda t: rx.evolution(X, UP, t)(X, UP))(1.0)
 
 
+@pytest.mark.slow
 def test_breaks_keep_the_steps_short_for_a_term_that_only_a_second_derivative_sees():
     def survival(b):
         H = rx.Driven(X, (X, lambda t: (b * jnp.cos(200 * t)) ** 2))

@@ -34,6 +34,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", {**SPARSE, **OTHERS})
+@pytest.mark.mostly_slow
 def test_other_packages_matrices_work_as_they_are(name):
     matrix = {**SPARSE, **OTHERS}[name]()
     assert isinstance(as_kind(matrix, V, np.dtype(float)), Sparse) == (name in SPARSE)
@@ -157,6 +158,7 @@ ANYWHERE = {
 
 
 @pytest.mark.parametrize("name", ANYWHERE)
+@pytest.mark.mostly_slow
 def test_every_place_that_takes_a_matrix_takes_the_same_kinds(name):
     kind, step, turned = ANYWHERE[name], rx.propagator(1.0, (-1, 1)), [np.cos(1), -1j * np.sin(1)]
     states = [

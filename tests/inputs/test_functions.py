@@ -51,6 +51,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.mostly_slow
 def test_a_function_that_cannot_be_transposed_or_holds_odd_things_gives_the_state(name):
     operator = OPERATORS[name]()
     for state in (rx.propagator(1.0, (-2, 2))(operator, V), rx.evolve(operator, V, 1.0)):
@@ -69,6 +70,7 @@ def slopes_in_v(matrix, **adjoint):
     return np.asarray(jax.grad(lambda v: rx.evolve(operator, v, 2.0, method="explicit")[0].real)(UP))
 
 
+@pytest.mark.slow
 def test_a_linear_operator_needs_an_adjoint_for_a_gradient_unless_it_is_hermitian():
     lossy, hermitian = X - 0.5j * np.diag([0, 1]), X + Y
     with pytest.raises(Exception, match="Give it an rmatvec"):

@@ -39,6 +39,7 @@ def test_similar_lengths_share_a_program(compilations):
 
 
 @pytest.mark.parametrize("order", [0, 3])
+@pytest.mark.slow
 def test_derivatives_in_its_times_and_values(order):
     at, direction = np.array([[0.5, 1.0, 1.7, 2.0, 2.6], [0.0, 1.0, 1.0, -0.5, 0.3]]), RNG.standard_normal((2, 5))
 
@@ -75,6 +76,7 @@ CALLERS = {
     "times a carrier": lambda end: rx.Driven(0 * X, (X, lambda t: gate(end)(t) * jnp.cos(t))),
     "in a function": lambda end: lambda t: gate(end)(t) * jnp.cos(t) * X,
     "in jit": lambda end: rx.Driven(0 * X, (X, jax.jit(lambda t: gate(end)(t) * jnp.cos(t)))),
+    "in checkpoint": lambda end: rx.Driven(0 * X, (X, jax.checkpoint(lambda t: gate(end)(t) * jnp.cos(t)))),
     "in vmap": lambda end: rx.Driven(
         0 * X, (X, lambda t: jax.vmap(lambda e: gate(e)(t))(end + np.array([0, 7]))[0] * jnp.cos(t))
     ),
@@ -91,12 +93,14 @@ def slope_at(end):
 
 
 @pytest.mark.parametrize("name", CALLERS)
+@pytest.mark.slow
 def test_it_gives_its_breaks_wherever_it_is_called(name):
     ends = np.array([1.0, 0.7, 1.2345])
     slopes = quickly(jax.vmap(jax.grad(lambda end: rx.evolve(CALLERS[name](end), UP, 2.0)[0].real)))(ends)
     np.testing.assert_allclose(slopes, slope_at(ends), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_pulse_too_short_for_the_scan_is_found_in_an_envelope_by_a_call_and_by_a_plan():
     def H(start):
         envelope = rx.Sampled([0, start, start + 1e-7], [0, 1e7, 0], order=0)
@@ -110,6 +114,7 @@ def test_a_pulse_too_short_for_the_scan_is_found_in_an_envelope_by_a_call_and_by
 @pytest.mark.parametrize(
     "hidden", [lambda pulse, t: pulse(t % 5), lambda pulse, t: jax.lax.cond(t < 9, pulse, lambda t: t, t)]
 )
+@pytest.mark.slow
 def test_where_its_jumps_cannot_be_located_a_derivative_in_its_times_is_refused(hidden):
     def survival(end, height, breaks=()):
         pulse = rx.Sampled([0, end], [height, 0], order=0)

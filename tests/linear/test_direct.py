@@ -35,6 +35,7 @@ def step():
 
 
 @pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.mostly_slow
 def test_values_and_gradients_in_a_loop_of_ones_own(step, name):
     matrix, is_banded = PATTERNS[name]
     entries = BCOO.from_scipy_sparse(matrix)
@@ -98,11 +99,13 @@ def solve(scale):
 
 
 @pytest.mark.parametrize("before", ["", "solve(1.0)"])
+@pytest.mark.slow
 def test_a_solve_in_an_atexit_function(before):
     assert run_python(f"{SOLVING}\natexit.register(solve, 0.5)\n{before}").split() == ["True"] * (1 + bool(before))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_a_forked_child_factors_on_a_thread_of_its_own():
     forking = """
 import signal

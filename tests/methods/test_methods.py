@@ -12,10 +12,11 @@ X = np.linspace(-1, 1, 20001)
 
 
 def grid_error(r):
-    return abs(r(1j * X) - np.exp(1j * np.asarray(r.omega)[..., None] * X)).max(axis=-1)
+    return abs(np.asarray(r(1j * X)) - np.exp(1j * np.asarray(r.omega)[..., None] * X)).max(axis=-1)
 
 
 @pytest.mark.parametrize("test_nodes", TABLE_3)
+@pytest.mark.slow
 def test_table_3(test_nodes):
     r = rx.aaa(32, OMEGAS[32], test_nodes=test_nodes)
     np.testing.assert_allclose(rx.assess(r).error, TABLE_3[test_nodes], rtol=0.05)
@@ -24,6 +25,7 @@ def test_table_3(test_nodes):
 
 
 @pytest.mark.parametrize(("test_nodes", "excess"), [(4900, 0.05), ("adaptive", 0.08)])
+@pytest.mark.slow
 def test_lawson_comes_close_to_the_best(test_nodes, excess):
     best = rx.solve(32, OMEGAS[32]).error
     measured = rx.assess(rx.aaa(32, OMEGAS[32], test_nodes=test_nodes, lawson_steps=100))
@@ -32,6 +34,7 @@ def test_lawson_comes_close_to_the_best(test_nodes, excess):
 
 
 @pytest.mark.parametrize("test_nodes", TABLE_3)
+@pytest.mark.slow
 def test_too_high_a_degree_gives_no_spurious_pole(test_nodes):
     r = rx.aaa(32, np.array([0, 1e-20, 1e-5, 1, -10, 30, 45]), test_nodes=test_nodes, lawson_steps=5)
     assert (r.degree < 32).all()
@@ -68,6 +71,7 @@ def test_pade_is_the_textbook_quotient(n):
     np.testing.assert_allclose(rx.pade(n, omega[:, 0])(z), p(omega * z) / p(-omega * z), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_pade_of_high_degree_stays_accurate():
     r = rx.pade(100, 100.0)
     assert grid_error(r) < 1e-13
@@ -87,7 +91,7 @@ def test_assess_agrees_with_the_solvers_certificate():
 
 def test_assess_gives_no_bound_without_alternation_and_sees_a_narrow_spike():
     pade = rx.pade(2, 2.0)
-    np.testing.assert_allclose(rx.assess(pade), [grid_error(pade), 0, np.nan])
+    np.testing.assert_allclose(rx.assess(pade), [grid_error(pade), 0, np.nan], equal_nan=True)
     # A tiny weight of the wrong sign puts a pole within 1e-9 of the axis.
     r = rx.interpolate([-0.5, 0, 0.5], 0.1)
     support, coefficients = np.r_[r.support, 0.77777], np.r_[r.coefficients, 1e-9j]
@@ -96,6 +100,7 @@ def test_assess_gives_no_bound_without_alternation_and_sees_a_narrow_spike():
     assert rx.assess(spiked).error == 2
 
 
+@pytest.mark.slow
 def test_history_follows_the_papers_combined_strategy():
     run = partial(rx.history, 256, [761.89, 797.18], steps=60, start="blend")
     error, delta, correction = jax.device_get(run(strategy="combined"))

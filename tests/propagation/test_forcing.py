@@ -39,6 +39,7 @@ def step():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_a_forced_step_is_the_exponential_of_the_larger_matrix(step, kind):
     operator, matrix = KINDS[kind]
     for t in (2.0, -0.7, 1e-6, 1e-12, 0.0):
@@ -57,6 +58,7 @@ def test_every_form_takes_a_forcing_and_a_mass(form, tol):
     ("window", "bounds"),
     [((-0.5, 0.5), [1e1, 7e1, 1.2e3, 8e3]), ((-30, 30), [2, 4, 10, 40]), ((0, 60), [4e1, 5e2, 4e3, 2e4])],
 )
+@pytest.mark.mostly_slow
 def test_each_phi_function_is_as_accurate_as_the_manual_says(window, bounds):
     step, energies = rx.propagator(1.0, window), np.linspace(*window, 101)
     for k, bound in enumerate(bounds):

@@ -45,6 +45,7 @@ def distance(a, b):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_a_step_of_any_length_matches_eigh(step, kind):
     operator, matrix = KINDS[kind]
     assert step.error <= 1e-10 < rx.estimate_error(step.degree - 1, 10.0)
@@ -86,6 +87,7 @@ def test_blocks_of_columns_and_the_sum_form():
 
 
 @pytest.mark.parametrize(("omega", "degrees", "most"), [(1.0, (5, 7), 1), (12.8, (11, 13), 2), (740.0, (250, 256), 4)])
+@pytest.mark.slow
 def test_few_stages_reach_any_accuracy(omega, degrees, most):
     staged, energies = rx.propagator(omega, (-1, 1), tol=1e-11, form="staged"), np.linspace(-1, 1, 401)
     assert degrees[0] <= staged.degree <= degrees[1]
@@ -128,6 +130,7 @@ GRADIENT_KINDS = {
 
 
 @pytest.mark.parametrize("kind", GRADIENT_KINDS)
+@pytest.mark.mostly_slow
 def test_gradients_where_eigenvalues_repeat(step, kind):
     base = np.kron(np.eye(N // 2), [[1, 0.5j], [-0.5j, 2]])
     direction, probe = BANDED * (base != 0), V[::-1].conj()
@@ -142,6 +145,7 @@ def test_gradients_where_eigenvalues_repeat(step, kind):
         np.testing.assert_allclose(gradient(0.0, 0.0, t), expected.real, atol=1e-8 if t else 1e-6)
 
 
+@pytest.mark.slow
 def test_evolve_can_be_traced_in_h():
     def survival(strength):
         return rx.evolve(strength * jnp.array([[0, 1], [1, 0]]), [1, 0], [0.4, 1.0], spectrum=(-2, 2))[:, 0].real.sum()
@@ -159,6 +163,7 @@ def test_dissipation_never_amplifies(step):
 
 
 @pytest.mark.parametrize("energy", [7.0, 8.0, 20.0, -1e3, 1e9])
+@pytest.mark.mostly_slow
 def test_the_estimate_sees_a_state_outside_the_window(step, energy):
     energies = np.r_[energy, np.linspace(*WINDOW, N - 1)]
     operator = rx.Tridiagonal(energies, np.zeros(N - 1, complex))
@@ -240,6 +245,7 @@ def test_estimates_do_not_depend_on_the_size_of_the_state(step, size):
         rx.evolve(3 * H, size * V, 2.0, spectrum=WINDOW, method="rational")
 
 
+@pytest.mark.slow
 def test_a_small_loss_beside_a_large_energy_is_kept():
     step, energies = rx.propagator(50.0, (4999, 5001)), np.array([5000, 5000 - 0.02j], np.complex64)
     for lossy in (np.diag(energies), rx.Tridiagonal(energies, 0.0), sparse.diags_array(energies)):
@@ -260,6 +266,7 @@ def test_differences_of_times_may_round_past_max_time():
     assert distance(step(X, [1, 0], longest), [np.cos(longest), -1j * np.sin(longest)]) < step.error
 
 
+@pytest.mark.slow
 def test_iterative_solves_take_a_large_offset():
     operator = rx.Operator(matvec=lambda x: 1e4 * x + x[::-1])
     expected = np.exp(-2e4j) * np.array([np.cos(2), -1j * np.sin(2)])

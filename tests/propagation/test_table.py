@@ -25,6 +25,7 @@ def test_each_entry_is_a_best_approximant_within_its_error(level):
         assert rx.estimate_error(degree, entry.omega) > 0.9 * level
 
 
+@pytest.mark.slow
 def test_the_next_degree_differs_wherever_an_entry_errs():
     """The check of a window compares the two, so it has no blind spot."""
     for degree, level, omega in zip(*table.choices(), strict=True):

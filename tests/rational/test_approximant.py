@@ -62,6 +62,7 @@ def test_interpolate_refuses_bad_nodes(nodes, message):
 
 @needs_long_double
 @pytest.mark.parametrize("degrees", [(1, 2, 3, 4, 7, 20, 31, 32), (255, 256)])
+@pytest.mark.slow
 def test_poles_reproduce_the_approximant_at_every_level(degrees):
     n = np.repeat(degrees, LEVELS.size)
     solution = rx.solve(n, rx.estimate_frequency(n, np.resize(LEVELS, n.size)))
@@ -73,11 +74,14 @@ def test_poles_reproduce_the_approximant_at_every_level(degrees):
         assert np.isnan(poles[degree:]).all()
         assert (poles[:degree].real > 0).all()
         np.testing.assert_array_equal(poles[:degree], poles[:degree][::-1].conj())
-    ratio = (abs(fractions(1j * X) - values).max(axis=1) / fractions.rounding_error)[(n > 2) & (solution.omega > 1e-3)]
+    ratio = (abs(np.asarray(fractions(1j * X) - values)).max(axis=1) / fractions.rounding_error)[
+        (n > 2) & (solution.omega > 1e-3)
+    ]
     assert ((ratio > 0.1) & (ratio < 10)).all()
 
 
 @pytest.mark.parametrize("stages", [1, 4, 20])
+@pytest.mark.mostly_slow
 def test_staged_fractions_multiply_to_the_approximant(stages):
     degrees, z = np.array([0, 1, 7, 31, 32, 32]), 1j * np.linspace(-1, 1, 501)
     omegas = np.asarray(rx.estimate_frequency(degrees, 1e-12)) * [1, 1, 1, 1, -1, 0]
@@ -91,6 +95,7 @@ def test_staged_fractions_multiply_to_the_approximant(stages):
     np.testing.assert_allclose(abs(values), 1, atol=3 * rounding.max())
 
 
+@pytest.mark.slow
 def test_poles_of_special_problems():
     with pytest.warns(RuntimeWarning, match="TRIVIAL"):
         r = rx.solve([0, 5, 5, 5, 5], [1.0, 0.0, 99.0, 10.0, -10.0]).approximant
@@ -103,6 +108,7 @@ def test_poles_of_special_problems():
     assert rx.pade(0, 1.0).partial_fractions()(2j) == 1
 
 
+@pytest.mark.slow
 def test_poles_can_be_differentiated():
     poles, slopes = jax.jvp(lambda omega: rx.pade(2, omega).poles(), (2.0,), (1.0,))
     np.testing.assert_allclose(poles, (3 + np.array([-1j, 1j]) * 3**0.5) / 2)

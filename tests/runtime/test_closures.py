@@ -39,6 +39,7 @@ def with_slope(factor):
 
 
 @pytest.mark.parametrize("method", ["auto", "explicit"])
+@pytest.mark.slow
 def test_plans_whose_functions_differ_only_in_a_rule_of_differentiation_do_not_share_it(method):
     for factor in (5.0, 1.0):
         steeper = with_slope(factor)

@@ -57,6 +57,7 @@ def gpu_choices(monkeypatch):
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.mostly_slow
 def test_lowers_for_cuda(name):
     text = lowered(PROGRAMS[name], OMEGA)
     targets = set(re.findall(r"custom_call @([\w$.]+)", text))
@@ -78,6 +79,7 @@ def test_a_gpu_gets_the_whole_batch_and_its_own_reductions():
     assert "custom_call" not in on_gpu + on_cpu + lowered(PROGRAMS["gradient"], OMEGA, platform="cpu")
 
 
+@pytest.mark.slow
 def test_the_choices_for_a_gpu_give_the_same_answers_in_bounded_memory(request):
     n, omega = random_problems(3, 0, 32, 1024)
     expected = rx.solve(n, omega)
@@ -92,6 +94,7 @@ def test_the_choices_for_a_gpu_give_the_same_answers_in_bounded_memory(request):
 
 
 @needs_long_double
+@pytest.mark.slow
 def test_the_forms_for_a_gpu_meet_the_reference_errors_and_their_slopes(gpu_choices):
     def measured(omega):
         solution = rx.solve(REFERENCE["n"], omega, tol=1e-9, start="blend")
@@ -135,6 +138,7 @@ def without_pivoting(lower, diagonal, upper, block):
     return jax.lax.scan(lambda x, row: (row[1] - row[0] * x,) * 2, 0 * block[0], rows, reverse=True)[1]
 
 
+@pytest.mark.slow
 def test_a_batch_of_tridiagonal_steps_survives_a_solver_that_does_not_pivot(gpu_choices, monkeypatch):
     size, hopping, step = 201, 1e5, rx.propagator(1.0, (-2, 2), tol=1e-10)
     v = np.sin(np.pi / 2 * np.arange(1, size + 1)) / 101**0.5  # the eigenvector in the middle of the band
@@ -148,6 +152,7 @@ def test_a_batch_of_tridiagonal_steps_survives_a_solver_that_does_not_pivot(gpu_
     assert np.isnan(jax.vmap(lambda offset: step(rx.Tridiagonal(jnp.full(size, offset), 1.0), v))(offsets)).all()
 
 
+@pytest.mark.slow
 def test_no_float32_product_is_left_at_the_default_precision():
     single = {"dtype": jnp.float32}
 

@@ -22,6 +22,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_the_first_call_may_come_from_a_thread_that_outlives_the_script():
     norm, solved, swept = map(float, run_python(LATE_THREAD).split())
     assert norm == 48
@@ -30,6 +31,7 @@ def test_the_first_call_may_come_from_a_thread_that_outlives_the_script():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="pins cores and reads memory as Linux does")
 @pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.slow
 def test_mixed_calls_from_several_threads_neither_hang_nor_leak(cores):
     words = [sys.executable, ROOT / "tools" / "soak.py", "--cores", str(cores), "--calls", "40"]
     done = subprocess.run(words, capture_output=True, text=True, timeout=300)

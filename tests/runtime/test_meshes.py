@@ -36,6 +36,7 @@ def ring(potential, layout):
     return rx.Operator(lambda x: jax.shard_map(hop, mesh=mesh, in_specs=P("x"), out_specs=P("x"))(x) + potential * x)
 
 
+@pytest.mark.slow
 def test_calls_run_on_the_device_of_their_input():
     device = jax.devices()[3]
     omega, H, v = jax.device_put((OMEGA, CHAIN, STATE), device)
@@ -53,6 +54,7 @@ def test_calls_run_on_the_device_of_their_input():
 
 
 @both_axis_types
+@pytest.mark.slow
 def test_a_sharded_omega_is_solved_shard_by_shard(kind):
     omega = jax.device_put(OMEGA, rows(kind))
     solution = rx.solve(32, omega)
@@ -70,6 +72,7 @@ def test_a_sharded_omega_is_solved_shard_by_shard(kind):
 
 
 @both_axis_types
+@pytest.mark.slow
 def test_a_sharded_state_stays_sharded(kind):
     layout = rows(kind)
     potential, v = jax.device_put((POTENTIAL, STATE), layout)
@@ -88,6 +91,7 @@ def test_a_sharded_state_stays_sharded(kind):
     np.testing.assert_allclose([stepped, rx.evolve(H, v, 1.0), rx.evolve(CHAIN, v, 1.0)], [EXPECTED[1]] * 3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sweep_follows_the_default_device_and_ignores_a_mesh(monkeypatch):
     seen, original = [], jax.make_array_from_callback
 
@@ -125,5 +129,6 @@ print("right")
 """
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_state():
     assert run_in_two_processes(TWO_PROCESSES, devices=1).count("right") == 2

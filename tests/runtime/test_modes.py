@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from truth import REFERENCE, run_python
 
 import rexpi_jax as rx
@@ -12,6 +13,7 @@ X = np.array([[0.0, 1], [1, 0]])
 TURNED = [np.cos(1), -1j * np.sin(1)]
 
 
+@pytest.mark.slow
 def test_debug_nans_is_quiet():
     with jax.debug_nans(True):
         solution = rx.solve(3, 8.507)
@@ -28,6 +30,7 @@ def test_debug_nans_is_quiet():
     np.testing.assert_allclose(states, [TURNED] * 5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_package_works_without_jit():
     step = rx.propagator(1.0, (-1, 1))
     with jax.disable_jit():
@@ -37,6 +40,7 @@ def test_the_package_works_without_jit():
     np.testing.assert_allclose(states, [TURNED] * 2, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_eager_calls_and_batches_are_clean_under_strict_promotion():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         first = rx.solve([0, 3], [1.0, 8.507], dtype=jnp.float32)
@@ -86,5 +90,6 @@ list(ThreadPoolExecutor(16).map(work, range(16)))
 """
 
 
+@pytest.mark.slow
 def test_batched_factorisations_do_not_hang_on_any_number_of_threads():
     run_python(BATCHES_ON_THREADS)

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from truth import REFERENCE
 
 import rexpi_jax as rx
@@ -25,6 +26,7 @@ forward = jax.jit(jax.vmap(jax.jacfwd(everything, 1)))
 DEGREES, OMEGAS = jnp.array([0, 1, 4, 7, 8, 9]), jnp.array([1.0, 6.0, -9.0, 15.0, 27.9, 20.0])
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_the_reference():
     n, omega, size = REFERENCE["n"], REFERENCE["omega"], REFERENCE["error"]
     second, first = jax.jit(jax.vmap(jax.jacfwd(lambda n, w: (jax.grad(error, 1)(n, w),) * 2, 1, has_aux=True)))(
@@ -35,11 +37,13 @@ def test_first_and_second_derivatives_match_the_reference():
     assert (first[size < 1e-15] == 0).all()
 
 
+@pytest.mark.slow
 def test_every_field_agrees_with_finite_differences():
     nearby = (value(DEGREES, OMEGAS + 1e-5) - value(DEGREES, OMEGAS - 1e-5)) / 2e-5
     np.testing.assert_allclose(forward(DEGREES, OMEGAS), nearby, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_agrees_with_finite_differences():
     weights = np.random.default_rng(0).standard_normal(48)
     slope = jax.grad(lambda omega: (jax.vmap(everything)(DEGREES, omega) @ weights).sum())
@@ -55,6 +59,7 @@ def test_reverse_over_reverse_agrees_with_finite_differences():
     assert np.isfinite(jax.jit(curvature)(jnp.array([0, 0, 1e-9, 1.0, 99.0, -1.0]))).all()
 
 
+@pytest.mark.slow
 def test_below_rounding_and_in_the_trivial_case():
     omega = jnp.array([0.0, 1e-200, -0.2, 1.5, -2.0, 99.0])
     slopes = forward(jnp.full(6, 9), omega)
@@ -64,6 +69,7 @@ def test_below_rounding_and_in_the_trivial_case():
     assert (slopes[-1] == 0).all()
 
 
+@pytest.mark.slow
 def test_a_failed_neighbour_leaks_no_nan():
     def errors(omega):
         return rx.solve([8, 8, 5, 8], omega, tol=np.array([1e-3, 1e-3, 1e-3, 1e-12]), max_steps=1).error
@@ -75,6 +81,7 @@ def test_a_failed_neighbour_leaks_no_nan():
     assert np.isfinite(jax.grad(lambda shared: errors(shared + omega)[0])(0.0))
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_the_callers_scan():
     def total(omega):
         return jax.lax.scan(

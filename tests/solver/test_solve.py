@@ -24,6 +24,7 @@ X = np.linspace(-1, 1, 2001)
 
 
 @pytest.mark.parametrize("n", [32, 256])
+@pytest.mark.slow
 def test_table_2(n):
     solution = rx.solve(n, OMEGAS[n])
     assert solution.success.all()
@@ -35,6 +36,7 @@ def test_one_entry_of_table_2_is_printed_too_high():
     assert dense_error(rx.solve(256, OMEGAS[256])[5], per_gap=20) < 1.0045e-10
 
 
+@pytest.mark.slow
 def test_reference_errors_lie_in_the_bracket():
     solution = rx.solve(REFERENCE["n"], REFERENCE["omega"])
     assert solution.success.all()
@@ -47,6 +49,7 @@ def test_reference_errors_lie_in_the_bracket():
     ("low", "high", "count", "checked"), [(0, 32, 1024, 300), (33, 256, 256, 30), (900, 1024, 15, 6)]
 )
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
+@pytest.mark.slow
 def test_random_problems_succeed_with_a_true_certificate(low, high, count, checked, tol):
     solution = jax.device_get(rx.solve(*random_problems(low, low, high, count), tol=tol, max_degree=high))
     assert solution.success.all()
@@ -59,6 +62,7 @@ def test_random_problems_succeed_with_a_true_certificate(low, high, count, check
 
 
 @needs_long_double
+@pytest.mark.slow
 def test_nearly_every_small_problem_takes_one_pass():
     rng = np.random.default_rng(0)
     n = rng.integers(0, 65, 1024)
@@ -70,6 +74,7 @@ def test_nearly_every_small_problem_takes_one_pass():
         assert np.mean(solution.steps == 1) >= 0.99
 
 
+@pytest.mark.slow
 def test_one_pass_serves_traced_degrees_on_both_sides_of_the_table():
     n, error = (grid.ravel() for grid in np.meshgrid([1, 7, 63, 64, 65, 77, 141, 256], [1e-7, 1e-4, 0.05, 0.9]))
     solution = jax.jit(lambda n, omega: rx.solve(n, omega, max_degree=256))(n, rx.estimate_frequency(n, error))
@@ -77,6 +82,7 @@ def test_one_pass_serves_traced_degrees_on_both_sides_of_the_table():
     assert (solution.steps == 1).all()
 
 
+@pytest.mark.slow
 def test_high_degrees_take_linear_memory_and_meet_their_rounding_floor():
     n = 16384
     omega = np.asarray(rx.estimate_frequency(n, [1e-6, 1e-20]))
@@ -136,7 +142,7 @@ def test_degree_zero_and_special_frequencies():
     solution = rx.solve([0, 0, 32, 32, 32, 32, 32, 32], omegas)
     assert solution.success.all()
     np.testing.assert_allclose(solution.error[:3], [2 * np.sin(0.5), 2 * np.sin(1.5), 0], rtol=1e-14)
-    values = solution.approximant(1j * X)
+    values = np.asarray(solution.approximant(1j * X))
     assert abs(values - np.exp(1j * omegas[:, None] * X))[2:6].max() < 5e-14
     np.testing.assert_allclose(values[-1], values[-2, ::-1], atol=1e-13)
 
@@ -170,12 +176,14 @@ def test_max_steps_reports_the_true_error(steps):
         ("franke", "prolate", 900),
     ],
 )
+@pytest.mark.slow
 def test_every_strategy_finds_the_same_answer(strategy, start, most):
     solution = rx.solve(32, OMEGAS[32], strategy=strategy, start=start, tol=1e-5, max_steps=most)
     assert solution.success.all()
     np.testing.assert_allclose(solution.error, rx.solve(32, OMEGAS[32]).error, rtol=1e-5, atol=5e-14)
 
 
+@pytest.mark.slow
 def test_restarts_from_earlier_nodes():
     n, omega = np.array([5, 32, 20]), np.array([10.03, 84.16, 1.0])
     first = rx.solve(n, omega, tol=1e-9)
@@ -185,6 +193,7 @@ def test_restarts_from_earlier_nodes():
 
 
 @pytest.mark.parametrize("workers", [2, 3, 16])
+@pytest.mark.mostly_slow
 def test_a_batch_is_the_same_on_any_number_of_cores(workers, monkeypatch):
     monkeypatch.setattr(hardware, "worker_count", lambda *_: workers)
     for count in (0, 2, 16, 31):
@@ -194,6 +203,7 @@ def test_a_batch_is_the_same_on_any_number_of_cores(workers, monkeypatch):
         np.testing.assert_allclose(solution.error, rx.estimate_error(32, omega), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_its_neighbours():
     n, omega = random_problems(1, 0, 32, 1024)
     together = rx.solve(n, omega)
@@ -203,6 +213,7 @@ def test_a_result_does_not_depend_on_its_neighbours():
         assert np.isnan(together.nodes[i]).tolist() == (np.arange(65) > 2 * n[i]).tolist()
 
 
+@pytest.mark.slow
 def test_bad_traced_input_spoils_only_its_own_problem():
     degree, omega = np.full(5000, 4.0), np.linspace(1, 15, 5000)
     omega[[17, 4999]], degree[[3, 4, 5]] = (np.nan, np.inf), (-1, 2.5, 6)
@@ -284,6 +295,7 @@ def test_a_traced_degree_asks_for_max_degree():
 
 
 @needs_long_double
+@pytest.mark.slow
 def test_float32_is_honest_without_x64():
     n, omega = random_problems(2, 0, 32, 1024)
     with jax.enable_x64(False), warnings.catch_warnings():
@@ -300,6 +312,7 @@ def test_float32_is_honest_without_x64():
         assert dense_error(one) <= one.error + 5e-6
 
 
+@pytest.mark.slow
 def test_solves_on_several_threads_do_not_block_each_other():
     run_python(
         "import jax, numpy as np, rexpi_jax as rx\n"
