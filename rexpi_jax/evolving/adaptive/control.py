@@ -210,7 +210,7 @@ def _judged(course: Course, walk: Walk, interval: Interval, trial: Trial) -> _Ve
     # Shorter steps may not shrink a lasting error at all, so one that is allowed does not hold the steps back.
     factor = jnp.minimum(factor, jnp.where(lasting_excess <= 1, jnp.maximum(lasting_factor, 1.02), lasting_factor))
     is_lost = remaining <= _least_remaining(course)  # its errors underflow, so nothing is known of them
-    own_lasting = jnp.where(is_lost, 1, errors.lasting[0] * (not course.H.is_constant))
+    own_lasting = jnp.where(is_lost, 1, errors.lasting[0] * float(not course.H.is_constant))
     has_regrown = ((account.own_error + account.own_lasting) * remaining).max() > tol
     was_lost = ((account.own_lasting >= 1) & (remaining > tol)).any()
     growth = quotient(norms[0] - account.least_norms, scales[0]).max()
