@@ -21,6 +21,7 @@ from .course import Course, Direction
 from .survey import first_grid
 
 _SMALL = 64  # up to this size, following every energy costs little
+_MIX = 0.618034 + 0.786151j  # no whole multiples of a last digit are in this ratio
 
 
 def direction_of(course: Course, perturbed: frozenset[int]) -> Direction:
@@ -71,16 +72,16 @@ def _effects(course: Course, moving: dict[int, Array], is_rough: bool) -> dict[i
         return _probed(course, with_leaves(course.H, moved), is_rough)
 
     def modulus(slopes: Array) -> Array:
-        # The third slope is the sum of the others, to rounding. That rounding shows the size of terms that cancel,
+        # The third slope is a mix of the others, to rounding. That rounding shows the size of terms that cancel,
         # as in sin² + cos², and what is left of those must not be magnified.
         eps = max(course.eps, float(jnp.finfo(slopes.dtype).eps))
-        rounding = abs(slopes[0] + slopes[1] - slopes[2]) / (100 * eps)
+        rounding = abs(_MIX.real * slopes[0] + _MIX.imag * slopes[1] - slopes[2]) / (100 * eps)
         return jnp.maximum(jnp.hypot(abs(slopes[0]), abs(slopes[1])), rounding)
 
     if moving:
         with suppress(NotImplementedError, TypeError, ValueError):  # a user's function may allow forward mode only
             total, pull_back = jax.vjp(probed, moving)
-            cotangents = np.array([0.6, 0.8j, 0.6 + 0.8j], total.dtype)
+            cotangents = np.array([1, 1j, _MIX], total.dtype)
             (slopes,) = jax.vmap(pull_back)(varying_like(jnp.asarray(cotangents), total))
             return jax.tree.map(modulus, slopes)
     return {place: jnp.zeros_like(leaf.real) for place, leaf in moving.items()}
