@@ -8,6 +8,7 @@ from .choosing.estimates import estimate_degree, estimate_error, estimate_freque
 from .choosing.search import find_degree, find_frequency
 from .choosing.tuning import tune
 from .evolving.evolution import Evolution, evolution, evolve
+from .evolving.result import Result, RunStatus
 from .inputs.driven import Driven
 from .inputs.sampled import Sampled
 from .inputs.wrappers import Direct, Operator, Tridiagonal
@@ -34,6 +35,8 @@ __all__ = [
     "Evolution",
     "Operator",
     "Propagator",
+    "Result",
+    "RunStatus",
     "Sampled",
     "Solution",
     "Status",

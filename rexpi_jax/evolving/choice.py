@@ -11,13 +11,18 @@ from ..operators.time_dependent import Generator
 from ..runtime.meshes import running_now
 from ..runtime.tracing import AnyArray, is_traced, nans_unwatched
 from .adaptive.choice import adaptive_plan
-from .constant import dense
+from .adaptive.plan import AdaptivePlan
+from .constant import dense, rational
 from .constant.choice import cheapest_plan
 from .constant.problem import Problem
 from .limits import Block, output_bytes
 from .plan import Chosen, Outcome, Plan
-from .request import ADAPTIVE_METHODS, HERMITIAN_METHODS, Request
+from .request import ADAPTIVE_METHODS, HERMITIAN_METHODS, Purpose, Request
+from .result import RunStatus
 from .times import Times
+
+_FEW_OUTPUTS = 16
+_RADIANS_PER_STEP = 10  # of the largest loss, in a rational step
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +31,11 @@ class _Identity(Plan):
 
     method: Chosen
 
-    def run(self, request: Request, enough: float) -> Outcome:
+    def run(self, request: Request) -> Outcome:
         v, (start, times, _) = jnp.asarray(request.block), request.timeline
         observed = request.observer(jnp.asarray(start, request.settings.dtype), v)
         outputs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (times.size, *leaf.shape)), observed)
-        return Outcome(outputs, np.zeros(v.shape[1]))
+        return Outcome(outputs, np.zeros(v.shape[1]), int(RunStatus.ROUNDING))
 
 
 def choose_plan(request: Request) -> Plan:
@@ -45,6 +50,8 @@ def choose_plan(request: Request) -> Plan:
     if not timeline.is_known or (is_traced(request.H, request.mass) and request.settings.spectrum is None):
         if method in ("auto", "eigh"):
             return dense.plan_unseen(request) or adaptive_plan(request)
+        if method == "rational":
+            return rational.plan_unseen(request)
         if not timeline.is_known:
             raise TypeError(
                 f"The method {method!r} fixes its steps in advance, so times and t0 cannot be traced. Leave it out."
@@ -62,7 +69,17 @@ def _for_any_matrix(request: Request) -> Plan:
     by_matrix = dense.plan_exponential(request)
     if by_matrix is not None and by_matrix.seconds <= dense.NEGLIGIBLE_SECONDS:
         return by_matrix
-    return adaptive_plan(request, rival=by_matrix)
+    chosen = adaptive_plan(request, rival=by_matrix)
+    return rational.plan_unseen(request) if _has_more_outputs_than_steps(request, chosen) else chosen
+
+
+def _has_more_outputs_than_steps(request: Request, chosen: Plan) -> bool:
+    """Whether equal rational steps beat adaptive ones through a known loss, by giving the outputs within them."""
+    timeline, is_call = request.timeline, request.purpose is not Purpose.PLAN
+    if not isinstance(chosen, AdaptivePlan) or chosen.method != "magnus" or chosen.layout == "products":
+        return False
+    is_known = is_call and request.settings.hermitian and request.mass is None and timeline.is_known
+    return is_known and _FEW_OUTPUTS + chosen.loss * timeline.span / _RADIANS_PER_STEP <= timeline.times.size
 
 
 def _for_hermitian_matrix(request: Request) -> Plan:

@@ -44,19 +44,20 @@ class Evolution:
         """One of "rational", "chebyshev", "eigh", "expm", "magnus" and "explicit"."""
         return self._plan.method
 
-    def __call__(self, H: Hamiltonian, v: State) -> Any:
+    def __call__(self, H: Hamiltonian, v: State, *, full_output: bool = False) -> Any:
         """Run the plan.
 
         Args:
             H: Of the structure that was planned for. It may be traced and differentiated.
             v: A vector or a block of columns. It may be traced and differentiated too.
+            full_output: As in `evolve`.
 
         Returns:
             What `evolve` returns.
 
         Raises:
-            ValueError: If a plan for a constant Hermitian H is far from suiting this H and v, which is by more than
-                1e-3 and `tol`, or if adaptive steps cannot meet `tol`. Under a trace the result is NaN instead.
+            ValueError: If the run fails, as in `evolve`. A plan for "chebyshev" also fails on an H whose spectrum is
+                wider than it covers.
 
         Examples:
             >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])
@@ -64,7 +65,7 @@ class Evolution:
             >>> print(f"{run(2 * H, v)[0].real:.8f}")  # cos 2
             -0.41614684
         """
-        return running.run_again(self._plan, self._read(H, v))
+        return running.run(self._plan, self._read(H, v), full_output)
 
     def error_estimate(self, H: Hamiltonian, v: State) -> Array:
         """Whether the plan still suits, or for adaptive steps, the error that their control saw. It can be traced.
@@ -88,7 +89,12 @@ class Evolution:
         return read_request(H, v, self._mass, self._observer, self._timeline, self._settings, Purpose.PLAN)
 
     def __repr__(self) -> str:
-        return running.described(self._plan, self._timeline, self._settings)
+        def shown(value: object) -> str:
+            return f"({value[0]:.6g}, {value[1]:.6g})" if isinstance(value, tuple) else repr(value)
+
+        details = {"method": self.method, **self._plan.details()}
+        details |= {"times": self._timeline.times.size, "tol": self._settings.tol}
+        return f"Evolution({', '.join(f'{name}={shown(value)}' for name, value in details.items())})"
 
 
 def evolution(
@@ -165,6 +171,7 @@ def evolve(
     observe: Observe = None,
     hermitian: bool = True,
     max_steps: int | None = None,
+    full_output: bool = False,
 ) -> Any:
     """The solution of i v′ = H v at each t in `times`, within `tol`·‖v‖.
 
@@ -192,6 +199,8 @@ def evolve(
         hermitian: With False, H may be any square matrix, and `tol` is relative to the largest norm of the run.
         max_steps: The most adaptive steps. By default there is a limit only under differentiation, which needs
             room for them: 16,384 Magnus steps, or 131,072 explicit ones.
+        full_output: Whether to return a `Result`, which says how the run went. A run that fails then neither raises nor
+            warns. Bad input, and work that is refused before the run, still raise.
 
     Returns:
         The states, with shape `times.shape + v.shape`. For a constant H they are exp(-i(t - t0)H) v. With `observe`,
@@ -199,7 +208,7 @@ def evolve(
 
     Raises:
         ValueError: If `tol` is out of reach, or the work would take days or most of the device's memory. Under a
-            trace, a run that fails gives NaN, in its own member of a batch only.
+            trace, a run that fails gives NaN, in its own member of a batch only, and `full_output` tells why.
 
     Warns:
         RuntimeWarning: Outside a trace, if `spectrum` misses enough of the state to break `tol`, or if H(t) seems not
@@ -214,4 +223,4 @@ def evolve(
     settings = read_settings(spectrum, tol, method, progress, dtype, hermitian, max_steps)
     timeline = read_timeline(t0, times, breaks)
     request = read_request(H, v, mass, observe, timeline, settings, Purpose.CALL)
-    return running.run_once(choose_plan(request), request)
+    return running.run(choose_plan(request), request, full_output)

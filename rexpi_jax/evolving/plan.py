@@ -15,6 +15,9 @@ Chosen = Literal["rational", "chebyshev", "eigh", "expm", "magnus", "explicit"]
 class Outcome(NamedTuple):
     outputs: Any  # what the observer gives, with the flat times in front
     error: AnyArray  # an estimate for each column, over its norm
+    cause: AnyArray | int  # the `RunStatus` if that misses tol
+    steps: AnyArray | int = 0
+    stopped_at: AnyArray | float = np.inf  # the time, if the run did not go to its end
 
 
 class Plan:
@@ -31,13 +34,13 @@ class Plan:
         """The plan to keep, with whatever a run on this concrete request teaches."""
         return self
 
-    def run(self, request: Request, enough: float) -> Outcome:
-        """Below `enough`, the estimate of the error need not be sharp."""
+    def run(self, request: Request) -> Outcome:
+        """A run that fails says so in its outcome, and does not raise."""
         raise NotImplementedError
 
     def error(self, request: Request) -> AnyArray:
         """The sharpest estimate."""
-        return self.run(request.quietly(), 0.0).error
+        return self.run(request.quietly()).error
 
 
 def leading(outputs: Any, count: int) -> Any:

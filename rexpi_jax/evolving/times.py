@@ -1,17 +1,21 @@
-"""Times that are known before a run, and how they lie about its start."""
+"""The output times of a run, and how they lie about its start."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..propagation.phases import phase_factor
+from ..runtime.tracing import AnyArray
+
+NOWHERE = np.iinfo(np.int32).max  # the slot of a state that is not an output
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """The distinct times in ascending order, and for each time that was asked for, its place among them."""
+    """Known times: the distinct ones in ascending order, and the place among them of each that was asked for."""
 
     start: float
     distinct: np.ndarray
@@ -36,6 +40,29 @@ class Times:
         sides = [(sign, np.flatnonzero(sign * self.elapsed > 0)[::sign]) for sign in (1, -1)]
         return [(sign, slots) for sign, slots in sides if slots.size]
 
-    def phases(self, energy: float) -> np.ndarray:
-        """exp(-i (t - start) energy) at the distinct times."""
-        return phase_factor(np.float64(energy), self.distinct, np.float64(self.start))
+
+class Side(NamedTuple):
+    """The times in one direction, from the start outwards, and then some padding."""
+
+    sign: AnyArray
+    durations: AnyArray
+    slots: AnyArray
+
+
+def sides_of(times: Times | tuple[AnyArray, AnyArray], room: int, dtype: np.dtype) -> list[Side]:
+    """Of known times, or of a start and times that are traced. Those may lie to either side, or at the start."""
+    if isinstance(times, Times):
+        return [
+            Side(
+                np.array(sign, dtype),
+                np.pad(abs(times.elapsed[slots]).astype(dtype), (0, room - slots.size)),
+                np.pad(slots.astype(np.int32), (0, room - slots.size), constant_values=NOWHERE),
+            )
+            for sign, slots in times.sides
+        ]
+    elapsed, sides = jnp.ravel(times[1] - times[0]).astype(dtype), []
+    for sign, is_on_side in ((1, ~(elapsed < 0)), (-1, elapsed < 0)):
+        order = jnp.argsort(jnp.where(is_on_side, sign * lax.stop_gradient(elapsed), np.inf)).astype(np.int32)
+        durations = jnp.where(is_on_side, sign * elapsed, 0)[order]
+        sides.append(Side(np.array(sign, dtype), durations, jnp.where(is_on_side[order], order, NOWHERE)))
+    return sides

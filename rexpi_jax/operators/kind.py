@@ -81,6 +81,10 @@ class Kind:
         """`solve` for a shift that may come again. `factors` is its slice of what `factor` gave, or None."""
         return self.solve(shift, block)
 
+    def solve_for_each(self, shifts: Array, block: Array, factors: DenseFactors | None = None) -> Array:
+        """`solve_with` for three shifts, as a stack."""
+        return lax.map(lambda pole: self.solve_with(*pole, block), (factors, shifts))
+
     def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         """Π (H - conj σ) / (H - σ) over the first `count` shifts σ, times the block.
 

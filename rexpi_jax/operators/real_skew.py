@@ -5,7 +5,7 @@ v + 2 Re(ρ (H - σ)⁻¹ v), with ρ = 2i Im σ · σ / Re σ.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax import Array, lax
 
 from ..runtime.tracing import AnyArray, Scalar, namespace, with_derivatives_of
 from .kind import DenseFactors, Kind, Matrix, fold, in_dtype_of
+
+T = TypeVar("T")
 
 
 def is_real_skew(H: Kind, v: AnyArray) -> Scalar | bool:
@@ -39,6 +41,14 @@ class RealSkew(Kind):
     @property
     def mass(self) -> Kind | None:
         return self.H.mass
+
+    def solve_for_each(self, shifts: Array, block: Array, factors: DenseFactors | None = None) -> Array:
+        return self.H.solve_for_each(shifts, block)
+
+    def as_real_as(self, block: Array, results: T) -> T:
+        """Results of single solves from the block, less the imaginary parts that only rounding has given them."""
+        is_real = is_real_skew(self.H, block)
+        return jax.tree.map(lambda x: x - lax.stop_gradient(jnp.where(is_real, x - in_dtype_of(x.real, x), 0)), results)
 
     def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         def plain(H: Kind, shifts: Array, block: Array) -> Array:

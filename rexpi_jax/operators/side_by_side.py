@@ -15,6 +15,12 @@ class SideBySide(Kind):
         """(H - shift)⁻¹ for each shift, on a side of its own. The shape is (columns, size, shifts)."""
         raise NotImplementedError
 
+    def solve_for_each(self, shifts: Array, block: Array, factors: DenseFactors | None = None) -> Array:
+        def solve(side_by_side: bool) -> Array:
+            return self._solve_triple(shifts, block).T if side_by_side else Kind.solve_for_each(self, shifts, block)
+
+        return hardware.by_platform(hardware.solves_side_by_side, solve, None)
+
     def apply_fractions(self, fractions: Fractions, block: Array) -> Array:
         def apply(side_by_side: bool) -> Array:
             if not side_by_side:
@@ -33,7 +39,10 @@ class SideBySide(Kind):
 
         return hardware.by_platform(hardware.solves_side_by_side, apply, None)
 
+    def _solve_triple(self, shifts: Array, block: Array) -> Array:
+        return self.solve_each(shifts, jnp.broadcast_to(block.T[:, :, None], (*block.T.shape, SIDE_BY_SIDE)))
+
     def _apply_triple(self, block: Array, fractions: Fractions) -> Array:
         shifts, weights = map(jnp.asarray, fractions)
-        solved = self.solve_each(shifts, jnp.broadcast_to(block.T[:, :, None], (*block.T.shape, SIDE_BY_SIDE)))
+        solved = self._solve_triple(shifts, block)
         return block + sum(weights[j] * (block + shifts[j] * solved[..., j].T) for j in range(SIDE_BY_SIDE))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,9 +42,14 @@ from .phases import offset_rounding, phase_factor
 from .stages import in_stages
 from .step import Product
 
+T = TypeVar("T")
 Real = np.floating | Array
 Forcing = tuple[Array, ...]
 
+SOLVE_FAILURE = (
+    "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
+    "Hermitian and finite. For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
+)
 _ITERATIVE_PRODUCTS = 1000  # what an iterative solve is taken to need
 
 
@@ -299,14 +304,7 @@ def propagator(
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
 
 
-def solve_failure() -> RuntimeError:
-    return RuntimeError(
-        "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
-        "Hermitian and finite. For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
-    )
-
-
-def with_solves(function: Callable[..., Array], spec: Spec, H: Kind, v: AnyArray, *others: object) -> Array:
+def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v: AnyArray, *others: object) -> T:
     """`left_to_compiler`, for a function that solves with H."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
@@ -325,7 +323,7 @@ def _run(
 ) -> Array:
     result = with_solves(lambda H, v, step, t, *others: function(step, H, t, v, *others), spec, H, v, step, t, *others)
     if not is_traced(result) and not checks.all_finite(result):
-        raise solve_failure()
+        raise RuntimeError(SOLVE_FAILURE)
     return result
 
 

@@ -82,6 +82,9 @@ MAGNUS_SOLVE = Cost(1e-6, 8e-9)  # beside the solve itself
 TERM_PER_OUTPUT_ENTRY = 7e-10
 CHEBYSHEV_COEFFICIENT = 4e-8
 
+# An output within a rational step, for each member of the step's basis.
+TERM_PER_INTERPOLATED_ENTRY = 4e-10
+
 # The host's part in one check of a window of energies.
 WINDOW_PROBE = 1e-3
 # A program compiles in some tenths of a second, and is taken to serve some hundred calls.

@@ -18,6 +18,8 @@ from .meshes import varying_like
 
 T = TypeVar("T")
 
+_FEW_VALUES = 256  # a fold that would keep more of them, each of more entries than this, takes a third level
+
 
 @custom_vmap
 def most_in_batch(count: Array) -> Array:
@@ -45,14 +47,37 @@ def where(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
-def skipping_fold(function: Callable[[T, Any], T], start: T, items: Any, count: Array, levels: int) -> T:
+def checkpointed_fold(function: Callable[[T, Any], T], start: T, items: Any, filler: int) -> T:
+    """`function(value, item)` over all items, whose gradient keeps about 2√n values for n of them.
+
+    The items may be followed by some that are all `filler`, which must do no harm.
+    """
+
+    def over(function: Callable[[T, Any], T], value: T, items: Any) -> T:
+        return lax.scan(lambda value, item: (function(value, item), None), value, items)[0]
+
+    count = len(items)
+    if count == 1:
+        return function(start, items[0])
+    function, root = jax.checkpoint(function, prevent_cse=False), math.isqrt(count)
+    if count <= 16:
+        return over(function, start, items)
+    inner = min(range(root, root + root // 2 + 1), key=lambda length: -count % length)
+    padded = jnp.pad(items, [(0, -count % inner)] + [(0, 0)] * (items.ndim - 1), constant_values=filler)
+    return over(
+        jax.checkpoint(partial(over, function), prevent_cse=False), start, padded.reshape(-1, inner, *items.shape[1:])
+    )
+
+
+def skipping_fold(function: Callable[[T, Any], T], start: T, items: Any, count: Array, size: int) -> T:
     """`function(value, item)` over at least the first `count` items, differentiably in both modes.
 
-    The items lie in nested blocks, and those past the count are skipped. For n items, reverse mode keeps about
-    `levels` · n^(1 / levels) values, and goes forwards once more for each level. The function gets a padded or surplus
-    item only for the sake of another member of a batch.
+    The items lie in nested blocks, and those past the count are skipped. For n items in k levels, reverse mode keeps
+    about k n^(1/k) values of this `size`, and goes forwards k more times. The function gets a padded or surplus item
+    only for the sake of another member of a batch.
     """
     room, count = len(jax.tree.leaves(items)[0]), most_in_batch(count)
+    levels = 3 if min(size, 2 * room**0.5) > _FEW_VALUES else 2
     width = math.ceil(room ** (1 / levels) - 1e-9)
 
     def in_blocks(leaf: Array) -> Array:

@@ -184,21 +184,28 @@ def running_now(*values: Any) -> Iterator[Any]:
             yield values
 
 
-def left_to_compiler(function: Callable[..., T], spec: Spec, *arguments: Any) -> T:
-    """`function`, which need not say how its steps are sharded over explicit axes. Its result has this `spec`."""
+def left_to_compiler(function: Callable[..., T], spec: Spec | list[Spec], *arguments: Any) -> T:
+    """`function`, which need not say how its steps are sharded over explicit axes.
+
+    Its result has this `spec`, or is a list with one for each item.
+    """
+
+    def layout_on(mesh: Any) -> Any:
+        if isinstance(spec, list):
+            return [NamedSharding(mesh, PartitionSpec(*part)) for part in spec]
+        return NamedSharding(mesh, PartitionSpec(*spec))
+
     if (mesh := explicit_mesh(arguments)) is None:
         return function(*arguments)
     if not is_tracing():
         layout = placement([leaf for leaf in jax.tree.leaves(arguments) if _is_explicit(leaf)])
         with running_now(*arguments) as automatic:
             result = function(*automatic)
-        return jax.device_put(
-            result, NamedSharding(layout.mesh if layout else jax.sharding.get_mesh(), PartitionSpec(*spec))
-        )
+        return jax.device_put(result, layout_on(layout.mesh if layout else jax.sharding.get_mesh()))
     automatic = jax.sharding.auto_axes(
         lambda arrays: function(*with_leaves(arguments, arrays)),
         axes=mesh.explicit_axes,
-        out_sharding=NamedSharding(mesh, PartitionSpec(*spec)),
+        out_sharding=layout_on(mesh),
     )
     leaves = jax.tree.leaves(arguments)
     return automatic({i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) or _is_explicit(leaf)})

@@ -136,3 +136,22 @@ def test_a_state_that_comes_back_from_underflow_is_an_error():
     H = rx.Driven(X, (1j * np.eye(2), lambda t: -400 * jnp.sin(t)))
     with pytest.raises(ValueError, match="out of reach"):
         rx.evolve(H, UP, 2 * np.pi, hermitian=False, method="explicit", tol=1e-9)
+
+
+@pytest.mark.parametrize("rate", [1e-9, 1e-17])
+def test_a_slow_decay_into_a_fast_one_in_every_mode(rate):
+    def chain(a):
+        H = 1j * (
+            a * np.array([[-1, 0, 0], [1, 0, 0], [0, 0, 0]]) + 4000 * np.array([[0, 0, 0], [0, -1, 0], [0, 1, 0]])
+        )
+        return rx.evolve(H, np.eye(3)[0], 1 / rate, hermitian=False)
+
+    state, change = jax.jit(lambda a: jax.jvp(chain, (a,), (a,)))(rate)
+    assert distance([chain(rate), state], [1 / np.e, 0, 1 - 1 / np.e]) <= 1e-10
+    assert distance(change, [-1 / np.e, 0, 1 / np.e]) <= 1e-9
+
+
+def test_a_fast_exchange_does_cost_accuracy_and_says_so():
+    H = 4000j * np.array([[-1, 0.3], [1, -0.3]])
+    with pytest.warns(RuntimeWarning, match="may reach"):
+        rx.evolve(H, UP, 1e9, hermitian=False)

@@ -66,43 +66,49 @@ def test_a_second_derivative_by_eigh_is_nan_where_it_would_be_wrong():
     assert np.isnan(jax.hessian(lambda g: run(DEGENERATE + g * DIRECTION, V)[0].real)(1e-15))
 
 
-@pytest.mark.parametrize("method", ["rational", "chebyshev"])
-@pytest.mark.slow
-def test_a_plan_that_no_longer_suits_never_passes(method):
-    run, v = rx.evolution(X, [1, 0], 30.0, method=method), np.array([1, 0])
-    both = jax.jit(lambda g: (run(g * X, v), run.error_estimate(g * X, v)))
+def test_a_chebyshev_plan_that_no_longer_suits_never_passes():
+    run, v = rx.evolution(X, [1, 0], 30.0, method="chebyshev"), np.array([1, 0])
+    both = jax.jit(lambda g: (run(g * X, v, full_output=True), run.error_estimate(g * X, v)))
     outcomes = set()
     for g in np.geomspace(1, 40, 120):
-        state, estimate = both(g)
-        error = np.linalg.norm(state - exact_evolution(g * X, v, [30.0]))
-        outcomes.add("nan" if np.isnan(error) else "fine" if error <= 1e-10 else "near")
-        assert estimate > 5e-4 if np.isnan(error) else error <= min(3 * estimate + 1e-13, 1e-3), (g, error, estimate)
-    assert outcomes == {"fine", "near", "nan"}
+        result, estimate = both(g)
+        error = np.linalg.norm(result.values - exact_evolution(g * X, v, [30.0]))
+        outcomes.add(rx.RunStatus(int(result.status)).name)
+        assert error <= min(3 * estimate + 1e-13, 1e-10) if result.success else np.isnan(error) and estimate > 1e-10
+    assert outcomes == {"SUCCESS", "OUTSIDE_SPECTRUM"}
     assert both(1.1)[1] < 1e-10
     assert np.isnan(jax.grad(lambda g: run(g * X, v)[0].real)(40.0))
     with pytest.raises(ValueError, match="does not suit"):
         run(40 * X, v)
 
 
+def test_a_rational_plan_widens_its_window_for_another_h():
+    run, v = rx.evolution(X, [1, 0], 30.0, method="rational"), np.array([1, 0])
+    both = jax.jit(lambda g: (run(g * X, v), run.error_estimate(g * X, v)))
+    for g in np.geomspace(1, 40, 120):
+        state, estimate = both(g)
+        assert np.linalg.norm(state - exact_evolution(g * X, v, [30.0])) <= estimate + 1e-12 <= 1e-10
+    assert jax.grad(lambda g: run(g * X, v)[0].real)(40.0) == pytest.approx(-30 * np.sin(1200), abs=1e-6)
+
+
 def test_eigh_sees_a_traced_h_that_is_not_hermitian():
     assert np.isnan(jax.jit(lambda g: rx.evolve(X - 1j * g * np.diag([0, 1]), [1, 0], 1.0, method="eigh"))(0.1)).all()
 
 
-def test_under_a_trace_only_a_costly_miss_of_the_window_gives_nan():
+def test_under_a_trace_a_miss_of_the_window_costs_steps_only_if_it_matters():
     outside = jax.jit(lambda g: rx.evolve(g * X, [1.0, 0], 10.0, spectrum=(-1, 1)))
-    couplings = np.linspace(1, 4, 31)
-    errors = np.array([np.linalg.norm(outside(g) - exact_evolution(g * X, [1, 0], [10])) for g in couplings])
-    served = errors[: np.isnan(errors).argmax()]
-    assert served[0] <= 1e-10 < 1e-5 < served[-1] == served.max() <= 1e-3
-    assert np.isnan(errors[served.size :]).all()
+    for g in np.linspace(1, 4, 31):
+        assert np.linalg.norm(outside(g) - exact_evolution(g * X, [1, 0], [10])) <= 1e-10
 
     @jax.jit
     def with_a_far_part(amplitude):
         H = rx.Tridiagonal(jnp.array([0.5, 70.0]), 0 * amplitude)
-        return rx.evolve(H, jnp.array([1, amplitude]), np.arange(1, 3000), spectrum=(-1, 1))[-1]
+        return rx.evolve(H, jnp.array([1, amplitude]), np.arange(1, 3000), spectrum=(-1, 1), tol=1e-8, full_output=True)
 
-    np.testing.assert_allclose(with_a_far_part(1e-5), [np.exp(-0.5j * 2999), 0], atol=1.1e-5)
-    assert np.isnan(with_a_far_part(1e-2)).all()
+    faint, strong = with_a_far_part(1e-10), with_a_far_part(1e-5)
+    np.testing.assert_allclose(faint.values[-1], [np.exp(-0.5j * 2999), 0], atol=1e-8)
+    np.testing.assert_allclose(strong.values[-1], np.exp(-2999j * np.array([0.5, 70])) * [1, 1e-5], atol=1e-8)
+    assert strong.steps > 10 * faint.steps
 
 
 @pytest.mark.slow

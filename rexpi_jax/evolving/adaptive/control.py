@@ -13,12 +13,13 @@ from jax import Array
 
 from ...operators.kind import in_dtype_of, unit_scale
 from ...runtime.loops import when_any, where
+from ..result import RunStatus
 from .course import Course
-from .failures import Failure
 from .pieces import NO_BREAK, Piece, next_piece, resolution
 from .step import Interval, Trial, quotient
 from .survey import DERIVATIVE_SLACK, Survey
 
+REGROWN = -1  # in place of a `RunStatus`, for a run that must start again
 _LASTING = 0.15  # of tol
 _ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
 _LEAST_GROWTH, _MOST_GROWTH = 0.03, 1.5  # of a step over the one before, less 1
@@ -31,6 +32,7 @@ class Pace(NamedTuple):
     growth: Array  # the most by which a step may exceed the one before. It is small after a rejection.
     steps: Array
     attempts: Array
+    spoiled: Array  # the attempts that were not finite
     last_outlook: Array  # the time
 
 
@@ -60,7 +62,7 @@ class Walk(NamedTuple):
     needs_piece: Array
     pace: Pace
     account: Account
-    failure: Array
+    status: Array
 
 
 def norms_of(course: Course, blocks: Array) -> Array:
@@ -79,14 +81,14 @@ def first_walk(course: Course, survey: Survey | None) -> Walk:
     tracks = jnp.stack([course.v] if course.direction is None else [course.v, course.direction.v])
     tracks *= in_dtype_of(unit_scale(course.v), tracks)[None]
     norms, zero = norms_of(course, tracks), jnp.zeros_like(t)
-    scales, failure = norms, none
+    scales, status = norms, none
     if survey is not None:
         # A derivative starts from 0, so it is also measured against what it may grow to.
         scales = norms.at[1:].max(1e-4 * survey.change_area * norms[:1])
-        failure = jnp.where(survey.is_unresolved, int(Failure.UNRESOLVED), none)
-    pace = Pace(jnp.full(2, np.inf, t.dtype), zero + _MOST_GROWTH, none, none, t)
+        status = jnp.where(survey.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), none)
+    pace = Pace(jnp.full(2, np.inf, t.dtype), zero + _MOST_GROWTH, none, none, none, t)
     account = Account(scales, norms[0], 0 * norms[0], 0 * norms[0], zero, 0 * norms[0], 0 * norms[0], ~yes)
-    return Walk(t, zero + 1, tracks, zero, Piece(t, t, t, yes, none + NO_BREAK), yes, pace, account, failure)
+    return Walk(t, zero + 1, tracks, zero, Piece(t, t, t, yes, none + NO_BREAK), yes, pace, account, status)
 
 
 class Attempt(NamedTuple):
@@ -119,17 +121,17 @@ def attempt(course: Course, survey: Survey | None, walk: Walk, target: Array, is
     ends_piece = is_taken & (end == piece.end) & ((course.direction is None) | ~has_arrived)
 
     pace = _paced(walk.pace, interval, wanted, verdict)
-    failure = _failure(course, walk, piece, interval, pace, verdict)
+    status = _status(course, walk, piece, interval, pace, verdict)
     pace = pace._replace(last_outlook=jnp.where(pace.attempts % _OUTLOOK == 0, walk.t, pace.last_outlook))
     centre = walk.centre + jnp.where(jnp.isfinite(trial.energy), trial.energy, 0)
     t, tracks, account = where(is_taken, (end, trial.state, verdict.account), (walk.t, walk.tracks, walk.account))
     rest = where(
         is_active,
-        (centre, ends_piece, pace, failure),
-        (walk.centre, walk.needs_piece, walk.pace, walk.failure),
+        (centre, ends_piece, pace, status),
+        (walk.centre, walk.needs_piece, walk.pace, walk.status),
     )
-    centre, needs_piece, pace, failure = rest
-    moved = Walk(t, walk.sign, tracks, centre, piece, needs_piece, pace, account, failure)
+    centre, needs_piece, pace, status = rest
+    moved = Walk(t, walk.sign, tracks, centre, piece, needs_piece, pace, account, status)
     return Attempt(moved, interval, is_taken, has_arrived)
 
 
@@ -243,25 +245,32 @@ def _paced(pace: Pace, interval: Interval, wanted: Array, verdict: _Verdict) -> 
         growth=jnp.clip(jnp.where(verdict.is_good, 1.3 * pace.growth, pace.growth / 8), _LEAST_GROWTH, _MOST_GROWTH),
         steps=pace.steps + verdict.is_good.astype(np.int32),
         attempts=pace.attempts + 1,
+        spoiled=pace.spoiled + (~verdict.is_finite).astype(np.int32),
     )
 
 
-def _failure(course: Course, walk: Walk, piece: Piece, interval: Interval, pace: Pace, verdict: _Verdict) -> Array:
+def _status(course: Course, walk: Walk, piece: Piece, interval: Interval, pace: Pace, verdict: _Verdict) -> Array:
     limits, (first, last) = course.limits, course.ends
     is_stalled = ~verdict.is_good & ~(abs(interval.length) > 4 * resolution(course, walk.t))
     horizon = jnp.where(pace.attempts < _OUTLOOK_FOR_RUN, piece.end, jnp.where(walk.sign > 0, last, first))
     is_too_slow = _OUTLOOK * abs(horizon - walk.t) > limits.projected_steps * abs(walk.t - pace.last_outlook)
+    is_too_slow &= pace.attempts % _OUTLOOK == 0
+    # A wrong solve may pass its check in tiny steps, and fail whenever they grow.
+    keeps_failing = (is_stalled & ~verdict.is_finite) | (is_too_slow & (pace.spoiled > pace.attempts // 100))
+    is_used_up = verdict.was_lost | (verdict.account.squared_rounding > (limits.tol / 2) ** 2)
+    is_huge = walk.account.scales[0].max() > float(jnp.finfo(walk.t.dtype).max) ** 0.5
+    solves = course.method.solves or course.H.mass is not None
     causes = {
-        Failure.NOT_FINITE: is_stalled & ~verdict.is_finite,
-        Failure.STALLED: is_stalled,
-        Failure.GROWS: verdict.is_good & verdict.has_grown,
-        Failure.REGROWN: verdict.is_good & verdict.has_regrown,
-        Failure.ROUNDING: verdict.is_good
-        & (verdict.was_lost | (verdict.account.squared_rounding > (limits.tol / 2) ** 2)),
-        Failure.TOO_LONG: (pace.attempts % _OUTLOOK == 0) & is_too_slow,
-        Failure.NO_ROOM: pace.steps > limits.steps,
+        RunStatus.OVERFLOW: keeps_failing & is_huge,
+        RunStatus.SOLVE_FAILED if solves else RunStatus.NOT_FINITE: keeps_failing,
+        RunStatus.STALLED: is_stalled,
+        RunStatus.NOT_HERMITIAN: verdict.is_good & verdict.has_grown,
+        REGROWN: verdict.is_good & verdict.has_regrown,
+        RunStatus.ROUNDING: verdict.is_good & is_used_up,
+        RunStatus.TOO_LONG: is_too_slow,
+        RunStatus.TOO_MANY_STEPS: pace.steps > limits.steps,
     }
-    failure = walk.failure
+    status = walk.status
     for cause, holds in reversed(causes.items()):
-        failure = jnp.where(holds, int(cause), failure)
-    return failure
+        status = jnp.where(holds, int(cause), status)
+    return status

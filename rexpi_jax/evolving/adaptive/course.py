@@ -13,9 +13,8 @@ from ...operators.time_dependent import Generator
 from ...runtime.programs import shared_capacity
 from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
 from ..request import Timeline
+from ..times import NOWHERE
 from .step import Method
-
-NOWHERE = np.iinfo(np.int32).max  # an index at which nothing is written
 
 
 class Stops(NamedTuple):

@@ -20,25 +20,22 @@ from ...runtime.loops import skipping_fold, when_any
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
 from ..plan import Outcome
-from .course import NOWHERE, Course
+from ..times import NOWHERE
+from .course import Course
 from .direction import direction_of
 from .loop import advance, begin
 from .step import Interval
 from .tape import FREE, Tape
 
-_FEW_STATES = 256  # a replay that would keep more of them, each of more entries than this, takes a third level
-
 
 @jax.jit
 def follow(course: Course) -> Outcome:
-    """The outputs, and for each column an estimate of the error, which is infinite if the run failed."""
     return _followed(varying_like(course))
 
 
 @jax.custom_jvp
 def _followed(course: Course) -> Outcome:
-    progress = advance(course, begin(course))
-    return Outcome(progress.outputs, progress.total_error)
+    return advance(course, begin(course)).outcome
 
 
 def _perturbed(changes: Course) -> dict[int, Array]:
@@ -52,14 +49,14 @@ def _followed_jvp(primals: tuple[Course], tangents: tuple[Course]) -> tuple[Outc
     def replayed(moved: dict[int, Array]) -> Outcome:
         outputs = _replayed(with_leaves(course, moved), record)
         # A run that failed has no steps, so its NaN must reach each derivative directly.
-        spoiled = checks.nan_unless(jnp.isfinite(record.error).all(), course.start.dtype) - 1
+        spoiled = checks.nan_unless(jnp.isfinite(record.outcome.error).all(), course.start.dtype) - 1
         total = sum(jnp.where(jnp.isfinite(leaf), leaf, 0).sum().real.astype(spoiled.dtype) for leaf in moved.values())
         spoiled *= jnp.expm1(total - lax.stop_gradient(total))
 
         def spoil(leaf: Array) -> Array:
             return leaf + spoiled.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf
 
-        return Outcome(jax.tree.map(spoil, outputs), record.error)
+        return record.outcome._replace(outputs=jax.tree.map(spoil, outputs))
 
     return jax.jvp(replayed, ({i: leaves[i] for i in changes},), (changes,))
 
@@ -69,8 +66,8 @@ _followed.defjvp(_followed_jvp, symbolic_zeros=True)
 
 class _Record(NamedTuple):
     tape: Tape
-    steps: Array
-    error: Array
+    steps: Array  # to replay
+    outcome: Outcome  # with no outputs
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -80,8 +77,8 @@ def _recorded(perturbed: frozenset[int], course: Course) -> _Record:
     course = replace(course, direction=varying_like(direction_of(course, perturbed), course), limits=limits)
     progress = advance(course, begin(course))
     assert progress.tape is not None
-    error = progress.total_error
-    return _Record(progress.tape, jnp.where(jnp.isfinite(error).all(), progress.walk.pace.steps, 0), error)
+    outcome = progress.outcome
+    return _Record(progress.tape, jnp.where(jnp.isfinite(outcome.error).all(), progress.walk.pace.steps, 0), outcome)
 
 
 def _recorded_jvp(perturbed: frozenset[int], primals: tuple[Course], tangents: tuple[Course]) -> Any:
@@ -126,5 +123,4 @@ def _replayed(course: Course, record: _Record) -> Any:
         return state, when_any(step.slot != NOWHERE, save, carry[1])
 
     blank = course.observer.blank(course.stops.times.size, course.start, course.v)
-    levels = 3 if min(course.v.size, 2 * course.room**0.5) > _FEW_STATES else 2
-    return skipping_fold(take, (course.v, blank), _steps(course, record), record.steps, levels)[1]
+    return skipping_fold(take, (course.v, blank), _steps(course, record), record.steps, course.v.size)[1]

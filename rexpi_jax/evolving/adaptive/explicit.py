@@ -23,6 +23,7 @@ from .step import Errors, Interval, Method, Trial, quotient
 class Explicit(Method):
     order = 7
     default_room = 2**17
+    solves = False
     follows_whole_spectrum = True
 
     def step(self, H: Generator, interval: Interval, state: Array) -> Array:

@@ -12,10 +12,12 @@ from jax import Array
 
 from ...operators.kind import in_dtype_of, unit_scale
 from ...runtime.loops import where, while_any
+from ..plan import Outcome
+from ..result import RunStatus
+from ..times import NOWHERE
 from . import windows
-from .control import Walk, attempt, first_walk
-from .course import NOWHERE, Course
-from .failures import Failure
+from .control import REGROWN, Walk, attempt, first_walk
+from .course import Course
 from .survey import Survey, survey_of
 from .tape import Tape
 
@@ -33,12 +35,15 @@ class Progress(NamedTuple):
     tape: Tape | None  # under it
 
     def goes_on(self, course: Course) -> Array:
-        return (self.done < course.stops.total) & (self.walk.failure == int(Failure.NONE))
+        return (self.done < course.stops.total) & (self.walk.status == int(RunStatus.SUCCESS))
 
     @property
-    def total_error(self) -> Array:
-        error = jnp.maximum(self.error, self.walk.account.error)
-        return jnp.where(self.walk.failure == int(Failure.NONE), error, np.inf)
+    def outcome(self) -> Outcome:
+        walk, has_ended = self.walk, self.walk.status == int(RunStatus.SUCCESS)
+        error = jnp.where(has_ended, jnp.maximum(self.error, walk.account.error), np.inf)
+        cause = jnp.where(has_ended, int(RunStatus.ROUNDING), walk.status)
+        steps = walk.pace.steps - (walk.status == int(RunStatus.TOO_MANY_STEPS)).astype(np.int32)
+        return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, walk.t))
 
 
 def begin(course: Course) -> Progress:
@@ -76,7 +81,7 @@ def _restarted_if_regrown(course: Course, progress: Progress) -> Progress:
     walk = walk._replace(account=walk.account._replace(has_regrown=jnp.bool(True)))
     fresh = walk, jnp.int32(0), jnp.bool(False), walk.account.error
     kept = progress.walk, progress.done, progress.is_under_way, progress.error
-    walk, done, is_under_way, error = where(progress.walk.failure == int(Failure.REGROWN), fresh, kept)
+    walk, done, is_under_way, error = where(progress.walk.status == REGROWN, fresh, kept)
     return progress._replace(walk=walk, done=done, is_under_way=is_under_way, error=error)
 
 
@@ -102,7 +107,7 @@ def _walk_to(
 
     def goes_on(carry: Carry) -> Array:
         walk, has_arrived, _ = carry
-        return is_active & ~has_arrived & (walk.failure == int(Failure.NONE)) & (walk.pace.attempts < pause)
+        return is_active & ~has_arrived & (walk.status == int(RunStatus.SUCCESS)) & (walk.pace.attempts < pause)
 
     def step(carry: Carry) -> Carry:
         walk, has_arrived, tape = carry

@@ -108,6 +108,7 @@ def _rules(dtype: np.dtype) -> tuple[_Stage, np.ndarray]:
 class Magnus(Method):
     order = 6
     default_room = 2**14
+    solves = True
     follows_whole_spectrum = False
 
     loss: Scalar  # the largest rate that is known

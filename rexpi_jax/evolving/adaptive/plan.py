@@ -1,10 +1,8 @@
 """A plan for adaptive steps holds only what must be static: the method, the layout and the room for steps."""
 
-import time
 from dataclasses import dataclass, replace
 from typing import Literal, Self, cast
 
-import jax
 import numpy as np
 from jax import Array, lax
 
@@ -14,20 +12,19 @@ from ...operators.sums import Layout
 from ...runtime import hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
-from ...runtime.progress import progress_bar
+from ...runtime.progress import Stretches, progress_bar
 from ...runtime.tracing import is_tracing, namespace
 from ..limits import state_bytes
 from ..plan import Outcome, Plan, leading
+from ..report import reported, result_of
 from ..request import Purpose, Request
 from .course import Course, Limits, sorted_breaks, stops_of
 from .derivative import follow
 from .explicit import Explicit
-from .failures import Failure, explained
 from .loop import NEVER, Progress, advance, begin
 from .magnus import Magnus
 
 _MOST_STEPS = 1e9
-_SECONDS_PER_STRETCH = 0.2
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 
 _begin = program(begin)
@@ -49,25 +46,31 @@ class AdaptivePlan(Plan):
 
     def tried_on(self, request: Request) -> Self:
         """With the count of its steps, which sets the room for them."""
-        progress = _in_stretches(self._course(_unobserved(request)), request.settings.progress)
-        _require_success(request, progress)
-        return replace(self, steps=int(gathered(progress.walk.pace.steps)))
+        request = _unobserved(request)
+        result = result_of(self.run(request), request, full_output=False)
+        if not np.isfinite(result.error):
+            reported(result, request)
+        return replace(self, steps=int(result.steps))
 
-    def run(self, request: Request, enough: float) -> Outcome:
+    def run(self, request: Request) -> Outcome:
         course = self._course(request)
         if is_tracing():
             return follow(course)
-        progress = _in_stretches(course, request.settings.progress)
-        _require_success(request, progress)
+        progress, outcome = _in_stretches(course, request.settings.progress, self.step_seconds)
         may_change = course.H.of_time is not None and course.H.of_time.reads_last_argument
         is_unchanged = may_change and progress.survey is not None and not gathered(progress.survey.sees_change)
-        if is_unchanged and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
+        has_ended = np.isfinite(gathered(outcome.error)).all()
+        if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
-        return Outcome(leading(progress.outputs, request.timeline.times.size), gathered(progress.error))
+        return outcome._replace(outputs=leading(progress.outputs, request.timeline.times.size))
 
     def error(self, request: Request) -> Array:
         course = self._course(_unobserved(request))
-        return follow(lax.stop_gradient(course)).error if is_tracing() else _in_stretches(course, False).error
+        return (
+            follow(lax.stop_gradient(course)).error
+            if is_tracing()
+            else _in_stretches(course, False, self.step_seconds)[1].error
+        )
 
     def _course(self, request: Request) -> Course:
         settings, timeline, v, real = request.settings, request.timeline, request.block, request.settings.dtype
@@ -101,33 +104,25 @@ def _unobserved(request: Request) -> Request:
     return request if is_small else replace(request, observer=Expectations([], request.v.shape))
 
 
-def _advance_and_report(course: Course, progress: Progress, pause: Array) -> tuple[Progress, Array, Array]:
+def _advance_and_report(course: Course, progress: Progress, pause: Array) -> tuple[Progress, Array, Outcome]:
     progress = advance(course, progress, pause)
-    return progress, progress.goes_on(course), progress.total_error
+    return progress, progress.goes_on(course), progress.outcome._replace(outputs=None)
 
 
 _stretch = program(_advance_and_report, donate_argnums=(1,))
 
 
-def _in_stretches(course: Course, show_bar: bool | None) -> Progress:
-    """Its `error` is that of the whole run. The clock decides only where it pauses, which changes no result."""
+def _in_stretches(course: Course, show_bar: bool | None, step_seconds: float) -> tuple[Progress, Outcome]:
+    """The outputs are in the first."""
     start, times = float(course.start), np.asarray(course.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
     course = on_device(course)
-    progress, attempts, stretch = _begin(course), 0, max(1, 2**20 // (256 + course.v.size) // 8)
+    progress, attempts, stretches = _begin(course), 0, Stretches(step_seconds)
     with progress_bar(show_bar, ahead + behind, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
         while True:
-            began, pause = time.perf_counter(), np.int32(min(attempts + stretch, int(NEVER)))
-            progress, goes_on, error = _stretch(course, progress, pause)
+            pause = np.int32(min(attempts + stretches.next_size(), int(NEVER)))
+            progress, goes_on, outcome = _stretch(course, progress, pause)
             t, attempts = float(gathered(progress.walk.t)), int(gathered(progress.walk.pace.attempts))
             bar.update(max((t - start if t >= start else ahead + start - t) - bar.n, 0))
             if not gathered(goes_on):
-                return progress._replace(error=error)
-            if jax.process_count() == 1:  # several must all pause alike
-                stretch = max(1, int(stretch * min(16, _SECONDS_PER_STRETCH / (time.perf_counter() - began))))
-
-
-def _require_success(request: Request, progress: Progress) -> None:
-    settings = request.settings
-    if failure := Failure(int(gathered(progress.walk.failure))):
-        raise explained(failure, float(gathered(progress.walk.t)), settings.tol, settings.max_steps, settings.dtype)
+                return progress, outcome

@@ -52,6 +52,7 @@ class Method:
 
     order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time
     default_room: ClassVar[int]  # for steps under differentiation
+    solves: ClassVar[bool]  # whether a step takes shifted solves
     follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
 
     def step(self, H: Generator, interval: Interval, state: Array) -> Array:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..times import NOWHERE
 from .control import Attempt
-from .course import NOWHERE, Course
+from .course import Course
 from .pieces import NO_BREAK
 
 FREE = -1  # the anchor of a step that ends at neither an output nor a break

@@ -16,8 +16,9 @@ from ...operators.kind import in_dtype_of, unit_scale
 from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
 from ...runtime.primitives import stored
+from ..times import NOWHERE
 from .control import Walk, norms_of
-from .course import NOWHERE, Course
+from .course import Course
 from .polynomials import interpolation_weights, lobatto_points, tail_weights
 from .step import quotient
 

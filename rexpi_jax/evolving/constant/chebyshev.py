@@ -17,13 +17,15 @@ from ...linear import lanczos
 from ...operators.kind import Kind, fold, in_dtype_of
 from ...propagation.phases import offset_rounding
 from ...runtime import costs
+from ...runtime.loops import checkpointed_fold
 from ...runtime.programs import shared_capacity
 from ...runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
 from ..limits import Unsuited, state_bytes
 from ..plan import Outcome, Plan
 from ..request import Request
-from ..times import Times
-from .events import NOWHERE, Events, checkpointed_fold, follow_events
+from ..result import RunStatus
+from ..times import NOWHERE, Times
+from .events import Chain, Event, Pacing, Writer, follow_events, in_order_asked
 from .problem import HEADROOM, CostsMore, Problem, Window, centred, widened
 
 
@@ -34,9 +36,12 @@ class _Capacity(NamedTuple):
     reach: float  # the τ that these terms cover
 
 
-class _Segment(NamedTuple):
+class _Segments(NamedTuple):
+    """A row for each."""
+
     terms: AnyArray
     taus: AnyArray  # of each output, from the end of the segment before
+    slots: AnyArray
 
 
 def _capacity(outputs: int) -> _Capacity:
@@ -123,7 +128,7 @@ class _Plan(Plan):
     radius: float
     shared: int  # the outputs of one segment
 
-    def _events(self, sign: int, slots: np.ndarray, dtype: np.dtype) -> Events:
+    def _segments(self, sign: int, slots: np.ndarray, dtype: np.dtype) -> _Segments:
         reach = _capacity(self.shared).reach / self.radius
         ends = np.r_[0, sign * self.times.elapsed[slots]]
         # Waypoints split the gaps that are too long for a segment.
@@ -139,26 +144,40 @@ class _Plan(Plan):
         members = first + 1 + np.arange(self.shared)
         inside, members = members <= last, np.minimum(members, last)
         taus = self.radius * (points[members] - points[first])
-        segments = _Segment(_terms(taus[:, -1]).astype(np.int32), (sign * taus).astype(dtype))
-        return Events(segments, np.where(inside, targets[members], NOWHERE))
+        terms = _terms(taus[:, -1]).astype(np.int32)
+        return _Segments(terms, (sign * taus).astype(dtype), np.where(inside, targets[members], NOWHERE))
 
     def details(self) -> dict[str, object]:
-        terms = sum(int(self._events(*side, np.dtype(float)).steps.terms.sum()) for side in self.times.sides)
+        terms = sum(int(self._segments(*side, np.dtype(float)).terms.sum()) for side in self.times.sides)
         return {"spectrum": self.bounds, "products": terms}
 
-    def run(self, request: Request, enough: float) -> Outcome:
+    def run(self, request: Request) -> Outcome:
         H, v = request.constant, request.block
         real, chains = v.real.dtype, []
         real_terms = not is_tracing() and H.mass is None and H.is_real and namespace(v) is np and not v.imag.any()
         H = H.for_products().shifted(real.type(self.centre))
         for side in self.times.sides:
-            events = self._events(*side, real)
-            terms = int(events.steps.terms.max()) if is_tracing() else None
+            segments = self._segments(*side, real)
+            count, terms = len(segments.terms), int(segments.terms.max()) if is_tracing() else None
+            if not is_tracing():  # so that another end time seldom compiles again
+                segments = _Segments(
+                    *(np.resize(rows, (shared_capacity(count, 512), *rows.shape[1:])) for rows in segments)
+                )
             # The terms from a real state are real, which halves the work of a run in one segment.
-            is_real = real_terms and len(events.slots) == 1
-            chains.append((_Series(H, real.type(2 / self.radius), terms, is_real), events))
-        outputs, error = follow_events(chains, request, self.times, self.centre, self.seconds)
-        return Outcome(outputs, error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype))
+            chains.append(
+                Chain(_Series(H, real.type(2 / self.radius), segments, terms, real_terms and count == 1), v, count)
+            )
+        steps, writer = (
+            sum(chain.length for chain in chains),
+            Writer.of(request, self.times).about(np.array(self.centre, real)),
+        )
+        outputs, error = follow_events(chains, writer, v, Pacing(request.settings.progress, self.seconds / steps))
+        # Within the bounds no term grows, and then each segment adds a known rounding.
+        rounding = float(np.finfo(real).eps) * (self.radius * self.times.span + 2 * steps)
+        is_within = error.max() <= 4 * rounding
+        cause = namespace(error).where(is_within, int(RunStatus.ROUNDING), int(RunStatus.OUTSIDE_SPECTRUM))
+        error = error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype)
+        return Outcome(in_order_asked(outputs, self.times), error, cause, steps)
 
 
 def coefficients(taus: Array, room: int) -> Array:
@@ -177,11 +196,13 @@ def coefficients(taus: Array, room: int) -> Array:
 class _Series:
     H: Kind
     twice_inverse_radius: Scalar
+    segments: _Segments
     terms: int | None = static()  # for every segment, or None for each one's own count
     is_real: bool = static(False)
 
-    def __call__(self, state: Array, segment: _Segment) -> tuple[Array, Array, Array]:
-        taus = jnp.asarray(segment.taus)
+    def __call__(self, state: Array, number: Array) -> Event:
+        terms, taus, slots = (jnp.asarray(rows).at[number].get(mode="clip") for rows in self.segments)
+        state, slots = jnp.asarray(state), jnp.where(number < len(self.segments.slots), slots, NOWHERE)
         weights = coefficients(taus, _capacity(taus.size).terms)[..., None, None]
         first = state.real if self.is_real else state
         scale = in_dtype_of(self.twice_inverse_radius, first)
@@ -196,14 +217,10 @@ class _Series:
         start = (first, scale / 2 * self.H.product(first), jnp.repeat(jnp.zeros_like(state)[None], taus.size, axis=0))
         pairs = weights.reshape(-1, 2, *weights.shape[1:])
         if self.terms is None:
-            last, _, totals = fold(add_two, start, pairs, jnp.asarray(segment.terms) // 2)
+            last, _, totals = fold(add_two, start, pairs, terms // 2)
         else:
-            last, _, totals = checkpointed_fold(add_two, start, pairs[: self.terms // 2], _with_zeros)
+            last, _, totals = checkpointed_fold(add_two, start, pairs[: self.terms // 2], 0)
 
         before, after = (self.H.norms(lax.stop_gradient(block)) for block in (state, last))
         growth = after / jnp.where(before > 0, before, 1)
-        return totals[-1], totals, float(jnp.finfo(taus.dtype).eps) * (jnp.abs(taus[-1]) / 2 + 2 * growth)
-
-
-def _with_zeros(pairs: Array, extra: int) -> Array:
-    return jnp.pad(pairs, [(0, extra)] + [(0, 0)] * (pairs.ndim - 1))
+        return Event(totals[-1], totals, slots, float(jnp.finfo(taus.dtype).eps) * (jnp.abs(taus[-1]) / 2 + 2 * growth))

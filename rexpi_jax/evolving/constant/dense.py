@@ -23,7 +23,8 @@ from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray, is_placed, is_traced, is_tracing, namespace, outside_trace
 from ..limits import Unsuited, output_bytes, require_affordable
 from ..plan import Outcome, Plan, leading
-from ..request import Purpose, Request, Timeline
+from ..request import Purpose, Request, Settings, Timeline
+from ..result import RunStatus
 from . import eigh, expm
 from .problem import Problem
 
@@ -108,7 +109,7 @@ class _Plan(Plan):
     seconds: float
     way: Way
 
-    def run(self, request: Request, enough: float) -> Outcome:
+    def run(self, request: Request) -> Outcome:
         H, v, timeline = request.constant, request.block, request.timeline
         elsewhere = (
             is_placed(v) or not jax.sharding.get_abstract_mesh().empty or hardware.device_of(v).platform != "cpu"
@@ -116,8 +117,8 @@ class _Plan(Plan):
         # The host's modes can act on a traced v too, if all its states are kept.
         takes_traced_state = self.way == "eigh" and isinstance(request.observer, States)
         if elsewhere or is_traced(H, timeline) or (is_tracing() and not takes_traced_state):
-            return _on_device(H, v, timeline, request.observer, self.way, request.settings.hermitian)
-        return _on_host(H, v, timeline, request.observer, self.way, request.settings.hermitian)
+            return _on_device(H, v, timeline, request.observer, self.way, request.settings.hermitian, request.precision)
+        return _on_host(H, v, timeline, request.observer, self.way, request.settings, request.precision)
 
 
 class _Standard(NamedTuple):
@@ -128,6 +129,7 @@ class _Standard(NamedTuple):
     centre: AnyArray
     skew: AnyArray  # the size of the part that is not Hermitian
     rounding: AnyArray  # of the phases, for each unit of time
+    offset: AnyArray  # the part of that which comes from taking the centre away
 
     @classmethod
     def of(cls, H: Kind) -> "_Standard":
@@ -140,8 +142,8 @@ class _Standard(NamedTuple):
         # The decay of a single entry turns no phase.
         turning = xp.where(identity == 1, (fixed.real - centre).astype(matrix.dtype), fixed)
         rounding = 2 * float(np.finfo(matrix.dtype).eps) * xp.linalg.norm(turning, axis=1).max()
-        rounding += offset_rounding(H, centre, 1.0, matrix.dtype)
-        return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding)
+        offset = xp.asarray(offset_rounding(H, centre, 1.0, matrix.dtype), rounding.dtype)
+        return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding + offset, offset)
 
     @property
     def hermitian_part(self) -> AnyArray:
@@ -159,9 +161,22 @@ class _Standard(NamedTuple):
         solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
         return solved.reshape(columns.shape).transpose(1, 0, 2)
 
-    def error(self, elapsed: AnyArray, drops_skew: AnyArray | bool) -> AnyArray:
-        rate = self.rounding + namespace(self, drops_skew).where(drops_skew, self.skew, 0)
-        return namespace(elapsed).abs(elapsed).max() * rate + 8 * float(np.finfo(elapsed.dtype).eps)
+    def rounding_of(self, v: AnyArray, elapsed: AnyArray, is_any_matrix: bool) -> AnyArray:
+        """Of a run from v, which is in the basis. The norm of H bounds it, but by far for a chain of decays."""
+        xp, bound = namespace(self, v, elapsed), abs(elapsed).max() * self.rounding
+        if not is_any_matrix or self.root is not None:
+            return bound
+        sharper = expm.rounding(self.matrix, v, elapsed.max()) + self.offset * abs(elapsed).max()
+        return xp.where(elapsed.min() < 0, bound, xp.fmin(bound, sharper))
+
+    def outcome(self, outputs: Any, span: AnyArray, rounding: AnyArray, defect: AnyArray, precision: float) -> Outcome:
+        """`defect` is, for each column, the error from what H lacks of being Hermitian. It is infinite on overflow."""
+        xp, eps = namespace(self, span, rounding, defect), float(np.finfo(self.matrix.dtype).eps)
+        # Entries that were computed are Hermitian only to their own rounding, which is no fault.
+        excused = 100 * precision * (1 + span * (self.rounding / eps + abs(self.centre)))
+        cause = xp.where(defect.max() <= excused, int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
+        cause = xp.where(xp.isfinite(defect).all(), cause, int(RunStatus.OVERFLOW))
+        return Outcome(outputs, rounding + 8 * eps + defect, cause)
 
 
 def _in_groups(times: AnyArray, observer: Observer, size: int) -> AnyArray:
@@ -172,13 +187,16 @@ def _in_groups(times: AnyArray, observer: Observer, size: int) -> AnyArray:
     return namespace(times).pad(times, (0, -times.size % width), "edge").reshape(-1, width)
 
 
-def _on_host(H: Kind, v: AnyArray, timeline: Timeline, observer: Observer, way: Way, hermitian: bool) -> Outcome:
+def _on_host(
+    H: Kind, v: AnyArray, timeline: Timeline, observer: Observer, way: Way, settings: Settings, precision: float
+) -> Outcome:
     """NumPy has the same LAPACK, and compiles nothing."""
     with outside_trace():
         standard = _Standard(*jax.tree.map(np.asarray, tuple(_Standard.of(H))))
-    if not np.isfinite(standard.rounding + standard.skew):
-        raise ValueError("The product of H with a vector must be finite, but it is not.")
     real, start, times = v.real.dtype, timeline.start, timeline.times.ravel()
+    finite = [np.isfinite(standard.rounding + standard.skew)]
+    if not finite[0]:  # LAPACK would raise
+        standard = standard._replace(matrix=np.zeros_like(standard.matrix), root=None, centre=np.zeros((), real))
     evolved: Callable[[AnyArray, AnyArray], Array] = partial(expm.states_at, standard.matrix)
     if way == "eigh":
         energies, modes = np.linalg.eigh(standard.hermitian_part)
@@ -187,8 +205,9 @@ def _on_host(H: Kind, v: AnyArray, timeline: Timeline, observer: Observer, way: 
     def observed(times: np.ndarray) -> Any:
         with np.errstate(over="ignore", invalid="ignore"):
             states = evolved(standard.into_basis(v), (times - start).astype(real))
-        if way == "expm" and not np.isfinite(states).all():
-            raise ValueError(f"The state overflows in {real}. Take a shorter time, or check H for gain.")
+        if way == "expm":
+            finite.append(np.isfinite(states).all())
+            states = states if finite[-1] else np.zeros_like(states)
         phases = phase_factor(np.float64(standard.centre), times, start).astype(v.dtype)
         states = standard.from_basis(states) * phases[:, None, None]
         at_each: Any = States.at_each if isinstance(observer, States) else _at_each
@@ -196,15 +215,22 @@ def _on_host(H: Kind, v: AnyArray, timeline: Timeline, observer: Observer, way: 
 
     groups = [*map(observed, _in_groups(times, observer, H.size))]
     outputs = groups[0] if len(groups) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
-    error = standard.error((times - start).astype(real), way == "eigh")
-    return Outcome(leading(outputs, times.size), np.full(v.shape[1], error))
+    span = real.type(timeline.span)
+    defect = np.full(v.shape[1], span * standard.skew * (way == "eigh") if all(finite) else np.inf)
+    is_worth_a_look = (
+        way == "expm" and not settings.hermitian and span * standard.rounding > settings.tol and all(finite)
+    )
+    rounding = standard.rounding_of(v, (times - start).astype(real), is_worth_a_look)
+    return standard.outcome(leading(outputs, times.size), span, rounding, defect, precision)
 
 
 _at_each = jax.jit(Observer.at_each)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
-def _on_device(H: Kind, v: Array, timeline: Timeline, observer: Observer, way: Way, hermitian: bool) -> Outcome:
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _on_device(
+    H: Kind, v: Array, timeline: Timeline, observer: Observer, way: Way, hermitian: bool, precision: float
+) -> Outcome:
     standard, real, start, times = _Standard.of(H), v.real.dtype, timeline.start, timeline.times.ravel()
     # A real matrix has no loss, so it must be symmetric unless the user allows any.
     is_symmetric = hermitian and standard.matrix.dtype.kind != "c"
@@ -235,8 +261,10 @@ def _on_device(H: Kind, v: Array, timeline: Timeline, observer: Observer, way: W
         outputs, growth = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: times.size], outputs)
         growth = growth.max(axis=0)
-    error = standard.error(lax.stop_gradient(times - start).astype(real), drops_skew)
-    return Outcome(outputs, error + (growth if hermitian else 0 * growth))
+    standard, v, elapsed = lax.stop_gradient((standard, v, (times - start).astype(real)))
+    span, rounding = abs(elapsed).max(), standard.rounding_of(v, elapsed, way == "expm" and not hermitian)
+    defect = span * jnp.where(drops_skew, standard.skew, 0) + (growth if hermitian else 0 * growth)
+    return standard.outcome(outputs, span, rounding, defect, precision)
 
 
 def _growth(v: Array, states: Array) -> Array:

@@ -1,155 +1,170 @@
-"""Carry a state through a list of events, each of which may write some of the outputs.
+"""Carry a state through a chain of events, each of which may write some of the outputs.
 
-Outside a trace the host hands the events to one program in chunks, so that no end time compiles
-again and a bar can show the progress. Under a trace they are one scan whose gradient keeps about √s states.
+Outside a trace the host runs the events in stretches, so that a bar can show the progress and Ctrl-C is heard. Under
+a trace they are one loop, whose gradient keeps few states.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
-from types import ModuleType
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...operators.kind import fold
 from ...operators.observers import Observer, States, written
+from ...propagation.phases import phase_factor
 from ...runtime import hardware
-from ...runtime.meshes import on_device, varying_like
+from ...runtime.loops import checkpointed_fold, most_in_batch, skipping_fold
+from ...runtime.meshes import gathered, on_device, varying_like
+from ...runtime.primitives import stored
 from ...runtime.programs import program, shared_capacity
-from ...runtime.progress import progress_bar
+from ...runtime.progress import Stretches, progress_bar
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..limits import output_bytes
-from ..plan import Outcome
 from ..request import Request
-from ..times import Times
-
-T = TypeVar("T")
-
-NOWHERE = np.iinfo(np.int32).max  # the slot of a state that is not an output
-_CHUNK = 512
-_SECONDS_PER_CHUNK = 0.2
+from ..times import NOWHERE, Times
 
 
-class Events(NamedTuple):
-    """Each array has one row for each event."""
-
-    steps: Any  # a pytree of what the stepper reads
-    slots: np.ndarray  # the outputs that its states are
+class Event(NamedTuple):
+    position: Any  # what the next event starts from
+    states: Array
+    slots: Array  # the outputs that these states are
+    error: ArrayLike  # what it adds for each column
 
 
 class Stepper(Protocol):
-    def __call__(self, state: Array, step: Any, /) -> tuple[Array, Array, ArrayLike]:
-        """The next state, the states for the event's slots, and what it adds to each column's error."""
+    def __call__(self, position: Any, number: Array, /) -> Event:
+        """Past the chain's count, an event must write nothing."""
         ...
 
 
-class _Carry(NamedTuple):
-    state: AnyArray
-    outputs: Any
-    error: AnyArray
+class Chain(NamedTuple):
+    """The events in one direction of time."""
+
+    stepper: Stepper
+    start: Any
+    length: AnyArray | int  # the count of its events
+    room: int | None = None  # a bound on a traced count, which reverse mode needs
 
 
-class _Writer(NamedTuple):
+class Pacing(NamedTuple):
+    show_bar: bool | None
+    seconds: float  # of one event, by the cost model
+
+
+class Writer(NamedTuple):
     """What becomes of the states for the slots, which are those of the distinct times and some padding."""
 
     observer: Observer
+    start: AnyArray
     times: AnyArray
-    phases: AnyArray
+    elapsed: AnyArray  # as two rows whose difference it is, since float32 could not hold it
+    slot_of_start: AnyArray
+    centre: AnyArray  # the energy whose phase the steppers leave out
+
+    @classmethod
+    def of(cls, request: Request, times: Times | None) -> "Writer":
+        """Traced times, for which `times` is None, each have a slot of their own."""
+        real, (start, slotted, _) = request.settings.dtype, request.timeline
+        slotted, at_start = slotted.ravel(), np.array([NOWHERE], np.int32)
+        if times is not None:
+            count = times.distinct.size
+            room = count if is_tracing() else shared_capacity(count, 16, output_bytes(request) // times.places.size)
+            slotted = np.pad(times.distinct, (0, room - count), "edge")
+            at_start = np.r_[np.flatnonzero(times.elapsed == 0), NOWHERE][:1].astype(np.int32)
+        xp = namespace(start, slotted)
+        ends = slotted, xp.broadcast_to(start, slotted.shape)
+        if slotted.dtype != real:
+            rounded = (slotted - start).astype(real)
+            ends = rounded, rounded.astype(slotted.dtype) - (slotted - start)
+        elapsed = xp.stack([end.astype(real) for end in ends])
+        return cls(request.observer, start.astype(real), slotted.astype(real), elapsed, at_start, np.zeros((), real))
+
+    def about(self, centre: AnyArray) -> "Writer":
+        return self._replace(centre=centre)
 
     def added(self, outputs: Any, slots: AnyArray, states: Array) -> Any:
-        times, phases = (jnp.asarray(column).at[slots].get(mode="clip") for column in (self.times, self.phases))
+        times, *ends = (jnp.asarray(row).at[slots].get(mode="clip") for row in (self.times, *self.elapsed))
+        phases = stored(phase_factor(jnp.asarray(self.centre), *ends))
         return written(outputs, slots, self.observer.at_each(times, states * phases[:, None, None]))
 
 
-def checkpointed_fold(function: Callable[[T, Any], T], start: T, items: Any, padded: Callable[[Any, int], Any]) -> T:
-    """`fold`, whose gradient keeps about 2√s values for s items. `padded` appends items that do no harm."""
-    count = len(jax.tree.leaves(items)[0])
-    if count == 1:
-        return function(start, jax.tree.map(lambda leaf: leaf[0], items))
-    function, root = jax.checkpoint(function, prevent_cse=False), math.isqrt(count)
-    if count <= 16:
-        return fold(function, start, items, None)
-    inner = min(range(root, root + root // 2 + 1), key=lambda length: -count % length)
-    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, inner, *leaf.shape[1:]), padded(items, -count % inner))
-    return fold(jax.checkpoint(partial(fold, function, count=None), prevent_cse=False), start, groups, None)
+class _Carry(NamedTuple):
+    position: Any
+    outputs: Any
+    error: AnyArray
 
 
-def _padded(xp: ModuleType, events: Events, extra: int) -> Events:
-    def longer(array: AnyArray, **filling: Any) -> np.ndarray:
-        return xp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), **filling)
-
-    return Events(
-        jax.tree.map(partial(longer, mode="edge"), events.steps), longer(events.slots, constant_values=NOWHERE)
-    )
-
-
-def _happen(stepper: Stepper, writer: _Writer, carry: _Carry, event: Events) -> _Carry:
-    state, states, error = stepper(jnp.asarray(carry.state), event.steps)
+def _happen(stepper: Stepper, writer: Writer, carry: _Carry, number: Array) -> _Carry:
+    position, states, slots, error = stepper(carry.position, number)
     error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), carry.error + error, np.inf)
-    return _Carry(state, writer.added(carry.outputs, event.slots, states), error)
+    return _Carry(position, writer.added(carry.outputs, slots, states), error)
 
 
 @jax.jit
-def _begin(writer: _Writer, v: Array, slot_of_start: np.ndarray) -> tuple[Any, Array]:
-    blank = writer.observer.blank(writer.times.size, jnp.asarray(writer.times)[0], v)
-    outputs = writer.added(blank, slot_of_start, v[None])
+def _begin(writer: Writer, v: Array) -> tuple[Any, Array]:
+    blank = writer.observer.blank(writer.times.size, jnp.asarray(writer.start), v)
+    outputs = writer.added(blank, writer.slot_of_start, v[None])
     return varying_like((outputs, jnp.zeros(v.shape[1], v.real.dtype)), v)
 
 
-@jax.jit
-def _whole(stepper: Stepper, writer: _Writer, carry: _Carry, events: Events) -> _Carry:
-    return checkpointed_fold(partial(_happen, stepper, writer), carry, events, partial(_padded, jnp))
-
-
 @partial(program, donate_argnums=(3,))
-def _chunk(
-    stepper: Stepper, writer: _Writer, state: Array, outputs: Any, error: Array, events: Events, count: Array
+def _stretch(
+    stepper: Stepper, writer: Writer, position: Any, outputs: Any, error: Array, first: Array, end: Array
 ) -> _Carry:
-    return fold(partial(_happen, stepper, writer), _Carry(state, outputs, error), events, count)
+    start = varying_like(_Carry(position, outputs, error), stepper, writer)
+    return lax.fori_loop(first, end, lambda number, carry: _happen(stepper, writer, carry, number), start)
 
 
-def follow_events(
-    chains: Sequence[tuple[Stepper, Events]], request: Request, times: Times, centre: float, seconds: float
-) -> Outcome:
-    """Follow each chain from v. The states get the phases of the energy `centre`, which the steppers leave out."""
-    v, observer, count = request.block, request.observer, times.distinct.size
-    room = count if is_tracing() else shared_capacity(count, 16, output_bytes(request) // times.places.size)
-    columns = times.distinct.astype(v.real.dtype), times.phases(centre).astype(v.dtype)
-    writer = _Writer(observer, *(np.pad(column, (0, room - count), "edge") for column in columns))
-    slot_of_start = np.r_[np.flatnonzero(times.elapsed == 0), NOWHERE][:1].astype(np.int32)
+@partial(jax.jit, static_argnums=(3,))
+def _known_length(stepper: Stepper, writer: Writer, carry: _Carry, length: int) -> _Carry:
+    numbers = np.arange(length, dtype=np.int32)
+    return checkpointed_fold(partial(_happen, stepper, writer), varying_like(carry, stepper), numbers, length)
+
+
+def _whole(chain: Chain, writer: Writer, carry: _Carry) -> _Carry:
+    if isinstance(chain.length, int):
+        return _known_length(chain.stepper, writer, carry, chain.length)
+    if chain.room is None:
+        return _stretch(chain.stepper, writer, *carry, np.int32(0), most_in_batch(chain.length))
+    numbers, carry = jnp.arange(chain.room, dtype=np.int32), varying_like(carry, chain.stepper, writer)
+    size = jax.tree.leaves(chain.start)[0].size
+    return skipping_fold(partial(_happen, chain.stepper, writer), carry, numbers, jnp.asarray(chain.length), size)
+
+
+def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: Pacing | None) -> tuple[Any, AnyArray]:
+    """The outputs by their slots, and the sum of the events' errors. Only a run outside a trace needs a pacing."""
+    if is_tracing() or pacing is None:
+        outputs, error = _begin(writer, v)
+        for chain in chains:
+            _, outputs, error = _whole(chain, writer, _Carry(chain.start, outputs, error))
+        return outputs, error
 
     # On a CPU, NumPy shares the memory and compiles nothing.
-    outputs: Any
-    error: AnyArray
-    on_host = not is_tracing() and namespace(v) is np and hardware.device_of(chains).platform == "cpu"
-    if on_host and isinstance(observer, States):
-        outputs, error = np.zeros((room, *observer.shape), v.dtype), np.zeros(v.shape[1], v.real.dtype)
-        outputs[slot_of_start[slot_of_start != NOWHERE]] = request.v
+    on_host = namespace(v) is np and hardware.device_of(chains).platform == "cpu"
+    if on_host and isinstance(writer.observer, States):
+        outputs = np.zeros((writer.times.size, *writer.observer.shape), v.dtype)
+        outputs[writer.slot_of_start[writer.slot_of_start != NOWHERE]] = v.reshape(writer.observer.shape)
+        error = np.zeros(v.shape[1], v.real.dtype)
     else:
-        outputs, error = _begin(writer, v, slot_of_start)
-    if is_tracing():
-        for stepper, events in chains:
-            _, outputs, error = _whole(stepper, writer, _Carry(v, outputs, error), events)
-    else:
-        total = sum(len(events.slots) for _, events in chains)
-        size = int(np.clip(_SECONDS_PER_CHUNK * total / seconds, 1, _CHUNK))
-        with progress_bar(request.settings.progress, total, " steps") as bar:
-            for stepper, events in chains:
-                state: AnyArray = v
-                stepper = on_device(stepper) if total > size else stepper
-                for first in range(0, len(events.slots), size):
-                    chunk = jax.tree.map(itemgetter(slice(first, first + size)), events)
-                    count = len(chunk.slots)
-                    chunk = _padded(np, chunk, _CHUNK - count)
-                    state, outputs, error = _chunk(stepper, writer, state, outputs, error, chunk, np.int32(count))
-                    jax.block_until_ready(error)
-                    bar.update(count)
-    if on_host:
-        outputs, error = jax.tree.map(np.asarray, (outputs, error))
-    return Outcome(jax.tree.map(itemgetter(times.places.ravel().astype(np.int32)), outputs), error)
+        outputs, error = _begin(writer, v)
+    with progress_bar(pacing.show_bar, sum(int(chain.length) for chain in chains), " steps") as bar:
+        for stepper, position, length, _ in chains:
+            stretches, done = Stretches(pacing.seconds), 0
+            stepper = on_device(stepper) if length > stretches.size else stepper
+            while done < length:
+                end = min(done + stretches.next_size(), int(length))
+                position, outputs, error = _stretch(stepper, writer, position, outputs, error, *np.int32([done, end]))
+                jax.block_until_ready(error)
+                bar.update(end - done)
+                done = end
+    return jax.tree.map(np.asarray, outputs) if on_host else outputs, gathered(error)
+
+
+def in_order_asked(outputs: Any, times: Times | None) -> Any:
+    """From the outputs by their slots."""
+    return outputs if times is None else jax.tree.map(itemgetter(times.places.ravel().astype(np.int32)), outputs)

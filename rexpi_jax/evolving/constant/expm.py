@@ -21,7 +21,8 @@ from ...runtime.tracing import AnyArray, namespace
 
 _TICK = 1 / 8  # at most, in units of 1 / ‖H‖
 TAYLOR_TERMS = 10
-MOST_SQUARINGS = 64
+_SAMPLED_PARTS = np.r_[16.0 ** -np.arange(18), 0]  # of a run, since rates may be of any size
+MOST_SQUARINGS = 121  # float32 holds no higher power of two than 127
 
 
 def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
@@ -87,4 +88,18 @@ def _after_ticks(exponent: AnyArray, rows: AnyArray, ticks: AnyArray) -> Any:
         change = reduce(add_term, divisors, 0 * exponent)
         return reduce(square, worths[:count], (change, rows))[1]
     change = fold(add_term, 0 * exponent, divisors, None)
-    return skipping_fold(square, (change, rows), worths, count, 2)[1]
+    return skipping_fold(square, (change, rows), worths, count, rows.size)[1]
+
+
+def rounding(matrix: AnyArray, v: AnyArray, end: AnyArray) -> AnyArray:
+    """For each column, the error of a run to this time over its norm, as ∫ eps ‖ |H| |v(t)| ‖ dt.
+
+    Each entry is rounded relative to itself. So a fast rate costs little if it acts on a level that stays nearly empty.
+    """
+    xp, times = namespace(matrix, v, end), end * _SAMPLED_PARTS.astype(end.dtype)
+    largest = abs(v).max(axis=0, keepdims=True)
+    sizes = abs(states_at(matrix, v / xp.where(largest > 0, largest, 1).astype(v.dtype), times))
+    flows = _product(sizes.transpose(0, 2, 1), abs(end * abs(matrix)).T.astype(sizes.dtype))
+    rates = xp.linalg.norm(flows, axis=2) / xp.maximum(xp.linalg.norm(sizes, axis=1).max(axis=0, keepdims=True), 1)
+    shares = -np.diff(_SAMPLED_PARTS).astype(end.dtype)[:, None]
+    return 2 * float(np.finfo(end.dtype).eps) * (shares * xp.maximum(rates[:-1], rates[1:])).sum(axis=0)

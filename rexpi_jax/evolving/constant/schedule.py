@@ -1,69 +1,88 @@
-"""The rational method's steps: a chain of equal ones from the start, and one short side step to each time between."""
+"""Choose the degree of the rational steps, and how they serve the output times. The device then finds their count."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ...operators.kind import SolveCost
-from ...propagation import table
-from ...runtime.tracing import AnyArray
+from ...propagation import table, within
 from ..times import Times
-from .events import NOWHERE, Events
 
 # The part of tol that the approximant may use. The check against the next degree sees twice that, and needs a margin.
 _SHARE = 1 / 8
+_CHECKED_STEPS = 2  # one of each degree
+_WIDTHS = (1, 8, 32, 256)  # how many outputs are formed at once
 
 
 class Schedule(NamedTuple):
-    step: float
-    depth: int  # the most steps from the start to an output
     degree: int
-    level: float
-    seconds: float
+    level: float  # the error of one step
+    multiple: int  # the count of steps is a multiple of this
+    width: int | None  # the outputs that are formed at once within a step, or None if each lies at the end of one
+    steps: int = 1  # if the window stays as it was taken to be
+    seconds: float = 0.0
 
 
-class Step(NamedTuple):
-    length: AnyArray
-    is_link: AnyArray  # the chain goes on from it. Otherwise it is a side step to an output.
+class Costs(NamedTuple):
+    """Of the parts of a step."""
+
+    solve: SolveCost
+    solve_per_time: float  # what an iterative solve adds for each unit of its step's length
+    term: float  # of adding one state to one output
+    most_states: float  # that memory holds
 
 
-def _on_chain(durations: np.ndarray, step: float) -> np.ndarray:
-    """Whether each time is a whole number of steps, to its own rounding."""
-    return np.abs(durations - np.round(durations / step) * step) <= 3 * np.finfo(float).eps * durations
+def for_unknown_window(times: Times | None, count: int, eps: float) -> Schedule:
+    """For `count` times, which may be traced, where nothing is known of the energies."""
+    level = table.level_below(eps)
+    if times is not None and _even_parts(times) == 1:
+        return Schedule(32, level, 1, None)
+    return Schedule(24, level, 1, _width(min(count, 32)))
 
 
-def cheapest(times: Times, radius: float, tol: float, eps: float, cost: SolveCost, per_time: float) -> Schedule:
-    """The schedule with the least work. A solve costs `per_time` more for each unit of its step's length."""
-    durations, span = np.abs(times.elapsed[times.elapsed != 0]), times.span
+def cheapest(times: Times, radii: list[float], tol: float, eps: float, costs: Costs) -> Schedule:
+    """The schedule with the least work. For several radii that the window may turn out to have, by the geometric mean.
+
+    Steps that end on all the times need nothing more. Otherwise, each step that holds a time is taken twice.
+    """
     degrees, levels, omegas = table.choices()
-    counts = np.ceil(span * radius / omegas)
-    side_steps = np.full(counts.size, np.count_nonzero(durations < span))
-    # Multiples of this count put evenly spaced times on the chain itself.
-    even = np.round(span / max(np.diff(np.unique(durations), prepend=0).min(), span / 1e9))
-    if side_steps[0] and _on_chain(durations, span / even).all():
-        counts, side_steps = np.r_[counts, np.ceil(counts / even) * even], np.r_[side_steps, 0 * side_steps]
-        degrees, levels = np.tile(degrees, 2), np.tile(levels, 2)
+    span, outputs, even = times.span, np.count_nonzero(times.elapsed), _even_parts(times)
+    sides = np.array([abs(times.elapsed[slots[-1]]) / span for _, slots in times.sides])
+    fewest = np.ceil(span * np.array(radii)[:, None] / omegas)
 
-    links = sum(np.floor(counts * abs(times.elapsed[slots[-1]]) / span) for _, slots in times.sides)
-    checked = 2  # steps that compare with the next degree
-    solves, factorisations = links + side_steps + checked, len(times.sides) + side_steps + checked
-    seconds = degrees * (solves * (cost.solve + per_time * span / counts) + factorisations * cost.factor)
-    errors = counts * (levels / _SHARE + eps * (2 + degrees))
-    best = np.argmin(np.where(errors <= max(tol, errors.min()), seconds, np.inf))
-    return Schedule(span / counts[best], int(counts[best]), int(degrees[best]), levels[best], float(seconds[best]))
+    def seconds_of(counts: np.ndarray, repeated: np.ndarray | int) -> np.ndarray:
+        solves = np.ceil(counts[..., None] * sides).sum(axis=-1) + repeated + _CHECKED_STEPS
+        solving = solves * (costs.solve.solve + costs.solve_per_time * span / counts)
+        return degrees * (solving + (sides.size + 1) * costs.solve.factor)
 
+    widths = np.vectorize(_width)(np.minimum(outputs / fewest[0], costs.most_states / 4))
+    expansions = np.maximum(np.minimum(fewest * sides.sum(), outputs), outputs / widths)
+    repeated = expansions + np.maximum(expansions - fewest * sides.sum(), 0)
+    interpolating = seconds_of(fewest, repeated) + expansions * (widths + 4) * 2 * degrees * costs.term
+    fits = np.isin(degrees, within.DEGREES) & (2 * degrees <= max(costs.most_states / 4, 2 * min(within.DEGREES)))
+    fits &= levels == table.level_below(eps)  # an output within a step keeps the norm only as well as it is right
+    counts = np.stack([fewest, np.ceil(fewest / (even or 1)) * (even or 1)])
+    seconds = np.stack([np.where(fits, interpolating, np.inf), seconds_of(counts[1], 0) if even else np.inf + fewest])
 
-def events(times: Times, sign: int, slots: np.ndarray, step: float, dtype: np.dtype) -> Events:
-    durations = sign * times.elapsed[slots]
-    on_chain = _on_chain(durations, step)
-    links = np.where(on_chain, np.round(durations / step), np.floor(durations / step)).astype(int)
-    on_chain[1:] &= ~(on_chain[:-1] & (links[1:] == links[:-1]))  # a link has one slot
-    between = ~on_chain
-    chain_slots = np.full(links.max(), NOWHERE, np.int32)
-    chain_slots[links[on_chain] - 1] = slots[on_chain]
-    lengths = np.r_[np.full(links.max(), step), durations[between] - links[between] * step]
-    order = np.argsort(np.r_[1 : links.max() + 1, links[between]], kind="stable")
-    return Events(
-        Step((sign * lengths[order]).astype(dtype), order < links.max()),
-        np.r_[chain_slots, slots[between]][order, None].astype(np.int32),
+    seconds = np.exp(np.log(seconds).mean(axis=1))
+    errors = np.where(np.isfinite(seconds), counts[:, 0] * (levels / _SHARE + eps * (2 + degrees)), np.inf)
+    seconds = np.where(errors <= max(tol, errors.min()), seconds, np.inf)
+    lands, best = np.unravel_index(seconds.argmin(), seconds.shape)
+    serving = (even or 1, None) if lands else (1, int(widths[best]))
+    return Schedule(
+        int(degrees[best]), levels[best], *serving, int(counts[lands, 0, best]), float(seconds[lands, best])
     )
+
+
+def _width(outputs: float) -> int:
+    return next((width for width in _WIDTHS if width >= outputs), _WIDTHS[-1])
+
+
+def _even_parts(times: Times) -> int | None:
+    """The fewest equal parts of the span that end on every time, to its own rounding, if there are such."""
+    durations = np.unique(np.abs(times.elapsed[times.elapsed != 0]))
+    parts = np.round(times.span / max(np.diff(durations, prepend=0).min(), times.span / 1e9))
+    part = times.span / parts
+    is_even = np.abs(durations - np.round(durations / part) * part) <= 3 * np.finfo(float).eps * durations
+    is_distinct = all((np.diff(np.round(times.elapsed[slots] / part)) != 0).all() for _, slots in times.sides)
+    return int(parts) if is_even.all() and is_distinct else None

@@ -1,0 +1,98 @@
+"""From what a method found to a `Result`, and from that to values, a warning or an error.
+
+This is the one place where it matters whether a result is traced: a concrete failure raises, and a traced one is NaN.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import checks
+from ..operators.observers import States
+from ..operators.time_dependent import Generator
+from ..runtime.meshes import gathered, on_device
+from ..runtime.tracing import AnyArray, is_traced, namespace, nans_unwatched
+from .plan import Outcome
+from .request import Purpose, Request, Timeline
+from .result import Asked, Result, RunStatus
+
+_ALLOWED_ROUNDING = 1e-3  # a run that misses tol by rounding alone keeps its values up to this error
+_WARNED = 1.5  # of tol, since an estimate is not sharp
+
+
+class _SolveError(RuntimeError, ValueError):
+    """Adaptive steps fail with a `ValueError`, and a solve with a `RuntimeError`. A caller may catch either."""
+
+
+def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
+    """The values of a failed run become NaN, unless `reported` is going to raise for it."""
+    settings, shape, is_concrete = request.settings, request.timeline.times.shape, not is_traced(outcome)
+    account = outcome._replace(outputs=None)
+    _, errors, cause, steps, stopped_at = jax.tree.map(gathered, account) if is_concrete else lax.stop_gradient(account)
+    xp = namespace(errors, cause)
+    errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
+    error = errors.max(initial=0)
+    status = xp.where(error <= settings.tol, int(RunStatus.SUCCESS), cause).astype(np.int32)
+    if not np.isfinite(error) if is_concrete else full_output:
+        with nans_unwatched():
+            is_finite = _is_input_finite(
+                *lax.stop_gradient((request.generator, request.block, request.timeline)), stopped_at
+            )
+        is_finite = gathered(is_finite) if is_concrete else is_finite
+        status = namespace(status, is_finite).where(is_finite | xp.isfinite(error), status, int(RunStatus.NOT_FINITE))
+
+    values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)
+    is_kept = errors <= xp.where(status == int(RunStatus.ROUNDING), max(_ALLOWED_ROUNDING, settings.tol), settings.tol)
+    if not is_concrete or (full_output and not is_kept.all()):
+        keeps_columns = isinstance(request.observer, States)
+        with nans_unwatched():
+            values = _nan_unless(is_kept.reshape(request.v.shape[1:]) if keeps_columns else is_kept.all(), values)
+    summary: Any = (
+        status,
+        status == int(RunStatus.SUCCESS),
+        error,
+        namespace(steps).asarray(steps, np.int32),
+        stopped_at,
+    )
+    asked = Asked(settings.tol, settings.max_steps, settings.dtype)
+    return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)  # type: ignore[call-arg]
+
+
+def reported(result: Result, request: Request) -> Any:
+    """The values, for a call without `full_output`."""
+    if is_traced(result):
+        return result.values
+    status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
+    if status is RunStatus.ROUNDING and math.isfinite(error):
+        if request.purpose is Purpose.PLAN and error > max(_ALLOWED_ROUNDING, tol):
+            raise ValueError(f"The plan does not suit this H and v. {result.message}")
+        if error > _WARNED * tol:
+            checks.warn(result.message)
+    elif status is not RunStatus.SUCCESS:
+        raise (_SolveError if status is RunStatus.SOLVE_FAILED else ValueError)(result.message)
+    return result.values
+
+
+def _nan_unless(holds: AnyArray, values: Any) -> Any:
+    def spoiled(leaf: Array) -> Array:
+        factor = checks.nan_unless(holds, leaf.dtype)
+        return leaf * factor.reshape((1,) * (leaf.ndim - factor.ndim) + factor.shape)
+
+    return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, values)
+
+
+@jax.jit
+def _is_input_finite(H: Generator, v: Array, timeline: Timeline, stopped_at: Array) -> Array:
+    """Any method fails on NaN, each in its own way. This tells that cause from the others, where the run stopped."""
+    real, times = v.real.dtype, jnp.append(timeline.times, timeline.start)
+    is_finite = jnp.isfinite(v).all() & jnp.isfinite(times).all()
+    if not H.has_product:
+        return is_finite
+    first, last = times.min().astype(real), times.max().astype(real)
+    t = jnp.where(jnp.isfinite(stopped_at), stopped_at.astype(real), first)
+    nearby = t + float(jnp.finfo(real).eps) * (abs(t) + 1e-6 * (last - first)) * np.array([-32, -8, 0, 8, 32], real)
+    return is_finite & jnp.isfinite(H.entry(*H.probes(v), jnp.clip(nearby, first, last))).all()

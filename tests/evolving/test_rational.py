@@ -1,0 +1,231 @@
+"""The rational steps find their window on the device, whatever is traced."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from scipy import linalg, sparse
+from truth import distance, oscillator, quickly
+
+import rexpi_jax as rx
+from rexpi_jax.linear import sparse_lu
+from rexpi_jax.operators.tridiagonal import ThreeDiagonals
+from rexpi_jax.propagation import table, within
+
+H, GRID = oscillator(1024, 3)
+DIAGONAL, OFF = H.diagonal(), H.diagonal(1)
+PACKET = np.exp(-((GRID - 2) ** 2) / 2) / 8.7
+
+
+@cache
+def modes():
+    return linalg.eigh_tridiagonal(DIAGONAL, OFF)
+
+
+def exact(v, times):
+    energies, vectors = modes()
+    return (np.exp(-1j * np.multiply.outer(times, energies)) * (v @ vectors)) @ vectors.T
+
+
+@pytest.mark.parametrize("degree", within.DEGREES)
+def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outside(degree):
+    omega, _, poles = table.entry(degree, 1e-15)
+    energies, fractions = omega * np.r_[np.linspace(-1, 1, 301), np.geomspace(1, 1e4, 99)], np.linspace(0, 1, 17)
+    diagonal = ThreeDiagonals(0 * energies, energies, 0 * energies)
+
+    def states(block):
+        expansion = within.expanded(diagonal, jnp.asarray(1j * poles), block)
+        return expansion.at(within.chebyshev_coefficients(degree, 1e-15), jnp.asarray(fractions))[..., 0]
+
+    found = np.asarray(quickly(states)(np.ones((400, 1), complex)))
+    assert abs(found - np.exp(-1j * np.outer(fractions, energies)))[:, :301].max() < 5e-13
+    assert abs(found).max() < 2
+
+
+@pytest.mark.parametrize("amplitude", [0, 1e-9, 1e-4])
+def test_a_state_outside_a_given_window_costs_time_and_not_accuracy(amplitude):
+    ground = modes()[1][:, 0]
+    v, run = ground * (1 + amplitude * np.exp(20j * GRID)), rx.evolution(H, ground, 1.0, method="rational")
+    results = [
+        run(H, v, full_output=True),
+        jax.jit(lambda v: rx.evolve(H, v, 1.0, spectrum=(0, 20), method="rational", full_output=True))(v),
+    ]
+    for result in results:
+        assert distance(result.values, exact(v, 1.0)) <= 2 * result.error + 1e-12 <= 2e-10
+    assert amplitude < 1e-4 or results[1].steps > 4
+
+
+def test_a_traced_state_gets_the_window_of_its_own_energies():
+    run = jax.jit(jax.vmap(lambda v: rx.evolve(H, v, [2.0, 0.3, -1.0], full_output=True)))
+    states = np.array([PACKET, PACKET * np.exp(1j * GRID), np.nan * PACKET])
+    result = run(states)
+    assert result.status.tolist() == [rx.RunStatus.SUCCESS] * 2 + [rx.RunStatus.NOT_FINITE]
+    assert distance(result.values[:2], [exact(v, [2.0, 0.3, -1.0]) for v in states[:2]]) <= 1e-10
+    assert result.steps[0] < 10  # the whole spectrum would take a hundred
+    rough = np.eye(1024)[[300, 500, 700]] + 0j
+    assert distance(run(rough).values, [exact(v, [2.0, 0.3, -1.0]) for v in rough]) <= 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("observe", [None, lambda t, v: v])
+def test_every_entry_of_a_gradient_in_a_stiff_state_is_right(observe):
+    times = np.array([0.4, 1.0])
+
+    def entries(v):
+        return rx.evolve(H, v, times, observe=observe, method="rational", tol=1e-9)[:, 600].real.sum()
+
+    rough, expected = np.cos(np.arange(1024.0) ** 2), exact(np.eye(1024)[600], times).real.sum(axis=0)
+    assert distance(jax.jit(jax.grad(entries))(PACKET), expected) <= 3e-8
+    assert jax.jit(lambda v: jax.jvp(entries, (v,), (rough,))[1])(PACKET) == pytest.approx(expected @ rough, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_hessian_in_the_state():
+    weights = GRID**2 / 100
+
+    def spread(mix):
+        return weights @ abs(rx.evolve(H, PACKET * (1 + mix * GRID), 1.0, method="rational")) ** 2
+
+    expected = 2 * weights @ abs(exact(PACKET * GRID, 1.0)) ** 2
+    for second in (jax.hessian(spread), jax.grad(jax.grad(spread))):
+        assert quickly(second)(0.1) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_traced_times_and_a_traced_h_need_no_spectrum():
+    def states(stretch, start, times):
+        return rx.evolve(rx.Tridiagonal(stretch * DIAGONAL, stretch * OFF), PACKET, times, t0=start, method="rational")
+
+    def with_change(start, times):
+        return jax.jvp(states, (1.0, start, times), (1.0, 0.5, np.ones(4)))
+
+    run = jax.jit(with_change)
+    for start, times in ((0.5, np.array([3.0, 0.5, -1.0, 3.0])), (0.0, np.zeros(4))):
+        found, change = run(start, times)
+        assert distance(found, exact(PACKET, times - start)) <= 1e-10
+        assert distance(change, -1j * (times - start + 0.5)[:, None] * exact(H @ PACKET, times - start)) <= 1e-7
+
+
+def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
+    stencil, x = oscillator(600, 5)
+    v, times, calls = np.exp(-((x - 1) ** 2) / 2), np.sort(np.random.default_rng(0).uniform(0, 2, 500)), []
+    factorer = sparse_lu._factorer
+
+    def counting(*arguments):
+        def factor(shift):
+            solver, size = factorer(*arguments)(shift)
+            calls.append("factor")
+            return lambda *given: calls.append("solve") or solver(*given), size
+
+        return factor
+
+    monkeypatch.setattr(sparse_lu, "_factorer", counting)
+    states = rx.evolve(stencil, v, times, method="rational")
+    energies, vectors = np.linalg.eigh(stencil.toarray())
+    assert distance(
+        states, (np.exp(-1j * np.outer(times, energies)) * (v @ vectors)) @ vectors.T
+    ) <= 1e-10 * np.linalg.norm(v)
+    assert 0 < calls.count("factor") < 300
+    assert calls.count("solve") < 2 * times.size
+
+
+def test_long_runs_take_high_degrees_and_iterative_solves_short_steps():
+    assert rx.evolution(H, PACKET, 300.0, tol=1e-8)._plan.details()["degree"] >= 96
+    energies = np.linspace(0, 400, 200)
+    plans = [
+        rx.evolution(kind, np.exp(-energies), 20.0, spectrum=(0, 30), method="rational", tol=1e-6)._plan.details()
+        for kind in (rx.Operator(lambda x: energies * x), rx.Tridiagonal(energies, 0))
+    ]
+    assert plans[0]["steps"] > 3 * plans[1]["steps"]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_run_in_float32_keeps_its_times_in_float64(x64):
+    H, start, times = rx.Tridiagonal(np.array([4096.0, 4096]), 1.0), 1e6, 1e6 + np.array([0.3337, 1.1, 2.0001])
+    with jax.enable_x64(x64):
+        states = rx.evolve(H, [1, 0], times, t0=start, method="rational", dtype=np.float32)
+    elapsed = (times - start)[:, None]
+    assert distance(states, np.exp(-4096j * elapsed) * np.c_[np.cos(elapsed), -1j * np.sin(elapsed)]) <= 1e-4
+
+
+def test_days_of_work_that_only_the_device_can_see_are_a_status():
+    run = rx.evolution(rx.Tridiagonal(np.zeros(2), 1.0), [1, 0], 1.0, method="rational")
+    assert run(rx.Tridiagonal(np.zeros(2), 1e15), [1, 0], full_output=True).status == rx.RunStatus.TOO_LONG
+    with pytest.raises(ValueError, match="would take days"):
+        run(rx.Tridiagonal(np.zeros(2), 1e15), [1, 0])
+
+
+@pytest.mark.slow
+def test_a_loss_with_many_outputs_and_its_gradient():
+    stencil, x = oscillator(600, 3)
+    lossy = stencil - sparse.diags_array(x**2 / 2 + 1j * np.maximum(abs(x) - 6, 0) ** 2)
+    times, step = np.linspace(0, 3, 101), linalg.expm(-0.03j * lossy.toarray())
+
+    def packet(k, xp=jnp):
+        return xp.exp(-(x**2) / 2 + 1j * k * x) / 6.6
+
+    def by_expm(v):
+        return np.array([v := step @ v if t else v for t in times])
+
+    def survival(k):
+        states = rx.evolve(lossy, packet(k), times, tol=1e-8)
+        return (abs(states) ** 2).mean(axis=0).sum(), states
+
+    slope, states = jax.jit(jax.grad(survival, has_aux=True))(3.0)
+    expected, change = by_expm(packet(3, np)), by_expm(1j * x * packet(3, np))
+    assert distance([states, rx.evolve(lossy, packet(3, np), times, tol=1e-8)], expected) <= 1e-8
+    assert slope == pytest.approx(2 * (expected.conj() * change).real.mean(axis=0).sum(), abs=1e-7)
+
+
+def drawn(seed):
+    """A kind of H, what is traced, a transformation, a state with a faint part far away, and some times."""
+    rng = np.random.default_rng(seed)
+    return (
+        ["tridiagonal", "sparse", "direct", "solve", "mass"][seed % 5],
+        rng.choice(["v", "H", "times"]),
+        rng.choice(["jit", "vmap", "grad"]),
+        rng.choice([0, 1e-10, 1e-6, 1e-2]) * np.exp(1j * rng.uniform(10, 60) * GRID),
+        [np.array([1.0]), np.linspace(0, 1, 5), rng.uniform(-1, 1, 40)][rng.integers(3)],
+    )
+
+
+def of_kind(kind, scale):
+    if kind == "solve":
+        bands = np.r_[0j, OFF], DIAGONAL, np.r_[OFF, 0j]
+
+        def solve(shift, b):
+            return jax.lax.linalg.tridiagonal_solve(
+                scale * bands[0], scale * bands[1] - shift, scale * bands[2], b[:, None]
+            )[:, 0]
+
+        return rx.Operator(solve=solve), {"spectrum": (0, 10)}
+    if kind in ("sparse", "direct"):
+        entries = BCOO.from_scipy_sparse(H) * scale
+        return entries if kind == "sparse" and isinstance(scale, float) else rx.Direct(entries), {}
+    mass = 3.0 if kind == "mass" else 1.0
+    options = {"mass": rx.Tridiagonal(np.full(1024, mass), 0)} if kind == "mass" else {}
+    return rx.Tridiagonal(mass * scale * DIAGONAL, mass * scale * OFF), options
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("seed", range(15))
+def test_any_kind_with_anything_traced_under_any_transformation(seed):
+    kind, traced, transformation, faint, times = drawn(seed)
+    v = PACKET * (1 + faint)
+
+    def states(p):
+        H, options = of_kind(kind, p if traced == "H" else 1.0)
+        given = p * v if traced == "v" else v, p * times if traced == "times" else times
+        return rx.evolve(H, *given, tol=1e-8, method="rational", **options)
+
+    expected = exact(v, times)
+    if transformation == "grad":
+        slope = jax.jit(jax.grad(lambda p: (states(p) @ PACKET).real.mean()))(1.0)
+        change = expected if traced == "v" else -1j * times[:, None] * exact(H @ v, times)
+        assert slope == pytest.approx((change @ PACKET).real.mean(), abs=1e-6)
+    else:
+        found = jax.jit(states)(1.0) if transformation == "jit" else jax.jit(jax.vmap(states))(np.array([0.5, 1]))[1]
+        assert distance(found, expected) <= 1e-8
