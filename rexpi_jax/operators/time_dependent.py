@@ -48,6 +48,11 @@ class Generator:
         """Whether `about` changes stored entries, so that a large centre leaves no rounding in each product."""
         return False
 
+    @property
+    def has_large_stored_terms(self) -> bool:
+        """Whether products are the work of a step, and JAX is sure to be able to transpose them."""
+        return False
+
     def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
         """Laid out for solves or products. For solves, the mass must have the same layout."""
         mass = None if self.mass is None else laid_out([self.mass], mass_layout)[0]
@@ -115,6 +120,11 @@ class Terms(Generator):
     @property
     def is_centred_exactly(self) -> bool:
         return self.mass is None and not isinstance(self.matrices[0], MatrixFree)
+
+    @property
+    def has_large_stored_terms(self) -> bool:
+        is_stored = not any(isinstance(matrix, MatrixFree) for matrix in self.matrices)
+        return is_stored and self.mass is None and self.layout == "products"
 
     def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
         if self.mass is None or layout != mass_layout:

@@ -68,7 +68,8 @@ class Steps(NamedTuple):
 
 class _Trial(NamedTuple):
     reach: Array
-    error: Array  # for each column, and infinite before the first trial
+    steps: Steps  # they serve the whole batch, so they follow the other members when this one is done
+    drift: Array  # for each column, and infinite before the first trial
     is_last: Array  # the window stays, and only a sharper estimate is wanted
     is_done: Array
 
@@ -84,25 +85,26 @@ def find_steps(search: Search, H: Kind, v: Array) -> Steps:
     goal = search.tol / 4
 
     def try_window(trial: _Trial) -> _Trial:
-        steps = _steps_for(search, span, middle, trial.reach, ~trial.is_done)
+        steps = _steps_for(search, span, middle, trial.reach)
         is_open = ~trial.is_done & (steps.cause != int(RunStatus.TOO_LONG))
         error, is_outside = _drift(search, H, v, steps, jnp.where(trial.is_last, 0, goal), is_open)
         worst, is_whole = error.max(), (steps.window[0] <= search.bounds[0]) & (steps.window[1] >= search.bounds[1])
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
-        may_gain = is_outside | (worst < trial.error.max() / 2)
+        may_gain = is_outside | (worst < trial.drift.max() / 2)
         is_sound = is_open & jnp.isfinite(error).all() & ~trial.is_last
         widens = is_sound & (worst > goal) & may_gain & ~is_whole
         sharpens = is_sound & ~widens & (worst > search.tol) & ~search.is_probe
         growth = jnp.where(widens, jnp.where(search.is_probe, 2, 1.5), 1).astype(reach.dtype)
-        return where(trial.is_done, trial, _Trial(growth * trial.reach, error, sharpens, ~widens & ~sharpens))
+        drift = jnp.where(is_open, error, trial.drift)
+        return _Trial(growth * trial.reach, steps, drift, sharpens, ~widens & ~sharpens)
 
     no, unknown = jnp.bool(False), jnp.full(v.shape[1], np.inf, reach.dtype)
-    first = _Trial(jnp.maximum(reach, 1 / span), unknown, no, no)
+    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(_steps_for, search, span, middle, reach))
+    first = _Trial(jnp.maximum(reach, 1 / span), blank, unknown, no, no)
     trial = while_any(lambda trial: ~trial.is_done, try_window, on_mesh(varying_like(first, H, v)))
-    is_finite = jnp.isfinite(trial.error).all()
-    steps = _steps_for(search, span, middle, trial.reach, is_finite)
+    steps, is_finite = trial.steps, jnp.isfinite(trial.drift).all()
     is_too_long = steps.cause == int(RunStatus.TOO_LONG)
-    error = trial.error + steps.error + offset_rounding(H, steps.centre, span, v.dtype)
+    error = trial.drift + steps.error + offset_rounding(H, steps.centre, span, v.dtype)
     return steps._replace(
         error=jnp.where(is_too_long, np.inf, error),
         cause=jnp.where(is_finite | is_too_long, steps.cause, int(RunStatus.SOLVE_FAILED)),
@@ -114,37 +116,42 @@ def mixed(v: Array) -> Array:
     return (v * chirp(v.shape[1], v.dtype)[None]).sum(axis=1, keepdims=True)
 
 
+def _norms(H: Kind, block: Array) -> Array:
+    """Of columns of moderate size."""
+    return jnp.sqrt(H.inner(block, block).real)
+
+
 def _first_window(search: Search, H: Kind, v: Array) -> tuple[Array, Array]:
     """Its middle, and how far it reaches to either side."""
     if search.least is not None:
         low, high = jnp.asarray(search.least)
         return (low + high) / 2, (high - low) / 2
     column = mixed(v)
-    norm = H.norms(column)
+    norm = _norms(H, column)
     column = column / in_dtype_of(jnp.where(norm > 0, norm, 1), column)[None]
     image = H.product(column)
     mean = H.inner(column, image).real[0]
     return mean, MARGIN * SPREADS * H.norms(image - in_dtype_of(mean, column) * column)[0]
 
 
-def _steps_for(search: Search, span: Array, middle: Array, reach: Array, is_needed: Array) -> Steps:
-    """The fewest that cover this window for each member that needs them. Their error is that of the approximant."""
+def _steps_for(search: Search, span: Array, middle: Array, reach: Array) -> Steps:
+    """The fewest that cover this window for each member of a batch. Their error is that of the approximant."""
     low, high = jnp.maximum(middle - reach, search.bounds[0]), jnp.minimum(middle + reach, search.bounds[1])
     if search.is_centred:
         low, high = -jnp.maximum(-low, high), jnp.maximum(-low, high)
     # Even for a single energy, the window keeps some width, so that derivatives in H are right.
     radius = jnp.maximum((high - low) / 2, 1 / span)
     # The centre has so few bits that subtracting it is exact.
-    unit = jnp.ldexp(jnp.ones_like(radius), jnp.frexp(radius)[1] - 9)
+    unit = 2**-8 / unit_scale(radius[None])[0]
     centre = jnp.round((low + high) / 2 / unit) * unit
     radius += abs(centre - (low + high) / 2)
 
     omegas, errors = (jnp.asarray(column) for column in search.approximants[1:])
     counts = jnp.ceil(span * radius / omegas / search.multiple) * search.multiple
     is_too_long = counts.max() > search.most_steps
-    is_needed &= ~is_too_long & jnp.isfinite(counts).all()
-    choice = most_in_batch(is_needed & ~search.is_probe & (counts[0] * errors[0] > search.tol / 8)).astype(np.int32)
-    count = most_in_batch(jnp.where(is_needed & ~search.is_probe, counts[choice], search.multiple).astype(np.int32))
+    is_needed = (counts <= search.most_steps).all() & ~search.is_probe
+    choice = most_in_batch(is_needed & (counts[0] * errors[0] > search.tol / 8)).astype(np.int32)
+    count = most_in_batch(jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32))
     length = jnp.where(search.is_probe, omegas[0] / radius, span / count.astype(span.dtype))
     cause = jnp.where(is_too_long, int(RunStatus.TOO_LONG), int(RunStatus.ROUNDING)).astype(np.int32)
     return Steps(
@@ -165,7 +172,7 @@ def _drift(search: Search, H: Kind, v: Array, steps: Steps, enough: Array, is_ne
     A drift grows at most linearly, so the steps end as soon as it is known to stay below `enough`, or is above it.
     With `enough` = 0, all steps are taken.
     """
-    H, norms = H.shifted(steps.centre), H.norms(v)
+    H, norms = H.shifted(steps.centre), _norms(H, v)
     poles = jnp.asarray(search.approximants.poles)[steps.choice]
     degrees = jnp.stack([search.degree, search.degree + 1, jnp.ones_like(search.degree)])
 
@@ -184,7 +191,7 @@ def _drift(search: Search, H: Kind, v: Array, steps: Steps, enough: Array, is_ne
 
     def advance(so_far: _Comparison) -> _Comparison:
         tracks = fold(follow, so_far.tracks, np.arange(3, dtype=np.int32), None)
-        distance = H.norms(tracks[_KEPT] - tracks[_COMPARED]) / jnp.where(norms > 0, norms, 1)
+        distance = _norms(H, tracks[_KEPT] - tracks[_COMPARED]) / jnp.where(norms > 0, norms, 1)
         distance = jnp.where(jnp.isfinite(distance), distance, np.nan)
         return where(
             undecided(so_far), _Comparison(so_far.taken + 1, tracks, jnp.maximum(so_far.worst, distance)), so_far
@@ -194,5 +201,6 @@ def _drift(search: Search, H: Kind, v: Array, steps: Steps, enough: Array, is_ne
     end = while_any(undecided, advance, on_mesh(varying_like(start, H, steps, is_needed)))
     # The filter is 1 at the centre and -1 far from it. At the window's edge it changes a state by √2 times its norm.
     gap, worst = end.tracks[_KEPT] - end.tracks[_COMPARED], jnp.argmax(end.worst)
-    is_outside = H.norms(gap - end.tracks[_FILTER])[worst] > 1.4 * H.norms(gap)[worst]
+    changed, whole = _norms(H, jnp.stack([gap[:, worst] - end.tracks[_FILTER][:, worst], gap[:, worst]], axis=1))
+    is_outside = changed > 1.4 * whole
     return jnp.minimum(extrapolated(end), 2), is_outside
