@@ -149,6 +149,11 @@ def many_outputs(energies):
     return rx.evolve(driven(energies), V, np.linspace(0, 1, 1000), method="magnus")
 
 
+def traced_state(energies):
+    H = rx.Tridiagonal(np.full(SIZE, 2e4), -1e4)
+    return rx.evolve(H, energies, [0.3, 1.0], method="rational", full_output=True).values
+
+
 def constant_and_traced(energies):
     small = jnp.diag(energies[:8] * (1 + 1j)) + 1
     by_expm = rx.evolve(small, V[:8], energies[-1], hermitian=False)
@@ -187,6 +192,7 @@ def calls():
         "a batch of staged steps": Call(jax.vmap(steps("staged", "dense", "tridiagonal")), (8, SIZE)),
         "factored steps, estimates and a mass": Call(other_steps, (SIZE,)),
         "a rational plan": Call(planned(KINDS["tridiagonal"], method="rational"), (SIZE,)),
+        "rational steps for a traced state": Call(slope(traced_state), (SIZE,)),
         "a Chebyshev plan": Call(planned(KINDS["sparse"], method="chebyshev"), (SIZE,)),
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
         "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),

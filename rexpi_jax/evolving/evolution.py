@@ -68,7 +68,7 @@ class Evolution:
         return running.run(self._plan, self._read(H, v), full_output)
 
     def error_estimate(self, H: Hamiltonian, v: State) -> Array:
-        """Whether the plan still suits, or for adaptive steps, the error that their control saw. It can be traced.
+        """The error that a run on this H and v would have. Rational steps need not be taken for it. It can be traced.
 
         Args:
             H: Of the structure that was planned for. It may be traced.
@@ -183,8 +183,8 @@ def evolve(
             of t, or a `TimeQArray`. It is Hermitian, or forwards in time H - iΓ with Γ positive semidefinite.
         v: A vector or a block of columns.
         times: Any real times, in any order.
-        spectrum: The energies (low, high) that v occupies, for the rational method. By default it finds them.
-            For a traced constant H, it selects that method.
+        spectrum: The energies (low, high) that the rational steps cover at least. They widen that if v needs it. For
+            a traced constant H, it selects that method.
         tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. Adaptive steps meet it by an estimate,
             not a bound.
         method: "auto" picks the fastest. "rational", "chebyshev" and "eigh" are for a constant Hermitian H.
@@ -211,8 +211,8 @@ def evolve(
             trace, a run that fails gives NaN, in its own member of a batch only, and `full_output` tells why.
 
     Warns:
-        RuntimeWarning: Outside a trace, if `spectrum` misses enough of the state to break `tol`, or if H(t) seems not
-            to change and there are no breaks. Under a trace, a miss of more than 1e-3 gives NaN.
+        RuntimeWarning: Outside a trace, if rounding breaks `tol`, or if H(t) seems not to change and there are no
+            breaks. Under a trace, rounding of more than 1e-3 gives NaN.
 
     Examples:
         >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])

@@ -95,4 +95,5 @@ def _is_input_finite(H: Generator, v: Array, timeline: Timeline, stopped_at: Arr
     first, last = times.min().astype(real), times.max().astype(real)
     t = jnp.where(jnp.isfinite(stopped_at), stopped_at.astype(real), first)
     nearby = t + float(jnp.finfo(real).eps) * (abs(t) + 1e-6 * (last - first)) * np.array([-32, -8, 0, 8, 32], real)
-    return is_finite & jnp.isfinite(H.entry(*H.probes(v), jnp.clip(nearby, first, last))).all()
+    left, right = H.probes(v)
+    return is_finite & jnp.isfinite(H.entry(left, right, jnp.clip(nearby, first, last))).all()

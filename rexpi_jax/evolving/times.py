@@ -40,6 +40,16 @@ class Times:
         sides = [(sign, np.flatnonzero(sign * self.elapsed > 0)[::sign]) for sign in (1, -1)]
         return [(sign, slots) for sign, slots in sides if slots.size]
 
+    @cached_property
+    def even_parts(self) -> int | None:
+        """The fewest equal parts of the span that end on every time, to its own rounding, if there are such."""
+        durations = np.unique(np.abs(self.elapsed[self.elapsed != 0]))
+        parts = np.round(self.span / max(np.diff(durations, prepend=0).min(), self.span / 1e9))
+        part = self.span / parts
+        is_even = np.abs(durations - np.round(durations / part) * part) <= 3 * np.finfo(float).eps * durations
+        is_distinct = all((np.diff(np.round(self.elapsed[slots] / part)) != 0).all() for _, slots in self.sides)
+        return int(parts) if is_even.all() and is_distinct else None
+
 
 class Side(NamedTuple):
     """The times in one direction, from the start outwards, and then some padding."""

@@ -81,7 +81,7 @@ class _HostProduct:
 
     def _apply_if_hermitian(self, x: np.ndarray) -> np.ndarray:
         """A x, if it is A† x too. That is checked by u† (A x) = (A u)† x, for a vector u that looks random."""
-        probe = chirp(x.size, x.dtype, xp=np)
+        probe = np.asarray(chirp(x.size, x.dtype, xp=np))
         image, probe_image = (self._apply(self.operator.matvec, y.copy()).copy() for y in (x, probe))
         kinds = [kind for kind in (x.dtype, np.dtype(self.operator.dtype)) if kind.kind in "fc"]
         size, eps = abs(x).max(), max(np.finfo(kind).eps for kind in kinds)

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from ..operators.kind import Kind, Matrix, in_dtype_of
 from ..operators.matrix_free import MatrixFree
-from ..operators.pencil import PENCIL_PRODUCTS, with_mass
+from ..operators.pencil import with_mass
 from ..operators.real_skew import is_real_skew
 from ..operators.sparse import HostSolved
 from ..operators.sums import Layout, cheapest_layout, laid_out
+from ..runtime import costs
 from ..runtime.meshes import gathered, running_now
 from ..runtime.programs import program
 from ..runtime.tracing import AnyArray, Scalar, is_known, is_traced, static
@@ -43,7 +44,9 @@ class LinearPart:
         whole = with_mass(energy, inertia, dtype)
         layout: Layout = "own"
         if inertia is not None or not isinstance(energy, MatrixFree):
-            layout = cheapest_layout(parts, PENCIL_PRODUCTS, may_call_back, keep_dense=energy.size <= _KEPT_DENSE)
+            layout = cheapest_layout(
+                parts, costs.ITERATIVE_SOLVE_PRODUCTS, may_call_back, keep_dense=energy.size <= _KEPT_DENSE
+            )
         if all(isinstance(part, Matrix) for part in parts):
             is_real = is_real_skew(whole, np.zeros(1))
             is_real = is_real if is_traced(is_real) else bool(is_real)

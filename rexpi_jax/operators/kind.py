@@ -83,7 +83,7 @@ class Kind:
 
     def solve_for_each(self, shifts: Array, block: Array, factors: DenseFactors | None = None) -> Array:
         """`solve_with` for three shifts, as a stack."""
-        return lax.map(lambda pole: self.solve_with(*pole, block), (factors, shifts))
+        return lax.map(lambda pole: self.solve_with(pole[0], pole[1], block), (factors, shifts))
 
     def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
         """Π (H - conj σ) / (H - σ) over the first `count` shifts σ, times the block.

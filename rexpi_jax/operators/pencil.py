@@ -16,10 +16,6 @@ from .kind import DenseFactors, Kind, Matrix, SolveCost
 from .sparse import HostSolved
 from .sums import cheapest_layout, laid_out, weighted_sum
 
-# The stiffness of a pencil is unknown, so an iterative solve is taken to need this many products.
-PENCIL_PRODUCTS = 2000
-_MASS_PRODUCTS = 200
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -72,7 +68,7 @@ class Pencil(Kind):
         mass = self.M.for_solves(self.may_call_back)
         cost = mass.solve_cost(columns)
         if cost is None:
-            return self.H.product_cost(columns) + _MASS_PRODUCTS * mass.product_cost(columns)
+            return self.H.product_cost(columns) + costs.MASS_SOLVE_PRODUCTS * mass.product_cost(columns)
         return (
             self.H.product_cost(columns)
             + cost.solve
@@ -92,7 +88,7 @@ class Pencil(Kind):
 
     def for_solves(self, may_call_back: bool) -> Self:
         pair = [self.H, self.M]
-        H, mass = laid_out(pair, cheapest_layout(pair, PENCIL_PRODUCTS, may_call_back))
+        H, mass = laid_out(pair, cheapest_layout(pair, costs.ITERATIVE_SOLVE_PRODUCTS, may_call_back))
         return replace(self, H=H, M=mass)
 
     def host_matrices(self) -> tuple[HostMatrix, HostMatrix] | None:

@@ -24,6 +24,7 @@ from ..operators.kind import DenseFactors, Kind, multiplied
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import HostSolved
+from ..runtime import costs
 from ..runtime.meshes import (
     Spec,
     colocated,
@@ -50,7 +51,6 @@ SOLVE_FAILURE = (
     "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
     "Hermitian and finite. For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
 )
-_ITERATIVE_PRODUCTS = 1000  # what an iterative solve is taken to need
 
 
 @jax.tree_util.register_dataclass
@@ -220,7 +220,7 @@ class Propagator:
         if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
             cost = direct.solve_cost(1)
             fits = cost.memory * self.degree <= KEPT_BYTES
-            if fits and cost.factor <= _ITERATIVE_PRODUCTS * kind.product_cost(1):
+            if fits and cost.factor <= costs.ITERATIVE_SOLVE_PRODUCTS * kind.product_cost(1):
                 return direct, t
         return kind.for_solves(False), t
 

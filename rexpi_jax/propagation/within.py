@@ -49,7 +49,7 @@ def expanded(H: Kind, shifts: Array, block: Array, factors: DenseFactors | None 
         return (state, jnp.where(place < count, state, end)), solved
 
     block = varying_like(block, H, shifts)
-    (_, end), solved = lax.scan(take_stage, (block, block), np.arange(2 * count, dtype=np.int32))
+    (_, end), solved = lax.scan(take_stage, (block, block), jnp.arange(2 * count, dtype=np.int32))
     return Expansion(end, jnp.concatenate([block[None], solved.reshape(-1, *block.shape)]))
 
 

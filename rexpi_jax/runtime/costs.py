@@ -49,6 +49,9 @@ TRIDIAGONAL_ELIMINATION = Cost(1e-6, 1.8e-8)  # for each row
 TRIDIAGONAL_SOLVE_PER_ENTRY = 1.7e-8  # of the right-hand side
 SIDE_BY_SIDE_SOLVE_PER_ENTRY = 1.2e-8  # for each shift, with its elimination
 ITERATIVE_SOLVE_SET_UP = 1e-4
+# The products of an iterative solve whose stiffness is unknown. Only a stiff H gets solves, and no mass is stiff.
+ITERATIVE_SOLVE_PRODUCTS = 2000
+MASS_SOLVE_PRODUCTS = 200
 
 # Factorisations and solves on the host.
 HOST_CALL = 5e-5

@@ -166,7 +166,7 @@ def _as_rounded(number: int, function: Closure, knots: Array, times: Array, doub
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         before, after = bracket
         middle = before + (after - before) / 2
-        has_passed = jax.vmap(clock_at)(middle.ravel(), entries.ravel()).reshape(times.shape) >= knots
+        has_passed = jax.vmap(clock_at)(middle.ravel(), jnp.ravel(entries)).reshape(times.shape) >= knots
         return jnp.where(has_passed, before, middle), jnp.where(has_passed, middle, after)
 
     doubt = doubt.astype(times.dtype)

@@ -22,6 +22,8 @@ POINTS = np.array([2.0, 2.25, 2.5, 2.75])
 V, DIAGONAL, HOPPING = np.array([0.6, 0, 0.8, 0]), np.array([0.1, -0.2, 0.4, 0.3]), np.eye(4, k=1) + np.eye(4, k=-1)
 RING = sparse.coo_array(np.eye(4, k=3) + np.eye(4, k=-3) + HOPPING + np.eye(4))
 MASS = np.eye(4) + HOPPING / 4
+CHAIN = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(40, 40))
+STIFF = 3000 * (np.eye(4) - np.outer(HILL := np.sin(np.arange(1, 5) * np.pi / 5) ** 2, HILL) / (HILL @ HILL)) + HOPPING
 
 
 def as_complex(x):
@@ -160,6 +162,18 @@ SMOOTH = {
     "evolve a traced state": (
         lambda g: rx.evolve(matrix_free(2.0), g * V, 1.0, method="chebyshev")[1].imag,
         lambda g: g * evolved(2.0),
+    ),
+    "rational steps for a traced state": (
+        lambda g: rx.evolve(STIFF, g * V, [0.3, 1.0], method="rational")[1, 1].imag,
+        lambda g: g * exact_evolution(STIFF, V, [1.0])[0, 1].imag,
+    ),
+    "rational steps with traced times": (
+        lambda g: rx.evolve(tridiagonal(2.0), V, g / 2, method="rational", full_output=True).values[1].imag,
+        lambda g: exact_evolution(HOPPING + np.diag(2 * DIAGONAL), V, [g / 2])[0, 1].imag,
+    ),
+    "explicit steps on sparse terms": (
+        lambda g: rx.evolve(rx.Driven(None, (CHAIN, lambda t: g * t)), np.eye(40)[0], 1.0, method="explicit")[1].imag,
+        lambda g: exact_evolution(CHAIN.toarray(), np.eye(40)[0], [g / 2])[0, 1].imag,
     ),
     "rational plan": (planned(tridiagonal, method="rational", spectrum=(-4, 4)), evolved),
     "chebyshev plan": (planned(matrix_free, method="chebyshev"), evolved),

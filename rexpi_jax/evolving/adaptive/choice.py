@@ -23,7 +23,6 @@ _STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
 # At tol = 1e-8, for each radian that the state and the drive turn.
 _EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
 _GUESSED_STIFFNESS = 300  # the width of the spectrum over the spread of a state that is traced
-_ITERATIVE_PRODUCTS = 2000  # of a solve, since only a stiff H gets solves
 
 
 def adaptive_plan(request: Request, rival: Plan | None = None) -> Plan:
@@ -68,7 +67,9 @@ def _cheaper_steps(request: Request, glimpse: Glimpse) -> AdaptivePlan:
     require_products(terms)
     is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and all(isinstance(term, Matrix) for term in terms)
     layout: Layout = "dense" if is_fused else "products"
-    mass_layout = layout if mass is None else cheapest_layout([mass], 200, request.purpose.may_call_back)
+    mass_layout = (
+        layout if mass is None else cheapest_layout([mass], costs.MASS_SOLVE_PRODUCTS, request.purpose.may_call_back)
+    )
     return AdaptivePlan("explicit", span * explicit_rate * explicit_step, explicit_step, layout, mass_layout, 0.0)
 
 
@@ -78,7 +79,7 @@ def _layout_for_solves(request: Request, terms: list[Kind]) -> Layout:
         return "own"
     matrices = terms if mass is None else [*terms, mass]
     keep_dense = isinstance(request.H, Function)
-    return cheapest_layout(matrices, _ITERATIVE_PRODUCTS, request.purpose.may_call_back, keep_dense)
+    return cheapest_layout(matrices, costs.ITERATIVE_SOLVE_PRODUCTS, request.purpose.may_call_back, keep_dense)
 
 
 def _product_seconds(request: Request, terms: list[Kind]) -> float:
@@ -93,7 +94,7 @@ def _product_seconds(request: Request, terms: list[Kind]) -> float:
 def _solve_seconds(request: Request, terms: list[Kind], layout: Layout) -> float:
     columns, overhead = request.block.shape[1], costs.MAGNUS_SOLVE.of(request.v.size)
     if layout == "products":
-        return _ITERATIVE_PRODUCTS * _product_seconds(request, terms)
+        return costs.ITERATIVE_SOLVE_PRODUCTS * _product_seconds(request, terms)
     if layout == "tridiagonal":
         return overhead + costs.SIDE_BY_SIDE_SOLVE_PER_ENTRY * request.v.size
     H = (

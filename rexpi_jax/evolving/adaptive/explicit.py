@@ -96,13 +96,13 @@ def _slopes_and_end(H: Generator, interval: Interval, state: Array) -> tuple[Arr
 def _end_by_linear_solve(H: Terms, interval: Interval, state: Array) -> Array:
     """The same end, from the triangular system y_i + i Σ a_ij slope_j(y_j) = state for the later stages' states.
 
-    Reverse mode then solves its transpose, which costs one step. Through the loop of stages, it would pass over the whole
-    stack of slopes at each of them.
+    Reverse mode then solves its transpose, which costs one step. Through the loop of stages, it would pass over the
+    whole stack of slopes at each of them.
     """
     H, interval, state = varying_like((H, interval, state))
     (slope, samples), rows = _stages(H, interval), _tableau().stages
     count, blank = len(samples), jnp.broadcast_to(jnp.zeros_like(state), (len(rows), *state.shape))
-    places = np.arange(count, dtype=np.uint32)
+    places = jnp.arange(count, dtype=np.uint32)
 
     def system(states: Array) -> Array:
         """Only its derivative is ever taken. Term by term, that is one product of matrices for each that changes."""
@@ -116,7 +116,9 @@ def _end_by_linear_solve(H: Terms, interval: Interval, state: Array) -> Array:
     def substitute_forwards(_: object, sides: Array) -> Array:
         next_states = [partial(_advanced, weights) for weights in rows[1:]]
 
-        def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        def add_stage(
+            carry: tuple[Array, Array], stage: tuple[Array, Array, Array]
+        ) -> tuple[tuple[Array, Array], Array]:
             (slopes, y), (place, samples, side) = carry, stage
             slopes = lax.dynamic_update_index_in_dim(slopes, slope(samples, y), place, 0)
             y = lax.switch(place, next_states, side, slopes)

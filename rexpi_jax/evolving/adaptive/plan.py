@@ -13,7 +13,7 @@ from ...runtime import hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import Stretches, progress_bar
-from ...runtime.tracing import is_tracing, namespace
+from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..limits import state_bytes
 from ..plan import Outcome, Plan, leading
 from ..report import reported, result_of
@@ -64,7 +64,7 @@ class AdaptivePlan(Plan):
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
         return outcome._replace(outputs=leading(progress.outputs, request.timeline.times.size))
 
-    def error(self, request: Request) -> Array:
+    def error(self, request: Request) -> AnyArray:
         course = self._course(_unobserved(request))
         return (
             follow(lax.stop_gradient(course)).error

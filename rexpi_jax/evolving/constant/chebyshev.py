@@ -171,7 +171,7 @@ class _Plan(Plan):
             sum(chain.length for chain in chains),
             Writer.of(request, self.times).about(np.array(self.centre, real)),
         )
-        outputs, error = follow_events(chains, writer, v, Pacing(request.settings.progress, self.seconds / steps))
+        outputs, error = follow_events(chains, writer, v, Pacing(request.settings.progress, self.seconds / int(steps)))
         # Within the bounds no term grows, and then each segment adds a known rounding.
         rounding = float(np.finfo(real).eps) * (self.radius * self.times.span + 2 * steps)
         is_within = error.max() <= 4 * rounding

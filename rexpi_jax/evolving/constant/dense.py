@@ -163,17 +163,19 @@ class _Standard(NamedTuple):
 
     def rounding_of(self, v: AnyArray, elapsed: AnyArray, is_any_matrix: bool) -> AnyArray:
         """Of a run from v, which is in the basis. The norm of H bounds it, but by far for a chain of decays."""
-        xp, bound = namespace(self, v, elapsed), abs(elapsed).max() * self.rounding
+        xp = namespace(self, v, elapsed)
+        span = xp.abs(elapsed).max()
+        bound = span * self.rounding
         if not is_any_matrix or self.root is not None:
             return bound
-        sharper = expm.rounding(self.matrix, v, elapsed.max()) + self.offset * abs(elapsed).max()
+        sharper = expm.rounding(self.matrix, v, elapsed.max()) + self.offset * span
         return xp.where(elapsed.min() < 0, bound, xp.fmin(bound, sharper))
 
     def outcome(self, outputs: Any, span: AnyArray, rounding: AnyArray, defect: AnyArray, precision: float) -> Outcome:
         """`defect` is, for each column, the error from what H lacks of being Hermitian. It is infinite on overflow."""
         xp, eps = namespace(self, span, rounding, defect), float(np.finfo(self.matrix.dtype).eps)
         # Entries that were computed are Hermitian only to their own rounding, which is no fault.
-        excused = 100 * precision * (1 + span * (self.rounding / eps + abs(self.centre)))
+        excused = 100 * precision * (1 + span * (self.rounding / eps + xp.abs(self.centre)))
         cause = xp.where(defect.max() <= excused, int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
         cause = xp.where(xp.isfinite(defect).all(), cause, int(RunStatus.OVERFLOW))
         return Outcome(outputs, rounding + 8 * eps + defect, cause)
@@ -194,7 +196,7 @@ def _on_host(
     with outside_trace():
         standard = _Standard(*jax.tree.map(np.asarray, tuple(_Standard.of(H))))
     real, start, times = v.real.dtype, timeline.start, timeline.times.ravel()
-    finite = [np.isfinite(standard.rounding + standard.skew)]
+    finite = [bool(np.isfinite(standard.rounding + standard.skew))]
     if not finite[0]:  # LAPACK would raise
         standard = standard._replace(matrix=np.zeros_like(standard.matrix), root=None, centre=np.zeros((), real))
     evolved: Callable[[AnyArray, AnyArray], Array] = partial(expm.states_at, standard.matrix)
@@ -203,10 +205,11 @@ def _on_host(
         evolved = partial(eigh.combined, Eigensystem(energies, modes, modes.conj().T))
 
     def observed(times: np.ndarray) -> Any:
+        states: AnyArray
         with np.errstate(over="ignore", invalid="ignore"):
             states = evolved(standard.into_basis(v), (times - start).astype(real))
         if way == "expm":
-            finite.append(np.isfinite(states).all())
+            finite.append(bool(np.isfinite(states).all()))
             states = states if finite[-1] else np.zeros_like(states)
         phases = phase_factor(np.float64(standard.centre), times, start).astype(v.dtype)
         states = standard.from_basis(states) * phases[:, None, None]
@@ -262,7 +265,7 @@ def _on_device(
         outputs = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: times.size], outputs)
         growth = growth.max(axis=0)
     standard, v, elapsed = lax.stop_gradient((standard, v, (times - start).astype(real)))
-    span, rounding = abs(elapsed).max(), standard.rounding_of(v, elapsed, way == "expm" and not hermitian)
+    span, rounding = jnp.abs(elapsed).max(), standard.rounding_of(v, elapsed, way == "expm" and not hermitian)
     defect = span * jnp.where(drops_skew, standard.skew, 0) + (growth if hermitian else 0 * growth)
     return standard.outcome(outputs, span, rounding, defect, precision)
 

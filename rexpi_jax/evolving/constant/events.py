@@ -158,7 +158,9 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
             stepper = on_device(stepper) if length > stretches.size else stepper
             while done < length:
                 end = min(done + stretches.next_size(), int(length))
-                position, outputs, error = _stretch(stepper, writer, position, outputs, error, *np.int32([done, end]))
+                position, outputs, error = _stretch(
+                    stepper, writer, position, outputs, error, np.int32(done), np.int32(end)
+                )
                 jax.block_until_ready(error)
                 bar.update(end - done)
                 done = end

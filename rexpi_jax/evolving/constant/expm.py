@@ -97,9 +97,9 @@ def rounding(matrix: AnyArray, v: AnyArray, end: AnyArray) -> AnyArray:
     Each entry is rounded relative to itself. So a fast rate costs little if it acts on a level that stays nearly empty.
     """
     xp, times = namespace(matrix, v, end), end * _SAMPLED_PARTS.astype(end.dtype)
-    largest = abs(v).max(axis=0, keepdims=True)
+    largest = xp.abs(v).max(axis=0, keepdims=True)
     sizes = abs(states_at(matrix, v / xp.where(largest > 0, largest, 1).astype(v.dtype), times))
-    flows = _product(sizes.transpose(0, 2, 1), abs(end * abs(matrix)).T.astype(sizes.dtype))
+    flows = _product(sizes.transpose(0, 2, 1), xp.abs(end * xp.abs(matrix)).T.astype(sizes.dtype))
     rates = xp.linalg.norm(flows, axis=2) / xp.maximum(xp.linalg.norm(sizes, axis=1).max(axis=0, keepdims=True), 1)
     shares = -np.diff(_SAMPLED_PARTS).astype(end.dtype)[:, None]
     return 2 * float(np.finfo(end.dtype).eps) * (shares * xp.maximum(rates[:-1], rates[1:])).sum(axis=0)

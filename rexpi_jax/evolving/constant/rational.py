@@ -10,6 +10,7 @@ from functools import cache, cached_property
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -213,7 +214,7 @@ class _Planner:
             np.array(bounds, real),
             real(max(problem.tol, 200 * problem.eps)),
             real(radians / table.entry(_PROBE_DEGREE, level).omega + 1),
-            np.True_,
+            np.array(True),
             self.is_paired,
         )
         found = find_steps(search, RealSkew(self.solved) if self.is_paired else self.solved, problem.v)
@@ -317,7 +318,7 @@ class _Plan(Plan):
 
     def _search(self, request: Request) -> Search:
         dtype, (start, times, _), steps = request.settings.dtype, request.timeline, self.schedule
-        span = abs(lax.stop_gradient(times - start)).max() if self.times is None else np.float64(self.times.span)
+        span = jnp.abs(lax.stop_gradient(times - start)).max() if self.times is None else np.float64(self.times.span)
         low, high = self.bounds
         bounds = self.bounds if self.window is None else (min(low, self.window[0]), max(high, self.window[1]))
         affordable = hardware.time_limit(hardware.device_of(request.v)) / self.step_seconds
@@ -330,7 +331,7 @@ class _Plan(Plan):
             np.array(bounds, dtype),
             dtype.type(request.settings.tol),
             dtype.type(min(max(affordable, 2 * steps.steps), MOST_STEPS)),
-            np.False_,
+            np.array(False),
             self.layout.paired,
             request.is_general,
         )

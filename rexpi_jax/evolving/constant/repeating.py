@@ -21,7 +21,7 @@ from ...propagation.step import Product
 from ...propagation.within import expanded
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import gathered, varying_like
-from ...runtime.tracing import AnyArray, is_tracing, namespace, static, with_leaves
+from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
 from ..plan import Outcome
 from ..result import RunStatus
 from ..times import NOWHERE, Side
@@ -158,8 +158,8 @@ def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None, has_room: bo
 
 class _Position(NamedTuple):
     state: AnyArray
-    taken: AnyArray  # the steps so far
-    done: AnyArray  # the outputs so far
+    taken: Scalar  # the steps so far
+    done: Scalar  # the outputs so far
 
 
 @jax.tree_util.register_dataclass

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...operators.kind import SolveCost
 from ...propagation import table, within
@@ -35,9 +36,9 @@ class Costs(NamedTuple):
 def for_unknown_window(times: Times | None, count: int, eps: float) -> Schedule:
     """For `count` times, which may be traced, where nothing is known of the energies."""
     level = table.level_below(eps)
-    if times is not None and _even_parts(times) == 1:
+    if times is not None and times.even_parts == 1:
         return Schedule(32, level, 1, None)
-    return Schedule(24, level, 1, _width(min(count, 32)))
+    return Schedule(24, level, 1, int(_width(min(count, 32))))
 
 
 def cheapest(times: Times, radii: list[float], tol: float, eps: float, costs: Costs) -> Schedule:
@@ -46,7 +47,7 @@ def cheapest(times: Times, radii: list[float], tol: float, eps: float, costs: Co
     Steps that end on all the times need nothing more. Otherwise, each step that holds a time is taken twice.
     """
     degrees, levels, omegas = table.choices()
-    span, outputs, even = times.span, np.count_nonzero(times.elapsed), _even_parts(times)
+    span, outputs, even = times.span, np.count_nonzero(times.elapsed), times.even_parts
     sides = np.array([abs(times.elapsed[slots[-1]]) / span for _, slots in times.sides])
     fewest = np.ceil(span * np.array(radii)[:, None] / omegas)
 
@@ -55,7 +56,7 @@ def cheapest(times: Times, radii: list[float], tol: float, eps: float, costs: Co
         solving = solves * (costs.solve.solve + costs.solve_per_time * span / counts)
         return degrees * (solving + (sides.size + 1) * costs.solve.factor)
 
-    widths = np.vectorize(_width)(np.minimum(outputs / fewest[0], costs.most_states / 4))
+    widths = _width(np.minimum(outputs / fewest[0], costs.most_states / 4))
     expansions = np.maximum(np.minimum(fewest * sides.sum(), outputs), outputs / widths)
     repeated = expansions + np.maximum(expansions - fewest * sides.sum(), 0)
     interpolating = seconds_of(fewest, repeated) + expansions * (widths + 4) * 2 * degrees * costs.term
@@ -68,21 +69,11 @@ def cheapest(times: Times, radii: list[float], tol: float, eps: float, costs: Co
     errors = np.where(np.isfinite(seconds), counts[:, 0] * (levels / _SHARE + eps * (2 + degrees)), np.inf)
     seconds = np.where(errors <= max(tol, errors.min()), seconds, np.inf)
     lands, best = np.unravel_index(seconds.argmin(), seconds.shape)
-    serving = (even or 1, None) if lands else (1, int(widths[best]))
+    multiple, width = (even or 1, None) if lands else (1, int(widths[best]))
     return Schedule(
-        int(degrees[best]), levels[best], *serving, int(counts[lands, 0, best]), float(seconds[lands, best])
+        int(degrees[best]), levels[best], multiple, width, int(counts[lands, 0, best]), float(seconds[lands, best])
     )
 
 
-def _width(outputs: float) -> int:
-    return next((width for width in _WIDTHS if width >= outputs), _WIDTHS[-1])
-
-
-def _even_parts(times: Times) -> int | None:
-    """The fewest equal parts of the span that end on every time, to its own rounding, if there are such."""
-    durations = np.unique(np.abs(times.elapsed[times.elapsed != 0]))
-    parts = np.round(times.span / max(np.diff(durations, prepend=0).min(), times.span / 1e9))
-    part = times.span / parts
-    is_even = np.abs(durations - np.round(durations / part) * part) <= 3 * np.finfo(float).eps * durations
-    is_distinct = all((np.diff(np.round(times.elapsed[slots] / part)) != 0).all() for _, slots in times.sides)
-    return int(parts) if is_even.all() and is_distinct else None
+def _width(outputs: ArrayLike) -> np.ndarray:
+    return np.array(_WIDTHS)[np.searchsorted(_WIDTHS[:-1], outputs)]

@@ -49,7 +49,7 @@ class Search:
     bounds: AnyArray  # of the whole spectrum. They may be infinite.
     tol: Scalar
     most_steps: Scalar
-    is_probe: Scalar  # judge a single step of full length, which is a quick look at the energies
+    is_probe: AnyArray  # judge a single step of full length, which is a quick look at the energies
     is_centred: bool = static(False)  # on 0
     has_loss: bool = static(False)  # which changes the weights of the energies, so every step is checked
 
@@ -93,13 +93,15 @@ def find_steps(search: Search, H: Kind, v: Array) -> Steps:
         may_gain = is_outside | (worst < trial.drift.max() / 2)
         is_sound = is_open & jnp.isfinite(error).all() & ~trial.is_last
         widens = is_sound & (worst > goal) & may_gain & ~is_whole
-        sharpens = is_sound & ~widens & (worst > search.tol) & ~search.is_probe
+        sharpens = is_sound & ~widens & (worst > search.tol) & jnp.logical_not(search.is_probe)
         growth = jnp.where(widens, jnp.where(search.is_probe, 2, 1.5), 1).astype(reach.dtype)
         drift = jnp.where(is_open, error, trial.drift)
         return _Trial(growth * trial.reach, steps, drift, sharpens, ~widens & ~sharpens)
 
     no, unknown = jnp.bool(False), jnp.full(v.shape[1], np.inf, reach.dtype)
-    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(_steps_for, search, span, middle, reach))
+    blank = jax.tree.map(
+        lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(_steps_for, search, span, middle, reach)
+    )
     first = _Trial(jnp.maximum(reach, 1 / span), blank, unknown, no, no)
     trial = while_any(lambda trial: ~trial.is_done, try_window, on_mesh(varying_like(first, H, v)))
     steps, is_finite = trial.steps, jnp.isfinite(trial.drift).all()
