@@ -78,11 +78,11 @@ class Generator:
             return SumOfProducts(tuple(matrices), weights, np.zeros((), weights.real.dtype))
         return weighted_sum(matrices, weights)
 
-    def gauge(self, v: Array) -> Array:
+    def signal_weights(self, v: Array) -> Array:
         """What `signal` needs, for states like the block v."""
         raise NotImplementedError
 
-    def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
+    def signal(self, signal_weights: Array, times: Array) -> tuple[Array, Array]:
         """For each time, Re left† H right for two fixed vectors, less any constant. And the size of its terms."""
         raise NotImplementedError
 
@@ -148,13 +148,15 @@ class Terms(Generator):
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
         return self._sum(self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1))
 
-    def gauge(self, v: Array) -> Array:
+    def signal_weights(self, v: Array) -> Array:
         return _entries(self.matrices[1:], *self.probes(v))
 
-    def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
+    def signal(self, signal_weights: Array, times: Array) -> tuple[Array, Array]:
         samples = self.samples(times)
-        terms = samples * gauge.real[None] if samples.dtype.kind != "c" else (samples * gauge[None]).real
-        return terms.sum(axis=1), lax.stop_gradient(abs(samples) * abs(gauge)[None]).sum(axis=1)
+        terms = (
+            samples * signal_weights.real[None] if samples.dtype.kind != "c" else (samples * signal_weights[None]).real
+        )
+        return terms.sum(axis=1), lax.stop_gradient(abs(samples) * abs(signal_weights)[None]).sum(axis=1)
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
         entries = _entries(self.matrices, left, right)
@@ -179,11 +181,11 @@ class Function(Generator):
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         return self._sum(laid_out([self.function(t) for t in samples], self.layout), scale * weights)
 
-    def gauge(self, v: Array) -> Array:
+    def signal_weights(self, v: Array) -> Array:
         return self.probes(v)
 
-    def signal(self, gauge: Array, times: Array) -> tuple[Array, Array]:
-        left, right = gauge
+    def signal(self, signal_weights: Array, times: Array) -> tuple[Array, Array]:
+        left, right = signal_weights
 
         def at(t: Array) -> tuple[Array, Array]:
             terms = (left.conj() * self.function(t).product(right)).real

@@ -14,7 +14,7 @@ from ...runtime.tracing import is_known, nans_unwatched
 from ..limits import Unsuited, output_bytes, require_affordable, state_bytes
 from ..plan import Plan
 from ..request import Request
-from .glimpse import Glimpse
+from .host_samples import HostSamples
 from .plan import AdaptivePlan
 from .windows import FEWEST_TIMES
 
@@ -28,10 +28,10 @@ _GUESSED_STIFFNESS = 300  # the width of the spectrum over the spread of a state
 def adaptive_plan(request: Request, rival: Plan | None = None) -> Plan:
     """Or the rival, if that is cheaper."""
     with nans_unwatched():
-        glimpse = Glimpse.of(request)
+        samples = HostSamples.of(request)
         if request.settings.hermitian:
-            glimpse.require_hermitian_or_lossy(request)
-    plan = _cheaper_steps(request, glimpse)
+            samples.require_hermitian_or_lossy(request)
+    plan = _cheaper_steps(request, samples)
     if rival is not None and not plan.seconds < rival.seconds:
         return rival
     try:
@@ -41,13 +41,13 @@ def adaptive_plan(request: Request, rival: Plan | None = None) -> Plan:
     return plan
 
 
-def _cheaper_steps(request: Request, glimpse: Glimpse) -> AdaptivePlan:
+def _cheaper_steps(request: Request, samples: HostSamples) -> AdaptivePlan:
     """Its seconds are NaN where too little is known."""
     settings, mass = request.settings, request.mass
-    terms = glimpse.matrices[:1] if isinstance(request.H, Function) else glimpse.matrices
+    terms = samples.matrices[:1] if isinstance(request.H, Function) else samples.matrices
     solved = _layout_for_solves(request, terms)
     product, solve = _product_seconds(request, terms), _solve_seconds(request, terms, solved)
-    explicit_rate, magnus_rate = _steps_per_time(request, glimpse)
+    explicit_rate, magnus_rate = _steps_per_time(request, samples)
     explicit_step, magnus_step = _PRODUCTS_PER_STEP * product, _SOLVES_PER_STEP * solve
 
     if settings.method != "auto":
@@ -56,14 +56,14 @@ def _cheaper_steps(request: Request, glimpse: Glimpse) -> AdaptivePlan:
         is_explicit = False  # each product would need a solve too, or the user has given one
     elif solved == "products":
         is_explicit = True  # iterative solves take more products than explicit steps do
-    elif not glimpse.is_stored[0]:
+    elif not samples.is_stored[0]:
         is_explicit = solved == "dense" or len(request.v) <= costs.LARGEST_FUSED_MATRIX
     else:
         is_explicit = explicit_rate * explicit_step <= magnus_rate * magnus_step
 
-    span = request.timeline.span if glimpse.is_stored.all() and mass is None else math.nan
+    span = request.timeline.span if samples.is_stored.all() and mass is None else math.nan
     if not is_explicit:
-        return AdaptivePlan("magnus", span * magnus_rate * magnus_step, magnus_step, solved, solved, glimpse.loss())
+        return AdaptivePlan("magnus", span * magnus_rate * magnus_step, magnus_step, solved, solved, samples.loss())
     require_products(terms)
     is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and all(isinstance(term, Matrix) for term in terms)
     layout: Layout = "dense" if is_fused else "products"
@@ -107,14 +107,14 @@ def _solve_seconds(request: Request, terms: list[Kind], layout: Layout) -> float
     return overhead + cost.once + costs.HOST_CALL * isinstance(H, Sparse)
 
 
-def _steps_per_time(request: Request, glimpse: Glimpse) -> tuple[float, float]:
+def _steps_per_time(request: Request, samples: HostSamples) -> tuple[float, float]:
     """Explicit ones, and Magnus steps."""
-    width, v, accuracy = glimpse.width(), request.block, 1e-8 / request.settings.tol
-    if is_known(v) and glimpse.is_stored.any():
-        spread = max(glimpse.spread(np.asarray(v)[:, column]) for column in {0, v.shape[1] - 1})
+    width, v, accuracy = samples.width(), request.block, 1e-8 / request.settings.tol
+    if is_known(v) and samples.is_stored.any():
+        spread = max(samples.spread(np.asarray(v)[:, column]) for column in {0, v.shape[1] - 1})
     else:
         spread = width / _GUESSED_STIFFNESS
-    turning = spread + glimpse.frequency()
+    turning = spread + samples.frequency()
     explicit = max(width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
     magnus = turning * (
         _CONSTANT_MAGNUS_STEPS if request.generator.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6)

@@ -17,29 +17,29 @@ from ...operators.time_dependent import Generator, Terms
 from ...runtime.closures import Closure
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
-from .course import Course, Direction
-from .survey import first_grid
+from .ivp import Direction, InitialValueProblem
+from .pulse_scan import first_grid
 
 _SMALL = 64  # up to this size, following every energy costs little
 _MIX = 0.618034 + 0.786151j  # no whole multiples of a last digit are in this ratio
 
 
-def direction_of(course: Course, perturbed: frozenset[int]) -> Direction:
-    """For the leaves of the course at these places. H's come first, and v comes next.
+def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Direction:
+    """For the leaves of the problem at these places. H's come first, and v comes next.
 
     Where only a few energies of a large H are followed, its entries and v change smoothly along their index.
     """
-    H, v = course.H, course.v
+    H, v = ivp.H, ivp.v
     leaves = jax.tree.leaves(H)
     parts = jax.tree.leaves(H, lambda part: isinstance(part, Closure))
     closures = [part for part in parts if isinstance(part, Closure)]
     moving = {place: leaf for place, leaf in enumerate(leaves) if place in perturbed}
     if not all(closure.has_forward_derivative for closure in closures):
         moving = {}
-    is_rough = course.method.follows_whole_spectrum or len(v) <= _SMALL
+    is_rough = ivp.method.follows_whole_spectrum or len(v) <= _SMALL
     of_functions = {*map(id, jax.tree.leaves(closures))}
     of_amplitudes = {*map(id, jax.tree.leaves(H.amplitudes))} if isinstance(H, Terms) else set()
-    effects = _effects(course, moving, is_rough)
+    effects = _effects(ivp, moving, is_rough)
 
     def change_of(place: int, leaf: Array) -> Array:
         may_be_rough = is_rough or id(leaf) in of_amplitudes or leaf.size < len(v) - 1
@@ -65,17 +65,17 @@ def _inverse(effect: Array, value: Array) -> Array:
     return jnp.where(is_known, jnp.minimum(1 / effect, largest), jnp.where(value > 0, value, 1))
 
 
-def _effects(course: Course, moving: dict[int, Array], is_rough: bool) -> dict[int, Array]:
+def _effects(ivp: InitialValueProblem, moving: dict[int, Array], is_rough: bool) -> dict[int, Array]:
     """For each entry of these leaves, about how far a change of 1 turns a state, or 0 if that is not known."""
 
     def probed(moved: dict[int, Array]) -> Array:
-        return _probed(course, with_leaves(course.H, moved), is_rough)
+        return _probed(ivp, with_leaves(ivp.H, moved), is_rough)
 
     def modulus(slopes: Array) -> Array:
         # The third slope is a mix of the others, to rounding. That rounding shows the size of terms that cancel,
         # as in sin² + cos², and what is left of those must not be magnified.
-        eps = max(course.eps, float(jnp.finfo(slopes.dtype).eps))
-        rounding = abs(_MIX.real * slopes[0] + _MIX.imag * slopes[1] - slopes[2]) / (100 * eps)
+        eps = max(ivp.eps, float(jnp.finfo(slopes.dtype).eps))
+        rounding = abs(slopes[0] + slopes[1] - slopes[2]) / (100 * eps)
         return jnp.maximum(jnp.hypot(abs(slopes[0]), abs(slopes[1])), rounding)
 
     if moving:
@@ -87,9 +87,9 @@ def _effects(course: Course, moving: dict[int, Array], is_rough: bool) -> dict[i
     return {place: jnp.zeros_like(leaf.real) for place, leaf in moving.items()}
 
 
-def _probed(course: Course, H: Generator, is_rough: bool) -> Array:
+def _probed(ivp: InitialValueProblem, H: Generator, is_rough: bool) -> Array:
     """A number with no unit that changes with every part of H and of its mass, at every time."""
-    (first, last), (left, right) = course.ends, lax.stop_gradient(H.probes(course.v))
+    (first, last), (left, right) = ivp.ends, lax.stop_gradient(H.probes(ivp.v))
     if not is_rough:  # a smooth hill, on which a stiff part of H has no more effect than on the state
         hill = 0.01 + jnp.sin(jnp.linspace(0, np.pi, len(right), dtype=first.dtype)) ** 2
         right = jnp.zeros_like(right) + in_dtype_of(hill, right)[:, None]
@@ -98,20 +98,20 @@ def _probed(course: Course, H: Generator, is_rough: bool) -> Array:
     of_mass = 0 if H.mass is None else (left.conj() * H.mass.product(right)).sum()
     if isinstance(H, Terms) and H.layout == "own":
         return (left.conj() * H.matrices[0].solve(1j / span, right)).sum() / span + of_mass
-    times, shares = _sampling(course)
+    times, shares = _sampling(ivp)
     # With phases that look random, the terms add up to the root of the sum of their squares.
     weights = chirp(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
     return (weights * (span * H.entry(left, right, times))).sum() + of_mass
 
 
-def _sampling(course: Course) -> tuple[Array, Array]:
+def _sampling(ivp: InitialValueProblem) -> tuple[Array, Array]:
     """Times that meet every pulse that is declared or scanned for, and the share of the run that each stands for."""
-    first, last = course.ends
-    times = first[None] if course.H.is_constant else first_grid(course)[0]
+    first, last = ivp.ends
+    times = first[None] if ivp.H.is_constant else first_grid(ivp)[0]
     shares = jnp.full_like(times, 1 / times.size)
-    if course.breaks is None:
+    if ivp.breaks is None:
         return times, shares
-    edges = jnp.clip(course.breaks, first, last)
+    edges = jnp.clip(ivp.breaks, first, last)
     lengths = jnp.diff(edges)
     return jnp.concatenate([times, edges[:-1] + lengths / 2]), jnp.concatenate([shares, lengths / (last - first)])
 

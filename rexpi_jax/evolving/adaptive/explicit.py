@@ -20,7 +20,7 @@ from ...operators.kind import fold, in_dtype_of, multiplied
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_derivatives_of
-from .step import Errors, Interval, Method, Trial, quotient
+from .step import Errors, Interval, StepMethod, Trial, quotient
 
 
 class _Tableau(NamedTuple):
@@ -38,7 +38,7 @@ def _tableau() -> _Tableau:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Explicit(Method):
+class Explicit(StepMethod):
     order = 7
     default_room = 2**17
     solves = False

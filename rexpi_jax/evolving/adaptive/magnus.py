@@ -26,7 +26,7 @@ from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray, Scalar
-from .step import Errors, Interval, Method, Trial, quotient
+from .step import Errors, Interval, StepMethod, Trial, quotient
 
 Scheme = list[tuple[float, float, float]]
 """The f of each exponential, in the order in which they act."""
@@ -105,7 +105,7 @@ def _rules(dtype: np.dtype) -> tuple[_Stage, np.ndarray]:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Magnus(Method):
+class Magnus(StepMethod):
     order = 6
     default_room = 2**14
     solves = True

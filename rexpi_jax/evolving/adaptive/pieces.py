@@ -1,7 +1,7 @@
 """Cut the run into pieces on each of which a polynomial resolves H(t). Every step stays within one piece.
 
 A piece ends at a break, or else where bisection finds that the polynomial fails. So a jump that was not declared is
-located to rounding. The polynomial must also agree with the survey's scan, which sees what lies between its points.
+located to rounding. The polynomial must also agree with the scan for pulses, which sees what lies between its points.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from ...runtime.loops import where, while_any
-from .course import Course
+from .ivp import InitialValueProblem
 from .polynomials import interpolation_weights, lobatto_points, tail_weights
-from .survey import END_POINTS, Survey, end_points
+from .pulse_scan import END_POINTS, PulseScan, end_points
 
 _POINTS = lobatto_points(24)
 _TAIL = tail_weights(_POINTS.size, 4)
@@ -30,16 +30,16 @@ class Piece(NamedTuple):
     place_of_break: Array  # of the one that it ends at
 
 
-def resolution(course: Course, t: Array) -> Array:
+def resolution(ivp: InitialValueProblem, t: Array) -> Array:
     """Times that are closer than this count as one."""
-    first, last = course.ends
-    return 4 * course.eps * (abs(t) + 1e-6 * (last - first)) + float(jnp.finfo(t.dtype).tiny)
+    first, last = ivp.ends
+    return 4 * ivp.eps * (abs(t) + 1e-6 * (last - first)) + float(jnp.finfo(t.dtype).tiny)
 
 
-def _inside(course: Course, a: Array, b: Array) -> tuple[Array, Array]:
+def _inside(ivp: InitialValueProblem, a: Array, b: Array) -> tuple[Array, Array]:
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     middle = low + (high - low) / 2
-    return jnp.minimum(low + resolution(course, low), middle), jnp.maximum(high - resolution(course, high), middle)
+    return jnp.minimum(low + resolution(ivp, low), middle), jnp.maximum(high - resolution(ivp, high), middle)
 
 
 class _Search(NamedTuple):
@@ -51,29 +51,31 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def next_piece(course: Course, survey: Survey | None, t: Array, sign: Array, is_needed: Array) -> Piece:
+def next_piece(ivp: InitialValueProblem, scan: PulseScan | None, t: Array, sign: Array, is_needed: Array) -> Piece:
     """From t onwards in the direction of the sign."""
-    end, place, is_constant = jnp.where(sign > 0, *course.ends[::-1]), jnp.int32(NO_BREAK), jnp.bool(True)
-    if course.breaks is not None:
-        place = jnp.searchsorted(course.breaks, t + sign * resolution(course, t)).astype(np.int32)
+    end, place, is_constant = jnp.where(sign > 0, *ivp.ends[::-1]), jnp.int32(NO_BREAK), jnp.bool(True)
+    if ivp.breaks is not None:
+        place = jnp.searchsorted(ivp.breaks, t + sign * resolution(ivp, t)).astype(np.int32)
         place -= (sign < 0).astype(np.int32)
-        end = sign * jnp.minimum(sign * course.breaks[place], sign * end)
-    if survey is not None:
-        end, is_constant = _furthest_end(course, survey, t, end, is_needed)
-    if course.breaks is not None:
-        place = jnp.where(end == course.breaks[place], place, NO_BREAK)
-    return Piece(end, *_inside(course, t, end), is_constant, place)
+        end = sign * jnp.minimum(sign * ivp.breaks[place], sign * end)
+    if scan is not None:
+        end, is_constant = _furthest_end(ivp, scan, t, end, is_needed)
+    if ivp.breaks is not None:
+        place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
+    return Piece(end, *_inside(ivp, t, end), is_constant, place)
 
 
-def _furthest_end(course: Course, survey: Survey, t: Array, limit: Array, is_needed: Array) -> tuple[Array, Array]:
+def _furthest_end(
+    ivp: InitialValueProblem, scan: PulseScan, t: Array, limit: Array, is_needed: Array
+) -> tuple[Array, Array]:
     def bisect(search: _Search) -> _Search:
-        misfit, is_constant, fault = _fit(course, survey, t, search)
+        misfit, is_constant, fault = _fit(ivp, scan, t, search)
         has_good = search.good != t
         # A long constant stretch is worth more than the foot of the pulse that follows it.
         spoils_constant = has_good & search.is_constant & ~is_constant
         passed = search._replace(good=search.trial, is_constant=is_constant)
         found = where((misfit <= 1) & ~spoils_constant, passed, search._replace(bad=fault, is_mild=misfit <= _MILD))
-        is_located = abs(found.bad - found.good) <= resolution(course, found.bad) / 2
+        is_located = abs(found.bad - found.good) <= resolution(ivp, found.bad) / 2
         found = found._replace(
             trial=found.good + (found.bad - found.good) / 2, is_done=is_located | (found.is_mild & (found.good != t))
         )
@@ -90,22 +92,22 @@ class _Check(NamedTuple):
     fault: Array
 
 
-def _fit(course: Course, survey: Survey, t: Array, search: _Search) -> tuple[Array, Array, Array]:
+def _fit(ivp: InitialValueProblem, scan: PulseScan, t: Array, search: _Search) -> tuple[Array, Array, Array]:
     """Between t and the trial: the misfit over what is allowed, whether H is constant, and where a misfit shows."""
-    (first, last), (low, high), real = course.ends, _inside(course, t, search.trial), t.dtype
-    points, length = _POINTS.astype(real), jnp.maximum(high - low, resolution(course, t))
-    values, sizes = survey.signal(course, low + (high - low) * points)
+    (first, last), (low, high), real = ivp.ends, _inside(ivp, t, search.trial), t.dtype
+    points, length = _POINTS.astype(real), jnp.maximum(high - low, resolution(ivp, t))
+    values, sizes = scan.signal(ivp, low + (high - low) * points)
     changes = values - values[0]
     variation, tail = abs(changes).max(), abs((_TAIL.astype(values.dtype) * changes[None]).sum(axis=1)).max()
-    negligible = course.limits.tol * (0.05 / jnp.maximum(last - first, length) + 1e-3 / length)
-    negligible += jnp.maximum(survey.noise, 16 * course.eps * sizes.max())
-    allowed = negligible + 2 * variation * resolution(course, jnp.maximum(abs(low), abs(high))) / length
+    negligible = ivp.limits.tol * (0.05 / jnp.maximum(last - first, length) + 1e-3 / length)
+    negligible += jnp.maximum(scan.noise, 16 * ivp.eps * sizes.max())
+    allowed = negligible + 2 * variation * resolution(ivp, jnp.maximum(abs(low), abs(high))) / length
 
     # What lies before the good end has been checked against an earlier polynomial, at least half as long.
-    sign, cell = jnp.sign(search.trial - t), survey.cell
+    sign, cell = jnp.sign(search.trial - t), scan.cell
     origin = jnp.round((search.good - first) / cell)
     blocks = jnp.ceil((abs(search.trial - search.good) / cell + 1) / END_POINTS)
-    ends = end_points(course, cell)
+    ends = end_points(ivp, cell)
 
     def goes_on(check: _Check) -> Array:
         return (check.misfit <= 1) & (check.block < blocks) & ~search.is_done
@@ -115,7 +117,7 @@ def _fit(course: Course, survey: Survey, t: Array, search: _Search) -> tuple[Arr
         times = jnp.where(check.block < 0, ends, grid)
         is_inside, times = (times > low) & (times < high), jnp.clip(times, low, high)
         weights = interpolation_weights((times - low) / length, jnp.asarray(points))
-        misfits = abs(survey.signal(course, times)[0] - values[0] - (weights * changes[None]).sum(axis=1)) / allowed
+        misfits = abs(scan.signal(ivp, times)[0] - values[0] - (weights * changes[None]).sum(axis=1)) / allowed
         is_missed = is_inside & ~(misfits <= _MISSED)
         nearest = jnp.argmin(jnp.where(is_missed, sign * times, np.inf))
         onwards = check._replace(block=check.block + 1)

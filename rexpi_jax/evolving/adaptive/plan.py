@@ -18,9 +18,9 @@ from ..limits import state_bytes
 from ..plan import Outcome, Plan, leading
 from ..report import reported, result_of
 from ..request import Purpose, Request
-from .course import Course, Limits, sorted_breaks, stops_of
 from .derivative import follow
 from .explicit import Explicit
+from .ivp import InitialValueProblem, Limits, sorted_breaks, stops_of
 from .loop import NEVER, Progress, advance, begin
 from .magnus import Magnus
 
@@ -53,26 +53,26 @@ class AdaptivePlan(Plan):
         return replace(self, steps=int(result.steps))
 
     def run(self, request: Request) -> Outcome:
-        course = self._course(request)
+        ivp = self._ivp(request)
         if is_tracing():
-            return follow(course)
-        progress, outcome = _in_stretches(course, request.settings.progress, self.step_seconds)
-        may_change = course.H.of_time is not None and course.H.of_time.reads_last_argument
-        is_unchanged = may_change and progress.survey is not None and not gathered(progress.survey.sees_change)
+            return follow(ivp)
+        progress, outcome = _in_stretches(ivp, request.settings.progress, self.step_seconds)
+        may_change = ivp.H.of_time is not None and ivp.H.of_time.reads_last_argument
+        is_unchanged = may_change and progress.scan is not None and not gathered(progress.scan.sees_change)
         has_ended = np.isfinite(gathered(outcome.error)).all()
         if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
         return outcome._replace(outputs=leading(progress.outputs, request.timeline.times.size))
 
     def error(self, request: Request) -> AnyArray:
-        course = self._course(_unobserved(request))
+        ivp = self._ivp(_unobserved(request))
         return (
-            follow(lax.stop_gradient(course)).error
+            follow(lax.stop_gradient(ivp)).error
             if is_tracing()
-            else _in_stretches(course, False, self.step_seconds)[1].error
+            else _in_stretches(ivp, False, self.step_seconds)[1].error
         )
 
-    def _course(self, request: Request) -> Course:
+    def _ivp(self, request: Request) -> InitialValueProblem:
         settings, timeline, v, real = request.settings, request.timeline, request.block, request.settings.dtype
         stops = stops_of(timeline, real, state_bytes(v) if isinstance(request.observer, States) else 0)
         start = timeline.start.astype(real)
@@ -84,7 +84,7 @@ class AdaptivePlan(Plan):
         )
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, int(NEVER))
         affordable = hardware.time_limit(hardware.device_of(v)) / self.step_seconds
-        return Course(
+        return InitialValueProblem(
             request.generator.in_layout(self.layout, self.mass_layout),
             cast(Array, v),  # NumPy's arrays become JAX's as they enter a program
             cast(Array, start),
@@ -104,25 +104,25 @@ def _unobserved(request: Request) -> Request:
     return request if is_small else replace(request, observer=Expectations([], request.v.shape))
 
 
-def _advance_and_report(course: Course, progress: Progress, pause: Array) -> tuple[Progress, Array, Outcome]:
-    progress = advance(course, progress, pause)
-    return progress, progress.goes_on(course), progress.outcome._replace(outputs=None)
+def _advance_and_report(ivp: InitialValueProblem, progress: Progress, pause: Array) -> tuple[Progress, Array, Outcome]:
+    progress = advance(ivp, progress, pause)
+    return progress, progress.goes_on(ivp), progress.outcome._replace(outputs=None)
 
 
 _stretch = program(_advance_and_report, donate_argnums=(1,))
 
 
-def _in_stretches(course: Course, show_bar: bool | None, step_seconds: float) -> tuple[Progress, Outcome]:
+def _in_stretches(ivp: InitialValueProblem, show_bar: bool | None, step_seconds: float) -> tuple[Progress, Outcome]:
     """The outputs are in the first."""
-    start, times = float(course.start), np.asarray(course.stops.times, float)
+    start, times = float(ivp.start), np.asarray(ivp.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
-    course = on_device(course)
-    progress, attempts, stretches = _begin(course), 0, Stretches(step_seconds)
+    ivp = on_device(ivp)
+    progress, attempts, stretches = _begin(ivp), 0, Stretches(step_seconds)
     with progress_bar(show_bar, ahead + behind, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
         while True:
             pause = np.int32(min(attempts + stretches.next_size(), int(NEVER)))
-            progress, goes_on, outcome = _stretch(course, progress, pause)
-            t, attempts = float(gathered(progress.walk.t)), int(gathered(progress.walk.pace.attempts))
+            progress, goes_on, outcome = _stretch(ivp, progress, pause)
+            t, attempts = float(gathered(progress.integrator.t)), int(gathered(progress.integrator.control.attempts))
             bar.update(max((t - start if t >= start else ahead + start - t) - bar.n, 0))
             if not gathered(goes_on):
                 return progress, outcome

@@ -44,10 +44,10 @@ class Trial(NamedTuple):
 
 class Errors(NamedTuple):
     accumulating: Array  # adds up over the steps
-    lasting: Array  # the size of a faint part that the steps do not follow, which is wrong only once
+    unresolved: Array  # the size of a faint part that the steps do not follow, which is wrong only once
 
 
-class Method:
+class StepMethod:
     """A way to take one step of i v′ = H(t) v, as a pytree."""
 
     order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time

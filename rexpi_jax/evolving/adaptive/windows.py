@@ -1,6 +1,6 @@
 """Many outputs by interpolation, for any method.
 
-A window lies within one piece of H(t). The walk stops at its Chebyshev points, and the polynomial through those states,
+A window lies within one piece of H(t). The steps end at its Chebyshev points, and the polynomial through those states,
 in the frame that turns with the mean energy, gives the outputs between. Its last coefficients tell its error.
 """
 
@@ -17,13 +17,14 @@ from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
 from ...runtime.primitives import stored
 from ..times import NOWHERE
-from .control import Walk, norms_of
-from .course import Course
+from .attempt import Integrator
+from .errors import norms_of
+from .ivp import InitialValueProblem
 from .polynomials import interpolation_weights, lobatto_points, tail_weights
 from .step import quotient
 
 FEWEST_TIMES = 256  # up to here, each time gets a step of its own
-RECOVERY = 1.02  # of the reach at each stop that is walked to, so that windows are tried again
+RECOVERY = 1.02  # of the reach at each stop that gets a step, so that windows are tried again
 _POINTS = lobatto_points(20)
 _TAIL = tail_weights(_POINTS.size, 2)
 _FEWEST_STOPS = 24
@@ -33,44 +34,44 @@ _MOST_ATTEMPTS = 1000  # a window with more does not grow, since the host cannot
 
 
 class Window(NamedTuple):
-    nodes: Array  # times, from that of the walk to that of its last stop
+    nodes: Array  # times, from that of the integrator to that of its last stop
     first: Array  # the places of its stops
     end: Array
     centre: Array
-    attempts: Array  # of the walk at its start
+    attempts: Array  # of the integrator at its start
 
     @property
     def is_worthwhile(self) -> Array:
         return (self.end - self.first >= _FEWEST_STOPS) & (self.nodes[0] != self.nodes[-1])
 
 
-def first_reach(course: Course) -> Array:
-    first, last = course.ends
-    return (last - first) * 4 * _FEWEST_STOPS / course.stops.total.astype(first.dtype)
+def first_reach(ivp: InitialValueProblem) -> Array:
+    first, last = ivp.ends
+    return (last - first) * 4 * _FEWEST_STOPS / ivp.stops.total.astype(first.dtype)
 
 
-def next_window(course: Course, walk: Walk, done: Array, reach: Array) -> Window:
-    stops, places = course.stops, np.arange(course.stops.times.size, dtype=np.int32)
-    reach = jnp.where(walk.needs_piece, 0, jnp.minimum(reach, abs(walk.piece.end - walk.t)))
-    last = stops.total if stops.forwards is None else jnp.where(walk.sign > 0, stops.forwards, stops.total)
+def next_window(ivp: InitialValueProblem, integrator: Integrator, done: Array, reach: Array) -> Window:
+    stops, places = ivp.stops, np.arange(ivp.stops.times.size, dtype=np.int32)
+    reach = jnp.where(integrator.needs_piece, 0, jnp.minimum(reach, abs(integrator.piece.end - integrator.t)))
+    last = stops.total if stops.forwards is None else jnp.where(integrator.sign > 0, stops.forwards, stops.total)
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low + high) // 2
-        is_within = (low < high) & (abs(stops.times[middle] - walk.t) <= reach)
+        is_within = (low < high) & (abs(stops.times[middle] - integrator.t) <= reach)
         return jnp.where(is_within, middle + 1, low), jnp.where(is_within, high, middle)
 
     end = while_any(lambda bounds: bounds[0] < bounds[1], halve, (jnp.minimum(done, last), last))[0]
     time = stops.times[jnp.clip(end - 1, 0, places[-1])]
-    nodes = (walk.t + (time - walk.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
-    return Window(nodes, done, end, walk.centre, walk.pace.attempts)
+    nodes = (integrator.t + (time - integrator.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
+    return Window(nodes, done, end, integrator.centre, integrator.control.attempts)
 
 
 def interpolated(
-    course: Course, window: Window, states: Array, walk: Walk, outputs: Any, is_complete: Array
+    ivp: InitialValueProblem, window: Window, states: Array, integrator: Integrator, outputs: Any, is_complete: Array
 ) -> tuple[Any, Array, Array]:
     """The outputs with those of the window if it is good, whether it is, and the reach of the next one."""
-    start, length, stops = window.nodes[0], window.nodes[-1] - window.nodes[0], course.stops
+    start, length, stops = window.nodes[0], window.nodes[-1] - window.nodes[0], ivp.stops
     Result = tuple[Any, Array, Array]
 
     def phases(times: Array) -> Array:
@@ -78,8 +79,8 @@ def interpolated(
 
     def interpolate(result: Result) -> Result:
         turned = states.reshape(len(states), -1) * phases(window.nodes).conj()
-        tail = matrix_product(jnp.asarray(_TAIL, start.dtype), turned).reshape(-1, *course.v.shape)
-        excess = quotient(norms_of(course, tail), walk.account.scales).max() / (_ALLOWED * course.limits.tol)
+        tail = matrix_product(jnp.asarray(_TAIL, start.dtype), turned).reshape(-1, *ivp.v.shape)
+        excess = quotient(norms_of(ivp, tail), integrator.estimate.scales).max() / (_ALLOWED * ivp.limits.tol)
         is_good = is_complete & (excess <= 1)
 
         def write(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -87,14 +88,14 @@ def interpolated(
             places = first + np.arange(_AT_ONCE, dtype=np.int32)
             times = stops.times[jnp.minimum(places, window.end - 1)]
             weights = interpolation_weights((times - start) / length, (window.nodes - start) / length)
-            blocks = (matrix_product(weights, turned) * phases(times)).reshape(-1, *course.v.shape)
-            observed = course.observer.at_each(times, blocks * in_dtype_of(1 / unit_scale(course.v), blocks)[None])
+            blocks = (matrix_product(weights, turned) * phases(times)).reshape(-1, *ivp.v.shape)
+            observed = ivp.observer.at_each(times, blocks * in_dtype_of(1 / unit_scale(ivp.v), blocks)[None])
             slots = jnp.where(is_good & (places < window.end), stops.slots[places], NOWHERE)
             outputs = jax.tree.map(lambda rows, new: rows.at[slots].set(new, mode="drop"), outputs, observed)
             return first + _AT_ONCE, outputs
 
         _, outputs = while_any(lambda carry: is_good & (carry[0] < window.end), write, (window.first, result[0]))
-        most = jnp.where(walk.pace.attempts - window.attempts < _MOST_ATTEMPTS, 2, 1).astype(length.dtype)
+        most = jnp.where(integrator.control.attempts - window.attempts < _MOST_ATTEMPTS, 2, 1).astype(length.dtype)
         return outputs, is_good, abs(length) * jnp.clip(0.9 * excess ** (-1 / 16), 0.3, most)
 
     return when_any(is_complete, interpolate, (outputs, jnp.zeros_like(is_complete), abs(length)))

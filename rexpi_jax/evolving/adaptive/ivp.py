@@ -14,7 +14,7 @@ from ...runtime.programs import shared_capacity
 from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
 from ..request import Timeline
 from ..times import NOWHERE
-from .step import Method
+from .step import StepMethod
 
 
 class Stops(NamedTuple):
@@ -43,14 +43,14 @@ class Direction(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Course:
+class InitialValueProblem:
     H: Generator
     v: Array
     start: Array
     stops: Stops
     breaks: Array | None  # ascending, from -∞ to ∞
     observer: Observer
-    method: Method
+    method: StepMethod
     limits: Limits
     direction: Direction | None = None  # only under differentiation
     may_grow: bool = static(False)

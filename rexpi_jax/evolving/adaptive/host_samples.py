@@ -29,7 +29,7 @@ _product = program(lambda H, block: H.product(block))
 
 
 @dataclass(frozen=True, eq=False)
-class Glimpse:
+class HostSamples:
     """H at some times, as weighted sums of matrices. Those may be traced, and the weights of a traced pulse are 1."""
 
     matrices: list[Kind]

@@ -1,0 +1,160 @@
+"""Try one step: place it within a piece, take it, have it judged, and see whether the run must end."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...operators.kind import in_dtype_of, unit_scale
+from ...runtime.loops import when_any, where
+from ..result import RunStatus
+from .control import StepControl
+from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
+from .ivp import InitialValueProblem
+from .pieces import NO_BREAK, Piece, next_piece, resolution
+from .pulse_scan import PulseScan
+from .step import Interval, Trial
+
+REGROWN = -1  # in place of a `RunStatus`, for a run that must start again
+_PROJECTED_AFTER = 2**10  # attempts, from whose pace the rest of a piece is projected
+_RUN_PROJECTED_AFTER = 2**17  # and from which the rest of the run is, since a short pulse may need many
+_STRETCH = 0.05  # a step may be this much longer than wanted, if that saves one before a stop
+
+
+class Integrator(NamedTuple):
+    t: Array
+    sign: Array
+    tracks: Array  # the state times `unit_scale(v)`, and under differentiation its derivative
+    centre: Array
+    piece: Piece
+    needs_piece: Array
+    control: StepControl
+    estimate: ErrorEstimate
+    projected_at: Array  # the time
+    status: Array
+
+
+def first_integrator(ivp: InitialValueProblem, scan: PulseScan | None, is_strict: Array | bool = False) -> Integrator:
+    """Forwards from the start. For `is_strict`, see `Regrowth`."""
+    t, status, yes = ivp.start, jnp.int32(RunStatus.SUCCESS), jnp.bool(True)
+    tracks = jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v])
+    tracks *= in_dtype_of(unit_scale(ivp.v), tracks)[None]
+    scales, zero = norms_of(ivp, tracks), jnp.zeros_like(t)
+    if scan is not None:
+        # A derivative starts from 0, so it is also measured against what it may grow to.
+        scales = scales.at[1:].max(1e-4 * scan.change_area * scales[:1])
+        status = jnp.where(scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
+    piece, estimate = Piece(t, t, t, yes, jnp.int32(NO_BREAK)), ErrorEstimate.first(ivp, scales, jnp.bool(is_strict))
+    return Integrator(t, zero + 1, tracks, zero, piece, yes, StepControl.first(t), estimate, t, status)
+
+
+class Attempt(NamedTuple):
+    integrator: Integrator
+    interval: Interval
+    is_taken: Array
+    has_arrived: Array
+
+
+def attempt(
+    ivp: InitialValueProblem, scan: PulseScan | None, before: Integrator, target: Array, is_active: Array
+) -> Attempt:
+    """Try a step towards the target. A member of a batch that is not active stays as it is."""
+    before = before._replace(piece=_current_piece(ivp, scan, before, is_active))
+    interval, reaches_target = _next_interval(before, target, is_active)
+    trial = _trial(ivp, interval, before.tracks)
+    share = share_of(interval, abs(_end_of_run(ivp, before) - ivp.start), before.control.steps)
+    assessment = assessed(ivp, before.estimate, before.tracks[0], trial, share)
+    control = before.control.after(interval, assessment.error, ivp.method.order)
+
+    is_taken = assessment.error.is_accepted & is_active
+    has_arrived = is_taken & reaches_target
+    # Under differentiation, a break at the time of an output gets a step of its own, which carries its derivative.
+    ends_piece = is_taken & (interval.end == before.piece.end) & ((ivp.direction is None) | ~has_arrived)
+    after = _changed_if(
+        is_active,
+        before,
+        centre=before.centre + jnp.where(jnp.isfinite(trial.energy), trial.energy, 0),
+        needs_piece=ends_piece,
+        control=control,
+        projected_at=jnp.where(control.attempts % _PROJECTED_AFTER == 0, before.t, before.projected_at),
+        status=_status(ivp, before, interval, control, assessment),
+    )
+    after = _changed_if(is_taken, after, t=interval.end, tracks=trial.state, estimate=assessment.estimate)
+    return Attempt(after, interval, is_taken, has_arrived)
+
+
+def _changed_if(condition: Array, integrator: Integrator, **changes: object) -> Integrator:
+    return integrator._replace(**where(condition, changes, {name: getattr(integrator, name) for name in changes}))
+
+
+def _end_of_run(ivp: InitialValueProblem, integrator: Integrator) -> Array:
+    first, last = ivp.ends
+    return jnp.where(integrator.sign > 0, last, first)
+
+
+def _current_piece(ivp: InitialValueProblem, scan: PulseScan | None, integrator: Integrator, is_active: Array) -> Piece:
+    is_needed = integrator.needs_piece & is_active
+
+    def renewed(piece: Piece) -> Piece:
+        return where(is_needed, next_piece(ivp, scan, integrator.t, integrator.sign, is_needed), piece)
+
+    return when_any(is_needed, renewed, integrator.piece)
+
+
+def _next_interval(integrator: Integrator, target: Array, is_active: Array) -> tuple[Interval, Array]:
+    """One of the equal steps to the target or the end of the piece, and whether it ends at the target."""
+    t, piece = integrator.t, integrator.piece
+    is_in_piece = integrator.sign * (target - piece.end) <= 0
+    stop = jnp.where(is_active, jnp.where(is_in_piece, target, piece.end), t)
+    count = jnp.ceil(abs(stop - t) / integrator.control.wanted(piece.is_constant) - _STRETCH)
+    end = jnp.where(count <= 1, stop, t + (stop - t) / count)
+    interval = Interval(t, end, piece.earliest, piece.latest, piece.is_constant, integrator.centre)
+    return interval, is_in_piece & (end == stop)
+
+
+def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial:
+    """Its state and its differences have the tracks in front."""
+    if ivp.direction is None:
+        trials = [ivp.method.attempt(ivp.H, interval, tracks[0])]
+    else:
+        trials = [*ivp.with_derivative(lambda H, state: ivp.method.attempt(H, interval, state), *tracks)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials)
+    offset = 0 if ivp.H.is_centred_exactly else ivp.eps * abs(interval.centre * interval.length)
+    return Trial(stacked.state, stacked.differences, trials[0].energy, trials[0].rounding + offset)
+
+
+def _is_too_slow(ivp: InitialValueProblem, before: Integrator, attempts: Array) -> Array:
+    horizon = jnp.where(attempts < _RUN_PROJECTED_AFTER, before.piece.end, _end_of_run(ivp, before))
+    ahead, covered = abs(horizon - before.t), abs(before.t - before.projected_at)
+    return (attempts % _PROJECTED_AFTER == 0) & (_PROJECTED_AFTER * ahead > ivp.limits.projected_steps * covered)
+
+
+def _status(
+    ivp: InitialValueProblem, before: Integrator, interval: Interval, control: StepControl, assessment: Assessment
+) -> Array:
+    """The first of the causes that holds."""
+    (error, estimate, has_grown), tol = assessment, jnp.asarray(ivp.limits.tol)
+    is_stalled = ~error.is_accepted & ~(abs(interval.length) > 4 * resolution(ivp, before.t))
+    is_too_slow = _is_too_slow(ivp, before, control.attempts)
+    # A wrong solve may pass its check in tiny steps, and fail whenever they grow.
+    keeps_failing = (is_stalled & ~error.is_finite) | (is_too_slow & (control.spoiled > control.attempts // 100))
+    is_used_up = estimate.squared_rounding > (tol / 2) ** 2
+    causes: dict[int, Array] = {}
+    if (regrowth := estimate.regrowth) is not None:
+        is_huge = before.estimate.scales[0].max() > float(jnp.finfo(tol.dtype).max) ** 0.5
+        causes = {RunStatus.OVERFLOW: keeps_failing & is_huge, REGROWN: error.is_accepted & regrowth.needs_restart(tol)}
+        is_used_up |= regrowth.is_hopeless(tol)
+    takes_solves = ivp.method.solves or ivp.H.mass is not None
+    causes |= {
+        RunStatus.SOLVE_FAILED if takes_solves else RunStatus.NOT_FINITE: keeps_failing,
+        RunStatus.STALLED: is_stalled,
+        RunStatus.NOT_HERMITIAN: error.is_accepted & has_grown,
+        RunStatus.ROUNDING: error.is_accepted & is_used_up,
+        RunStatus.TOO_LONG: is_too_slow,
+        RunStatus.TOO_MANY_STEPS: control.steps > ivp.limits.steps,
+    }
+    status = before.status
+    for cause, holds in reversed(causes.items()):
+        status = jnp.where(holds, int(cause), status)
+    return status

@@ -1,0 +1,150 @@
+"""Share `tol` among the steps, and keep the estimate of a run's error.
+
+Half of `tol` is spread evenly over time. A quarter is spread over the count of steps, for those that must be very
+short. Under differentiation the state has a derivative beside it as a second track, and a step must suit both.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...operators.kind import in_dtype_of, unit_scale
+from .control import ErrorNorm
+from .ivp import InitialValueProblem
+from .pulse_scan import DERIVATIVE_SLACK
+from .step import Errors, Interval, Trial, quotient
+
+_SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol
+_USUAL_COUNT = 1000  # these first steps get half of the share for the count
+_ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
+
+
+class Regrowth(NamedTuple):
+    """A state that has shrunk may grow back, and the errors made meanwhile grow with it. These are its errors, each
+    relative to the norm at its own time. Once they matter, the run starts again, and holds its steps to that norm."""
+
+    accumulated: Array
+    unresolved: Array  # it is 1 once the state has been so small that its errors underflow
+    remaining: Array  # the norm, over the largest so far
+    is_strict: Array
+
+    def needs_restart(self, tol: Array) -> Array:
+        return ~self.is_strict & (((self.accumulated + self.unresolved) * self.remaining).max() > tol)
+
+    def is_hopeless(self, tol: Array) -> Array:
+        return self.is_strict & ((self.unresolved >= 1) & (self.remaining > tol)).any()
+
+
+class ErrorEstimate(NamedTuple):
+    """Of the run in one direction, for each column. Errors are relative to the `scales`."""
+
+    scales: Array  # for each track: the norm at the start, or the largest so far if it may grow
+    least_norms: Array
+    accumulated: Array
+    unresolved: Array
+    squared_rounding: Array
+    regrowth: Regrowth | None  # only if H may be any matrix
+
+    @classmethod
+    def first(cls, ivp: InitialValueProblem, scales: Array, is_strict: Array) -> "ErrorEstimate":
+        zeros = jnp.zeros_like(scales[0])
+        regrowth = Regrowth(zeros, zeros, zeros + 1, is_strict) if ivp.may_grow else None
+        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), regrowth)
+
+    @property
+    def total(self) -> Array:
+        return self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
+
+
+class Assessment(NamedTuple):
+    error: ErrorNorm
+    estimate: ErrorEstimate  # if the step is taken
+    has_grown: Array  # though H should be Hermitian or dissipative
+
+
+def norms_of(ivp: InitialValueProblem, blocks: Array) -> Array:
+    """Of the columns of a stack of blocks of moderate size."""
+    weighed = blocks
+    if (mass := ivp.H.mass) is not None:
+        columns = jnp.moveaxis(blocks, -2, 0)
+        weighed = jnp.moveaxis(mass.product(columns.reshape(len(columns), -1)).reshape(columns.shape), 0, -2)
+    # XLA's CPU code sums the squares of the real and imaginary parts ten times slower.
+    return jnp.sqrt((blocks.conj() * weighed).real.sum(axis=-2))
+
+
+def assessed(ivp: InitialValueProblem, before: ErrorEstimate, start: Array, trial: Trial, share: Array) -> Assessment:
+    """A trial from the state `start`, whose accumulating error may be this `share` of tol."""
+    tol = ivp.limits.tol
+    norms, differences = _norms_of_trial(ivp, start, trial)
+    scales, remaining = _scales(ivp, before.scales, norms)
+    differences = quotient(differences, scales[:, None] * remaining[None, None])
+    errors = ivp.method.errors(differences[:, 0], differences[:, 1])
+    slack = np.array([1, DERIVATIVE_SLACK], share.dtype)[: len(norms), None]
+    errors = Errors(jnp.maximum(errors.accumulating / slack - trial.rounding / 4, 0), errors.unresolved / slack)
+    regrowth, roughness = None, jnp.zeros_like(share)
+    if before.regrowth is not None:
+        errors, regrowth, roughness = _with_regrowth(ivp, before.regrowth, errors, remaining)
+
+    squared_rounding = before.squared_rounding + (trial.rounding / 2) ** 2
+    error = ErrorNorm(
+        jnp.maximum(errors.accumulating.max() / (share * tol), roughness / jnp.maximum(_ROUGHEST_STEP, tol)),
+        errors.unresolved.max() / (_SHARE_FOR_UNRESOLVED * tol + 2 * jnp.sqrt(squared_rounding)),
+        jnp.isfinite(differences.sum() + norms.sum()),
+    )
+    estimate = ErrorEstimate(
+        scales,
+        jnp.minimum(before.least_norms, norms[0]),
+        before.accumulated + errors.accumulating[0],
+        jnp.maximum(before.unresolved, errors.unresolved[0]),
+        squared_rounding,
+        regrowth,
+    )
+    growth = quotient(norms[0] - before.least_norms, scales[0]).max()
+    return Assessment(error, estimate, (growth > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))
+
+
+def share_of(interval: Interval, span: Array, number: Array) -> Array:
+    """The part of tol for the step of this number. Over all numbers n, N / (n + N)² adds up to 1."""
+    for_count = _USUAL_COUNT / (number.astype(span.dtype) + _USUAL_COUNT) ** 2
+    return _SHARE_FOR_TIME * quotient(abs(interval.length), span) + _SHARE_FOR_COUNT * for_count
+
+
+def _norms_of_trial(ivp: InitialValueProblem, start: Array, trial: Trial) -> tuple[Array, Array]:
+    """Of its state and of its differences. A state that may grow can be of any size."""
+    if not ivp.may_grow:
+        return norms_of(ivp, trial.state), norms_of(ivp, trial.differences)
+    scale = unit_scale(start)
+    factor = in_dtype_of(scale, trial.state)[None]
+    return norms_of(ivp, trial.state * factor) / scale, norms_of(ivp, trial.differences * factor[None]) / scale[None]
+
+
+def _least_remaining(ivp: InitialValueProblem) -> float:
+    return float(jnp.finfo(ivp.v.dtype).tiny) / ivp.eps**2
+
+
+def _scales(ivp: InitialValueProblem, scales: Array, norms: Array) -> tuple[Array, Array]:
+    """The scales after a step to these norms, and for each column the part of its scale that the state still has."""
+    if not ivp.may_grow:
+        return scales.at[1:].max(norms[1:]), jnp.ones_like(norms[0])
+    largest = jnp.maximum(scales[0], norms[0])
+    remaining = jnp.clip(quotient(norms[0], largest), _least_remaining(ivp), 1)
+    return jnp.concatenate([largest[None], jnp.maximum(scales[1:], norms[1:] / remaining[None])]), remaining
+
+
+def _with_regrowth(
+    ivp: InitialValueProblem, before: Regrowth, own: Errors, remaining: Array
+) -> tuple[Errors, Regrowth, Array]:
+    """From errors relative to the norm of their own time: those that count against tol, the record, and the largest."""
+    weight = jnp.where(before.is_strict, 1, remaining)[None]
+    # A constant H does not mix its modes, so a faint one that no step follows stays faint.
+    counted = Errors(own.accumulating * weight, own.unresolved * (remaining[None] if ivp.H.is_constant else weight))
+    unresolved = own.unresolved * (not ivp.H.is_constant)
+    regrowth = Regrowth(
+        before.accumulated + own.accumulating.max(axis=0),
+        jnp.maximum(before.unresolved, jnp.where(remaining <= _least_remaining(ivp), 1, unresolved[0])),
+        remaining,
+        before.is_strict,
+    )
+    return counted, regrowth, (own.accumulating + unresolved).max()
