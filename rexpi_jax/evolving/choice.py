@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..operators.dense import Dense
 from ..operators.spectrum import NotHermitian
 from ..operators.time_dependent import Generator
 from ..runtime.meshes import running_now
@@ -76,7 +77,9 @@ def _for_any_matrix(request: Request) -> Plan:
 def _has_more_outputs_than_steps(request: Request, chosen: Plan) -> bool:
     """Whether equal rational steps beat adaptive ones through a known loss, by giving the outputs within them."""
     timeline, is_call = request.timeline, request.purpose is not Purpose.PLAN
-    if not isinstance(chosen, AdaptivePlan) or chosen.method != "magnus" or chosen.layout == "products":
+    if not isinstance(chosen, AdaptivePlan) or chosen.method != "magnus" or isinstance(request.H, Dense):
+        return False
+    if chosen.layout not in ("tridiagonal", "direct"):
         return False
     is_known = is_call and request.settings.hermitian and request.mass is None and timeline.is_known
     return is_known and _FEW_OUTPUTS + chosen.loss * timeline.span / _RADIANS_PER_STEP <= timeline.times.size

@@ -56,7 +56,7 @@ class Pencil(Kind):
     def _combined(self, shift: Array) -> Kind:
         """H - (centre + shift) M."""
         total = shift + self.centre.astype(shift.dtype)
-        return weighted_sum([self.H, self.M], jnp.stack([jnp.ones_like(total), -total]))
+        return weighted_sum([self.H, self.M], jnp.where(np.array([True, False]), 1, -total))
 
     def solve(self, shift: Array, block: Array) -> Array:
         return self._combined(shift).solve(jnp.zeros_like(shift), self.M.product(block))

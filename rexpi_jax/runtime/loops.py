@@ -23,7 +23,7 @@ _FEW_VALUES = 256  # a fold that would keep more of them, each of more entries t
 
 @custom_vmap
 def most_in_batch(count: Array) -> Array:
-    """The largest of a whole number or a truth over all members of the callers' batches."""
+    """The largest of a number that is not negative, or of a truth, over all members of the callers' batches."""
     return count
 
 

@@ -75,7 +75,7 @@ def _effects(ivp: InitialValueProblem, moving: dict[int, Array], is_rough: bool)
         # The third slope is a mix of the others, to rounding. That rounding shows the size of terms that cancel,
         # as in sin² + cos², and what is left of those must not be magnified.
         eps = max(ivp.eps, float(jnp.finfo(slopes.dtype).eps))
-        rounding = abs(slopes[0] + slopes[1] - slopes[2]) / (100 * eps)
+        rounding = abs(_MIX.real * slopes[0] + _MIX.imag * slopes[1] - slopes[2]) / (100 * eps)
         return jnp.maximum(jnp.hypot(abs(slopes[0]), abs(slopes[1])), rounding)
 
     if moving:

@@ -140,7 +140,7 @@ def _with_regrowth(
     weight = jnp.where(before.is_strict, 1, remaining)[None]
     # A constant H does not mix its modes, so a faint one that no step follows stays faint.
     counted = Errors(own.accumulating * weight, own.unresolved * (remaining[None] if ivp.H.is_constant else weight))
-    unresolved = own.unresolved * (not ivp.H.is_constant)
+    unresolved = jnp.zeros_like(own.unresolved) if ivp.H.is_constant else own.unresolved
     regrowth = Regrowth(
         before.accumulated + own.accumulating.max(axis=0),
         jnp.maximum(before.unresolved, jnp.where(remaining <= _least_remaining(ivp), 1, unresolved[0])),

@@ -5,7 +5,6 @@ Ordinary Differential Equations I, section II.10. It takes about 2 products for 
 that the state turns, whichever is more.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
@@ -65,14 +64,9 @@ class Explicit(StepMethod):
         return Errors(first * quotient(first, jnp.sqrt(first**2 + second**2 / 100)), 4 * first)
 
 
-def _stages(H: Generator, interval: Interval) -> tuple[Callable[[Array, Array], Array], Array]:
-    """h (H - centre) y as a function of a stage's samples of H and its state y, and those samples."""
-    H, real = H.about(interval.centre), interval.start.dtype
-
-    def slope(samples: Array, y: Array) -> Array:
-        return H.mean(samples, np.ones(1, real), interval.length).product(y)
-
-    return slope, H.samples(interval.times(_tableau().nodes[:, None]))
+def _slope(H: Generator, length: Array, samples: Array, y: Array) -> Array:
+    """h H y, from a stage's samples of H."""
+    return H.mean(samples, np.ones(1, length.dtype), length).product(y)
 
 
 def _slopes_and_end(H: Generator, interval: Interval, state: Array) -> tuple[Array, Array]:
@@ -80,13 +74,14 @@ def _slopes_and_end(H: Generator, interval: Interval, state: Array) -> tuple[Arr
 
     XLA would fuse unrolled stages, or an amplitude, into each entry's product.
     """
-    (slope, samples), rows = _stages(H, interval), _tableau().stages[1:]
+    H, rows = H.about(interval.centre), _tableau().stages[1:]
+    samples = H.samples(interval.times(_tableau().nodes[:, None]))
     next_states = [partial(_advanced, weights) for weights in rows]
 
     # A stage's state is carried into its turn, so that it is stored before the product reads it many times.
     def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[Array, Array]:
         (slopes, y), (place, samples) = carry, stage
-        slopes = lax.dynamic_update_index_in_dim(slopes, slope(samples, y), place, 0)
+        slopes = lax.dynamic_update_index_in_dim(slopes, _slope(H, interval.length, samples, y), place, 0)
         return slopes, lax.switch(place, next_states, state, slopes)
 
     blank = varying_like(jnp.broadcast_to(jnp.zeros_like(state), (len(rows), *state.shape)), H, interval)
@@ -94,50 +89,57 @@ def _slopes_and_end(H: Generator, interval: Interval, state: Array) -> tuple[Arr
 
 
 def _end_by_linear_solve(H: Terms, interval: Interval, state: Array) -> Array:
-    """The same end, from the triangular system y_i + i Σ a_ij slope_j(y_j) = state for the later stages' states.
+    """The same end, from the triangular system y_i + i Σ a_ij slope_j(y_j) = state for the stages' states and the end.
 
     Reverse mode then solves its transpose, which costs one step. Through the loop of stages, it would pass over the
     whole stack of slopes at each of them.
     """
     H, interval, state = varying_like((H, interval, state))
-    (slope, samples), rows = _stages(H, interval), _tableau().stages
-    count, blank = len(samples), jnp.broadcast_to(jnp.zeros_like(state), (len(rows), *state.shape))
-    places = jnp.arange(count, dtype=np.uint32)
+    H, samples = H.about(interval.centre), H.samples(interval.times(_tableau().nodes[:, None]))
+    return lax.custom_linear_solve(
+        partial(_system, H, interval.length, samples),
+        jnp.broadcast_to(state, (len(samples) + 1, *state.shape)),
+        lambda _, sides: _substitute_forwards(H, interval.length, samples, sides),
+        lambda _, sides: _substitute_backwards(H, interval.length, samples, sides),
+    )[-1]
 
-    def system(states: Array) -> Array:
-        """Only its derivative is ever taken. Term by term, that is one product of matrices for each that changes."""
-        weights = in_dtype_of(1j * rows, state) * in_dtype_of(interval.length, state)
-        earlier, amplitudes = states[:-1], [1, *in_dtype_of(samples, state).transpose(2, 1, 0)]
-        for matrix, amplitude in zip(H.about(interval.centre).matrices, amplitudes, strict=True):
-            images = lax.map(matrix.product, earlier)
-            states += matmul(weights * amplitude, images.reshape(count, -1)).reshape(states.shape)
-        return states
 
-    def substitute_forwards(_: object, sides: Array) -> Array:
-        next_states = [partial(_advanced, weights) for weights in rows[1:]]
+@jax.jit
+def _system(H: Terms, length: Array, samples: Array, states: Array) -> Array:
+    """Only its derivative is ever taken. Term by term, that is one product of matrices for each term that changes."""
+    weights, earlier = in_dtype_of(1j * _tableau().stages, states) * in_dtype_of(length, states), states[:-1]
+    amplitudes = [1, *in_dtype_of(samples, states).transpose(2, 1, 0)]
+    for matrix, amplitude in zip(H.matrices, amplitudes, strict=True):
+        images = lax.map(matrix.product, earlier)
+        states += matmul(weights * amplitude, images.reshape(len(images), -1)).reshape(states.shape)
+    return states
 
-        def add_stage(
-            carry: tuple[Array, Array], stage: tuple[Array, Array, Array]
-        ) -> tuple[tuple[Array, Array], Array]:
-            (slopes, y), (place, samples, side) = carry, stage
-            slopes = lax.dynamic_update_index_in_dim(slopes, slope(samples, y), place, 0)
-            y = lax.switch(place, next_states, side, slopes)
-            return (slopes, y), y
 
-        return jnp.concatenate([sides[:1], lax.scan(add_stage, (blank[1:], sides[0]), (places, samples, sides[1:]))[1]])
+@jax.jit
+def _substitute_forwards(H: Terms, length: Array, samples: Array, sides: Array) -> Array:
+    next_states = [partial(_advanced, weights) for weights in _tableau().stages[1:]]
 
-    def substitute_backwards(_: object, sides: Array) -> Array:
-        sums = [partial(_combined, weights) for weights in rows.T]
+    def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (slopes, y), (place, samples, side) = carry, stage
+        slopes = lax.dynamic_update_index_in_dim(slopes, _slope(H, length, samples, y), place, 0)
+        y = lax.switch(place, next_states, side, slopes)
+        return (slopes, y), y
 
-        def add_stage(solved: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
-            place, samples = stage
-            (image,) = jax.linear_transpose(partial(slope, samples), state)(lax.switch(place, sums, solved))
-            side = lax.dynamic_index_in_dim(solved, place, keepdims=False)
-            return lax.dynamic_update_index_in_dim(solved, side + lax.complex(image.imag, -image.real), place, 0), None
+    stages = jnp.arange(len(samples), dtype=np.uint32), samples, sides[1:]
+    return jnp.concatenate([sides[:1], lax.scan(add_stage, (jnp.zeros_like(sides[1:]), sides[0]), stages)[1]])
 
-        return lax.scan(add_stage, sides, (places, samples), reverse=True)[0]
 
-    return lax.custom_linear_solve(system, blank + state[None], substitute_forwards, substitute_backwards)[-1]
+@jax.jit
+def _substitute_backwards(H: Terms, length: Array, samples: Array, sides: Array) -> Array:
+    sums = [partial(_combined, weights) for weights in _tableau().stages.T]
+
+    def add_stage(solved: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
+        place, samples = stage
+        total, side = lax.switch(place, sums, solved), lax.dynamic_index_in_dim(solved, place, keepdims=False)
+        (image,) = jax.linear_transpose(partial(_slope, H, length, samples), total)(total)
+        return lax.dynamic_update_index_in_dim(solved, side + lax.complex(image.imag, -image.real), place, 0), None
+
+    return lax.scan(add_stage, sides, (jnp.arange(len(samples), dtype=np.uint32), samples), reverse=True)[0]
 
 
 def _combined(weights: np.ndarray, slopes: Array) -> Array:

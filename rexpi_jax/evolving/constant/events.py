@@ -19,7 +19,7 @@ from ...operators.observers import Observer, States, written
 from ...propagation.phases import phase_factor
 from ...runtime import hardware
 from ...runtime.loops import checkpointed_fold, most_in_batch, skipping_fold
-from ...runtime.meshes import gathered, on_device, varying_like
+from ...runtime.meshes import gathered, on_device, on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program, shared_capacity
 from ...runtime.progress import Stretches, progress_bar
@@ -141,7 +141,7 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
     if is_tracing() or pacing is None:
         outputs, error = _begin(writer, v)
         for chain in chains:
-            _, outputs, error = _whole(chain, writer, _Carry(chain.start, outputs, error))
+            _, outputs, error = _whole(chain, writer, on_mesh(_Carry(chain.start, outputs, error)))
         return outputs, error
 
     # On a CPU, NumPy shares the memory and compiles nothing.

@@ -20,7 +20,7 @@ from ...operators.real_skew import RealSkew
 from ...propagation.step import Product
 from ...propagation.within import expanded
 from ...runtime.loops import most_in_batch
-from ...runtime.meshes import gathered, varying_like
+from ...runtime.meshes import gathered, on_mesh, varying_like
 from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
 from ..plan import Outcome
 from ..result import RunStatus
@@ -59,7 +59,7 @@ class Run:
 def outcome_of(run: Run, pacing: Pacing) -> Outcome:
     """Its outputs are by their slots."""
     if is_tracing():
-        return _traced(run)
+        return _traced(on_mesh(run))
     steps = jax.tree.map(gathered, find_steps(run.search, run.H, run.v))
     return _repeated(run, steps, pacing)
 
@@ -113,36 +113,47 @@ def _steps_with_room(run: Run, block: Array) -> Steps:
 
 
 def _linear_run(run: Run, change: Array) -> Array:
-    """The states from a change of v. Transposed, the steps are those that the cotangents need."""
-    run = replace(run, search=replace(run.search, tol=_DERIVATIVE_SLACK * run.search.tol))
+    """The states from a change of v.
 
-    def unless_failed(steps: Steps, block: Array) -> Array:
-        return block * checks.nan_unless(jnp.isfinite(steps.error).all(), block.dtype)
-
-    # As the "solve" of a linear system, a function may have a transpose of its own. It must keep the shape, so v is
-    # the first of as many blocks as there are times.
-    def padded(block: Array) -> Array:
-        return jnp.zeros_like(block, shape=(run.writer.times.size, *block.shape)).at[0].set(block)
-
-    def forwards(_: object, blocks: Array) -> Array:
-        steps = find_steps(run.search, run.H, blocks[0])
-        return unless_failed(steps, _repeated(replace(run, v=blocks[0]), steps).outputs.reshape(blocks.shape))
-
-    def backwards(_: object, cotangents: Array) -> Array:
-        # The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹), and each time's cotangent needs its energies covered.
-        columns = jnp.moveaxis(cotangents, 0, -1).conj()
-        block = mixed(columns.reshape(-1, len(cotangents))).reshape(change.shape)
-        if (mass := run.H.mass) is not None:
-            block = mass.solve_with(None, jnp.zeros((), block.dtype), block)
-        steps = _steps_with_room(run, block)
-
-        def states(v: Array) -> Array:
-            return _repeated(replace(run, v=v), steps, has_room=True).outputs.reshape(cotangents.shape)
-
-        return padded(unless_failed(steps, jax.vjp(states, jnp.zeros_like(cotangents[0]))[1](cotangents)[0]))
-
-    states = lax.custom_linear_solve(lambda blocks: blocks, varying_like(padded(change), run), forwards, backwards)
+    As the "solve" of a linear system, a function may have a transpose of its own. It must keep the shape, so v is the
+    first of as many blocks as there are times.
+    """
+    run = varying_like(replace(run, search=replace(run.search, tol=_DERIVATIVE_SLACK * run.search.tol)), change)
+    forwards, backwards = (lambda _, blocks, f=f: f(run, blocks) for f in (_forwards, _backwards))
+    states = lax.custom_linear_solve(
+        lambda blocks: blocks, varying_like(_padded(run, change), run), forwards, backwards
+    )
     return states.reshape(len(states), *run.writer.observer.shape)
+
+
+def _padded(run: Run, block: Array) -> Array:
+    return jnp.pad(block[None], ((0, run.writer.times.size - 1), (0, 0), (0, 0)))
+
+
+def _unless_failed(steps: Steps, block: Array) -> Array:
+    return block * checks.nan_unless(jnp.isfinite(steps.error).all(), block.dtype)
+
+
+@jax.jit
+def _forwards(run: Run, blocks: Array) -> Array:
+    steps = find_steps(run.search, run.H, blocks[0])
+    return _unless_failed(steps, _repeated(replace(run, v=blocks[0]), steps).outputs.reshape(blocks.shape))
+
+
+@jax.jit
+def _backwards(run: Run, cotangents: Array) -> Array:
+    """The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹), and the steps must suit the cotangent of each time."""
+    columns = jnp.moveaxis(cotangents, 0, -1).conj()
+    block = mixed(columns.reshape(-1, len(cotangents))).reshape(cotangents.shape[1:])
+    if (mass := run.H.mass) is not None:
+        block = mass.solve_with(None, jnp.zeros((), block.dtype), block)
+    steps = _steps_with_room(run, block)
+
+    def states(v: Array) -> Array:
+        return _repeated(replace(run, v=v), steps, has_room=True).outputs.reshape(cotangents.shape)
+
+    (pulled_back,) = jax.vjp(states, jnp.zeros_like(cotangents[0]))[1](cotangents)
+    return _padded(run, _unless_failed(steps, pulled_back))
 
 
 def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None, has_room: bool = False) -> Outcome:
@@ -215,17 +226,21 @@ def _chain(run: Run, steps: Steps, side: Side, has_room: bool) -> Chain:
     else:
         product = Product(poles[: run.degree], None, steps.length)
     H, length = run.H.shifted(steps.centre), side.sign * steps.length
+    factors = _factor(product, H, length) if run.factors else None
 
     lengths = side.durations / steps.length
-    whole = lengths if xp is np else lax.stop_gradient(lengths)
-    whole = xp.round(whole) - 1 if run.coefficients is None else xp.floor(whole)
-    in_step = xp.clip(whole.astype(np.int32), 0, steps.total - 1)
+    in_step = xp.round(lengths) - 1 if run.coefficients is None else xp.floor(lengths)
+    in_step = xp.clip(in_step.astype(np.int32), 0, steps.total - 1)
     fractions, in_step = lengths - in_step.astype(lengths.dtype), xp.where(side.slots == NOWHERE, NOWHERE, in_step)
-    rank = np.arange(in_step.size, dtype=np.int32) - xp.searchsorted(in_step, in_step).astype(np.int32)
-    repeats = ((rank > 0) & (rank % run.width == 0) & (in_step != NOWHERE)).sum(dtype=np.int32)
-    count = xp.where(in_step == NOWHERE, 0, in_step + 1).max() + repeats
-
-    factors = _factor(product, H, length) if run.factors else None
     stepper = _Stepper(H, product, length, factors, run.coefficients, in_step, fractions, side.slots, run.width)
     room = run.room + in_step.size // run.width if has_room else None
-    return Chain(stepper, _Position(run.v, np.int32(0), np.int32(0)), count, room)
+    return Chain(stepper, _Position(run.v, np.int32(0), np.int32(0)), _event_count(in_step, run.width), room)
+
+
+def _event_count(in_step: AnyArray, width: int) -> AnyArray:
+    """One for each step up to the last output's, and one more whenever `width` outputs of a step have been written."""
+    xp, places, is_output = namespace(in_step), np.arange(in_step.size, dtype=np.int32), in_step != NOWHERE
+    firsts = xp.where(in_step != xp.roll(in_step, 1), places, 0)
+    rank = places - (np.maximum.accumulate(firsts) if xp is np else lax.cummax(firsts))
+    repeats = (is_output & (rank > 0) & (rank % width == 0)).sum(dtype=np.int32)
+    return xp.where(is_output, in_step, -1).max() + 1 + repeats

@@ -154,7 +154,8 @@ def _steps_for(search: Search, span: Array, middle: Array, reach: Array) -> Step
     is_needed = (counts <= search.most_steps).all() & ~search.is_probe
     choice = most_in_batch(is_needed & (counts[0] * errors[0] > search.tol / 8)).astype(np.int32)
     count = most_in_batch(jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32))
-    length = jnp.where(search.is_probe, omegas[0] / radius, span / count.astype(span.dtype))
+    # A probe has no batch. Saying so keeps the length, and with it each output's step, the same for all members.
+    length = jnp.where(search.is_probe, omegas[0] / most_in_batch(radius), span / count.astype(span.dtype))
     cause = jnp.where(is_too_long, int(RunStatus.TOO_LONG), int(RunStatus.ROUNDING)).astype(np.int32)
     return Steps(
         centre, length, count, choice, jnp.stack([low, high]), count.astype(span.dtype) * errors[choice], cause
