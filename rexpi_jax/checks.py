@@ -196,6 +196,12 @@ def points_for(batch: Batched, name: str, points: Any, dtype: np.dtype) -> Array
     return colocated(points, batch, points)
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def nan_unless(holds: Any, dtype: Any) -> jax.Array:
     """1 or NaN. As a factor it spoils the derivatives too, which a `where` on the result would set to 0."""
     return jnp.where(holds, 1, jnp.nan).astype(dtype)

@@ -71,18 +71,21 @@ def _for_any_matrix(request: Request) -> Plan:
     if by_matrix is not None and by_matrix.seconds <= dense.NEGLIGIBLE_SECONDS:
         return by_matrix
     chosen = adaptive_plan(request, rival=by_matrix)
-    return rational.plan_unseen(request) if _has_more_outputs_than_steps(request, chosen) else chosen
+    return rational.plan_unseen(request) if _rational_steps_are_cheaper(request, chosen) else chosen
 
 
-def _has_more_outputs_than_steps(request: Request, chosen: Plan) -> bool:
-    """Whether equal rational steps beat adaptive ones through a known loss, by giving the outputs within them."""
-    timeline, is_call = request.timeline, request.purpose is not Purpose.PLAN
+def _rational_steps_are_cheaper(request: Request, chosen: Plan) -> bool:
+    """Whether equal steps through a known loss beat adaptive ones, by giving many outputs within each."""
     if not isinstance(chosen, AdaptivePlan) or chosen.method != "magnus" or isinstance(request.H, Dense):
         return False
-    if chosen.layout not in ("tridiagonal", "direct"):
+    timeline, purpose = request.timeline, request.purpose
+    is_eligible = request.settings.hermitian and request.mass is None and timeline.is_known
+    # Without a run of its own, a derivative would need steps for the whole spectrum.
+    has_cheap_derivative = purpose is Purpose.TRACED_CALL and rational.keeps_few_states(request)
+    has_cheap_solves = chosen.layout in ("tridiagonal", "direct")
+    if not (is_eligible and has_cheap_solves and (purpose is Purpose.CALL or has_cheap_derivative)):
         return False
-    is_known = is_call and request.settings.hermitian and request.mass is None and timeline.is_known
-    return is_known and _FEW_OUTPUTS + chosen.loss * timeline.span / _RADIANS_PER_STEP <= timeline.times.size
+    return _FEW_OUTPUTS + chosen.loss * timeline.span / _RADIANS_PER_STEP <= timeline.times.size
 
 
 def _for_hermitian_matrix(request: Request) -> Plan:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.observe import Observe
@@ -65,7 +66,7 @@ class Evolution:
             >>> print(f"{run(2 * H, v)[0].real:.8f}")  # cos 2
             -0.41614684
         """
-        return running.run(self._plan, self._read(H, v), full_output)
+        return running.run(self._plan, self._read(H, v), checks.flag("full_output", full_output))
 
     def error_estimate(self, H: Hamiltonian, v: State) -> Array:
         """The error that a run on this H and v would have. Rational steps need not be taken for it. It can be traced.
@@ -198,7 +199,7 @@ def evolve(
             matrices A for v† A v.
         hermitian: With False, H may be any square matrix, and `tol` is relative to the largest norm of the run.
         max_steps: The most adaptive steps. By default there is a limit only under differentiation, which needs
-            room for them: 16,384 Magnus steps, or 131,072 explicit ones.
+            room for them: 16,384 Magnus steps, or 131,072 explicit ones. For rational steps it only adds room.
         full_output: Whether to return a `Result`, which says how the run went. A run that fails then neither raises nor
             warns. Bad input, and work that is refused before the run, still raise.
 
@@ -221,6 +222,6 @@ def evolve(
         [0.  0.5 1. ]
     """
     settings = read_settings(spectrum, tol, method, progress, dtype, hermitian, max_steps)
-    timeline = read_timeline(t0, times, breaks)
+    timeline, full_output = read_timeline(t0, times, breaks), checks.flag("full_output", full_output)
     request = read_request(H, v, mass, observe, timeline, settings, Purpose.CALL)
     return running.run(choose_plan(request), request, full_output)

@@ -9,6 +9,9 @@ from ..runtime import hardware
 from ..runtime.tracing import AnyArray, is_placed, is_traced
 from .request import Request
 
+MOST_STEPS = 10**9
+DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
+
 Chosen = Literal["rational", "chebyshev", "eigh", "expm", "magnus", "explicit"]
 
 

@@ -1,6 +1,6 @@
 """From what a method found to a `Result`, and from that to values, a warning or an error.
 
-This is the one place where it matters whether a result is traced: a concrete failure raises, and a traced one is NaN.
+This decides how a failure shows: a concrete one raises, and a traced one is NaN.
 """
 
 import math
@@ -15,7 +15,7 @@ from .. import checks
 from ..operators.observers import States
 from ..operators.time_dependent import Generator
 from ..runtime.meshes import gathered, on_device
-from ..runtime.tracing import AnyArray, is_traced, namespace, nans_unwatched
+from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
 from .plan import Outcome
 from .request import Purpose, Request, Timeline
 from .result import Asked, Result, RunStatus
@@ -28,8 +28,11 @@ class _SolveError(RuntimeError, ValueError):
     """Adaptive steps fail with a `ValueError`, and a solve with a `RuntimeError`. A caller may catch either."""
 
 
-def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
-    """The values of a failed run become NaN, unless `reported` is going to raise for it."""
+def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_program: bool = False) -> Result:
+    """The values of a failed run become NaN, unless `reported` is going to raise or warn for it.
+
+    A concrete run `is_in_program` if the caller is being traced.
+    """
     settings, shape, is_concrete = request.settings, request.timeline.times.shape, not is_traced(outcome)
     account = outcome._replace(outputs=None)
     _, errors, cause, steps, stopped_at = jax.tree.map(gathered, account) if is_concrete else lax.stop_gradient(account)
@@ -37,7 +40,8 @@ def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
     error = errors.max(initial=0)
     status = xp.where(error <= settings.tol, int(RunStatus.SUCCESS), cause).astype(np.int32)
-    if not np.isfinite(error) if is_concrete else full_output:
+    needs_diagnosis = not np.isfinite(error) if is_concrete else full_output
+    if needs_diagnosis:
         with nans_unwatched():
             is_finite = _is_input_finite(
                 *lax.stop_gradient((request.generator, request.block, request.timeline)), stopped_at
@@ -47,7 +51,7 @@ def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
 
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)
     is_kept = errors <= xp.where(status == int(RunStatus.ROUNDING), max(_ALLOWED_ROUNDING, settings.tol), settings.tol)
-    if not is_concrete or (full_output and not is_kept.all()):
+    if not is_concrete or ((full_output or is_in_program) and not is_kept.all()):
         keeps_columns = isinstance(request.observer, States)
         with nans_unwatched():
             values = _nan_unless(is_kept.reshape(request.v.shape[1:]) if keeps_columns else is_kept.all(), values)
@@ -69,8 +73,8 @@ def reported(result: Result, request: Request) -> Any:
     status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
     if status is RunStatus.ROUNDING and math.isfinite(error):
         if request.purpose is Purpose.PLAN and error > max(_ALLOWED_ROUNDING, tol):
-            raise ValueError(f"The plan does not suit this H and v. {result.message}")
-        if error > _WARNED * tol:
+            raise ValueError(result.message)
+        if error > _WARNED * tol and not is_tracing():
             checks.warn(result.message)
     elif status is not RunStatus.SUCCESS:
         raise (_SolveError if status is RunStatus.SOLVE_FAILED else ValueError)(result.message)

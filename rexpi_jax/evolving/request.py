@@ -123,15 +123,13 @@ def read_settings(
 ) -> Settings:
     real = checks.working_dtype(dtype)
     default_tol = 1e-10 if real == np.float64 else 1e-4
-    if not isinstance(hermitian, bool | np.bool):
-        raise TypeError(f"hermitian must be True or False, not {hermitian!r}.")
     return Settings(
         tol=default_tol if tol is None else checks.scalar("tol", checks.tolerance(tol)),
         dtype=real,
         method=checks.choice("method", method, get_args(Method)),
         spectrum=None if spectrum is None else checked_window(spectrum),
         progress=progress,
-        hermitian=bool(hermitian),
+        hermitian=checks.flag("hermitian", hermitian),
         max_steps=None if max_steps is None else checks.count("max_steps", max_steps, 1),
     )
 

@@ -25,7 +25,7 @@ class RunStatus(IntEnum):
     SUCCESS = 0
     """The estimated error is within `tol`."""
     ROUNDING = 1
-    """Rounding does not allow `tol`. Allow a larger one. A run that ended keeps its values, up to an error of 1e-3."""
+    """Rounding does not allow `tol`. Allow a larger one. A run that ended keeps its values up to an error of 1e-3."""
     TOO_MANY_STEPS = 2
     """The steps exceed `max_steps`, or the room for them under differentiation. Raise `max_steps`."""
     TOO_LONG = 3
@@ -60,7 +60,8 @@ class Result:
     """What `evolve` and a plan return with `full_output=True`. It is a pytree, so under `vmap` each member has its own.
 
     Attributes:
-        values: What the call returns otherwise. It is NaN if the run failed.
+        values: What the call returns otherwise. Its floating-point parts are NaN unless the run succeeded, or ended
+            with the status `ROUNDING` and an error of at most 1e-3.
         status: An integer, one of `RunStatus`.
         success: Whether the estimated error is within `tol`.
         error: That estimate, relative as `tol` is, for the worst column and time. It is infinite if the run stopped.
@@ -107,7 +108,6 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
     at_t = "" if has_ended else f" at t = {t:.6g}"
     out_of_reach = f"tol = {tol:.3g} is out of reach. The run got as far as t = {t:.9g}, where"
     above_tol = f"may reach {min(error, 2):.1e}, above tol = {tol:.1e}"
-    room = "the steps that there is room for" if max_steps is None else f"max_steps = {max_steps} steps"
     match status:
         case RunStatus.SUCCESS:
             return f"The estimated error is {error:.1e}, within tol = {tol:.1e}."
@@ -118,15 +118,23 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
             )
         case RunStatus.ROUNDING:
             return f"{out_of_reach} rounding in {dtype} has used it up. Allow a larger tol, or check H there."
+        case RunStatus.TOO_MANY_STEPS if max_steps is None:
+            return (
+                f"A derivative needs room for its steps, and they ran out at t = {t:.9g}. Pass a max_steps above "
+                "the steps that the run takes without a derivative, or allow a larger tol."
+            )
         case RunStatus.TOO_MANY_STEPS:
-            return f"The run got as far as t = {t:.9g} in {room}. Raise max_steps, or allow a larger tol."
+            return (
+                f"The run got as far as t = {t:.9g} in max_steps = {max_steps} steps. "
+                "Raise max_steps, or allow a larger tol."
+            )
         case RunStatus.TOO_LONG:
             return (
                 f"{out_of_reach} the steps are so short that the rest would take days, or a billion of them. "
                 "Allow a larger tol, take a shorter time, or check H there."
             )
         case RunStatus.NOT_FINITE:
-            return f"H, v and the times must be finite, but a product of H with a state gave NaN or infinity{at_t}."
+            return f"H, v and the times must be finite, but one of them gave NaN or infinity{at_t}."
         case RunStatus.SOLVE_FAILED:
             return SOLVE_FAILURE + ("" if has_ended else f" The run got as far as t = {t:.9g}.")
         case RunStatus.OVERFLOW:

@@ -15,7 +15,7 @@ from ..operators.kind import Kind, column_norms
 from ..operators.observers import States
 from ..propagation.propagator import with_solves
 from ..runtime.meshes import Spec, left_to_compiler, spec_of
-from ..runtime.tracing import AnyArray, nans_unwatched, outside_trace
+from ..runtime.tracing import AnyArray, is_tracing, nans_unwatched, outside_trace
 from .plan import Plan
 from .report import reported, result_of
 from .request import Purpose, Request, Timeline
@@ -25,13 +25,12 @@ T = TypeVar("T")
 
 def run(plan: Plan, request: Request, full_output: bool) -> Any:
     """What `evolve` returns."""
-    if not isinstance(full_output, bool):
-        raise TypeError(f"full_output must be True or False, not {full_output!r}.")
+    is_in_program = is_tracing()
 
     def values_and_account(request: Request) -> list[Any]:
         with nans_unwatched():
             outcome = plan.run(request)
-        result = result_of(outcome, request, full_output)
+        result = result_of(outcome, request, full_output, is_in_program)
         return [result.values, replace(result, values=None)]
 
     spec = (None,) * request.timeline.times.ndim + spec_of(request.v) if isinstance(request.observer, States) else ()

@@ -88,6 +88,8 @@ CHEBYSHEV_COEFFICIENT = 4e-8
 # An output within a rational step, for each member of the step's basis.
 TERM_PER_INTERPOLATED_ENTRY = 4e-10
 
+GUESSED_STIFFNESS = 300  # the width of the spectrum over the spread of a state that is traced
+
 # The host's part in one check of a window of energies.
 WINDOW_PROBE = 1e-3
 # A program compiles in some tenths of a second, and is taken to serve some hundred calls.

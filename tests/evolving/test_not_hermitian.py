@@ -139,6 +139,7 @@ def test_a_state_that_comes_back_from_underflow_is_an_error():
 
 
 @pytest.mark.parametrize("rate", [1e-9, 1e-17])
+@pytest.mark.mostly_slow
 def test_a_slow_decay_into_a_fast_one_in_every_mode(rate):
     def chain(a):
         H = 1j * (
@@ -155,3 +156,4 @@ def test_a_fast_exchange_does_cost_accuracy_and_says_so():
     H = 4000j * np.array([[-1, 0.3], [1, -0.3]])
     with pytest.warns(RuntimeWarning, match="may reach"):
         rx.evolve(H, UP, 1e9, hermitian=False)
+    assert np.isnan(jax.jit(lambda: rx.evolve(H, UP, 1e12, hermitian=False))()).all()

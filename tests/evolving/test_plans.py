@@ -82,6 +82,7 @@ def test_a_chebyshev_plan_that_no_longer_suits_never_passes():
         run(40 * X, v)
 
 
+@pytest.mark.slow
 def test_a_rational_plan_widens_its_window_for_another_h():
     run, v = rx.evolution(X, [1, 0], 30.0, method="rational"), np.array([1, 0])
     both = jax.jit(lambda g: (run(g * X, v), run.error_estimate(g * X, v)))

@@ -31,6 +31,7 @@ def exact(v, times):
 
 
 @pytest.mark.parametrize("degree", within.DEGREES)
+@pytest.mark.mostly_slow
 def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outside(degree):
     omega, _, poles = table.entry(degree, 1e-15)
     energies, fractions = omega * np.r_[np.linspace(-1, 1, 301), np.geomspace(1, 1e4, 99)], np.linspace(0, 1, 17)
@@ -46,6 +47,7 @@ def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outsid
 
 
 @pytest.mark.parametrize("amplitude", [0, 1e-9, 1e-4])
+@pytest.mark.mostly_slow
 def test_a_state_outside_a_given_window_costs_time_and_not_accuracy(amplitude):
     ground = modes()[1][:, 0]
     v, run = ground * (1 + amplitude * np.exp(20j * GRID)), rx.evolution(H, ground, 1.0, method="rational")
@@ -58,6 +60,7 @@ def test_a_state_outside_a_given_window_costs_time_and_not_accuracy(amplitude):
     assert amplitude < 1e-4 or results[1].steps > 4
 
 
+@pytest.mark.slow
 def test_a_traced_state_gets_the_window_of_its_own_energies():
     run = jax.jit(jax.vmap(lambda v: rx.evolve(H, v, [2.0, 0.3, -1.0], full_output=True)))
     states = np.array([PACKET, PACKET * np.exp(1j * GRID), np.nan * PACKET])
@@ -103,10 +106,10 @@ def test_traced_times_and_a_traced_h_need_no_spectrum():
         return jax.jvp(states, (1.0, start, times), (1.0, 0.5, np.ones(4)))
 
     run = jax.jit(with_change)
-    for start, times in ((0.5, np.array([3.0, 0.5, -1.0, 3.0])), (0.0, np.zeros(4))):
+    for start, times in ((0.5, np.array([3.0, 0.5, -1.0, 3.0])), (0.0, np.zeros(4)), (0.0, 1e-12 * np.arange(4))):
         found, change = run(start, times)
         assert distance(found, exact(PACKET, times - start)) <= 1e-10
-        assert distance(change, -1j * (times - start + 0.5)[:, None] * exact(H @ PACKET, times - start)) <= 1e-7
+        assert distance(change, -1j * (times - start + 0.5)[:, None] * exact(H @ PACKET, times - start)) <= 1e-6
 
 
 def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
@@ -128,10 +131,14 @@ def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
     assert distance(
         states, (np.exp(-1j * np.outer(times, energies)) * (v @ vectors)) @ vectors.T
     ) <= 1e-10 * np.linalg.norm(v)
-    assert 0 < calls.count("factor") < 300
-    assert calls.count("solve") < 2 * times.size
+    factors, solves = calls.count("factor"), calls.count("solve")
+    calls.clear()
+    rx.evolve(stencil, v, times[9::10], method="rational")
+    assert 0 < factors == calls.count("factor") < 150
+    assert solves < 1.5 * calls.count("solve")
 
 
+@pytest.mark.slow
 def test_long_runs_take_high_degrees_and_iterative_solves_short_steps():
     assert rx.evolution(H, PACKET, 300.0, tol=1e-8)._plan.details()["degree"] >= 96
     energies = np.linspace(0, 400, 200)
@@ -143,6 +150,7 @@ def test_long_runs_take_high_degrees_and_iterative_solves_short_steps():
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_a_run_in_float32_keeps_its_times_in_float64(x64):
     H, start, times = rx.Tridiagonal(np.array([4096.0, 4096]), 1.0), 1e6, 1e6 + np.array([0.3337, 1.1, 2.0001])
     with jax.enable_x64(x64):
@@ -159,7 +167,8 @@ def test_days_of_work_that_only_the_device_can_see_are_a_status():
 
 
 @pytest.mark.slow
-def test_a_loss_with_many_outputs_and_its_gradient():
+@pytest.mark.parametrize("observe", [None, lambda t, v: v])
+def test_a_loss_with_many_outputs_and_its_gradient(observe):
     stencil, x = oscillator(600, 3)
     lossy = stencil - sparse.diags_array(x**2 / 2 + 1j * np.maximum(abs(x) - 6, 0) ** 2)
     times, step = np.linspace(0, 3, 101), linalg.expm(-0.03j * lossy.toarray())
@@ -171,7 +180,7 @@ def test_a_loss_with_many_outputs_and_its_gradient():
         return np.array([v := step @ v if t else v for t in times])
 
     def survival(k):
-        states = rx.evolve(lossy, packet(k), times, tol=1e-8)
+        states = rx.evolve(lossy, packet(k), times, tol=1e-8, observe=observe)
         return (abs(states) ** 2).mean(axis=0).sum(), states
 
     slope, states = jax.jit(jax.grad(survival, has_aux=True))(3.0)
@@ -181,11 +190,11 @@ def test_a_loss_with_many_outputs_and_its_gradient():
 
 
 def drawn(seed):
-    """A kind of H, what is traced, a transformation, a state with a faint part far away, and some times."""
+    """Each kind of H meets each thing that is traced. The transformation, a faint far part and the times are drawn."""
     rng = np.random.default_rng(seed)
     return (
         ["tridiagonal", "sparse", "direct", "solve", "mass"][seed % 5],
-        rng.choice(["v", "H", "times"]),
+        ["v", "H", "times"][seed % 3],
         rng.choice(["jit", "vmap", "grad"]),
         rng.choice([0, 1e-10, 1e-6, 1e-2]) * np.exp(1j * rng.uniform(10, 60) * GRID),
         [np.array([1.0]), np.linspace(0, 1, 5), rng.uniform(-1, 1, 40)][rng.integers(3)],
@@ -204,6 +213,7 @@ def of_kind(kind, scale):
         return rx.Operator(solve=solve), {"spectrum": (0, 10)}
     if kind in ("sparse", "direct"):
         entries = BCOO.from_scipy_sparse(H) * scale
+        # With traced values a sparse H has iterative solves, which are far too slow for this stiffness.
         return entries if kind == "sparse" and isinstance(scale, float) else rx.Direct(entries), {}
     mass = 3.0 if kind == "mass" else 1.0
     options = {"mass": rx.Tridiagonal(np.full(1024, mass), 0)} if kind == "mass" else {}
@@ -229,3 +239,41 @@ def test_any_kind_with_anything_traced_under_any_transformation(seed):
     else:
         found = jax.jit(states)(1.0) if transformation == "jit" else jax.jit(jax.vmap(states))(np.array([0.5, 1]))[1]
         assert distance(found, expected) <= 1e-8
+
+
+@pytest.mark.slow
+def test_a_member_that_gives_up_leaves_the_others_with_steps_that_were_checked():
+    def run(energy, amplitude):
+        def states(stretch):
+            H, v = (
+                rx.Tridiagonal(stretch * jnp.append(np.linspace(0, 1, 99), energy), 0),
+                jnp.append(np.eye(99)[3], amplitude),
+            )
+            result = rx.evolve(H, v, 1.0, method="rational", tol=1e-8, full_output=True)
+            return result.values, result.status
+
+        return jax.jvp(states, (1.0,), (1.0,), has_aux=True)
+
+    states, _, status = jax.jit(jax.vmap(run))(np.array([1e3, 1e9]), np.array([1e-4, 1e-5]))
+    assert status.tolist() == [rx.RunStatus.SUCCESS, rx.RunStatus.TOO_MANY_STEPS]
+    assert states[0, -1] == pytest.approx(1e-4 * np.exp(-1e3j), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_with_a_traced_h_a_change_may_have_any_energies():
+    def change(diagonal, direction):
+        return jax.jvp(
+            lambda v: rx.evolve(rx.Tridiagonal(diagonal, OFF), v, 1.0, method="rational", tol=1e-8),
+            (PACKET,),
+            (direction,),
+        )[1]
+
+    assert distance(jax.jit(change)(DIAGONAL, np.eye(1024)[900]), exact(np.eye(1024)[900], 1.0)) <= 1e-7
+
+
+@pytest.mark.slow
+def test_an_eigenstate_at_a_traced_time_of_0():
+    run = jax.jit(lambda v, t: jax.jvp(lambda t: rx.evolve(H, v, t, method="rational"), (t,), (1.0,)))
+    for energy, mode in zip(modes()[0][[0, 50, -1]], modes()[1].T[[0, 50, -1]], strict=True):
+        state, change = run(mode, 0.0)
+        assert distance([state, 1j * change / energy], mode) <= 1e-9

@@ -1,5 +1,7 @@
 """`full_output=True`: each run says how it went, the same with and without a trace."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +40,7 @@ def test_each_member_of_a_batch_has_its_own_reason():
         _ = result.message
 
 
+@pytest.mark.slow
 def test_it_comes_with_a_gradient():
     def survival(amplitude):
         result = driven(amplitude, full_output=True)
@@ -63,10 +66,15 @@ FAILURES = {
     "a wrong solve": ("SOLVE_FAILED", lambda g: (wrongly_solved(g), 1.0, {"method": "rational", "spectrum": (-1, 1)})),
     "a wrong solve in steps": ("SOLVE_FAILED", lambda g: (wrongly_solved(g), 1.0, {"method": "magnus"})),
     "a root": ("NOT_FINITE", lambda g: (rx.Driven(X, (Z, lambda t: jnp.sqrt(g - t))), 2.0, {"method": "magnus"})),
+    "a train of pulses": (
+        "UNRESOLVED_PULSES",
+        lambda g: (rx.Driven(X, (Z, lambda t: 1e4 * g * (t % 1e-3 < 2e-7))), 9.0, {}),
+    ),
     "a tiny tol": ("ROUNDING", lambda g: (rx.Driven(X, (Z, lambda t: g * t)), 9.0, {"tol": 1e-15})),
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", FAILURES)
 def test_a_failure_is_the_same_with_and_without_a_trace(name):
     expected, arguments = FAILURES[name]
@@ -79,11 +87,12 @@ def test_a_failure_is_the_same_with_and_without_a_trace(name):
         assert RunStatus(int(result.status)).name == expected
         assert not result.success
         assert np.isnan(result.values).all()
-    with pytest.raises(ValueError, match="hermitian=False" if name == "gain" else result.message[:20]):
+    with pytest.raises(ValueError, match="hermitian=False" if name == "gain" else re.escape(result.message)):
         run(1.0, False)
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh"])
+@pytest.mark.mostly_slow
 def test_a_plan_for_a_constant_h_reports_too(method):
     run = rx.evolution(X, UP, 3.0, method=method)
     result = quickly(jax.vmap(lambda g: run(g * X, UP, full_output=True)))(np.array([1.0, np.nan]))

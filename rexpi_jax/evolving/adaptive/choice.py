@@ -22,7 +22,6 @@ _PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
 _STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
 # At tol = 1e-8, for each radian that the state and the drive turn.
 _EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
-_GUESSED_STIFFNESS = 300  # the width of the spectrum over the spread of a state that is traced
 
 
 def adaptive_plan(request: Request, rival: Plan | None = None) -> Plan:
@@ -113,7 +112,7 @@ def _steps_per_time(request: Request, samples: HostSamples) -> tuple[float, floa
     if is_known(v) and samples.is_stored.any():
         spread = max(samples.spread(np.asarray(v)[:, column]) for column in {0, v.shape[1] - 1})
     else:
-        spread = width / _GUESSED_STIFFNESS
+        spread = width / costs.GUESSED_STIFFNESS
     turning = spread + samples.frequency()
     explicit = max(width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
     magnus = turning * (

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from ...operators.kind import in_dtype_of, unit_scale
+from ..plan import DERIVATIVE_SLACK
 from .control import ErrorNorm
 from .ivp import InitialValueProblem
-from .pulse_scan import DERIVATIVE_SLACK
 from .step import Errors, Interval, Trial, quotient
 
 _SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol

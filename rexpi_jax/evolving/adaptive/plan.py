@@ -15,7 +15,7 @@ from ...runtime.programs import program
 from ...runtime.progress import Stretches, progress_bar
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..limits import state_bytes
-from ..plan import Outcome, Plan, leading
+from ..plan import MOST_STEPS, Outcome, Plan, leading
 from ..report import reported, result_of
 from ..request import Purpose, Request
 from .derivative import follow
@@ -24,7 +24,6 @@ from .ivp import InitialValueProblem, Limits, sorted_breaks, stops_of
 from .loop import NEVER, Progress, advance, begin
 from .magnus import Magnus
 
-_MOST_STEPS = 1e9
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 
 _begin = program(begin)
@@ -92,7 +91,7 @@ class AdaptivePlan(Plan):
             sorted_breaks(timeline.breaks, real),
             request.observer,
             method,
-            Limits(real.type(settings.tol), np.int32(max_steps or NEVER), real.type(min(_MOST_STEPS, affordable))),
+            Limits(real.type(settings.tol), np.int32(max_steps or NEVER), real.type(min(MOST_STEPS, affordable))),
             may_grow=not settings.hermitian,
             room=(max_steps or usual_room) if is_tracing() else 0,
         )

@@ -13,6 +13,7 @@ from jax import Array
 
 from ...operators.time_dependent import Terms
 from ...runtime.loops import when_any, where, while_any
+from ..plan import DERIVATIVE_SLACK
 from .ivp import InitialValueProblem
 
 _CELLS, _CELLS_OF_LARGE_FUNCTION, _SMALL_FUNCTION = 2**14, 2**11, 16
@@ -21,7 +22,6 @@ _STRIDE = 4  # a feature that is narrower than this many cells makes the grid fi
 _MOST_UNRESOLVED = 8  # more narrow features than this on the finest grid are a train, of which others will be missed
 _END_DISTANCES = 11.5 * 2 ** (-np.arange(160) / 8)  # in cells
 END_POINTS = 2 * _END_DISTANCES.size
-DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
 
 
 class PulseScan(NamedTuple):

@@ -26,7 +26,7 @@ from ...runtime import costs, hardware
 from ...runtime.meshes import gathered
 from ...runtime.tracing import AnyArray, is_traced, is_tracing, namespace
 from ..limits import Block, output_bytes, state_bytes
-from ..plan import Outcome, Plan
+from ..plan import MOST_STEPS, Outcome, Plan
 from ..request import Request
 from ..result import RunStatus
 from ..times import Times, sides_of
@@ -35,7 +35,7 @@ from .events import Pacing, Writer, in_order_asked
 from .problem import HEADROOM, CostsMore, Problem, Window, half_width, widened
 from .repeating import Derivative, Run, outcome_of
 from .schedule import Schedule
-from .search import MARGIN, MOST_STEPS, SPREADS, Approximant, Search, find_steps
+from .search import MARGIN, SPREADS, Search, StepPoles, find_steps
 
 _FEWEST_SOLVES = 50  # that a search for the window and a run take together
 _CHEAPEST_SOLVE = 10  # no solve costs less than this many products
@@ -43,9 +43,7 @@ _FEWEST_SOLVES_PER_RADIAN = 0.35  # at the highest degree
 _PROBE_DEGREE = 12
 _USUAL_PROBES = 4  # of a search, with its last check
 _FOR_REUSE = 1.5  # the window of a plan is wider by this factor
-_GUESSED_STIFFNESS = 300  # at most, the width of the spectrum over that of a state that is traced
-_SMALL = 64  # up to this size, following every energy costs little
-_ROOM_FOR_STEPS, _ROOM_WITHOUT_WINDOW, _ROOM_OVER_PLANNED = 2**8, 2**14, 16  # under differentiation
+_ROOM_FOR_STEPS, _ROOM_WITHOUT_WINDOW, _ROOM_OVER_PLANNED = 2**12, 2**14, 16  # under differentiation
 _OWN_RUN_BYTES = 2**28
 _ALL_POLES = max(table.STORED_DEGREES)
 _UNBOUNDED = (-math.inf, math.inf)
@@ -89,6 +87,11 @@ def plan_unseen(request: Request) -> Plan:
         steps,
         layout,
     )
+
+
+def keeps_few_states(request: Request) -> bool:
+    """Whether the outputs are states that fit in memory several times, as a derivative's own run needs."""
+    return isinstance(request.observer, States) and output_bytes(request) <= _OWN_RUN_BYTES
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +175,7 @@ class _Planner:
         """On a fine grid, the states of interest are smooth and lie near the energy 0. But v may be any other too."""
         hill = np.sin(np.linspace(0, np.pi, self.problem.H.size + 2)[1:-1, None]) ** 2
         mean, spread = mean_and_spread(self.problem.H, hill.astype(self.problem.v.dtype))
-        radius = max(abs(mean) + SPREADS * spread, half_width(self.bounds) / _GUESSED_STIFFNESS)
+        radius = max(abs(mean) + SPREADS * spread, half_width(self.bounds) / costs.GUESSED_STIFFNESS)
         if radius > half_width(self.bounds) / 4:
             return self.for_window(self.problem.tight_bounds)
         return self._plan([(-radius, radius), self.bounds], None)
@@ -180,7 +183,7 @@ class _Planner:
     def occupied_window(self) -> Window:
         """By the device's search with single steps of a low degree, which cost little."""
         problem, bounds = self.problem, self.bounds
-        column, least_reach = _mixed(problem.v), 4 / problem.times.span
+        column, least_reach = _mixed_equally(problem.v), 4 / problem.times.span
         mean, spread = mean_and_spread(problem.H, column)
 
         def about_mean(reach: float, slack: float = 0) -> Window:
@@ -224,7 +227,7 @@ class _Planner:
         return low, high
 
 
-def _mixed(v: AnyArray) -> AnyArray:
+def _mixed_equally(v: AnyArray) -> AnyArray:
     """One column to which each column of v contributes equally."""
     largest = gathered(namespace(v).abs(v).max(axis=0))
     weights = chirp(v.shape[1], v.dtype, xp=np)
@@ -267,13 +270,11 @@ def _levels(level: float, dtype: np.dtype) -> tuple[float, float]:
 
 
 @cache
-def _approximants(degree: int, level: float, room: int, dtype: np.dtype) -> Approximant:
-    def with_companions(level: float) -> Approximant:
+def _approximants(degree: int, level: float, room: int, dtype: np.dtype) -> StepPoles:
+    def with_companions(level: float) -> StepPoles:
         own, following = table.entry(degree, level), table.entry(degree + 1, level)
         rows = [np.pad(poles, (0, room - len(poles)), "edge") for poles in (own.poles, following.poles, [own.omega])]
-        return Approximant(
-            np.array(rows, np.result_type(dtype, np.complex64)), dtype.type(own.omega), dtype.type(level)
-        )
+        return StepPoles(np.array(rows, np.result_type(dtype, np.complex64)), dtype.type(own.omega), dtype.type(level))
 
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(with_companions, _levels(level, dtype)))
 
@@ -334,6 +335,7 @@ class _Plan(Plan):
             np.array(False),
             self.layout.paired,
             request.is_general,
+            self.times is None,
         )
 
     def error(self, request: Request) -> Array:
@@ -365,10 +367,8 @@ class _Plan(Plan):
     def _derivative(self, request: Request) -> Derivative:
         if self.window is not None:
             return Derivative.IN_WINDOW
-        if is_traced(request.H, request.mass, request.timeline):
-            return Derivative.ROUGH if len(request.v) <= _SMALL else Derivative.SMOOTH
-        keeps_few_states = isinstance(request.observer, States) and output_bytes(request) <= _OWN_RUN_BYTES
-        return Derivative.OWN_RUN if keeps_few_states else Derivative.SMOOTH if request.is_general else Derivative.ROUGH
+        is_linear = not is_traced(request.H, request.mass, request.timeline)
+        return Derivative.OWN_RUN if is_linear and keeps_few_states(request) else Derivative.WHOLE_SPECTRUM
 
     def _room(self, request: Request) -> int:
         """For steps under differentiation. With bounds, it is enough for the whole spectrum."""

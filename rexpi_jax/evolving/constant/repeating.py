@@ -22,20 +22,17 @@ from ...propagation.within import expanded
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import gathered, on_mesh, varying_like
 from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
-from ..plan import Outcome
+from ..plan import DERIVATIVE_SLACK, Outcome
 from ..result import RunStatus
 from ..times import NOWHERE, Side
 from .events import Chain, Event, Pacing, Writer, follow_events
 from .search import Search, Steps, find_steps, mixed
 
-_DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
-
 
 class Derivative(Enum):
-    IN_WINDOW = "a window was given, and it must hold the derivative's energies too"
+    IN_WINDOW = "the window was fixed on the host, and must hold the derivative's energies too"
     OWN_RUN = "only v is traced, so the run is linear, and a tangent or a cotangent gets a search of its own"
-    ROUGH = "the steps suit any change of the state"
-    SMOOTH = "they suit a change that is smooth from row to row"
+    WHOLE_SPECTRUM = "the steps suit a rough state too, and so any change of H or v"
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +77,11 @@ def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Ou
         outcome = _with_derivatives(run)
         unchanged = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outcome)
         return outcome, unchanged._replace(outputs=_linear_run(run, jnp.asarray(changes.v)))
-    steps = _steps_with_room(run, jnp.concatenate([run.v, *_neighbours(run)], axis=1))
+    block = lax.stop_gradient(jnp.asarray(run.v))
+    moves_state = not all(isinstance(change, SymbolicZero) for change in jax.tree.leaves((changes.H, changes.v)))
+    if run.derivative is Derivative.WHOLE_SPECTRUM and moves_state:
+        block = jnp.concatenate([block, jnp.zeros_like(block[:, :1]) + chirp(len(block), block.dtype)[:, None]], axis=1)
+    steps = _steps_with_room(run, block)
     steps = steps._replace(error=steps.error[: run.v.shape[1]])
     leaves = jax.tree.leaves(run)
     moving = {i: change for i, change in enumerate(jax.tree.leaves(changes)) if not isinstance(change, SymbolicZero)}
@@ -92,16 +93,6 @@ def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Ou
 
 
 _with_derivatives.defjvp(_derivatives, symbolic_zeros=True)
-
-
-def _neighbours(run: Run) -> list[Array]:
-    """States that stand for the changes which a derivative may make."""
-    v = lax.stop_gradient(jnp.asarray(run.v))
-    if run.derivative is Derivative.ROUGH:
-        return [jnp.zeros_like(v[:, :1]) + chirp(len(v), v.dtype)[:, None]]
-    if run.derivative is Derivative.SMOOTH:
-        return [mixed(v) * np.exp(2j * np.pi * np.arange(len(v)) / len(v)).astype(v.dtype)[:, None]]
-    return []
 
 
 def _steps_with_room(run: Run, block: Array) -> Steps:
@@ -118,10 +109,12 @@ def _linear_run(run: Run, change: Array) -> Array:
     As the "solve" of a linear system, a function may have a transpose of its own. It must keep the shape, so v is the
     first of as many blocks as there are times.
     """
-    run = varying_like(replace(run, search=replace(run.search, tol=_DERIVATIVE_SLACK * run.search.tol)), change)
-    forwards, backwards = (lambda _, blocks, f=f: f(run, blocks) for f in (_forwards, _backwards))
+    run = varying_like(replace(run, search=replace(run.search, tol=DERIVATIVE_SLACK * run.search.tol)), change)
     states = lax.custom_linear_solve(
-        lambda blocks: blocks, varying_like(_padded(run, change), run), forwards, backwards
+        lambda blocks: blocks,
+        varying_like(_padded(run, change), run),
+        lambda _, blocks: _forwards(run, blocks),
+        lambda _, cotangents: _backwards(run, cotangents),
     )
     return states.reshape(len(states), *run.writer.observer.shape)
 
@@ -163,8 +156,9 @@ def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None, has_room: bo
     cause = xp.where(
         xp.isfinite(error).all() | ~xp.isfinite(steps.error).all(), steps.cause, int(RunStatus.SOLVE_FAILED)
     )
-    stopped_at = xp.where(xp.isfinite(steps.error).all(), np.inf, run.writer.start)
-    return Outcome(outputs, steps.error + error, cause, steps.total, stopped_at)
+    has_run = xp.isfinite(steps.error).all()
+    count, stopped_at = xp.where(has_run, steps.total, 0), xp.where(has_run, np.inf, run.writer.start)
+    return Outcome(outputs, steps.error + error, cause, count, stopped_at)
 
 
 class _Position(NamedTuple):
@@ -183,7 +177,7 @@ class _Stepper:
     length: AnyArray
     factors: DenseFactors | None
     coefficients: AnyArray | None
-    steps: AnyArray  # that each output lies in, or at the end of
+    step_of_output: AnyArray  # the one that it lies in, or at the end of
     fractions: AnyArray  # of those steps
     slots: AnyArray
     width: int = static()
@@ -191,7 +185,7 @@ class _Stepper:
     def __call__(self, position: _Position, _: Array) -> Event:
         state, length = jnp.asarray(position.state), jnp.asarray(self.length)
         places = position.done + np.arange(self.width + 1, dtype=np.int32)
-        is_within = jnp.asarray(self.steps).at[places].get(mode="fill", fill_value=NOWHERE) == position.taken
+        is_within = jnp.asarray(self.step_of_output).at[places].get(mode="fill", fill_value=NOWHERE) == position.taken
         places, is_due, has_more = places[:-1], is_within[:-1], is_within[-1]
 
         def without_outputs() -> tuple[Array, Array]:

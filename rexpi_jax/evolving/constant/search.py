@@ -24,12 +24,11 @@ from ..result import RunStatus
 
 SPREADS = 8  # a first window reaches this many standard deviations from the mean energy
 MARGIN = 1.4  # by which a window is wider than a rough look at the state asks for
-MOST_STEPS = 2**30
 _KEPT, _COMPARED, _FILTER = range(3)
 
 
-class Approximant(NamedTuple):
-    """One of the table's, or a stack of them."""
+class StepPoles(NamedTuple):
+    """An entry of the table with its companions, or a stack of them."""
 
     poles: AnyArray  # rows for its own, those of the next degree, and the one of a filter, all padded alike
     omega: AnyArray
@@ -41,7 +40,7 @@ class Approximant(NamedTuple):
 class Search:
     """What is fixed before the state is seen."""
 
-    approximants: Approximant  # two of one degree. The second is more accurate, for more steps than were planned.
+    approximants: StepPoles  # two of one degree. The second is more accurate, for more steps than were planned.
     degree: Scalar
     span: Scalar
     multiple: Scalar  # the count of steps is a multiple of this, so that they end on evenly spaced times
@@ -52,6 +51,7 @@ class Search:
     is_probe: AnyArray  # judge a single step of full length, which is a quick look at the energies
     is_centred: bool = static(False)  # on 0
     has_loss: bool = static(False)  # which changes the weights of the energies, so every step is checked
+    has_traced_times: bool = static(False)
 
 
 class Steps(NamedTuple):
@@ -68,7 +68,7 @@ class Steps(NamedTuple):
 
 class _Trial(NamedTuple):
     reach: Array
-    steps: Steps  # they serve the whole batch, so they follow the other members when this one is done
+    steps: Steps
     drift: Array  # for each column, and infinite before the first trial
     is_last: Array  # the window stays, and only a sharper estimate is wanted
     is_done: Array
@@ -80,13 +80,17 @@ def find_steps(search: Search, H: Kind, v: Array) -> Steps:
     search, H, v = lax.stop_gradient(varying_like((search, H, v)))
     v = v * in_dtype_of(unit_scale(v), v)
     middle, reach = _first_window(search, H, v)
-    # With traced times the span may be 0. Their derivatives still need a step.
-    span = jnp.where(search.span > 0, search.span, 1 / jnp.where(reach > 0, reach, 1))
+    span = jnp.asarray(search.span)
+    if (
+        search.has_traced_times
+    ):  # their derivatives are those of the interpolant, which a tiny step would drown in rounding
+        span = jnp.maximum(span, _natural_time(search, H, v, abs(middle) + reach))
     goal = search.tol / 4
 
     def try_window(trial: _Trial) -> _Trial:
         steps = _steps_for(search, span, middle, trial.reach)
-        is_open = ~trial.is_done & (steps.cause != int(RunStatus.TOO_LONG))
+        # The steps are those of the whole batch, so a member that was done is judged again.
+        is_open = steps.cause != int(RunStatus.TOO_LONG)
         error, is_outside = _drift(search, H, v, steps, jnp.where(trial.is_last, 0, goal), is_open)
         worst, is_whole = error.max(), (steps.window[0] <= search.bounds[0]) & (steps.window[1] >= search.bounds[1])
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
@@ -95,8 +99,7 @@ def find_steps(search: Search, H: Kind, v: Array) -> Steps:
         widens = is_sound & (worst > goal) & may_gain & ~is_whole
         sharpens = is_sound & ~widens & (worst > search.tol) & jnp.logical_not(search.is_probe)
         growth = jnp.where(widens, jnp.where(search.is_probe, 2, 1.5), 1).astype(reach.dtype)
-        drift = jnp.where(is_open, error, trial.drift)
-        return _Trial(growth * trial.reach, steps, drift, sharpens, ~widens & ~sharpens)
+        return _Trial(growth * trial.reach, steps, error, trial.is_last | sharpens, ~widens & ~sharpens)
 
     no, unknown = jnp.bool(False), jnp.full(v.shape[1], np.inf, reach.dtype)
     blank = jax.tree.map(
@@ -134,6 +137,15 @@ def _first_window(search: Search, H: Kind, v: Array) -> tuple[Array, Array]:
     image = H.product(column)
     mean = H.inner(column, image).real[0]
     return mean, MARGIN * SPREADS * H.norms(image - in_dtype_of(mean, column) * column)[0]
+
+
+def _natural_time(search: Search, H: Kind, v: Array, energy: Array) -> Array:
+    """In which the state turns by about a radian, but not so long that the rounding of H would show."""
+    if H.has_product and search.least is None:
+        rough = jnp.zeros_like(v[:, :1]) + chirp(len(v), v.dtype)[:, None]
+        size = H.norms(H.product(rough))[0] / _norms(H, rough)[0]
+        energy = jnp.maximum(energy, float(jnp.finfo(v.dtype).eps) ** 0.25 * size)
+    return 1 / jnp.where(energy > 0, energy, 1)
 
 
 def _steps_for(search: Search, span: Array, middle: Array, reach: Array) -> Steps:
