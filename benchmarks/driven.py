@@ -119,34 +119,11 @@ def elements():
     )
 
 
-def traced(name):
-    """Under `jit`, by a plan, and its gradient."""
-    problem = problems.PROBLEMS[name]()
-    tol = ours(problem, by_evolve(problem)(1e-10)).tol
-    plan = rx.evolution(hamiltonian(problem), problem.v, problem.times, tol=tol)
-
-    def run(strength):
-        return rx.evolve(hamiltonian(problem, strength), problem.v, problem.times, tol=tol)
-
-    functions = (
-        run,
-        lambda strength: plan(hamiltonian(problem, strength), problem.v),
-        jax.grad(partial(last_chance, run)),
-    )
-    calls = [partial(jax.jit(function), 1.0) for function in functions]
-    jax.clear_caches()
-    firsts, seconds = [once(call)[0] for call in calls], warm(*calls)
-    row(name, *map(duration, (firsts[0], seconds[0], seconds[1], firsts[2], seconds[2])), ratio(seconds[2], seconds[0]))
-
-
 def last_chance(run, strength):
     return jnp.abs(jnp.atleast_2d(run(strength))[-1, 1]) ** 2
 
 
 def gradients():
-    table("Under `jit`", "problem", "first call", "warm", "by a plan", "first gradient", "warm gradient", "in runs")
-    for name in "FGHJ":
-        traced(name)
     problem, strengths = problems.transmons(), np.linspace(0.5, 1, 32)
     truth = by_evolve(problem)(1e-10)
     tol, theirs = ours(problem, truth).tol, tuned(by_dynamiqs(problem), truth, 1e-8, 1e-8).tol
