@@ -107,6 +107,7 @@ def test_stages_count_the_solves_in_a_row_in_every_form():
     np.testing.assert_allclose(staged.factor(H, -7.0)(v), exact_evolution(H, v, [-7.0])[0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_scan_and_vmap_with_nan_past_max_time(step):
     @jax.jit
     def run(step, times):
@@ -173,13 +174,14 @@ def test_the_estimate_sees_a_state_outside_the_window(step, energy):
     assert step.error_estimate(KINDS["tridiagonal"][0], V) < 1.5 * step.error
 
 
-def test_evolve_warns_of_a_window_that_misses_the_state():
+def test_evolve_widens_a_window_that_misses_the_state():
     assert distance(rx.evolve(H, V, 2.0, spectrum=WINDOW, method="rational"), exact_evolution(H, V, [2.0])) <= 1e-10
     assert distance(rx.evolve(3 * H, V, 2.0, spectrum=WINDOW), exact_evolution(3 * H, V, [2.0])) <= 1e-10
-    with pytest.warns(RuntimeWarning, match="outside the window"):
-        rx.evolve(3 * H, V, 2.0, spectrum=WINDOW, method="rational")
+    widened = rx.evolve(3 * H, V, 2.0, spectrum=WINDOW, method="rational")
+    assert distance(widened, exact_evolution(3 * H, V, [2.0])) <= 1e-10
 
 
+@pytest.mark.slow
 def test_a_narrow_window_serves_a_stiff_oscillator():
     x, h = np.linspace(-12, 12, 1024, retstep=True)
     diagonal, off, v = 1 / h**2 + x**2 / 2, np.full(1023, -0.5 / h**2), np.exp(-((x - 3) ** 2) / 2)
@@ -241,8 +243,8 @@ def test_iterative_solves_do_not_depend_on_the_size_of_the_state(step, size):
 @pytest.mark.parametrize("size", [1e-200, 1e200])
 def test_estimates_do_not_depend_on_the_size_of_the_state(step, size):
     assert step.error_estimate(3 * H, size * V) / size == pytest.approx(float(step.error_estimate(3 * H, V)), rel=1e-9)
-    with pytest.warns(RuntimeWarning, match="outside the window"):
-        rx.evolve(3 * H, size * V, 2.0, spectrum=WINDOW, method="rational")
+    widened = np.asarray(rx.evolve(3 * H, size * V, 2.0, spectrum=WINDOW, method="rational")) / size
+    assert distance(widened, exact_evolution(3 * H, V, [2.0])) <= 1e-10
 
 
 @pytest.mark.slow
