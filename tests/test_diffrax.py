@@ -126,6 +126,7 @@ def test_the_estimate_covers_the_approximant_and_a_dense_solution_is_as_accurate
     assert abs(jax.vmap(run.evaluate)(times) - exact_evolution(H.toarray(), v, times)).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_a_real_wave_with_a_source_on_a_graded_mesh():
     """M u″ + K u = M f cos 3t by linear elements, against the closed form of each mode."""
     widths = np.diff(np.linspace(0, 1, 62) ** 3)
@@ -178,6 +179,7 @@ def test_bad_terms_and_states_are_named():
         HamiltonianTerm(Y).vf(0, (1.0, 2.0), None)
 
 
+@pytest.mark.slow
 def test_the_extra_is_imported_late_and_named(monkeypatch):
     run_python("import sys, rexpi_jax; assert 'diffrax' not in sys.modules")
     monkeypatch.setitem(sys.modules, "diffrax", None)
@@ -189,6 +191,7 @@ def test_the_extra_is_imported_late_and_named(monkeypatch):
 DECAY = np.array([[-1j]])
 
 
+@pytest.mark.slow
 def test_a_source_whose_zeros_fall_on_all_round_parts_of_a_step_is_seen():
     omega = 120 * np.pi
     run = integrate(

@@ -19,6 +19,7 @@ def lines(ax):
     return {line.get_label(): np.array(line.get_data()) for line in ax.lines}
 
 
+@pytest.mark.slow
 def test_the_error_curve_touches_its_extrema():
     drawn = lines(rx.plot.error(rx.solve(32, 84.16)))
     np.testing.assert_allclose(abs(drawn["extrema"][1]), np.full(66, 1.0037e-4), rtol=1e-4)
@@ -34,6 +35,7 @@ def test_poles_and_zeros_mirror_each_other():
     assert "no finite poles" in rx.plot.poles(rx.pade(2, 0.0)).get_title()
 
 
+@pytest.mark.slow
 def test_convergence_ends_where_the_solver_stopped():
     history = rx.history(4, 9.0, steps=8)
     passes, delta = lines(rx.plot.convergence(history, label="newton"))["newton"]

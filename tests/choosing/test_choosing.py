@@ -13,6 +13,7 @@ import rexpi_jax as rx
 METHODS = ["elliptic", "experimental", "asymptotic", "combined"]
 
 
+@pytest.mark.slow
 def test_the_elliptic_law_is_within_its_claim():
     n = np.array([0, 1, 2, 3, 4, 5, 9, 32])[:, None]
     omega = rx.estimate_frequency(n, np.r_[np.geomspace(1e-11, 1, 120), 2 - np.geomspace(0.9, 1e-4, 8)])

@@ -30,6 +30,7 @@ def command(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_report(command, tmp_path):
     code, out, err = command("solve --degree 32 --omega 84.16 --plot error.png")
     assert (code, err) == (0, "")

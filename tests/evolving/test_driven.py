@@ -40,6 +40,7 @@ def test_a_rotating_field_forwards_and_backwards_from_t0(tol, method):
     np.testing.assert_allclose(np.linalg.norm(states, axis=1), 1, atol=5e-13 if method == "magnus" else tol, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_plan_adapts_its_steps_to_the_pulse_that_it_is_run_on():
     def H(width, centre):
         return rx.Driven(Z / 2, (X, lambda t: jnp.exp(-(((t - centre) / width) ** 2) / 2)))

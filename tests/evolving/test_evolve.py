@@ -74,6 +74,7 @@ def by_eigh(H, v, t):
 
 
 @pytest.mark.parametrize("points", [3, 7])
+@pytest.mark.slow
 def test_a_stiff_stencil_gets_the_window_that_its_state_occupies(points):
     H, x = oscillator(1500, points)
     v = np.exp(-((x - 3) ** 2) / 2)

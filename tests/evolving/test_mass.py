@@ -51,6 +51,7 @@ def test_every_method_and_a_step_take_a_mass(kind):
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh"])
+@pytest.mark.slow
 def test_a_plan_with_a_mass_differentiates(method):
     run = rx.evolution(KINDS["tridiagonal"](K), V, 1.0, mass=sparse.csr_array(M), method=method)
     slope = jax.jacfwd(lambda g: run(KINDS["tridiagonal"](g * K), V))(1.0)
@@ -59,6 +60,7 @@ def test_a_plan_with_a_mass_differentiates(method):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_drive_takes_a_mass(kind):
     (H0, mass), force = problem(kind), np.diag(np.linspace(-1, 1, 14))
     inverse = np.linalg.inv(mass)

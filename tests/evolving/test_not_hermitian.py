@@ -132,6 +132,7 @@ def test_a_state_that_only_decays_is_not_followed_closely_once_it_is_gone(method
     assert distance(states, [early, [0, 0]]) <= 1e-10
 
 
+@pytest.mark.slow
 def test_a_state_that_comes_back_from_underflow_is_an_error():
     H = rx.Driven(X, (1j * np.eye(2), lambda t: -400 * jnp.sin(t)))
     with pytest.raises(ValueError, match="out of reach"):

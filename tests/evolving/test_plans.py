@@ -48,7 +48,7 @@ def test_a_plan_is_differentiable_where_eigenvalues_repeat(kind, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_plan_runs_under_vmap_and_scan_and_twice_differentiated(method):
     run = rx.evolution(X, [1, 0], 1.5, method=method)
 
@@ -149,6 +149,7 @@ def test_the_gradient_of_s_steps_keeps_about_root_s_states(method):
     assert states_kept(1.2e6) - states_kept(1.2e4) < 300
 
 
+@pytest.mark.slow
 def test_only_direct_and_plans_call_back():
     H = sparse.csr_array(DEGENERATE + np.eye(N, k=4) + np.eye(N, k=-4))
     entries = BCOO.from_scipy_sparse(H)

@@ -112,6 +112,7 @@ def test_traced_times_and_a_traced_h_need_no_spectrum():
         assert distance(change, -1j * (times - start + 0.5)[:, None] * exact(H @ PACKET, times - start)) <= 1e-6
 
 
+@pytest.mark.slow
 def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
     stencil, x = oscillator(600, 5)
     v, times, calls = np.exp(-((x - 1) ** 2) / 2), np.sort(np.random.default_rng(0).uniform(0, 2, 500)), []
@@ -220,8 +221,8 @@ def of_kind(kind, scale):
     return rx.Tridiagonal(mass * scale * DIAGONAL, mass * scale * OFF), options
 
 
-@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(15))
+@pytest.mark.slow
 def test_any_kind_with_anything_traced_under_any_transformation(seed):
     kind, traced, transformation, faint, times = drawn(seed)
     v = PACKET * (1 + faint)

@@ -74,8 +74,8 @@ FAILURES = {
 }
 
 
-@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", FAILURES)
+@pytest.mark.slow
 def test_a_failure_is_the_same_with_and_without_a_trace(name):
     expected, arguments = FAILURES[name]
 
@@ -92,7 +92,7 @@ def test_a_failure_is_the_same_with_and_without_a_trace(name):
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh"])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_plan_for_a_constant_h_reports_too(method):
     run = rx.evolution(X, UP, 3.0, method=method)
     result = quickly(jax.vmap(lambda g: run(g * X, UP, full_output=True)))(np.array([1.0, np.nan]))

@@ -183,6 +183,7 @@ def test_the_gradient_in_a_loss_and_in_time_is_right_with_and_without_one(size):
     assert np.isnan(ours(-0.4, 3.0)).all()  # gain needs hermitian=False
 
 
+@pytest.mark.slow
 def test_a_second_derivative_at_a_matrix_of_zeros():
     assert jax.jit(jax.hessian(lambda g: rx.evolve(g * X, UP, 1.5)[0].real))(0.0) == pytest.approx(-2.25, abs=1e-10)
 

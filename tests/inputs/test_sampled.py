@@ -145,12 +145,14 @@ def test_a_derivative_in_a_clock_that_cannot_be_followed_is_refused_whatever_oth
 
 
 @pytest.mark.parametrize("rate", [1e-8, 1e-17, 0])
+@pytest.mark.slow
 def test_a_slow_clock_does_not_blur_the_jumps_of_others(rate):
     table = rx.Sampled([0, 1], [1, 1])
     H = rx.Driven(0 * X, (X, lambda t: table(0.5 + rate * t) * jnp.where(t < 0.7, 1.0, 0.0)))
     assert rx.evolve(H, UP, 2.0)[0] == pytest.approx(np.cos(0.7), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_the_knots_of_an_envelope_do_not_use_up_max_steps():
     knots = np.linspace(0, 2, 500)
     envelope = rx.Sampled(knots, np.sin(knots), order=3)

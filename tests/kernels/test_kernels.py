@@ -127,6 +127,7 @@ def test_sampling_finds_each_maximum():
     np.testing.assert_allclose(found, low + np.pi / 2, atol=0.015)
 
 
+@pytest.mark.slow
 def test_the_kernels_make_a_quadratic_solver_under_vmap():
     def unevenness(degree, omega):
         def one_pass(nodes, _):

@@ -9,6 +9,7 @@ from truth import LEVELS, OMEGAS, REFERENCE, TABLE_2
 import rexpi_jax as rx
 
 
+@pytest.mark.slow
 def test_every_reference_error():
     errors = [float(rx.precise.solve(n, omega).error) for n, omega, *_ in REFERENCE]
     np.testing.assert_allclose(errors, REFERENCE["error"], rtol=1e-11)

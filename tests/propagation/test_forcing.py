@@ -81,6 +81,7 @@ def test_the_estimate_sees_a_forcing_outside_the_window(step):
     assert 1e-4 < error / 3 < step.error_estimate(3 * H, 0 * V, forcing=TERMS) < 3 * error
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_matrix_the_time_and_the_forcing(step):
     def found(x):
         return step(rx.Tridiagonal(x * DIAGONAL, OFF), V, 1.5 * x, forcing=[x * TERMS[0], TERMS[1]])[3].real

@@ -14,6 +14,7 @@ def phase(entry, z):
 
 @needs_long_double
 @pytest.mark.parametrize("level", table.LEVELS)
+@pytest.mark.slow
 def test_each_entry_is_a_best_approximant_within_its_error(level):
     for degree in table.STORED_DEGREES:
         entry = table.entry(degree, level)

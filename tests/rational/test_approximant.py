@@ -42,6 +42,7 @@ def test_a_batch_is_unitary_on_the_whole_axis():
     np.testing.assert_allclose(abs(values), 1, atol=5e-16, rtol=0)
 
 
+@pytest.mark.slow
 def test_interpolate_at_any_nodes():
     nodes = np.random.default_rng(0).uniform(-1, 2, 11)
     omega = np.array([0, 1e-9, -4.0, 9.0])

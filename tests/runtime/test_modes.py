@@ -56,6 +56,7 @@ def test_eager_calls_and_batches_are_clean_under_strict_promotion():
     np.testing.assert_allclose(states, [TURNED] * 4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_passes_through_the_callers_scan():
     def total(omega):
         def add(total, sign):

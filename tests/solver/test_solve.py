@@ -159,6 +159,7 @@ def test_a_trivial_problem_names_the_degree_needed():
 
 @needs_long_double
 @pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.slow
 def test_max_steps_reports_the_true_error(steps):
     with pytest.warns(RuntimeWarning, match="MAX_STEPS"):
         solution = rx.solve(32, OMEGAS[32][:5], start="blend", max_steps=steps)
@@ -226,6 +227,7 @@ def test_bad_traced_input_spoils_only_its_own_problem():
     np.testing.assert_allclose(solution.error[~bad], rx.estimate_error(4, omega[~bad]), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_scan_with_a_traced_degree_and_traced_restarts():
     def step(nodes, omega):
         solution = rx.solve(jnp.int32(5) + (omega > 99), omega, start=nodes, max_degree=5)
@@ -323,6 +325,7 @@ def test_solves_on_several_threads_do_not_block_each_other():
     )
 
 
+@pytest.mark.slow
 def test_importing_sets_nothing_and_loads_no_extra():
     run_python(
         "import sys, jax\n"
