@@ -77,7 +77,7 @@ def test_a_failed_neighbour_leaks_no_nan():
     omega = jnp.array([13.99, np.nan, -10.03, 20.0])
     expected = np.diag([1.12748809e-04, np.nan, -1.00528012e-02, np.nan])
     for jacobian in (jax.jacrev, jax.jacfwd):
-        np.testing.assert_allclose(jacobian(errors)(omega), expected, rtol=1e-3)
+        np.testing.assert_allclose(jacobian(errors)(omega), expected, rtol=1e-3, equal_nan=True)
     assert np.isfinite(jax.grad(lambda shared: errors(shared + omega)[0])(0.0))
 
 
