@@ -14,7 +14,10 @@ from truth import UP, X, quickly
 import rexpi_jax as rx
 from rexpi_jax.diffrax import Exponential, HamiltonianTerm
 
-pytestmark = pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax", "ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.one_jax,
+    pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax", "ignore::DeprecationWarning"),
+]
 PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-3)])
 END = 2.0
 PARAMETERS = np.array([0.8, 0.0, 0.6, 1.3])  # a hopping, a fast drive that is off, and a pulse's width and height
