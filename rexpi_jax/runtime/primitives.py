@@ -1,7 +1,7 @@
 """Operations of our own. No stable call of JAX defines an operation, so this needs `jax.extend` and the tables of rules
 in `jax.interpreters`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -11,9 +11,11 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .tracing import is_traced
+from .tracing import Changes, derivative_along, is_traced
 
 T = TypeVar("T")
+Kept = TypeVar("Kept")
+Image = TypeVar("Image")
 
 
 def stored(value: T) -> T:
@@ -51,7 +53,11 @@ def opaque(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def _opaque_jvp(primals: Any, tangents: Any, call: Any) -> Any:
-    return jax.jvp(core.jaxpr_as_fun(call), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+    return derivative_along(lambda values: core.jaxpr_as_fun(call)(*values), list(primals), _nonzero(tangents))
+
+
+def _nonzero(tangents: Sequence[Any]) -> Changes:
+    return {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
 
 def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
@@ -68,6 +74,67 @@ _opaque.def_abstract_eval(lambda *_, call: call.out_avals)
 ad.primitive_jvps[_opaque] = _opaque_jvp
 batching.fancy_primitive_batchers[_opaque] = _opaque_vmap
 mlir.register_lowering(_opaque, mlir.lower_fun(_opaque.impl))
+
+
+def linear_map(function: Callable[[Kept, T], Image], transposed: Callable[[Kept, Image], T], kept: Kept, x: T) -> Image:
+    """`function(kept, x)`, which is linear in x, with a transpose of its own. Neither may close over arrays.
+
+    The stable `linear_call` can be neither batched nor differentiated in what is kept.
+    """
+    call, result = jax.make_jaxpr(function, return_shape=True)(kept, x)
+    image, (fixed, structure) = jax.tree.structure(result), jax.tree.flatten(kept)
+
+    def flat_transposed(fixed: list[Array], cotangents: list[Array]) -> list[Array]:
+        return jax.tree.leaves(transposed(structure.unflatten(fixed), image.unflatten(cotangents)))
+
+    return image.unflatten(
+        _linear.bind(*fixed, *jax.tree.leaves(x), call=call, transposed=flat_transposed, kept=len(fixed))
+    )
+
+
+def _on_lists(call: Any) -> Callable[[list[Array], list[Array]], list[Array]]:
+    return lambda fixed, x: core.jaxpr_as_fun(call)(*fixed, *x)
+
+
+def _linear_jvp(primals: Any, tangents: Any, call: Any, transposed: Any, kept: int) -> Any:
+    def bound(x: Sequence[Array]) -> list[Array]:
+        return _linear.bind(*primals[:kept], *x, call=call, transposed=transposed, kept=kept)
+
+    parts = [bound([*map(ad.instantiate_zeros, tangents[kept:])])] if _nonzero(tangents[kept:]) else []
+    if changes := _nonzero(tangents[:kept]):
+        values, moved = derivative_along(
+            lambda fixed: _on_lists(call)(fixed, primals[kept:]), list(primals[:kept]), changes
+        )
+        return values, jax.tree.map(jnp.add, moved, *parts) if parts else moved
+    return bound(primals[kept:]), parts[0]
+
+
+def _linear_transpose(cotangents: Any, *operands: Any, call: Any, transposed: Any, kept: int) -> list[Any]:
+    images = linear_map(transposed, _on_lists(call), list(operands[:kept]), [*map(ad.instantiate_zeros, cotangents)])
+    return [None] * kept + [
+        image if ad.is_undefined_primal(x) else None for image, x in zip(images, operands[kept:], strict=True)
+    ]
+
+
+def _linear_vmap(axis: Any, values: Any, axes: Any, call: Any, transposed: Any, kept: int) -> Any:
+    if all(place is None for place in axes):
+        return _linear.bind(*values, call=call, transposed=transposed, kept=kept), [None] * len(call.out_avals)
+    fixed, in_axes = list(values[:kept]), (list(axes[:kept]), 0)
+    x = jax.vmap(lambda _, x: x, (in_axes[0], list(axes[kept:])))(fixed, list(values[kept:]))
+    return linear_map(jax.vmap(_on_lists(call), in_axes), jax.vmap(transposed, in_axes), fixed, x), [0] * len(
+        call.out_avals
+    )
+
+
+_linear = core.Primitive("linear_map")
+_linear.multiple_results = True
+_linear.def_impl(lambda *values, call, **_: core.jaxpr_as_fun(call)(*values))
+_linear.to_lojax = _linear.impl  # type: ignore[method-assign]
+_linear.def_abstract_eval(lambda *_, call, **__: call.out_avals)
+ad.primitive_jvps[_linear] = _linear_jvp
+ad.primitive_transposes[_linear] = _linear_transpose
+batching.fancy_primitive_batchers[_linear] = _linear_vmap
+mlir.register_lowering(_linear, mlir.lower_fun(_linear.impl))
 
 
 def refused(message: str) -> Array:

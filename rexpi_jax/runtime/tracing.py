@@ -13,11 +13,15 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 AnyArray: TypeAlias = np.ndarray | jax.Array
 """NumPy's wherever the values are known on the host, and otherwise JAX's."""
 
 Scalar: TypeAlias = np.number | AnyArray
+
+Changes: TypeAlias = dict[int, jax.Array]
+"""Tangents or cotangents of some leaves of a pytree, by their places among its leaves."""
 
 
 @contextmanager
@@ -74,6 +78,11 @@ def namespace(*values: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
+def held_fixed(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves NumPy's arrays as they are."""
+    return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+
+
 def static(default: Any = None) -> Any:
     """A field of a registered dataclass that belongs to its structure."""
     return field(default=default, metadata={"static": True})
@@ -85,13 +94,33 @@ def with_leaves(tree: T, new: dict[int, Any]) -> T:
     return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
+def inexact_leaves(tree: object) -> Changes:
+    """Those that can have a derivative, by their places."""
+    return {place: leaf for place, leaf in enumerate(jax.tree.leaves(tree)) if leaf.dtype.kind in "fc"}
+
+
+def perturbed(tangent: object) -> Changes:
+    """The parts of a tangent, in a rule with symbolic zeros, that are not known to be 0."""
+    return {place: leaf for place, leaf in inexact_leaves(tangent).items() if not isinstance(leaf, SymbolicZero)}
+
+
+def tangent_of(tree: T, changes: Changes) -> T:
+    """For a rule with symbolic zeros to return. It is 0 but for these changes."""
+    return with_leaves(jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree), changes)
+
+
+def derivative_along(function: Callable[[T], R], tree: T, changes: Changes) -> tuple[R, R]:
+    """`jax.jvp`, which is shown only the leaves that change. So it spends nothing on the others."""
+    leaves = jax.tree.leaves(tree)
+    moving = {place: leaves[place] for place in changes}
+    return jax.jvp(lambda moved: function(with_leaves(tree, moved)), (moving,), (changes,))
+
+
+def with_derivatives_of(plain: Callable[..., T], fast: Callable[..., T]) -> Callable[..., T]:
     """`fast`, except that `plain`, which gives the same values, takes its place under differentiation."""
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        leaves, changes = jax.tree.leaves(primals), jax.tree.leaves(tangents)
-        moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
-        return jax.jvp(lambda moved: plain(*with_leaves(primals, moved)), ({i: leaves[i] for i in moving},), (moving,))
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        return derivative_along(lambda arguments: plain(*arguments), primals, perturbed(tangents))
 
     function = jax.custom_jvp(fast)
     function.defjvp(rule, symbolic_zeros=True)

@@ -1,0 +1,245 @@
+"""A loop whose count is traced, and which can be differentiated in both modes and to any order.
+
+JAX reverses only loops of a fixed length, and keeps a value for each turn. Here the way back goes from checkpoints. Write
+the number of a turn with L digits in the base b, and keep its carry in the slot that is the sum of those digits. Going
+forwards then overwrites nothing that is still needed, L (b - 1) + 1 slots serve b^L turns, and the way back takes each
+turn again L - 1 times. The loop takes the fewest digits that its slots allow.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .loops import most_in_batch
+from .meshes import on_mesh, varying_like
+from .primitives import linear_map, opaque
+from .tracing import Changes, Scalar, derivative_along, inexact_leaves, namespace, perturbed, tangent_of, with_leaves
+
+Parameters = TypeVar("Parameters")
+Carry = TypeVar("Carry")
+Totals = TypeVar("Totals")
+Turn: TypeAlias = Callable[[Parameters, Carry, Totals, Array], tuple[Carry, Totals]]
+
+_MOST_TURNS = np.iinfo(np.int32).max
+_FEWEST_SLOTS, _MOST_SLOTS, _CHECKPOINT_BYTES = 48, 256, 2**23
+
+
+class _Loop(NamedTuple):
+    turn: Turn
+    most_turns: int
+
+
+class _Inputs(NamedTuple):
+    parameters: Any
+    carry: Any
+    totals: Any
+    count: Array
+
+
+def reversible_loop(
+    turn: Turn[Parameters, Carry, Totals],
+    parameters: Parameters,
+    carry: Carry,
+    totals: Totals,
+    count: Scalar | int,
+    most_turns: int = _MOST_TURNS,
+) -> tuple[Carry, Totals]:
+    """`carry, totals = turn(parameters, carry, totals, number)` for each number below `count`.
+
+    The turn must close over no arrays. It may only add to the totals, so that no checkpoint needs them. A batch takes the
+    largest count of its members, and the surplus turns must do no harm. A small bound `most_turns` saves memory.
+    On NumPy's arrays alone, it is a loop in Python.
+    """
+    if namespace(parameters, carry, totals, count) is np:
+        for number in np.arange(count, dtype=np.int32):
+            carry, totals = turn(parameters, carry, totals, number)
+        return carry, totals
+    count = most_in_batch(jnp.asarray(count, np.int32))
+    return _looped(_Loop(turn, most_turns), _Inputs(*varying_like(on_mesh((parameters, carry, totals)), count), count))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _looped(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
+    """As one operation it has all its results batched alike, as its derivative has. JAX needs the two to agree."""
+    return opaque(partial(_forwards, loop), inputs)
+
+
+def _forwards(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
+    def take_turn(number: Array, values: tuple[Any, Any]) -> tuple[Any, Any]:
+        return loop.turn(inputs.parameters, *values, number)
+
+    return lax.fori_loop(np.int32(0), inputs.count, take_turn, (inputs.carry, inputs.totals))
+
+
+def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Any, Any]:
+    (inputs,), changes = primals, perturbed(*tangents)
+    ends, checkpoints = opaque(partial(_with_checkpoints, loop), inputs)
+    moved = linear_map(
+        lambda kept, changes: _pushed_forward(loop, kept[0], changes),
+        lambda kept, cotangents: _pulled_back(loop, tuple(changes), *kept, cotangents),
+        (inputs, lax.stop_gradient(checkpoints)),
+        changes,
+    )
+    return ends, tangent_of(ends, moved)
+
+
+_looped.defjvp(_looped_jvp, symbolic_zeros=True)
+
+
+def _split(inputs: _Inputs, changes: Changes) -> tuple[Changes, Changes]:
+    """The changes of the parameters, and those of the carry and the totals together, by their own places."""
+    first = len(jax.tree.leaves(inputs.parameters))
+    of_parameters = {place: change for place, change in changes.items() if place < first}
+    return of_parameters, {place - first: change for place, change in changes.items() if place >= first}
+
+
+def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Changes) -> Changes:
+    """The changes of the final carry and totals, by a loop that takes them along."""
+
+    def turn(parameters: Any, carry: Any, totals: Any, number: Array) -> tuple[Any, Any]:
+        values, moves = zip(parameters, carry, totals, strict=True)
+        results, changes = derivative_along(lambda values: loop.turn(*values, number), values, _joined(values, moves))
+        return tuple(zip(results, map(inexact_leaves, changes), strict=True))
+
+    of_parameters, given = _split(inputs, changes)
+    values = inputs.carry, inputs.totals
+    moves = map(inexact_leaves, with_leaves(jax.tree.map(jnp.zeros_like, values), given))
+    carry, totals = zip(values, moves, strict=True)
+    carry, totals = reversible_loop(
+        turn, (inputs.parameters, of_parameters), carry, totals, inputs.count, loop.most_turns
+    )
+    return _joined(values, (carry[1], totals[1]))
+
+
+def _joined(trees: tuple[Any, ...], changes: tuple[Changes, ...]) -> Changes:
+    """The changes of several pytrees, by their places in the tuple of those."""
+    joined, first = {}, 0
+    for tree, own in zip(trees, changes, strict=True):
+        joined |= {first + place: change for place, change in own.items()}
+        first += len(jax.tree.leaves(tree))
+    return joined
+
+
+class _Digits(NamedTuple):
+    """The system in which turns are numbered."""
+
+    base: Array
+    worths: Array  # of each digit
+
+    @classmethod
+    def of(cls, slots: int, count: Array) -> "_Digits":
+        bases, worths, capacities = _systems(slots)
+        fewest = (count > capacities).sum()
+        return cls(jnp.asarray(bases)[fewest], jnp.asarray(worths)[fewest])
+
+    def slot(self, number: Array) -> Array:
+        return lax.rem(lax.div(number, self.worths), self.base).sum(dtype=np.int32)
+
+    def last_kept(self, number: Array) -> Array:
+        """The latest turn up to this one whose carry is still kept when the way back has just left the next."""
+        following = number + 1
+        return following - jnp.where(lax.rem(following, self.worths) == 0, self.worths, 1).max()
+
+
+@cache
+def _systems(slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each count of digits: the base, the worths of the digits, and how many turns they can number."""
+    bases, capacities = [], [0]
+    while capacities[-1] < _MOST_TURNS and (base := (slots - 1) // (len(bases) + 1) + 1) > 1:
+        bases.append(base)
+        capacities.append(max(capacities[-1], min(base ** len(bases), _MOST_TURNS)))
+    worths = [[min(base**power, _MOST_TURNS) for power in range(len(bases))] for base in bases]
+    return np.array(bases, np.int32), np.array(worths, np.int32), np.array(capacities[1:], np.int32)
+
+
+def _slot_count(loop: _Loop, carry: Any) -> int:
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    affordable = min(max(_CHECKPOINT_BYTES // max(size, 1), _FEWEST_SLOTS), _MOST_SLOTS)
+    return min(affordable, 2 * math.isqrt(loop.most_turns) + 1)
+
+
+def _stored(checkpoints: Any, slot: Array, carry: Any) -> Any:
+    return jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0), checkpoints, carry)
+
+
+def _restored(checkpoints: Any, slot: Array) -> Any:
+    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, slot, keepdims=False), checkpoints)
+
+
+def _with_checkpoints(loop: _Loop, inputs: _Inputs) -> tuple[tuple[Any, Any], Any]:
+    def turn(parameters: Any, carry: Any, totals: Any, number: Array) -> tuple[Any, Any]:
+        (parameters, digits), (totals, checkpoints) = parameters, totals
+        checkpoints = _stored(checkpoints, digits.slot(number), lax.stop_gradient(carry))
+        carry, totals = loop.turn(parameters, carry, totals, number)
+        return carry, (totals, checkpoints)
+
+    slots = _slot_count(loop, inputs.carry)
+    blank = jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape)), inputs.carry)
+    parameters = inputs.parameters, _Digits.of(slots, inputs.count)
+    carry, (totals, checkpoints) = reversible_loop(
+        turn, parameters, inputs.carry, (inputs.totals, blank), inputs.count, loop.most_turns
+    )
+    return (carry, totals), checkpoints
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _pulled_back(
+    loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoints: Any, cotangents: Changes
+) -> Changes:
+    """The cotangents of the inputs at these places, from those of the final carry and totals."""
+    return opaque(partial(_backwards, loop, places), inputs, checkpoints, cotangents)
+
+
+def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoints: Any, cotangents: Changes) -> Changes:
+    parameters, _, totals, count = inputs
+    digits, leaves = _Digits.of(_slot_count(loop, inputs.carry), count), jax.tree.leaves(inputs)
+    moving, first = _split(inputs, {place: leaves[place] for place in places})[0], len(jax.tree.leaves(inputs.carry))
+    of_carry = {place: cotangent for place, cotangent in cotangents.items() if place < first}
+    of_totals = {place - first: cotangent for place, cotangent in cotangents.items() if place >= first}
+
+    def take_again(number: Array, values: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry = loop.turn(parameters, values[0], totals, number)[0]
+        return carry, _stored(values[1], digits.slot(number + 1), carry)
+
+    def go_back(done: Array, values: tuple[Changes, Changes, Any]) -> tuple[Changes, Changes, Any]:
+        (of_parameters, of_carry, checkpoints), number = values, count - 1 - done
+        kept = jnp.where(done == 0, number, digits.last_kept(number))
+        carry, checkpoints = lax.fori_loop(
+            kept, number, take_again, (_restored(checkpoints, digits.slot(kept)), checkpoints)
+        )
+
+        def turn(moved: Changes, moved_carry: Changes) -> tuple[Changes, ...]:
+            results = loop.turn(with_leaves(parameters, moved), with_leaves(carry, moved_carry), totals, number)
+            return tuple(map(inexact_leaves, results))
+
+        added, of_carry = jax.vjp(turn, moving, inexact_leaves(carry))[1]((of_carry, of_totals))
+        return jax.tree.map(jnp.add, of_parameters, added), of_carry, checkpoints
+
+    start = jax.tree.map(jnp.zeros_like, moving), of_carry, checkpoints
+    of_parameters, of_carry, _ = lax.fori_loop(np.int32(0), count, go_back, start)
+    found = _joined(inputs[:3], (of_parameters, of_carry, of_totals))
+    return {place: found[place] for place in places}
+
+
+def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Changes, Changes]:
+    """In the inputs only, since `linear_map` sees to the cotangents. A Hessian is its own transpose."""
+    (inputs, _, cotangents), changes = primals, perturbed(tangents[0])
+
+    def hessian(rows: tuple[int, ...], kept: tuple[_Inputs, Changes], direction: Changes) -> Changes:
+        (inputs, cotangents), leaves = kept, jax.tree.leaves(kept[0])
+        moving = {place: leaves[place] for place in rows}
+        return jax.vjp(lambda moved: _pushed_forward(loop, with_leaves(inputs, moved), direction), moving)[1](
+            cotangents
+        )[0]
+
+    value = opaque(partial(_pulled_back, loop, places), *primals)
+    return value, linear_map(partial(hessian, places), partial(hessian, tuple(changes)), (inputs, cotangents), changes)
+
+
+_pulled_back.defjvp(_pulled_back_jvp, symbolic_zeros=True)
