@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..operators.dense import Dense
+from ..operators.observers import States
 from ..operators.spectrum import NotHermitian
 from ..operators.time_dependent import Generator
 from ..runtime.meshes import running_now
@@ -81,7 +82,7 @@ def _rational_steps_are_cheaper(request: Request, chosen: Plan) -> bool:
     timeline, purpose = request.timeline, request.purpose
     is_eligible = request.settings.hermitian and request.mass is None and timeline.is_known
     # Without a run of its own, a derivative would need steps for the whole spectrum.
-    has_cheap_derivative = purpose is Purpose.TRACED_CALL and rational.keeps_few_states(request)
+    has_cheap_derivative = purpose is Purpose.TRACED_CALL and isinstance(request.observer, States)
     has_cheap_solves = chosen.layout in ("tridiagonal", "direct")
     if not (is_eligible and has_cheap_solves and (purpose is Purpose.CALL or has_cheap_derivative)):
         return False

@@ -157,10 +157,11 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generato
     if isinstance(H, Driven):
         matrices = H._matrices[1:]
         functions = [polynomials_of(f) if isinstance(f, Sampled) else f for f in H._functions]
+        orders = tuple(f._order if isinstance(f, Sampled) else None for f in H._functions)
         first = _zero(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
     elif (terms := _dynamiqs_terms(H)) is not None:
         matrices, functions = [term.qarray for term in terms], [term.prefactor for term in terms]
-        first = _zero(len(v), dtype)
+        first, orders = _zero(len(v), dtype), (None,) * len(terms)
     else:
         return Function(_captured("H(t)", lambda t: as_kind(H(t), v, dtype, "H(t)"), dtype), mass)
 
@@ -173,7 +174,9 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generato
         return jnp.stack([value.astype(v.dtype if is_complex else dtype) for value in values])
 
     others = [as_kind(matrix, v, dtype, f"H{k}") for k, matrix in enumerate(matrices, 1)]
-    return Terms([first, *others], _captured("a function in H", amplitudes, dtype) if others else None, mass)
+    return Terms(
+        [first, *others], _captured("a function in H", amplitudes, dtype) if others else None, mass, orders=orders
+    )
 
 
 def _zero(size: int, dtype: np.dtype) -> Kind:

@@ -101,7 +101,7 @@ class Polynomials(NamedTuple):
 
     def __call__(self, t: ArrayLike) -> Array:
         knots, t = jnp.asarray(self.knots), self.clock(t)
-        place = jnp.maximum(jnp.searchsorted(knots.astype(t.dtype), t, side="right") - 1, 0)
+        place = jnp.maximum(jnp.searchsorted(knots.astype(t.dtype), t, side="right", method="scan_unrolled") - 1, 0)
         rows = jnp.asarray(self.coefficients)[place]
         offset = jnp.where(t < knots[0].astype(t.dtype), 0, t - knots[place].astype(t.dtype))
         offset = (offset / jnp.asarray(self.unit).astype(t.dtype)).astype(rows.dtype)

@@ -90,7 +90,7 @@ def dense_solve_cost(size: int, columns: int) -> SolveCost:
 def matrix_product(matrix: AnyArray, block: AnyArray) -> Any:
     """matrix @ block, without making a real matrix complex, and at full precision on a GPU."""
     if namespace(matrix, block) is np:
-        if matrix.dtype.kind == "c":
+        if matrix.dtype.kind == "c" or block.dtype.kind != "c":
             return matrix @ block
         return (matrix @ np.ascontiguousarray(block).view(block.real.dtype)).view(block.dtype)
     if matrix.dtype.kind == "c" or block.dtype.kind != "c":

@@ -12,7 +12,7 @@ from ..runtime.tracing import AnyArray, Scalar, static
 from .kind import Kind, added_at, multiplied, subtracted
 
 _MOST_DIAGONALS = 16
-_LEAST_FILL = 0.7
+_LEAST_FILL = 0.5
 
 
 def few_offsets(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,24 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, static
-from .kind import Kind, chirp, column_norms, in_dtype_of
+from .kind import Kind, chirp, in_dtype_of
 from .matrix_free import MatrixFree, Scaled
 from .pencil import with_mass
+from .signal import AmplitudeSignal, MatrixSignal, Signal, times_at_once
 from .sums import Layout, SumOfProducts, laid_out, weighted_sum
-
-_BATCHED_SIZE = 64  # a function of t that returns a matrix up to this size is sampled at several times at once
 
 
 class Generator:
     """H(t) less a `centre`, with its mass, as a pytree.
 
-    A step first takes `samples` at all its nodes, and then forms `mean`s of them. A `signal` is one number that follows
-    H(t) at little cost, to look for pulses in.
+    A step first takes `samples` at all its nodes, and then forms `mean`s of them.
     """
 
     mass: Kind | None
     centre: Array | None
     layout: Layout
+    has_amplitudes: ClassVar[bool]
+    orders: tuple[int | None, ...]  # of each part that depends on t, as a polynomial between the breaks, if it is one
 
     @property
     def of_time(self) -> Closure | None:
@@ -49,8 +49,8 @@ class Generator:
         return False
 
     @property
-    def has_large_stored_terms(self) -> bool:
-        """Whether products are the work of a step, and JAX is sure to be able to transpose them."""
+    def is_sum_of_stored_terms(self) -> bool:
+        """With no mass. JAX is then sure to be able to transpose its products."""
         return False
 
     def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
@@ -78,12 +78,8 @@ class Generator:
             return SumOfProducts(tuple(matrices), weights, np.zeros((), weights.real.dtype))
         return weighted_sum(matrices, weights)
 
-    def signal_weights(self, v: Array) -> Array:
-        """What `signal` needs, for states like the block v."""
-        raise NotImplementedError
-
-    def signal(self, signal_weights: Array, times: Array) -> tuple[Array, Array]:
-        """For each time, Re left† H right for two fixed vectors, less any constant. And the size of its terms."""
+    def signal(self, v: Array) -> Signal | None:
+        """For states like the block v. It is None if H has no part that needs a scan."""
         raise NotImplementedError
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
@@ -108,6 +104,8 @@ class Terms(Generator):
     mass: Kind | None
     centre: Array | None = None
     layout: Layout = static("products")
+    orders: tuple[int | None, ...] = static(())
+    has_amplitudes = True
 
     @property
     def of_time(self) -> Closure | None:
@@ -122,9 +120,8 @@ class Terms(Generator):
         return self.mass is None and not isinstance(self.matrices[0], MatrixFree)
 
     @property
-    def has_large_stored_terms(self) -> bool:
-        is_stored = not any(isinstance(matrix, MatrixFree) for matrix in self.matrices)
-        return is_stored and self.mass is None and self.layout == "products"
+    def is_sum_of_stored_terms(self) -> bool:
+        return self.mass is None and not any(isinstance(matrix, MatrixFree) for matrix in self.matrices)
 
     def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
         if self.mass is None or layout != mass_layout:
@@ -148,15 +145,12 @@ class Terms(Generator):
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
         return self._sum(self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1))
 
-    def signal_weights(self, v: Array) -> Array:
-        return _entries(self.matrices[1:], *self.probes(v))
-
-    def signal(self, signal_weights: Array, times: Array) -> tuple[Array, Array]:
-        samples = self.samples(times)
-        terms = (
-            samples * signal_weights.real[None] if samples.dtype.kind != "c" else (samples * signal_weights[None]).real
-        )
-        return terms.sum(axis=1), lax.stop_gradient(abs(samples) * abs(signal_weights)[None]).sum(axis=1)
+    def signal(self, v: Array) -> Signal | None:
+        places = tuple(place for place, order in enumerate(self.orders) if order is None)
+        if self.amplitudes is None or not places:
+            return None
+        weights = _entries([self.matrices[1 + place] for place in places], *self.probes(v))
+        return AmplitudeSignal(self.amplitudes, weights, places)
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
         entries = _entries(self.matrices, left, right)
@@ -170,6 +164,8 @@ class Function(Generator):
     mass: Kind | None
     centre: Array | None = None
     layout: Layout = static("products")
+    orders = (None,)
+    has_amplitudes = False
 
     @property
     def of_time(self) -> Closure:
@@ -181,24 +177,15 @@ class Function(Generator):
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         return self._sum(laid_out([self.function(t) for t in samples], self.layout), scale * weights)
 
-    def signal_weights(self, v: Array) -> Array:
-        return self.probes(v)
-
-    def signal(self, signal_weights: Array, times: Array) -> tuple[Array, Array]:
-        left, right = signal_weights
-
-        def at(t: Array) -> tuple[Array, Array]:
-            terms = (left.conj() * self.function(t).product(right)).real
-            return terms.sum(), column_norms(lax.stop_gradient(terms), None)[0]
-
-        return lax.map(at, times, batch_size=8 if len(left) <= _BATCHED_SIZE else None)
+    def signal(self, v: Array) -> Signal:
+        return MatrixSignal(self.function, self.probes(v))
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
         @jax.checkpoint  # reverse mode would otherwise keep a matrix for each time
         def at(t: Array) -> Array:
             return (left.conj() * self.function(t).product(right)).sum()
 
-        return lax.map(at, times, batch_size=8 if len(left) <= _BATCHED_SIZE else None)
+        return lax.map(at, times, batch_size=times_at_once(len(left)))
 
 
 def _entries(matrices: Sequence[Kind], left: Array, right: Array) -> Array:

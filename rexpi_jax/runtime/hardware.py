@@ -6,6 +6,7 @@ lowers a GPU's real program. Nothing here was tuned on a GPU.
 
 import math
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
@@ -28,6 +29,7 @@ _GPU_SPEEDUP = 100  # no measurement, but generous: it only decides what is refu
 _UNKNOWN_MEMORY = 2**36
 _GPU_POINTS = 2**20  # that are solved for at once. With their derivatives they take under 1 GB.
 _GPU_LEAST_CHUNK = 256
+_GPU_LANES_OVER_CPU = 256
 # The sources that a pairwise sum takes at once. The CPU's compiler vectorises a reduction only if it is short enough
 # to unroll, and a GPU's writes out the terms that several sums share.
 PAIRWISE_BLOCK = 6
@@ -105,6 +107,11 @@ def lane_count(platform: str, capacity: int) -> int:
         return 2 ** (_GPU_POINTS // (capacity + 2)).bit_length() // 2
     # Enough to fill the vector registers while the arrays stay in the cache. A large problem fills them alone.
     return 128 if capacity <= 16 else 32 if capacity <= 128 else 1
+
+
+def member_count(platform: str, on_cpu: int | None) -> int:
+    """How many members of a batch of runs to take at once."""
+    return sys.maxsize if on_cpu is None else on_cpu * (1 if platform == "cpu" else _GPU_LANES_OVER_CPU)
 
 
 def chunk_size(platform: str, capacity: int, share: int) -> int:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...operators.kind import in_dtype_of, unit_scale
-from ...runtime.loops import when_any, where
+from ...runtime.loops import where
+from ...runtime.tracing import derivative_along
 from ..result import RunStatus
 from .control import StepControl
 from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
 from .ivp import InitialValueProblem
-from .pieces import NO_BREAK, Piece, next_piece, resolution
-from .pulse_scan import PulseScan
+from .pieces import Piece, Survey
 from .step import Interval, Trial
 
 REGROWN = -1  # in place of a `RunStatus`, for a run that must start again
@@ -24,29 +24,27 @@ _STRETCH = 0.05  # a step may be this much longer than wanted, if that saves one
 
 class Integrator(NamedTuple):
     t: Array
-    sign: Array
     tracks: Array  # the state times `unit_scale(v)`, and under differentiation its derivative
     centre: Array
-    piece: Piece
-    needs_piece: Array
     control: StepControl
     estimate: ErrorEstimate
     projected_at: Array  # the time
     status: Array
 
 
-def first_integrator(ivp: InitialValueProblem, scan: PulseScan | None, is_strict: Array | bool = False) -> Integrator:
-    """Forwards from the start. For `is_strict`, see `Regrowth`."""
-    t, status, yes = ivp.start, jnp.int32(RunStatus.SUCCESS), jnp.bool(True)
+def first_integrator(ivp: InitialValueProblem, survey: Survey | None, is_strict: Array | bool = False) -> Integrator:
+    """At the start. For `is_strict`, see `Regrowth`."""
+    t, status = ivp.start, jnp.int32(RunStatus.SUCCESS)
     tracks = jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v])
     tracks *= in_dtype_of(unit_scale(ivp.v), tracks)[None]
-    scales, zero = norms_of(ivp, tracks), jnp.zeros_like(t)
-    if scan is not None:
-        # A derivative starts from 0, so it is also measured against what it may grow to.
-        scales = scales.at[1:].max(1e-4 * scan.change_area * scales[:1])
-        status = jnp.where(scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
-    piece, estimate = Piece(t, t, t, yes, jnp.int32(NO_BREAK)), ErrorEstimate.first(ivp, scales, jnp.bool(is_strict))
-    return Integrator(t, zero + 1, tracks, zero, piece, yes, StepControl.first(t), estimate, t, status)
+    scales = norms_of(ivp, tracks)
+    if not ivp.H.is_constant:
+        # A derivative starts from 0, so it is also measured against what it may grow to. The direction makes that 1.
+        scales = scales.at[1:].max(1e-4 * (1 if survey is None else survey.scan.change_area) * scales[:1])
+    if survey is not None:
+        status = jnp.where(survey.scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
+    estimate = ErrorEstimate.first(ivp, scales, jnp.bool(is_strict))
+    return Integrator(t, tracks, jnp.zeros_like(t), StepControl.first(t), estimate, t, status)
 
 
 class Attempt(NamedTuple):
@@ -56,61 +54,37 @@ class Attempt(NamedTuple):
     has_arrived: Array
 
 
-def attempt(
-    ivp: InitialValueProblem, scan: PulseScan | None, before: Integrator, target: Array, is_active: Array
-) -> Attempt:
-    """Try a step towards the target. A member of a batch that is not active stays as it is."""
-    before = before._replace(piece=_current_piece(ivp, scan, before, is_active))
-    interval, reaches_target = _next_interval(before, target, is_active)
+def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Array, is_active: Array) -> Attempt:
+    """Try a step towards a stop in the piece. A member of a batch that is not active stays as it is."""
+    interval = _next_interval(piece, before, jnp.where(is_active, stop, before.t))
     trial = _trial(ivp, interval, before.tracks)
-    share = share_of(interval, abs(_end_of_run(ivp, before) - ivp.start), before.control.steps)
+    share = share_of(interval, abs(piece.end_of_run(ivp) - ivp.start), before.control.steps)
     assessment = assessed(ivp, before.estimate, before.tracks[0], trial, share)
     control = before.control.after(interval, assessment.error, ivp.method.order)
 
     is_taken = assessment.error.is_accepted & is_active
-    has_arrived = is_taken & reaches_target
-    # Under differentiation, a break at the time of an output gets a step of its own, which carries its derivative.
-    ends_piece = is_taken & (interval.end == before.piece.end) & ((ivp.direction is None) | ~has_arrived)
     after = _changed_if(
         is_active,
         before,
         centre=before.centre + jnp.where(jnp.isfinite(trial.energy), trial.energy, 0),
-        needs_piece=ends_piece,
         control=control,
         projected_at=jnp.where(control.attempts % _PROJECTED_AFTER == 0, before.t, before.projected_at),
-        status=_status(ivp, before, interval, control, assessment),
+        status=_status(ivp, piece, before, interval, control, assessment),
     )
     after = _changed_if(is_taken, after, t=interval.end, tracks=trial.state, estimate=assessment.estimate)
-    return Attempt(after, interval, is_taken, has_arrived)
+    return Attempt(after, interval, is_taken, is_taken & (interval.end == stop))
 
 
 def _changed_if(condition: Array, integrator: Integrator, **changes: object) -> Integrator:
     return integrator._replace(**where(condition, changes, {name: getattr(integrator, name) for name in changes}))
 
 
-def _end_of_run(ivp: InitialValueProblem, integrator: Integrator) -> Array:
-    first, last = ivp.ends
-    return jnp.where(integrator.sign > 0, last, first)
-
-
-def _current_piece(ivp: InitialValueProblem, scan: PulseScan | None, integrator: Integrator, is_active: Array) -> Piece:
-    is_needed = integrator.needs_piece & is_active
-
-    def renewed(piece: Piece) -> Piece:
-        return where(is_needed, next_piece(ivp, scan, integrator.t, integrator.sign, is_needed), piece)
-
-    return when_any(is_needed, renewed, integrator.piece)
-
-
-def _next_interval(integrator: Integrator, target: Array, is_active: Array) -> tuple[Interval, Array]:
-    """One of the equal steps to the target or the end of the piece, and whether it ends at the target."""
-    t, piece = integrator.t, integrator.piece
-    is_in_piece = integrator.sign * (target - piece.end) <= 0
-    stop = jnp.where(is_active, jnp.where(is_in_piece, target, piece.end), t)
+def _next_interval(piece: Piece, integrator: Integrator, stop: Array) -> Interval:
+    """One of the equal steps to the stop."""
+    t = integrator.t
     count = jnp.ceil(abs(stop - t) / integrator.control.wanted(piece.is_constant) - _STRETCH)
     end = jnp.where(count <= 1, stop, t + (stop - t) / count)
-    interval = Interval(t, end, piece.earliest, piece.latest, piece.is_constant, integrator.centre)
-    return interval, is_in_piece & (end == stop)
+    return Interval(t, end, piece.earliest, piece.latest, piece.is_constant, integrator.centre)
 
 
 def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial:
@@ -118,25 +92,33 @@ def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial
     if ivp.direction is None:
         trials = [ivp.method.attempt(ivp.H, interval, tracks[0])]
     else:
-        trials = [*ivp.with_derivative(lambda H, state: ivp.method.attempt(H, interval, state), *tracks)]
+        changes = ivp.direction.H | {len(jax.tree.leaves(ivp.H)): tracks[1]}
+        trials = [
+            *derivative_along(lambda pair: ivp.method.attempt(pair[0], interval, pair[1]), (ivp.H, tracks[0]), changes)
+        ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials)
     offset = 0 if ivp.H.is_centred_exactly else ivp.eps * abs(interval.centre * interval.length)
     return Trial(stacked.state, stacked.differences, trials[0].energy, trials[0].rounding + offset)
 
 
-def _is_too_slow(ivp: InitialValueProblem, before: Integrator, attempts: Array) -> Array:
-    horizon = jnp.where(attempts < _RUN_PROJECTED_AFTER, before.piece.end, _end_of_run(ivp, before))
+def _is_too_slow(ivp: InitialValueProblem, piece: Piece, before: Integrator, attempts: Array) -> Array:
+    horizon = jnp.where(attempts < _RUN_PROJECTED_AFTER, piece.end, piece.end_of_run(ivp))
     ahead, covered = abs(horizon - before.t), abs(before.t - before.projected_at)
     return (attempts % _PROJECTED_AFTER == 0) & (_PROJECTED_AFTER * ahead > ivp.limits.projected_steps * covered)
 
 
 def _status(
-    ivp: InitialValueProblem, before: Integrator, interval: Interval, control: StepControl, assessment: Assessment
+    ivp: InitialValueProblem,
+    piece: Piece,
+    before: Integrator,
+    interval: Interval,
+    control: StepControl,
+    assessment: Assessment,
 ) -> Array:
     """The first of the causes that holds."""
     (error, estimate, has_grown), tol = assessment, jnp.asarray(ivp.limits.tol)
-    is_stalled = ~error.is_accepted & ~(abs(interval.length) > 4 * resolution(ivp, before.t))
-    is_too_slow = _is_too_slow(ivp, before, control.attempts)
+    is_stalled = ~error.is_accepted & ~(abs(interval.length) > 4 * ivp.resolution(before.t))
+    is_too_slow = _is_too_slow(ivp, piece, before, control.attempts)
     # A wrong solve may pass its check in tiny steps, and fail whenever they grow.
     keeps_failing = (is_stalled & ~error.is_finite) | (is_too_slow & (control.spoiled > control.attempts // 100))
     is_used_up = estimate.squared_rounding > (tol / 2) ** 2

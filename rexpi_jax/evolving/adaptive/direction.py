@@ -6,21 +6,26 @@ H's entries and times gives all those effects at once.
 """
 
 from contextlib import suppress
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.kind import chirp, column_norms, in_dtype_of
+from ...operators.kind import column_norms, in_dtype_of
 from ...operators.time_dependent import Generator, Terms
+from ...runtime.batches import in_chunks
 from ...runtime.closures import Closure
+from ...runtime.loops import combined_if_shared
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
 from .ivp import Direction, InitialValueProblem
-from .pulse_scan import first_grid
+from .waveform import cell_count, cell_length
 
 _SMALL = 64  # up to this size, following every energy costs little
+_CELLS_BESIDE_BREAKS = 16  # where H is a polynomial between those
+_PROBED_AT_ONCE = 16  # members of a batch
 _MIX = 0.618034 + 0.786151j  # no whole multiples of a last digit are in this ratio
 
 
@@ -39,7 +44,8 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Directi
     is_rough = ivp.method.follows_whole_spectrum or len(v) <= _SMALL
     of_functions = {*map(id, jax.tree.leaves(closures))}
     of_amplitudes = {*map(id, jax.tree.leaves(H.amplitudes))} if isinstance(H, Terms) else set()
-    effects = _effects(ivp, moving, is_rough)
+    effects = in_chunks(partial(_effects, is_rough=is_rough), _PROBED_AT_ONCE, ivp, moving)
+    effects = combined_if_shared(_largest, effects, moving, H.of_time, ivp.ends)
 
     def change_of(place: int, leaf: Array) -> Array:
         may_be_rough = is_rough or id(leaf) in of_amplitudes or leaf.size < len(v) - 1
@@ -55,6 +61,11 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Directi
         return Direction(changes, jnp.zeros_like(v))
     size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
     return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v))
+
+
+def _largest(effects: dict[int, Array]) -> dict[int, Array]:
+    """Over a batch, which then shares one direction and one scan."""
+    return jax.tree.map(lambda effect: jnp.where(jnp.isfinite(effect), effect, 0).max(axis=0, initial=0), effects)
 
 
 def _inverse(effect: Array, value: Array) -> Array:
@@ -100,14 +111,24 @@ def _probed(ivp: InitialValueProblem, H: Generator, is_rough: bool) -> Array:
         return (left.conj() * H.matrices[0].solve(1j / span, right)).sum() / span + of_mass
     times, shares = _sampling(ivp)
     # With phases that look random, the terms add up to the root of the sum of their squares.
-    weights = chirp(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
+    weights = _random_signs(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
     return (weights * (span * H.entry(left, right, times))).sum() + of_mass
+
+
+def _random_signs(count: int, dtype: np.dtype) -> Array:
+    """(±1 ± i) / √2, from two bits of a hash of the index. A sine for each would cost more than sampling H."""
+    hashed = jnp.arange(1, count + 1, dtype=np.uint32)
+    for _ in range(2):
+        hashed = (hashed ^ hashed >> 15) * np.uint32(2654435761)
+    real = np.finfo(dtype).dtype
+    return lax.complex(*(((hashed >> bit & 1).astype(real) - 0.5) * 2**0.5 for bit in (30, 31)))
 
 
 def _sampling(ivp: InitialValueProblem) -> tuple[Array, Array]:
     """Times that meet every pulse that is declared or scanned for, and the share of the run that each stands for."""
     first, last = ivp.ends
-    times = first[None] if ivp.H.is_constant else first_grid(ivp)[0]
+    cells = 1 if ivp.H.is_constant else cell_count(ivp) if None in ivp.H.orders else _CELLS_BESIDE_BREAKS
+    times = first + cell_length(first, last, cells) * jnp.arange(cells, dtype=first.dtype)
     shares = jnp.full_like(times, 1 / times.size)
     if ivp.breaks is None:
         return times, shares

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...linear.dense import matmul
-from ...operators.kind import fold, in_dtype_of, multiplied
-from ...operators.time_dependent import Generator, Terms
+from ...operators.kind import multiplied
+from ...operators.time_dependent import Generator
 from ...runtime.meshes import varying_like
-from ...runtime.tracing import with_derivatives_of
+from ...runtime.primitives import linear_map
+from ...runtime.tracing import derivative_along, perturbed
 from .step import Errors, Interval, StepMethod, Trial, quotient
+
+_ROWS_IN_A_BRANCH = 4
 
 
 class _Tableau(NamedTuple):
@@ -41,17 +43,15 @@ class Explicit(StepMethod):
     order = 7
     default_room = 2**17
     solves = False
+    has_constant_rule = False
     follows_whole_spectrum = True
 
     def step(self, H: Generator, interval: Interval, state: Array) -> Array:
-        def end(H: Generator, interval: Interval, state: Array) -> Array:
-            return _slopes_and_end(H, interval, state)[1]
-
-        take = with_derivatives_of(_end_by_linear_solve, end) if H.has_large_stored_terms else end
-        return interval.phase * take(H, interval, state)
+        field, state = varying_like((_Field.of(H, interval), state))
+        return interval.phase * (_end(field, state) if H.is_sum_of_stored_terms else _stages(field, state).end)
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
-        slopes, end = _slopes_and_end(H, interval, state)
+        _, slopes, end = _stages(_Field.of(H, interval), state)
         differences = [_combined(weights, slopes) for weights in _tableau().errors]
         weighed = (state if H.mass is None else H.mass.product(state)).conj()
         energy = quotient((weighed * slopes[0]).real.sum(), interval.length * (weighed * state).real.sum())
@@ -64,89 +64,112 @@ class Explicit(StepMethod):
         return Errors(first * quotient(first, jnp.sqrt(first**2 + second**2 / 100)), 4 * first)
 
 
-def _slope(H: Generator, length: Array, samples: Array, y: Array) -> Array:
-    """h H y, from a stage's samples of H."""
-    return H.mean(samples, np.ones(1, length.dtype), length).product(y)
+class _Field(NamedTuple):
+    """h H at each stage of one step."""
+
+    H: Generator
+    length: Array
+    samples: Array
+
+    @classmethod
+    def of(cls, H: Generator, interval: Interval) -> "_Field":
+        return cls(H.about(interval.centre), interval.length, H.samples(interval.times(_tableau().nodes[:, None])))
+
+    def slope(self, samples: Array, y: Array) -> Array:
+        """h H y, from one stage's samples."""
+        return self.H.mean(samples, np.ones(1, self.length.dtype), self.length).product(y)
 
 
-def _slopes_and_end(H: Generator, interval: Interval, state: Array) -> tuple[Array, Array]:
-    """The slope at each stage, and the state after them.
+class _Stages(NamedTuple):
+    states: Array  # at which the slopes are taken
+    slopes: Array
+    end: Array
 
-    XLA would fuse unrolled stages, or an amplitude, into each entry's product.
+
+def _stages(field: _Field, state: Array, sources: Array | None = None) -> _Stages:
+    """With any sources added to the slopes.
+
+    They are a loop, since XLA would fuse unrolled stages, or an amplitude, into each entry's product.
     """
-    H, rows = H.about(interval.centre), _tableau().stages[1:]
-    samples = H.samples(interval.times(_tableau().nodes[:, None]))
-    next_states = [partial(_advanced, weights) for weights in rows]
 
     # A stage's state is carried into its turn, so that it is stored before the product reads it many times.
-    def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[Array, Array]:
-        (slopes, y), (place, samples) = carry, stage
-        slopes = lax.dynamic_update_index_in_dim(slopes, _slope(H, interval.length, samples, y), place, 0)
-        return slopes, lax.switch(place, next_states, state, slopes)
+    def add_stage(
+        carry: tuple[Array, Array], stage: tuple[Array, Array, Array | None]
+    ) -> tuple[tuple[Array, Array], Array]:
+        (slopes, y), (place, samples, source) = carry, stage
+        slope = field.slope(samples, y) if source is None else field.slope(samples, y) + source
+        slopes = lax.dynamic_update_index_in_dim(slopes, slope, place, 0)
+        return (slopes, _less_i_times_row(state, _tableau().stages[1:], place, slopes)), y
 
-    blank = varying_like(jnp.broadcast_to(jnp.zeros_like(state), (len(rows), *state.shape)), H, interval)
-    return fold(add_stage, varying_like((blank, state)), (np.arange(len(rows), dtype=np.uint32), samples), None)
+    places = np.arange(len(field.samples), dtype=np.uint32)
+    blank = jnp.broadcast_to(jnp.zeros_like(state), (places.size, *state.shape))
+    (slopes, end), states = lax.scan(add_stage, varying_like((blank, state), field), (places, field.samples, sources))
+    return _Stages(states, slopes, end)
 
 
-def _end_by_linear_solve(H: Terms, interval: Interval, state: Array) -> Array:
-    """The same end, from the triangular system y_i + i Σ a_ij slope_j(y_j) = state for the stages' states and the end.
+@jax.custom_jvp
+def _end(field: _Field, state: Array) -> Array:
+    """Of the step. Its derivative is the same step with the sources dH y, whose transpose costs one step too.
 
-    Reverse mode then solves its transpose, which costs one step. Through the loop of stages, it would pass over the
-    whole stack of slopes at each of them.
+    Through the loop of stages, reverse mode would pass over the whole stack of slopes at each of them.
     """
-    H, interval, state = varying_like((H, interval, state))
-    H, samples = H.about(interval.centre), H.samples(interval.times(_tableau().nodes[:, None]))
-    return lax.custom_linear_solve(
-        partial(_system, H, interval.length, samples),
-        jnp.broadcast_to(state, (len(samples) + 1, *state.shape)),
-        lambda _, sides: _substitute_forwards(H, interval.length, samples, sides),
-        lambda _, sides: _substitute_backwards(H, interval.length, samples, sides),
-    )[-1]
+    return _stages(field, state).end
 
 
-@jax.jit
-def _system(H: Terms, length: Array, samples: Array, states: Array) -> Array:
-    """Only its derivative is ever taken. Term by term, that is one product of matrices for each term that changes."""
-    weights, earlier = in_dtype_of(1j * _tableau().stages, states) * in_dtype_of(length, states), states[:-1]
-    amplitudes = [1, *in_dtype_of(samples, states).transpose(2, 1, 0)]
-    for matrix, amplitude in zip(H.matrices, amplitudes, strict=True):
-        images = lax.map(matrix.product, earlier)
-        states += matmul(weights * amplitude, images.reshape(len(images), -1)).reshape(states.shape)
-    return states
+def _end_jvp(primals: tuple[_Field, Array], tangents: tuple[_Field, Array]) -> tuple[Array, Array]:
+    (field, state), (changes, moved) = primals, map(perturbed, tangents)
+    stages, sources = _stages(field, state), None
+    if changes:
+        sources = derivative_along(lambda field: _slopes_at(field, stages.states), field, changes)[1]
+    return stages.end, linear_map(
+        lambda field, given: _stages(field, *given).end,
+        lambda field, cotangent: _transposed_stages(field, cotangent, bool(changes)),
+        field,
+        (moved.get(0, jnp.zeros_like(state)), sources),
+    )
 
 
-@jax.jit
-def _substitute_forwards(H: Terms, length: Array, samples: Array, sides: Array) -> Array:
-    next_states = [partial(_advanced, weights) for weights in _tableau().stages[1:]]
-
-    def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (slopes, y), (place, samples, side) = carry, stage
-        slopes = lax.dynamic_update_index_in_dim(slopes, _slope(H, length, samples, y), place, 0)
-        y = lax.switch(place, next_states, side, slopes)
-        return (slopes, y), y
-
-    stages = jnp.arange(len(samples), dtype=np.uint32), samples, sides[1:]
-    return jnp.concatenate([sides[:1], lax.scan(add_stage, (jnp.zeros_like(sides[1:]), sides[0]), stages)[1]])
+_end.defjvp(_end_jvp, symbolic_zeros=True)
 
 
-@jax.jit
-def _substitute_backwards(H: Terms, length: Array, samples: Array, sides: Array) -> Array:
-    sums = [partial(_combined, weights) for weights in _tableau().stages.T]
+def _slopes_at(field: _Field, states: Array) -> Array:
+    return lax.map(lambda stage: field.slope(*stage), (field.samples, states))
 
-    def add_stage(solved: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
-        place, samples = stage
-        total, side = lax.switch(place, sums, solved), lax.dynamic_index_in_dim(solved, place, keepdims=False)
-        (image,) = jax.linear_transpose(partial(_slope, H, length, samples), total)(total)
-        return lax.dynamic_update_index_in_dim(solved, side + lax.complex(image.imag, -image.real), place, 0), None
 
-    return lax.scan(add_stage, sides, (jnp.arange(len(samples), dtype=np.uint32), samples), reverse=True)[0]
+def _transposed_stages(field: _Field, of_end: Array, has_sources: bool) -> tuple[Array, Array | None]:
+    """The cotangents of the state and of the sources."""
+    places, weights = np.arange(len(field.samples), dtype=np.uint32), _tableau().stages.T
+
+    def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (of_states, of_slope), (place, samples) = carry, stage
+        (of_state,) = jax.linear_transpose(partial(field.slope, samples), of_slope)(of_slope)
+        of_states = lax.dynamic_update_index_in_dim(of_states, of_state, place, 0)
+        return (of_states, _less_i_times_row(zero, np.roll(weights, 1, axis=0), place, of_states)), of_slope
+
+    zero = jnp.zeros_like(of_end)
+    start = jnp.pad(of_end[None], ((places.size, 0), (0, 0), (0, 0))), -1j * multiplied(weights[-1, -1], of_end)
+    (of_states, _), of_slopes = lax.scan(add_stage, start, (places, field.samples), reverse=True)
+    return _combined(np.ones(len(of_states)), of_states), of_slopes if has_sources else None
+
+
+def _less_i_times_row(start: Array, table: np.ndarray, place: Array, blocks: Array) -> Array:
+    """start - i Σ table[place, j] blocks[j].
+
+    Most weights are 0. A branch for each row would skip them all, but each branch takes its time to compile. So a few
+    rows share one.
+    """
+
+    def by_columns(columns: np.ndarray, weights: Array, start: Array, blocks: Array) -> Array:
+        first, *others = (multiplied(weights[j], blocks[j]) for j in columns)
+        total = sum(others, first)
+        return start + lax.complex(total.imag, -total.real)
+
+    groups = np.split(table, range(_ROWS_IN_A_BRANCH, len(table), _ROWS_IN_A_BRANCH))
+    branches = [partial(by_columns, np.flatnonzero(group.any(axis=0))) for group in groups]
+    weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
+    return lax.switch(lax.div(place, np.uint32(_ROWS_IN_A_BRANCH)), branches, weights, start, blocks)
 
 
 def _combined(weights: np.ndarray, slopes: Array) -> Array:
     first, *others = (multiplied(weights[j], slopes[j]) for j in np.flatnonzero(weights))
     return sum(others, first)
-
-
-def _advanced(weights: np.ndarray, state: Array, slopes: Array) -> Array:
-    total = _combined(weights, slopes)
-    return state + lax.complex(total.imag, -total.real)

@@ -1,7 +1,7 @@
 """All that the loop is given for one run."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from ...operators.observers import Observer
 from ...operators.time_dependent import Generator
 from ...runtime.programs import shared_capacity
-from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
+from ...runtime.tracing import AnyArray, Changes, Scalar, is_tracing, namespace, static
 from ..request import Timeline
 from ..times import NOWHERE
 from .step import StepMethod
@@ -37,7 +37,7 @@ class Limits(NamedTuple):
 class Direction(NamedTuple):
     """A change of the leaves of H, by their places, and of v. The steps must suit the derivative along it too."""
 
-    H: dict[int, Array]
+    H: Changes
     v: Array
 
 
@@ -55,6 +55,7 @@ class InitialValueProblem:
     direction: Direction | None = None  # only under differentiation
     may_grow: bool = static(False)
     room: int = static(0)  # for steps under differentiation
+    lanes: int = static(1)  # the members of a batch that a CPU takes at once
 
     @property
     def eps(self) -> float:
@@ -64,16 +65,16 @@ class InitialValueProblem:
     def ends(self) -> tuple[Array, Array]:
         return self.stops.earliest, self.stops.latest
 
-    def with_derivative(self, function: Any, value: Array, change: Array) -> tuple[Any, Any]:
-        """`function(H, value)`, and its derivative along the direction and this change of the value."""
-        assert self.direction is not None
-        leaves = jax.tree.leaves(self.H)
-        moving = {place: leaves[place] for place in self.direction.H}
-        return jax.jvp(
-            lambda moved, value: function(with_leaves(self.H, moved), value),
-            (moving, value),
-            (self.direction.H, change),
-        )
+    def resolution(self, t: Array) -> Array:
+        """Times that are closer than this count as one."""
+        first, last = self.ends
+        return 4 * self.eps * (abs(t) + 1e-6 * (last - first)) + float(jnp.finfo(t.dtype).tiny)
+
+    def inside(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The earliest and the latest time between these two that do not count as one of them."""
+        low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+        middle = low + (high - low) / 2
+        return jnp.minimum(low + self.resolution(low), middle), jnp.maximum(high - self.resolution(high), middle)
 
 
 def stops_of(timeline: Timeline, dtype: np.dtype, output_bytes: int) -> Stops:

@@ -1,6 +1,7 @@
-"""The loop: integrate to each output time in turn, and keep what is observed there.
+"""The loop: find a piece, integrate to each output time in it, and keep what is observed there.
 
-It is the same with and without a trace. Outside one the host runs it in stretches, for the bar and for Ctrl-C.
+It is the same with and without a trace. Outside one the host runs it in stretches, for the bar and for Ctrl-C. In a
+batch each member has its own steps, and waits at the end of its piece, so that all look for their next pieces together.
 """
 
 from typing import Any, NamedTuple
@@ -11,22 +12,23 @@ import numpy as np
 from jax import Array
 
 from ...operators.kind import in_dtype_of, unit_scale
-from ...runtime.loops import where, while_any
+from ...runtime.loops import most_in_batch, when_any, where, while_any
 from ..plan import Outcome
 from ..result import RunStatus
 from ..times import NOWHERE
 from . import windows
 from .attempt import REGROWN, Integrator, attempt, first_integrator
 from .ivp import InitialValueProblem
-from .pulse_scan import PulseScan, scanned
-from .tape import Tape
+from .pieces import NO_BREAK, Piece, Survey, next_piece
+from .tape import FREE, Tape
 
 NEVER = np.int32(np.iinfo(np.int32).max)
 
 
 class Progress(NamedTuple):
     integrator: Integrator
-    scan: PulseScan | None
+    piece: Piece
+    needs_piece: Array
     done: Array  # the stops so far
     is_under_way: Array  # a pause came between two stops
     reach: Array  # of the next window of interpolation
@@ -46,100 +48,126 @@ class Progress(NamedTuple):
         return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, integrator.t))
 
 
-def begin(ivp: InitialValueProblem) -> Progress:
-    scan = None if ivp.H.is_constant else scanned(ivp)
-    integrator, is_taped = first_integrator(ivp, scan), ivp.direction is not None
-    outputs = None if is_taped else ivp.observer.blank(ivp.stops.times.size, ivp.start, ivp.v)
-    tape = Tape.blank(ivp) if is_taped else None
+def begin(ivp: InitialValueProblem, survey: Survey | None) -> Progress:
+    integrator, is_taped = first_integrator(ivp, survey), ivp.direction is not None
     return Progress(
         integrator,
-        scan,
-        jnp.int32(0),
-        jnp.bool(False),
-        windows.first_reach(ivp),
-        integrator.estimate.total,
-        outputs,
-        tape,
+        Piece.before_start(ivp),
+        needs_piece=jnp.bool(True),
+        done=jnp.int32(0),
+        is_under_way=jnp.bool(False),
+        reach=windows.first_reach(ivp),
+        error=integrator.estimate.total,
+        outputs=None if is_taped else ivp.observer.blank(ivp.stops.times.size, ivp.start, ivp.v),
+        tape=Tape.blank(ivp) if is_taped else None,
     )
 
 
-def advance(ivp: InitialValueProblem, progress: Progress, pause: Array | np.int32 = NEVER) -> Progress:
+def advance(
+    ivp: InitialValueProblem, survey: Survey | None, progress: Progress, pause: Array | None = None
+) -> Progress:
     """To the end of the run, or until it has made about `pause` attempts in all."""
+    interpolates = progress.tape is None and ivp.stops.times.size > windows.FEWEST_TIMES
 
     def is_active(progress: Progress) -> Array:
-        return progress.goes_on(ivp) & (progress.integrator.control.attempts < pause)
+        return progress.goes_on(ivp) & _is_before(pause, progress.integrator)
 
     def leg(progress: Progress) -> Progress:
-        active = is_active(progress)
-        progress = _turned_if_due(ivp, progress)
-        if progress.tape is None and ivp.stops.times.size > windows.FEWEST_TIMES:
-            return _through_window(ivp, progress, active, pause)
-        integrator, has_arrived, tape = _integrate_to(ivp, progress, ivp.stops.times[progress.done], active, pause)
-        return _saved(ivp, progress._replace(integrator=integrator, tape=tape), has_arrived)
+        progress = _in_piece(ivp, survey, progress)
+        active = is_active(progress) & ~progress.needs_piece
+        progress = (_through_window if interpolates else _to_next_stop)(ivp, progress, active, pause)
+        return _restarted_if_regrown(ivp, survey, progress)
 
-    return while_any(is_active, lambda progress: _restarted_if_regrown(ivp, leg(progress)), progress)
+    return while_any(is_active, leg, progress)
 
 
-def _restarted_if_regrown(ivp: InitialValueProblem, progress: Progress) -> Progress:
-    """The outputs and the tape stay, since the new steps write over them."""
+def _is_before(pause: Array | None, integrator: Integrator) -> Array | bool:
+    return pause is None or integrator.control.attempts < pause
+
+
+def _in_piece(ivp: InitialValueProblem, survey: Survey | None, progress: Progress) -> Progress:
+    """With the next piece, if every member that goes on needs one."""
+    before, goes_on = progress.piece, progress.goes_on(ivp)
+    is_due = ~most_in_batch(goes_on & ~progress.needs_piece)
+    piece = when_any(is_due, lambda piece: next_piece(ivp, survey, piece, goes_on), before)
+    progress = progress._replace(piece=piece, needs_piece=progress.needs_piece & ~is_due)
+    if ivp.stops.forwards is None:
+        return progress
+    # After the last piece that lies ahead, the integrator starts again and goes backwards.
+    turns, integrator = goes_on & (before.sign > piece.sign), progress.integrator
+    regrowth = integrator.estimate.regrowth
+    backwards = first_integrator(ivp, survey, is_strict=regrowth is not None and regrowth.is_strict)
+    return progress._replace(
+        integrator=where(turns, backwards._replace(control=integrator.control), integrator),
+        error=jnp.where(turns, integrator.estimate.total, progress.error),
+    )
+
+
+def _restarted_if_regrown(ivp: InitialValueProblem, survey: Survey | None, progress: Progress) -> Progress:
+    """Once all other members have ended. The outputs and the tape stay, since the new steps write over them."""
     if not ivp.may_grow:
         return progress
-    integrator = first_integrator(ivp, progress.scan, is_strict=True)
-    fresh = integrator, jnp.int32(0), jnp.bool(False), integrator.estimate.total
-    kept = progress.integrator, progress.done, progress.is_under_way, progress.error
-    integrator, done, is_under_way, error = where(progress.integrator.status == REGROWN, fresh, kept)
-    return progress._replace(integrator=integrator, done=done, is_under_way=is_under_way, error=error)
+    is_over = ~most_in_batch(progress.goes_on(ivp))
+    kept = progress._replace(piece=None, outputs=None, tape=None)  # type: ignore[arg-type]
+    fresh = begin(ivp, survey)._replace(piece=kept.piece, outputs=None, tape=None)
+    fresh = fresh._replace(integrator=first_integrator(ivp, survey, is_strict=True))
+    return where(is_over & (progress.integrator.status == REGROWN), fresh, kept)._replace(
+        piece=where(is_over, Piece.before_start(ivp), progress.piece), outputs=progress.outputs, tape=progress.tape
+    )
 
 
-def _turned_if_due(ivp: InitialValueProblem, progress: Progress) -> Progress:
-    """After the last stop that lies ahead, the integrator starts again and goes backwards."""
-    integrator, stops = progress.integrator, ivp.stops
-    if stops.forwards is None:
-        return progress
-    is_due = (progress.done == stops.forwards) & progress.goes_on(ivp) & (integrator.sign > 0)
-    regrowth = integrator.estimate.regrowth
-    backwards = first_integrator(ivp, progress.scan, is_strict=regrowth is not None and regrowth.is_strict)
-    backwards = backwards._replace(sign=-integrator.sign, control=integrator.control)
-    error = jnp.where(is_due, integrator.estimate.total, progress.error)
-    return progress._replace(integrator=where(is_due, backwards, integrator), error=error)
+def _next_stop(ivp: InitialValueProblem, progress: Progress) -> tuple[Array, Array]:
+    """The next output time if it lies in the piece, and otherwise the end of the piece. Also whether it is an output."""
+    stops, piece = ivp.stops, progress.piece
+    time = stops.times[progress.done]
+    is_output = piece.sign * (time - piece.end) <= 0
+    if stops.forwards is not None:
+        is_output &= (progress.done < stops.forwards) == (piece.sign > 0)
+    return jnp.where(is_output, time, piece.end), is_output
+
+
+def _to_next_stop(ivp: InitialValueProblem, progress: Progress, is_active: Array, pause: Array | None) -> Progress:
+    time, is_output = _next_stop(ivp, progress)
+    place = jnp.where(is_output, progress.done, FREE)
+    integrator, has_arrived, tape = _integrate_to(ivp, progress, time, place, is_active, pause)
+    return _arrived(ivp, progress._replace(integrator=integrator, tape=tape), has_arrived, is_output)
 
 
 def _integrate_to(
-    ivp: InitialValueProblem, progress: Progress, target: Array, is_active: Array, pause: Array | np.int32
+    ivp: InitialValueProblem,
+    progress: Progress,
+    time: Array,
+    place: Array | None,
+    is_active: Array,
+    pause: Array | None,
 ) -> tuple[Integrator, Array, Tape | None]:
     """Also whether it arrived. On a tape each stop has a step, even of no length, which carries its derivative."""
     Carry = tuple[Integrator, Array, Tape | None]
 
     def goes_on(carry: Carry) -> Array:
         integrator, has_arrived, _ = carry
-        return (
-            is_active
-            & ~has_arrived
-            & (integrator.status == int(RunStatus.SUCCESS))
-            & (integrator.control.attempts < pause)
-        )
+        return is_active & ~has_arrived & (integrator.status == int(RunStatus.SUCCESS)) & _is_before(pause, integrator)
 
     def step(carry: Carry) -> Carry:
         integrator, has_arrived, tape = carry
-        tried = attempt(ivp, progress.scan, integrator, target, goes_on(carry))
-        tape = None if tape is None else tape.with_step(ivp, tried, progress.done)
+        tried = attempt(ivp, progress.piece, integrator, time, goes_on(carry))
+        tape = None if tape is None or place is None else tape.with_step(ivp, progress.piece, tried, place)
         return tried.integrator, has_arrived | tried.has_arrived, tape
 
-    is_there = is_active & (progress.integrator.t == target) & (progress.tape is None)
+    is_there = is_active & (progress.integrator.t == time)
+    if progress.tape is not None and place is not None:
+        is_there &= (place == FREE) & (progress.piece.place_of_break == NO_BREAK)
     return while_any(goes_on, step, (progress.integrator, is_there, progress.tape))
 
 
-def _state_of(ivp: InitialValueProblem, tracks: Array) -> Array:
-    return tracks[0] * in_dtype_of(1 / unit_scale(ivp.v), tracks)
-
-
-def _saved(ivp: InitialValueProblem, progress: Progress, has_arrived: Array) -> Progress:
-    outputs, integrator = progress.outputs, progress.integrator
+def _arrived(ivp: InitialValueProblem, progress: Progress, has_arrived: Array, is_output: Array) -> Progress:
+    outputs, integrator, is_saved = progress.outputs, progress.integrator, has_arrived & is_output
     if progress.tape is None:
-        slot = jnp.where(has_arrived, ivp.stops.slots[progress.done], NOWHERE)
-        observed = ivp.observer(integrator.t, _state_of(ivp, integrator.tracks))
+        slot = jnp.where(is_saved, ivp.stops.slots[progress.done], NOWHERE)
+        observed = ivp.observer(integrator.t, integrator.tracks[0] * in_dtype_of(1 / unit_scale(ivp.v), ivp.v))
         outputs = jax.tree.map(lambda rows, row: rows.at[slot].set(row, mode="drop"), outputs, observed)
-    return progress._replace(done=progress.done + has_arrived.astype(np.int32), outputs=outputs)
+    progress = progress._replace(done=progress.done + is_saved.astype(np.int32), outputs=outputs)
+    return progress._replace(needs_piece=progress.needs_piece | (has_arrived & ~is_output))
 
 
 class _Visit(NamedTuple):
@@ -149,23 +177,20 @@ class _Visit(NamedTuple):
     states: Array
 
 
-def _through_window(
-    ivp: InitialValueProblem, progress: Progress, is_active: Array, pause: Array | np.int32
-) -> Progress:
+def _through_window(ivp: InitialValueProblem, progress: Progress, is_active: Array, pause: Array | None) -> Progress:
     """Visit the nodes of a window and interpolate at its stops, or if those are few, go to the next stop alone."""
-    before = progress.integrator
-    window = windows.next_window(ivp, before, progress.done, progress.reach)
+    before, (time, is_output) = progress.integrator, _next_stop(ivp, progress)
+    window = windows.next_window(ivp, progress.piece, before, progress.done, progress.reach)
     interpolates = is_active & window.is_worthwhile & ~progress.is_under_way
-    targets = jnp.where(interpolates, window.nodes, ivp.stops.times[progress.done])
+    targets = jnp.where(interpolates, window.nodes, time)
+    pause = None if pause is None else jnp.where(interpolates, NEVER, pause)
 
     def goes_on(visit: _Visit) -> Array:
         return is_active & visit.has_arrived & (visit.node < targets.size)
 
     def visit_node(visit: _Visit) -> _Visit:
         active, under_way = goes_on(visit), progress._replace(integrator=visit.integrator)
-        integrator, arrived, _ = _integrate_to(
-            ivp, under_way, targets[visit.node], active, jnp.where(interpolates, NEVER, pause)
-        )
+        integrator, arrived, _ = _integrate_to(ivp, under_way, targets[visit.node], None, active, pause)
         states = visit.states.at[jnp.where(active, visit.node, NOWHERE)].set(integrator.tracks[0], mode="drop")
         return _Visit(visit.node + 1, integrator, jnp.where(active, arrived, visit.has_arrived), states)
 
@@ -184,4 +209,4 @@ def _through_window(
         reach=jnp.where(is_complete, reach, jnp.where(has_arrived, windows.RECOVERY, 1) * progress.reach),
         outputs=outputs,
     )
-    return _saved(ivp, progress, has_arrived & ~interpolates)
+    return _arrived(ivp, progress, has_arrived & ~interpolates, is_output)

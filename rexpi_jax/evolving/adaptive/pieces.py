@@ -1,7 +1,7 @@
 """Cut the run into pieces on each of which a polynomial resolves H(t). Every step stays within one piece.
 
 A piece ends at a break, or else where bisection finds that the polynomial fails. So a jump that was not declared is
-located to rounding. The polynomial must also agree with the scan for pulses, which sees what lies between its points.
+located to rounding. The polynomial must also agree with the waveform between its points, as finely as the scan asks.
 """
 
 from typing import NamedTuple
@@ -10,36 +10,82 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime.loops import where, while_any
+from ...linear.dense import matmul
+from ...runtime.batches import in_chunks
+from ...runtime.loops import combined_if_shared, where, while_any
+from ...runtime.tracing import derivative_along
 from .ivp import InitialValueProblem
-from .polynomials import interpolation_weights, lobatto_points, tail_weights
-from .pulse_scan import END_POINTS, PulseScan, end_points
+from .polynomials import chebyshev_series, chebyshev_transform, lobatto_points
+from .pulse_scan import END_DISTANCES, PulseScan, scanned
+from .waveform import Waveform
 
 _POINTS = lobatto_points(24)
-_TAIL = tail_weights(_POINTS.size, 4)
+_TAIL = 4  # the last coefficients, which estimate the polynomial's error
 _MILD = 1e3  # a misfit up to this many times what is allowed is no jump, and needs no locating
-_MISSED = 100  # a sample of the scan that is off by this many times what is allowed shows a pulse
+_MISSED = 100  # a sample that is off by this many times what is allowed shows a pulse
+_SMOOTH_STRIDE = 100  # cells from one sample to the next, where the scan found nothing rough
+_AT_ONCE = END_DISTANCES.size
+_SCANNED_AT_ONCE = 64  # members of a batch
 NO_BREAK = -1
 
 
 class Piece(NamedTuple):
     end: Array
+    sign: Array  # of the direction in time, or 0 before the first piece
     earliest: Array  # its ends less their rounding, since a jump there may lie to either side
     latest: Array
     is_constant: Array
     place_of_break: Array  # of the one that it ends at
 
+    @classmethod
+    def before_start(cls, ivp: InitialValueProblem) -> "Piece":
+        return cls(ivp.start, jnp.zeros_like(ivp.start), ivp.start, ivp.start, jnp.bool(True), jnp.int32(NO_BREAK))
 
-def resolution(ivp: InitialValueProblem, t: Array) -> Array:
-    """Times that are closer than this count as one."""
-    first, last = ivp.ends
-    return 4 * ivp.eps * (abs(t) + 1e-6 * (last - first)) + float(jnp.finfo(t.dtype).tiny)
+    def end_of_run(self, ivp: InitialValueProblem) -> Array:
+        return jnp.where(self.sign > 0, *ivp.ends[::-1])
 
 
-def _inside(ivp: InitialValueProblem, a: Array, b: Array) -> tuple[Array, Array]:
-    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
-    middle = low + (high - low) / 2
-    return jnp.minimum(low + resolution(ivp, low), middle), jnp.maximum(high - resolution(ivp, high), middle)
+class Survey(NamedTuple):
+    """All that is known of an H(t) that had to be scanned."""
+
+    waveform: Waveform
+    scan: PulseScan
+
+
+def survey_of(ivp: InitialValueProblem) -> Survey | None:
+    waveform = Waveform.of(ivp)
+    return None if waveform is None else Survey(waveform, in_chunks(scanned, _SCANNED_AT_ONCE, waveform))
+
+
+def next_piece(ivp: InitialValueProblem, survey: Survey | None, before: Piece, is_needed: Array) -> Piece:
+    """The pieces run forwards to the last time, and then backwards from the start."""
+    t, sign = before.end, jnp.where(before.sign == 0, 1, before.sign)
+    if ivp.stops.forwards is not None:
+        turns = (before.sign > 0) & (t == ivp.stops.latest)
+        t, sign = jnp.where(turns, ivp.start, t), jnp.where(turns, -1, sign)
+    end, place, is_constant = jnp.where(sign > 0, *ivp.ends[::-1]), jnp.int32(NO_BREAK), jnp.bool(True)
+    if ivp.breaks is not None:
+        place = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
+        place -= (sign < 0).astype(np.int32)
+        end = sign * jnp.minimum(sign * ivp.breaks[place], sign * end)
+    if survey is not None:
+        is_needed = combined_if_shared(lambda needs: needs.any(axis=0), is_needed, survey, t, end)
+        end, is_constant = _furthest_end(ivp, survey, t, end, is_needed)
+    if ivp.breaks is not None:
+        place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
+    earliest, latest = ivp.inside(t, end)
+    return Piece(end, sign, earliest, latest, is_constant & _are_samples_flat(ivp, earliest, latest), place)
+
+
+def _are_samples_flat(ivp: InitialValueProblem, earliest: Array, latest: Array) -> Array | bool:
+    """Whether the amplitudes that are known to be polynomials, and their derivatives, are constant in between."""
+    places = np.array([place for place, order in enumerate(ivp.H.orders) if order], np.int32)
+    if not places.size or not ivp.method.has_constant_rule:
+        return not places.size
+    times = earliest + (latest - earliest) * lobatto_points(4).astype(earliest.dtype)
+    changes = {} if ivp.direction is None else ivp.direction.H
+    samples = jnp.stack(derivative_along(lambda H: H.samples(times)[:, places], ivp.H, changes))
+    return (samples == samples[:, :1]).all()
 
 
 class _Search(NamedTuple):
@@ -51,31 +97,18 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def next_piece(ivp: InitialValueProblem, scan: PulseScan | None, t: Array, sign: Array, is_needed: Array) -> Piece:
-    """From t onwards in the direction of the sign."""
-    end, place, is_constant = jnp.where(sign > 0, *ivp.ends[::-1]), jnp.int32(NO_BREAK), jnp.bool(True)
-    if ivp.breaks is not None:
-        place = jnp.searchsorted(ivp.breaks, t + sign * resolution(ivp, t)).astype(np.int32)
-        place -= (sign < 0).astype(np.int32)
-        end = sign * jnp.minimum(sign * ivp.breaks[place], sign * end)
-    if scan is not None:
-        end, is_constant = _furthest_end(ivp, scan, t, end, is_needed)
-    if ivp.breaks is not None:
-        place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
-    return Piece(end, *_inside(ivp, t, end), is_constant, place)
-
-
 def _furthest_end(
-    ivp: InitialValueProblem, scan: PulseScan, t: Array, limit: Array, is_needed: Array
+    ivp: InitialValueProblem, survey: Survey, t: Array, limit: Array, is_needed: Array
 ) -> tuple[Array, Array]:
     def bisect(search: _Search) -> _Search:
-        misfit, is_constant, fault = _fit(ivp, scan, t, search)
+        fit = _Fit.between(ivp, survey, t, search.trial)
+        misfit, fault = _checked(survey, fit, search)
         has_good = search.good != t
         # A long constant stretch is worth more than the foot of the pulse that follows it.
-        spoils_constant = has_good & search.is_constant & ~is_constant
-        passed = search._replace(good=search.trial, is_constant=is_constant)
+        spoils_constant = has_good & search.is_constant & ~fit.is_constant
+        passed = search._replace(good=search.trial, is_constant=fit.is_constant)
         found = where((misfit <= 1) & ~spoils_constant, passed, search._replace(bad=fault, is_mild=misfit <= _MILD))
-        is_located = abs(found.bad - found.good) <= resolution(ivp, found.bad) / 2
+        is_located = abs(found.bad - found.good) <= ivp.resolution(found.bad) / 2
         found = found._replace(
             trial=found.good + (found.bad - found.good) / 2, is_done=is_located | (found.is_mild & (found.good != t))
         )
@@ -86,45 +119,72 @@ def _furthest_end(
     return jnp.where(search.good == t, search.bad, search.good), search.is_constant
 
 
+class _Fit(NamedTuple):
+    """The polynomial through the waveform at Lobatto's points between two times."""
+
+    low: Array
+    length: Array
+    first_value: Array
+    coefficients: Array  # in Chebyshev's polynomials, of the change from that value
+    allowed: Array  # error
+    is_constant: Array
+
+    @classmethod
+    def between(cls, ivp: InitialValueProblem, survey: Survey, t: Array, end: Array) -> "_Fit":
+        (waveform, scan), (first, last), (low, high) = survey, ivp.ends, ivp.inside(t, end)
+        values, sizes = waveform.at(low + (high - low) * _POINTS.astype(t.dtype), scan.change_area)
+        changes, length = values - values[0], jnp.maximum(high - low, ivp.resolution(t))
+        coefficients = matmul(changes, chebyshev_transform(_POINTS.size).T.astype(t.dtype))
+        variation = abs(changes).max()
+        negligible = waveform.tol * (0.05 / jnp.maximum(last - first, length) + 1e-3 / length)
+        negligible += jnp.maximum(scan.noise, 16 * ivp.eps * sizes.max())
+        allowed = negligible + 2 * variation * ivp.resolution(jnp.maximum(abs(low), abs(high))) / length
+        return cls(low, length, values[0], coefficients, allowed, variation <= negligible)
+
+    def misfits(self, survey: Survey, times: Array) -> Array:
+        """Over what is allowed."""
+        fitted = chebyshev_series(self.coefficients, 2 * (times - self.low) / self.length - 1)
+        return abs(survey.waveform.at(times, survey.scan.change_area)[0] - self.first_value - fitted) / self.allowed
+
+
 class _Check(NamedTuple):
-    block: Array  # of the scan's grid, or -1 for its samples near the ends of the run
+    group: Array  # of samples
     misfit: Array
-    fault: Array
+    fault: Array  # the time at which it shows
 
 
-def _fit(ivp: InitialValueProblem, scan: PulseScan, t: Array, search: _Search) -> tuple[Array, Array, Array]:
-    """Between t and the trial: the misfit over what is allowed, whether H is constant, and where a misfit shows."""
-    (first, last), (low, high), real = ivp.ends, _inside(ivp, t, search.trial), t.dtype
-    points, length = _POINTS.astype(real), jnp.maximum(high - low, resolution(ivp, t))
-    values, sizes = scan.signal(ivp, low + (high - low) * points)
-    changes = values - values[0]
-    variation, tail = abs(changes).max(), abs((_TAIL.astype(values.dtype) * changes[None]).sum(axis=1)).max()
-    negligible = ivp.limits.tol * (0.05 / jnp.maximum(last - first, length) + 1e-3 / length)
-    negligible += jnp.maximum(scan.noise, 16 * ivp.eps * sizes.max())
-    allowed = negligible + 2 * variation * resolution(ivp, jnp.maximum(abs(low), abs(high))) / length
+def _checked(survey: Survey, fit: _Fit, search: _Search) -> tuple[Array, Array]:
+    """The misfit over what is allowed, and where it shows. Up to the good end, an earlier polynomial has been checked."""
+    (waveform, scan), real = survey, fit.low.dtype
+    sign, high, steps = jnp.sign(search.trial - search.good), fit.low + fit.length, np.arange(_AT_ONCE, dtype=real)
+    low_new, high_new = jnp.minimum(search.good, search.trial), jnp.maximum(search.good, search.trial)
+    rough = jnp.maximum(low_new, scan.rough_from), jnp.minimum(high_new, scan.rough_until)
+    first_cell = jnp.round((jnp.where(sign > 0, *rough) - waveform.first) / scan.cell)
+    end_distances = scan.cell * END_DISTANCES.astype(real)
 
-    # What lies before the good end has been checked against an earlier polynomial, at least half as long.
-    sign, cell = jnp.sign(search.trial - t), scan.cell
-    origin = jnp.round((search.good - first) / cell)
-    blocks = jnp.ceil((abs(search.trial - search.good) / cell + 1) / END_POINTS)
-    ends = end_points(ivp, cell)
+    # The groups come in this order: one near each end of the run, those of the rough cells, and the sparse ones.
+    early = (low_new < waveform.first + end_distances[0]).astype(real)
+    near_ends = early + (high_new > waveform.last - end_distances[0]).astype(real)
+    dense = near_ends + jnp.where(rough[0] <= rough[1], jnp.ceil(((rough[1] - rough[0]) / scan.cell + 1) / _AT_ONCE), 0)
+    groups = dense + jnp.ceil(jnp.floor((high_new - low_new) / (_SMOOTH_STRIDE * scan.cell)) / _AT_ONCE)
+
+    def times_of(group: Array) -> Array:
+        at_end = jnp.where(group < early, waveform.first + end_distances, waveform.last - end_distances)
+        of_cells = waveform.first + scan.cell * (first_cell + sign * (_AT_ONCE * (group - near_ends) + steps))
+        sparse = search.good + sign * _SMOOTH_STRIDE * scan.cell * (_AT_ONCE * (group - dense) + steps + 1)
+        return jnp.where(group < near_ends, at_end, jnp.where(group < dense, of_cells, sparse))
 
     def goes_on(check: _Check) -> Array:
-        return (check.misfit <= 1) & (check.block < blocks) & ~search.is_done
+        return (check.misfit <= 1) & (check.group < groups) & ~search.is_done
 
-    def check_block(check: _Check) -> _Check:
-        grid = first + cell * (origin + sign * (END_POINTS * check.block + np.arange(END_POINTS, dtype=real)))
-        times = jnp.where(check.block < 0, ends, grid)
-        is_inside, times = (times > low) & (times < high), jnp.clip(times, low, high)
-        weights = interpolation_weights((times - low) / length, jnp.asarray(points))
-        misfits = abs(scan.signal(ivp, times)[0] - values[0] - (weights * changes[None]).sum(axis=1)) / allowed
-        is_missed = is_inside & ~(misfits <= _MISSED)
+    def check_group(check: _Check) -> _Check:
+        times = times_of(check.group)
+        misfits = fit.misfits(survey, jnp.clip(times, fit.low, high))
+        is_missed = (times > fit.low) & (times < high) & ~(misfits <= _MISSED)
         nearest = jnp.argmin(jnp.where(is_missed, sign * times, np.inf))
-        onwards = check._replace(block=check.block + 1)
-        found = where(is_missed[nearest], _Check(check.block, misfits[nearest], times[nearest]), onwards)
-        return where(goes_on(check), found, check)
+        is_found = goes_on(check) & is_missed[nearest]
+        return _Check(check.group + 1, *where(is_found, (misfits[nearest], times[nearest]), check[1:]))
 
-    is_near_an_end = (low < ends[0]) | (high > ends[END_POINTS // 2])
-    check = while_any(goes_on, check_block, _Check(-is_near_an_end.astype(real), tail / allowed, search.trial))
-    fault = sign * jnp.maximum(sign * check.fault, sign * search.good)
-    return check.misfit, variation <= negligible, fault
+    tail = abs(fit.coefficients[-_TAIL:]).max() / fit.allowed
+    check = while_any(goes_on, check_group, _Check(jnp.zeros((), real), tail, search.trial))
+    return check.misfit, sign * jnp.maximum(sign * check.fault, sign * search.good)

@@ -7,8 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from ... import checks
+from ...operators.dense import Dense
+from ...operators.matrix_free import MatrixFree
 from ...operators.observers import Expectations, States
 from ...operators.sums import Layout
+from ...operators.time_dependent import Terms
 from ...runtime import hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
@@ -23,10 +26,17 @@ from .explicit import Explicit
 from .ivp import InitialValueProblem, Limits, sorted_breaks, stops_of
 from .loop import NEVER, Progress, advance, begin
 from .magnus import Magnus
+from .pieces import Survey, survey_of
 
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 
-_begin = program(begin)
+_ENTRIES_AT_ONCE, _MOST_LANES, _FEWEST_DENSE_LANES = 4096, 256, 64
+
+
+@program
+def _begin(ivp: InitialValueProblem) -> tuple[Survey | None, Progress]:
+    survey = survey_of(ivp)
+    return survey, begin(ivp, survey)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +65,9 @@ class AdaptivePlan(Plan):
         ivp = self._ivp(request)
         if is_tracing():
             return follow(ivp)
-        progress, outcome = _in_stretches(ivp, request.settings.progress, self.step_seconds)
+        survey, progress, outcome = _in_stretches(ivp, request.settings.progress, self.step_seconds)
         may_change = ivp.H.of_time is not None and ivp.H.of_time.reads_last_argument
-        is_unchanged = may_change and progress.scan is not None and not gathered(progress.scan.sees_change)
+        is_unchanged = may_change and survey is not None and not gathered(survey.scan.sees_change)
         has_ended = np.isfinite(gathered(outcome.error)).all()
         if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
@@ -68,7 +78,7 @@ class AdaptivePlan(Plan):
         return (
             follow(lax.stop_gradient(ivp)).error
             if is_tracing()
-            else _in_stretches(ivp, False, self.step_seconds)[1].error
+            else _in_stretches(ivp, False, self.step_seconds)[2].error
         )
 
     def _ivp(self, request: Request) -> InitialValueProblem:
@@ -94,7 +104,14 @@ class AdaptivePlan(Plan):
             Limits(real.type(settings.tol), np.int32(max_steps or NEVER), real.type(min(MOST_STEPS, affordable))),
             may_grow=not settings.hermitian,
             room=(max_steps or usual_room) if is_tracing() else 0,
+            lanes=self._lanes(request),
         )
+
+    def _lanes(self, request: Request) -> int:
+        """As many as the cache holds. But a dense product is faster for each member if it has many."""
+        H = request.generator
+        is_sparse = isinstance(H, Terms) and not any(isinstance(term, Dense | MatrixFree) for term in H.matrices)
+        return min(max(_ENTRIES_AT_ONCE // request.v.size, 1 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)
 
 
 def _unobserved(request: Request) -> Request:
@@ -103,25 +120,29 @@ def _unobserved(request: Request) -> Request:
     return request if is_small else replace(request, observer=Expectations([], request.v.shape))
 
 
-def _advance_and_report(ivp: InitialValueProblem, progress: Progress, pause: Array) -> tuple[Progress, Array, Outcome]:
-    progress = advance(ivp, progress, pause)
+def _advance_and_report(
+    ivp: InitialValueProblem, survey: Survey | None, progress: Progress, pause: Array
+) -> tuple[Progress, Array, Outcome]:
+    progress = advance(ivp, survey, progress, pause)
     return progress, progress.goes_on(ivp), progress.outcome._replace(outputs=None)
 
 
-_stretch = program(_advance_and_report, donate_argnums=(1,))
+_stretch = program(_advance_and_report, donate_argnums=(2,))
 
 
-def _in_stretches(ivp: InitialValueProblem, show_bar: bool | None, step_seconds: float) -> tuple[Progress, Outcome]:
-    """The outputs are in the first."""
+def _in_stretches(
+    ivp: InitialValueProblem, show_bar: bool | None, step_seconds: float
+) -> tuple[Survey | None, Progress, Outcome]:
+    """The outputs are in the progress."""
     start, times = float(ivp.start), np.asarray(ivp.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
     ivp = on_device(ivp)
-    progress, attempts, stretches = _begin(ivp), 0, Stretches(step_seconds)
+    (survey, progress), attempts, stretches = _begin(ivp), 0, Stretches(step_seconds)
     with progress_bar(show_bar, ahead + behind, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
         while True:
             pause = np.int32(min(attempts + stretches.next_size(), int(NEVER)))
-            progress, goes_on, outcome = _stretch(ivp, progress, pause)
+            progress, goes_on, outcome = _stretch(ivp, survey, progress, pause)
             t, attempts = float(gathered(progress.integrator.t)), int(gathered(progress.integrator.control.attempts))
             bar.update(max((t - start if t >= start else ahead + start - t) - bar.n, 0))
             if not gathered(goes_on):
-                return progress, outcome
+                return survey, progress, outcome

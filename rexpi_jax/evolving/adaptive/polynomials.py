@@ -11,9 +11,26 @@ def lobatto_points(count: int) -> np.ndarray:
     return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
 
 
-def tail_weights(count: int, terms: int) -> np.ndarray:
-    """The rows that take values at the points to their last Chebyshev coefficients, which estimate the error."""
-    return np.linalg.inv(chebyshev.chebvander(2 * lobatto_points(count) - 1, count - 1))[-terms:]
+def chebyshev_transform(count: int) -> np.ndarray:
+    """The rows that take values at the points to Chebyshev coefficients. The last of these estimate the error."""
+    return np.linalg.inv(chebyshev.chebvander(2 * lobatto_points(count) - 1, count - 1))
+
+
+def chebyshev_series(coefficients: Array, x: Array) -> Array:
+    """Σ c_k T_k(x), by Clenshaw's recurrence."""
+    following, current = jnp.zeros_like(x), jnp.zeros_like(x)
+    for k in range(len(coefficients) - 1, 0, -1):
+        following, current = current, coefficients[k] - following + 2 * x * current
+    return coefficients[0] - following + x * current
+
+
+def lagrange_weights(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """For each x, the row that takes values at any distinct nodes to the polynomial's value."""
+    columns = [
+        np.prod((x[:, None] - np.delete(nodes, j)) / (node - np.delete(nodes, j)), axis=1)
+        for j, node in enumerate(nodes)
+    ]
+    return np.transpose(columns)
 
 
 def interpolation_weights(x: Array, points: Array) -> Array:

@@ -1,132 +1,156 @@
-"""Decide how finely H(t) must be scanned, before any step is taken.
+"""Scan H(t) for features that a step could pass over, before any step is taken.
 
-A step sees H only at its nodes, so it could pass over a short pulse. A scan samples H's signal on an even grid, and
-ever more closely towards both ends of the run. Pulses come in trains, so once it meets a feature that is only a few
-cells wide, the whole grid gets finer.
+A step sees H only at its nodes. The scan samples the waveform on an even grid, and compares each block of cells with a
+polynomial through a few of them. Where they differ the waveform is rough, and the pieces must look at every cell.
+Pulses come in trains, so once the scan meets a feature that is only a few cells wide, the whole grid gets finer. It
+also looks ever more closely towards both ends of the run.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ...operators.time_dependent import Terms
+from ...linear.dense import matmul
 from ...runtime.loops import when_any, where, while_any
-from ..plan import DERIVATIVE_SLACK
-from .ivp import InitialValueProblem
+from ...runtime.meshes import varying_like
+from .polynomials import lagrange_weights, lobatto_points
+from .waveform import Waveform, cell_length
 
-_CELLS, _CELLS_OF_LARGE_FUNCTION, _SMALL_FUNCTION = 2**14, 2**11, 16
+_BLOCK, _PART = 256, 2048  # cells that share a polynomial, and that are sampled at once
+_NODES = np.round(lobatto_points(10) * (_BLOCK - 1)).astype(int)
 _REFINEMENT, _MOST_REFINED = 8, 8**3
 _STRIDE = 4  # a feature that is narrower than this many cells makes the grid finer
 _MOST_UNRESOLVED = 8  # more narrow features than this on the finest grid are a train, of which others will be missed
-_END_DISTANCES = 11.5 * 2 ** (-np.arange(160) / 8)  # in cells
-END_POINTS = 2 * _END_DISTANCES.size
+END_DISTANCES = 11.5 * 2 ** (-np.arange(160) / 8)  # in cells
 
 
 class PulseScan(NamedTuple):
-    signal_weights: Array
-    weights_change: Array | None  # along the direction of a derivative
-    change_area: Array  # ∫ |the signal's derivative along that direction| dt
+    change_area: Array  # ∫ |the signal's derivative| dt
     cell: Array
     noise: Array  # the rounding of the signal
+    rough_from: Array  # outside these two times, every feature is over a hundred cells wide
+    rough_until: Array
     sees_change: Array
-    is_unresolved: Array
+    narrow: Array  # how many samples on the even grid lie in narrow features
 
-    def signal(self, ivp: InitialValueProblem, times: Array) -> tuple[Array, Array]:
-        """H's signal and the size of its terms. Under differentiation its derivative is mixed in."""
-        if self.weights_change is None:
-            return ivp.H.signal(self.signal_weights, times)
-        values, sizes, changes = _with_change(ivp, self, times)
-        weight = 1 / (DERIVATIVE_SLACK * jnp.where(self.change_area > 0, jnp.maximum(self.change_area, 1e-30), 1))
-        return values + weight * changes, sizes + weight * abs(changes)
-
-
-def _with_change(ivp: InitialValueProblem, scan: PulseScan, times: Array) -> tuple[Array, Array, Array]:
-    assert scan.weights_change is not None
-    (values, sizes), (changes, _) = ivp.with_derivative(
-        lambda H, signal_weights: H.signal(signal_weights, times), scan.signal_weights, scan.weights_change
-    )
-    return values, sizes, changes
-
-
-def end_points(ivp: InitialValueProblem, cell: Array) -> Array:
-    (first, last), distances = ivp.ends, cell * _END_DISTANCES.astype(cell.dtype)
-    return jnp.concatenate([first + distances, last - distances])
-
-
-def _largest(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0).max()
+    @property
+    def is_unresolved(self) -> Array:
+        return self.narrow > _STRIDE * _MOST_UNRESOLVED
 
 
 class _Sweep(NamedTuple):
     scan: PulseScan
     fineness: Array
-    part: Array  # the next of the `fineness` parts of the run
-    narrow: Array  # how many samples on the even grid were in narrow features
     is_done: Array
 
 
-def first_grid(ivp: InitialValueProblem) -> tuple[Array, Array]:
-    """The times of the even grid before any refinement, and the length of a cell."""
-    is_cheap = isinstance(ivp.H, Terms) or len(ivp.v) <= _SMALL_FUNCTION
-    cells, (first, last) = _CELLS if is_cheap else _CELLS_OF_LARGE_FUNCTION, ivp.ends
-    # With a fraction of a cell, the grid is out of step with any train whose period divides the run.
-    cell = (last - first) / (cells - 0.381966)
-    return first + cell * jnp.arange(cells, dtype=cell.dtype), cell
+def scanned(waveform: Waveform) -> PulseScan:
+    cell = cell_length(waveform.first, waveform.last, waveform.cells)
+    zero, no = jnp.zeros_like(cell), jnp.bool(False)
+    blank = PulseScan(_change_area(waveform, cell), cell, zero, zero + np.inf, zero - np.inf, no, jnp.int32(0))
+
+    def refine(sweep: _Sweep) -> _Sweep:
+        is_finest, scan = sweep.fineness == _MOST_REFINED, blank._replace(cell=cell / sweep.fineness.astype(cell.dtype))
+        scan, is_narrow_at_ends = _near_ends(waveform, scan._replace(noise=sweep.scan.noise))
+        parts = sweep.fineness * (waveform.cells // _PART)
+
+        def is_too_coarse(scan: PulseScan) -> Array:
+            return (is_narrow_at_ends | (scan.narrow > 0)) & ~is_finest
+
+        def goes_on(carry: tuple[Array, PulseScan]) -> Array:
+            return (carry[0] < parts) & ~sweep.is_done & ~is_too_coarse(carry[1])
+
+        def add_part(carry: tuple[Array, PulseScan]) -> tuple[Array, PulseScan]:
+            # Every member is on the same grid here, so a batch samples what it shares only once.
+            added = _with_part(waveform, carry[1]._replace(cell=scan.cell), carry[0])
+            return carry[0] + 1, where(goes_on(carry), added, carry[1])
+
+        found = while_any(goes_on, add_part, (jnp.int32(0), scan))[1]
+        is_done = sweep.is_done | ~is_too_coarse(found)
+        return _Sweep(where(sweep.is_done, sweep.scan, found), sweep.fineness * _REFINEMENT, is_done)
+
+    return while_any(lambda sweep: ~sweep.is_done, refine, varying_like(_Sweep(blank, jnp.int32(1), no), waveform)).scan
 
 
-def scanned(ivp: InitialValueProblem) -> PulseScan:
-    grid, cell = first_grid(ivp)
-    cells, zero, no = grid.size, jnp.zeros_like(ivp.ends[0]), jnp.bool(False)
-    if ivp.direction is None:
-        scan = PulseScan(ivp.H.signal_weights(ivp.v), None, zero, cell, zero, no, no)
-    else:
-        weights = ivp.with_derivative(lambda H, v: H.signal_weights(v), ivp.v, jnp.zeros_like(ivp.v))
-        scan = PulseScan(weights[0], weights[1], zero, cell, zero, no, no)
-        changes = abs(_with_change(ivp, scan, grid)[2])
-        scan = scan._replace(change_area=cell * jnp.where(jnp.isfinite(changes), changes, 0).sum())
+def _times(waveform: Waveform, cell: Array, part: Array, offsets: np.ndarray) -> Array:
+    return waveform.first + cell * (part.astype(cell.dtype) * _PART + offsets.astype(cell.dtype))
 
-    def sweep_part(sweep: _Sweep) -> _Sweep:
-        scan, on_grid, at_ends = _looked_at(ivp, sweep.scan, cells, sweep.part)
-        narrow, is_finest = sweep.narrow + on_grid, sweep.fineness == _MOST_REFINED
-        onwards = _Sweep(scan, sweep.fineness, sweep.part + 1, narrow, sweep.part + 1 == sweep.fineness)
-        none = jnp.zeros_like(narrow)
-        finer = _Sweep(scan._replace(cell=scan.cell / _REFINEMENT), sweep.fineness * _REFINEMENT, none, none, no)
-        return where(sweep.is_done, sweep, where((on_grid + at_ends > 0) & ~is_finest, finer, onwards))
 
-    sweep = while_any(
-        lambda sweep: ~sweep.is_done, sweep_part, _Sweep(scan, jnp.int32(1), jnp.int32(0), jnp.int32(0), no)
+def _sampled(waveform: Waveform, scan: PulseScan, times: Array) -> tuple[Array, Array]:
+    return waveform.at(jnp.clip(times, waveform.first, waveform.last), scan.change_area)
+
+
+def _noise(waveform: Waveform, scan: PulseScan, sizes: Array) -> Array:
+    return jnp.maximum(scan.noise, 16 * waveform.eps * jnp.where(jnp.isfinite(sizes), sizes, 0).max())
+
+
+def _change_area(waveform: Waveform, cell: Array) -> Array:
+    if waveform.changes is None:
+        return jnp.zeros_like(cell)
+
+    def of_part(part: Array) -> Array:
+        changes = abs(waveform.change(_times(waveform, cell, part, np.arange(_PART)))[2])
+        return jnp.where(jnp.isfinite(changes), changes, 0).sum()
+
+    return cell * lax.map(of_part, jnp.arange(waveform.cells // _PART, dtype=np.int32)).sum()
+
+
+def _with_part(waveform: Waveform, scan: PulseScan, part: Array) -> PulseScan:
+    starts, real = np.arange(0, _PART, _BLOCK), scan.cell.dtype
+    at_nodes, sizes = _sampled(waveform, scan, _times(waveform, scan.cell, part, (starts[:, None] + _NODES).ravel()))
+    values = _sampled(waveform, scan, _times(waveform, scan.cell, part, np.arange(_PART)))[0]
+    fitted = matmul(at_nodes.reshape(starts.size, -1), lagrange_weights(np.arange(_BLOCK), _NODES).T.astype(real))
+    misfits = abs(values.reshape(-1, _BLOCK) - fitted).sum(axis=1) / _BLOCK
+
+    # Features that pass add up to a quarter of tol, even if every block has one.
+    noise = _noise(waveform, scan, sizes)
+    is_rough = ~(misfits <= (waveform.tol / (waveform.last - waveform.first) + noise) / 4)
+    edges = _times(waveform, scan.cell, part, starts)
+    scan = scan._replace(
+        noise=noise,
+        rough_from=jnp.minimum(scan.rough_from, jnp.where(is_rough, edges, np.inf).min()),
+        rough_until=jnp.maximum(scan.rough_until, jnp.where(is_rough, edges, -np.inf).max() + _BLOCK * scan.cell),
+        sees_change=scan.sees_change | (misfits > noise).any() | (at_nodes != at_nodes[0]).any(),
     )
-    return sweep.scan._replace(is_unresolved=sweep.narrow > _STRIDE * _MOST_UNRESOLVED)
+    return when_any(is_rough.any(), lambda scan: _with_narrow_features(waveform, scan, part), scan)
 
 
-def _looked_at(ivp: InitialValueProblem, scan: PulseScan, cells: int, part: Array) -> tuple[PulseScan, Array, Array]:
-    """Sample one part of the grid and the ends. Also count the samples of each that lie in narrow features."""
-    (first, last), cell, real = ivp.ends, scan.cell, scan.cell.dtype
-    reach = 2 * _STRIDE * cell
-    grid = first + cell * (part.astype(real) * cells + jnp.arange(-2 * _STRIDE, cells + 2 * _STRIDE, dtype=real))
-    ends, inwards = end_points(ivp, cell), reach * np.repeat([1, -1], END_POINTS // 2).astype(real)
-    times = jnp.concatenate([grid, ends, ends + inwards / 2, ends + inwards])
-    values, sizes = scan.signal(ivp, jnp.clip(times, first, last))
-    noise = jnp.maximum(scan.noise, 16 * ivp.eps * _largest(sizes))
+def _with_narrow_features(waveform: Waveform, scan: PulseScan, part: Array) -> PulseScan:
+    grid, reach = (
+        _times(waveform, scan.cell, part, np.arange(-2 * _STRIDE, _PART + 2 * _STRIDE)),
+        2 * _STRIDE * scan.cell,
+    )
+    values, sizes = _sampled(waveform, scan, grid)
+    centres, scan = grid[2 * _STRIDE : -2 * _STRIDE], scan._replace(noise=_noise(waveform, scan, sizes))
+    is_narrow = _is_narrow(waveform, scan, centres, [values[k * _STRIDE : k * _STRIDE + _PART] for k in range(5)])
+    is_narrow &= (centres > waveform.first + reach) & (centres < waveform.last - reach)
+    return scan._replace(narrow=scan.narrow + is_narrow.sum(dtype=np.int32))
 
-    # Each sample gets two neighbours on either side. Near an end, those inside stand in for those outside.
-    at_ends = values[grid.size :].reshape(3, -1)
-    y = [jnp.concatenate([values[k * _STRIDE : k * _STRIDE + cells], at_ends[abs(k - 2)]]) for k in range(5)]
-    centres = jnp.concatenate([grid[2 * _STRIDE : -2 * _STRIDE], ends])
-    excess = abs(y[2] - (4 * (y[1] + y[3]) - y[0] - y[4]) / 6)
+
+def _near_ends(waveform: Waveform, scan: PulseScan) -> tuple[PulseScan, Array]:
+    """Also whether a feature there is narrow. The neighbours inside the run stand in for those outside."""
+    is_late, real = np.repeat([False, True], END_DISTANCES.size), scan.cell.dtype
+    inwards = np.where(is_late, -1, 1) * (np.tile(END_DISTANCES, 2) + _STRIDE * np.arange(3)[:, None])
+    times = jnp.where(is_late, waveform.last, waveform.first)[None] + scan.cell * inwards.astype(real)
+    values, sizes = _sampled(waveform, scan, times.ravel())
+    scan = scan._replace(noise=_noise(waveform, scan, sizes), sees_change=(values != values[0]).any())
+    values = values.reshape(times.shape)
+    return scan, _is_narrow(waveform, scan, times[0], [values[abs(k - 2)] for k in range(5)]).any()
+
+
+def _is_narrow(waveform: Waveform, scan: PulseScan, centres: Array, y: list[Array]) -> Array:
+    """Whether each centre stands out from its four neighbours, whose values with its own in the middle are y."""
+    reach, to_end = 2 * _STRIDE * scan.cell, jnp.minimum(centres - waveform.first, waveform.last - centres)
+    excess = abs(y[2] - (4 * (y[1] + y[3]) - y[0] - y[4]) / 6)  # over the cubic through the neighbours
     unevenness = abs(y[0] + y[4] - y[1] - y[3]) + abs(y[4] - y[0] - 2 * (y[3] - y[1]))
-    to_end = jnp.minimum(centres - first, last - centres)
-    has_neighbours = (to_end > reach) | (np.arange(centres.size) >= cells)
-    matters = excess * jnp.minimum(to_end, reach) > ivp.limits.tol / 100
-    is_narrow = (excess > 4 * (unevenness + noise)) & matters & has_neighbours
+    matters = excess * jnp.minimum(to_end, reach) > waveform.tol / 100
+    is_narrow = (excess > 4 * (unevenness + scan.noise)) & matters
+    if (breaks := waveform.breaks) is None:
+        return is_narrow
 
-    if (breaks := ivp.breaks) is not None:
+    def undeclared(is_narrow: Array) -> Array:
+        return is_narrow & (breaks[jnp.searchsorted(breaks, centres - reach)] > centres + reach)
 
-        def undeclared(is_narrow: Array) -> Array:
-            return is_narrow & (breaks[jnp.searchsorted(breaks, centres - reach)] > centres + reach)
-
-        is_narrow = when_any(is_narrow.any(), undeclared, is_narrow)
-    scan = scan._replace(noise=noise, sees_change=scan.sees_change | (values != values[0]).any())
-    return scan, is_narrow[:cells].sum(dtype=np.int32), is_narrow[cells:].sum(dtype=np.int32)
+    return when_any(is_narrow.any(), undeclared, is_narrow)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...operators.time_dependent import Generator
-from ...propagation.phases import phase_factor
+from ...propagation.phases import phase_of_step
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray
 
@@ -32,7 +32,7 @@ class Interval(NamedTuple):
 
     @property
     def phase(self) -> Array:
-        return stored(phase_factor(self.centre, self.end, self.start))
+        return stored(phase_of_step(self.centre, self.start, self.end))
 
 
 class Trial(NamedTuple):
@@ -53,6 +53,7 @@ class StepMethod:
     order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time
     default_room: ClassVar[int]  # for steps under differentiation
     solves: ClassVar[bool]  # whether a step takes shifted solves
+    has_constant_rule: ClassVar[bool]  # it steps in another way where H is constant
     follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
 
     def step(self, H: Generator, interval: Interval, state: Array) -> Array:

@@ -1,4 +1,5 @@
-"""The record of a run's steps, from which its derivative replays them."""
+"""The record of a run's steps, from which its derivative replays them. A step takes 20 bytes, since the room for them
+is large and each member of a batch has its own."""
 
 from typing import NamedTuple
 
@@ -10,30 +11,59 @@ from jax import Array
 from ..times import NOWHERE
 from .attempt import Attempt
 from .ivp import InitialValueProblem
-from .pieces import NO_BREAK
+from .pieces import NO_BREAK, Piece
+from .step import Interval
 
 FREE = -1  # the anchor of a step that ends at neither an output nor a break
+_FLAGS = 4
+
+
+class RecordedStep(NamedTuple):
+    end: Array
+    centre: Array
+    anchor: Array  # the place of the end among the stops and then the breaks
+    is_backwards: Array
+    is_constant: Array
+    reaches_earliest: Array  # time at which its piece lets H be read
+    reaches_latest: Array
+
+    def anchored_end(self, ivp: InitialValueProblem) -> Array:
+        """An end at an output or a break is taken from there, so that derivatives in those flow."""
+        times = ivp.stops.times if ivp.breaks is None else jnp.concatenate([ivp.stops.times, ivp.breaks])
+        return jnp.where(self.anchor == FREE, self.end, times[self.anchor])
+
+    def interval(self, ivp: InitialValueProblem, start: Array) -> Interval:
+        end = self.anchored_end(ivp)
+        low, high = jax.lax.stop_gradient((jnp.minimum(start, end), jnp.maximum(start, end)))
+        low -= jnp.where(self.reaches_earliest, 0, 4 * ivp.resolution(low))
+        high += jnp.where(self.reaches_latest, 0, 4 * ivp.resolution(high))
+        return Interval(start, end, *jax.lax.stop_gradient(ivp.inside(low, high)), self.is_constant, self.centre)
 
 
 class Tape(NamedTuple):
-    """One row for each step."""
+    """One entry for each step."""
 
-    numbers: Array  # the end, the earliest and the latest time of its piece, and the centre
-    marks: Array  # the place of the end among the stops and then the breaks, whether H is constant, and the direction
+    ends: Array
+    centres: Array
+    marks: Array  # the anchor, with the flags in its lowest bits
 
     @classmethod
     def blank(cls, ivp: InitialValueProblem) -> "Tape":
-        return cls(jnp.zeros((ivp.room, 4), ivp.start.dtype), jnp.zeros((ivp.room, 3), np.int32))
+        return cls(*(jnp.zeros(ivp.room, dtype) for dtype in (ivp.start.dtype, ivp.start.dtype, np.int32)))
 
-    def with_step(self, ivp: InitialValueProblem, step: Attempt, place_of_stop: Array) -> "Tape":
-        """If it was taken."""
-        integrator, interval = step.integrator, step.interval
-        ends_at_break = (interval.end == integrator.piece.end) & (integrator.piece.place_of_break != NO_BREAK)
-        anchor = jnp.where(ends_at_break, ivp.stops.times.size + integrator.piece.place_of_break, FREE)
-        marks = jnp.where(step.has_arrived, place_of_stop, anchor), interval.is_constant, integrator.sign
-        row = Tape(
-            jnp.stack([interval.end, interval.earliest, interval.latest, interval.centre]),
-            jnp.stack([mark.astype(np.int32) for mark in marks]),
-        )
-        place = jnp.where(step.is_taken, integrator.control.steps - 1, NOWHERE)
-        return jax.tree.map(lambda rows, row: rows.at[place].set(row, mode="drop"), self, row)
+    def with_step(self, ivp: InitialValueProblem, piece: Piece, step: Attempt, place_of_stop: Array) -> "Tape":
+        """If it was taken. `place_of_stop` is that of the output that it aims at, or `FREE`."""
+        interval = step.interval
+        ends_at_break = (interval.end == piece.end) & (piece.place_of_break != NO_BREAK)
+        mark = jnp.where(ends_at_break, ivp.stops.times.size + piece.place_of_break, FREE)
+        mark = jnp.where(step.has_arrived & (place_of_stop != FREE), place_of_stop, mark)
+        low, high = jnp.minimum(interval.start, interval.end), jnp.maximum(interval.start, interval.end)
+        for flag in (piece.sign < 0, interval.is_constant, low <= piece.earliest, high >= piece.latest):
+            mark = 2 * mark + flag.astype(np.int32)
+        place = jnp.where(step.is_taken, step.integrator.control.steps - 1, NOWHERE)
+        row = Tape(interval.end, interval.centre, mark)
+        return jax.tree.map(lambda entries, entry: entries.at[place].set(entry, mode="drop"), self, row)
+
+    def step(self, place: Array) -> RecordedStep:
+        end, centre, mark = (entries[place] for entries in self)
+        return RecordedStep(end, centre, mark >> _FLAGS, *((mark >> bit) & 1 == 1 for bit in reversed(range(_FLAGS))))

@@ -20,13 +20,14 @@ from ..times import NOWHERE
 from .attempt import Integrator
 from .errors import norms_of
 from .ivp import InitialValueProblem
-from .polynomials import interpolation_weights, lobatto_points, tail_weights
+from .pieces import Piece
+from .polynomials import chebyshev_transform, interpolation_weights, lobatto_points
 from .step import quotient
 
 FEWEST_TIMES = 256  # up to here, each time gets a step of its own
 RECOVERY = 1.02  # of the reach at each stop that gets a step, so that windows are tried again
 _POINTS = lobatto_points(20)
-_TAIL = tail_weights(_POINTS.size, 2)
+_TAIL = chebyshev_transform(_POINTS.size)[-2:]
 _FEWEST_STOPS = 24
 _AT_ONCE = 32  # stops that are interpolated together
 _ALLOWED = 0.05  # of tol, for each of the last coefficients
@@ -50,10 +51,10 @@ def first_reach(ivp: InitialValueProblem) -> Array:
     return (last - first) * 4 * _FEWEST_STOPS / ivp.stops.total.astype(first.dtype)
 
 
-def next_window(ivp: InitialValueProblem, integrator: Integrator, done: Array, reach: Array) -> Window:
+def next_window(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Window:
     stops, places = ivp.stops, np.arange(ivp.stops.times.size, dtype=np.int32)
-    reach = jnp.where(integrator.needs_piece, 0, jnp.minimum(reach, abs(integrator.piece.end - integrator.t)))
-    last = stops.total if stops.forwards is None else jnp.where(integrator.sign > 0, stops.forwards, stops.total)
+    reach = jnp.minimum(reach, abs(piece.end - integrator.t))
+    last = stops.total if stops.forwards is None else jnp.where(piece.sign > 0, stops.forwards, stops.total)
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds

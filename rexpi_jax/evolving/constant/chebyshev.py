@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear import lanczos
-from ...operators.kind import Kind, fold, in_dtype_of
+from ...operators.kind import Kind, in_dtype_of
 from ...propagation.phases import offset_rounding
 from ...runtime import costs
-from ...runtime.loops import checkpointed_fold
 from ...runtime.programs import shared_capacity
+from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
 from ..limits import Unsuited, state_bytes
 from ..plan import Outcome, Plan
@@ -158,15 +158,13 @@ class _Plan(Plan):
         H = H.for_products().shifted(real.type(self.centre))
         for side in self.times.sides:
             segments = self._segments(*side, real)
-            count, terms = len(segments.terms), int(segments.terms.max()) if is_tracing() else None
+            count = len(segments.terms)
             if not is_tracing():  # so that another end time seldom compiles again
                 segments = _Segments(
                     *(np.resize(rows, (shared_capacity(count, 512), *rows.shape[1:])) for rows in segments)
                 )
             # The terms from a real state are real, which halves the work of a run in one segment.
-            chains.append(
-                Chain(_Series(H, real.type(2 / self.radius), segments, terms, real_terms and count == 1), v, count)
-            )
+            chains.append(Chain(_Series(H, real.type(2 / self.radius), segments, real_terms and count == 1), v, count))
         steps, writer = (
             sum(chain.length for chain in chains),
             Writer.of(request, self.times).about(np.array(self.centre, real)),
@@ -197,7 +195,6 @@ class _Series:
     H: Kind
     twice_inverse_radius: Scalar
     segments: _Segments
-    terms: int | None = static()  # for every segment, or None for each one's own count
     is_real: bool = static(False)
 
     def __call__(self, state: Array, number: Array) -> Event:
@@ -207,20 +204,24 @@ class _Series:
         first = state.real if self.is_real else state
         scale = in_dtype_of(self.twice_inverse_radius, first)
 
-        # Two terms a turn, so that each overwrites the one before the last and nothing is copied.
-        def add_two(carry: tuple[Array, Array, Array], pair: Array) -> tuple[Array, Array, Array]:
-            even, odd, totals = carry
-            totals += pair[0] * in_dtype_of(even, totals)[None] + pair[1] * in_dtype_of(odd, totals)[None]
-            even = scale * self.H.product(odd) - even
-            return even, scale * self.H.product(even) - odd, totals
-
-        start = (first, scale / 2 * self.H.product(first), jnp.repeat(jnp.zeros_like(state)[None], taus.size, axis=0))
+        start = first, scale / 2 * self.H.product(first)
+        blank = jnp.repeat(jnp.zeros_like(state)[None], taus.size, axis=0)
         pairs = weights.reshape(-1, 2, *weights.shape[1:])
-        if self.terms is None:
-            last, _, totals = fold(add_two, start, pairs, terms // 2)
-        else:
-            last, _, totals = checkpointed_fold(add_two, start, pairs[: self.terms // 2], 0)
+        (last, _), totals = reversible_loop(
+            _add_two_terms, (self.H, scale, pairs), start, blank, terms // 2, len(pairs)
+        )
 
         before, after = (self.H.norms(lax.stop_gradient(block)) for block in (state, last))
         growth = after / jnp.where(before > 0, before, 1)
         return Event(totals[-1], totals, slots, float(jnp.finfo(taus.dtype).eps) * (jnp.abs(taus[-1]) / 2 + 2 * growth))
+
+
+def _add_two_terms(
+    given: tuple[Kind, Array, Array], terms: tuple[Array, Array], totals: Array, number: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """With two a turn, each overwrites the one before the last, and nothing is copied."""
+    (H, scale, pairs), (even, odd) = given, terms
+    weights = lax.dynamic_index_in_dim(pairs, number, keepdims=False)
+    totals += weights[0] * in_dtype_of(even, totals)[None] + weights[1] * in_dtype_of(odd, totals)[None]
+    even = scale * H.product(odd) - even
+    return (even, scale * H.product(even) - odd), totals

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ...operators.observers import Observer, States, written
 from ...propagation.phases import phase_factor
 from ...runtime import hardware
-from ...runtime.loops import checkpointed_fold, most_in_batch, skipping_fold
 from ...runtime.meshes import gathered, on_device, on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program, shared_capacity
 from ...runtime.progress import Stretches, progress_bar
+from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..limits import output_bytes
 from ..request import Request
@@ -48,7 +48,6 @@ class Chain(NamedTuple):
     stepper: Stepper
     start: Any
     length: AnyArray | int  # the count of its events
-    room: int | None = None  # a bound on a traced count, which reverse mode needs
 
 
 class Pacing(NamedTuple):
@@ -93,56 +92,37 @@ class Writer(NamedTuple):
         return written(outputs, slots, self.observer.at_each(times, states * phases[:, None, None]))
 
 
-class _Carry(NamedTuple):
-    position: Any
+class _Totals(NamedTuple):
     outputs: Any
     error: AnyArray
 
 
-def _happen(stepper: Stepper, writer: Writer, carry: _Carry, number: Array) -> _Carry:
-    position, states, slots, error = stepper(carry.position, number)
-    error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), carry.error + error, np.inf)
-    return _Carry(position, writer.added(carry.outputs, slots, states), error)
+def _happen(given: tuple[Stepper, Writer, Array], position: Any, totals: _Totals, number: Array) -> tuple[Any, _Totals]:
+    stepper, writer, first = given
+    position, states, slots, error = stepper(position, first + number)
+    error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), error, np.inf)
+    return position, _Totals(writer.added(totals.outputs, slots, states), totals.error + error)
 
 
 @jax.jit
-def _begin(writer: Writer, v: Array) -> tuple[Any, Array]:
+def _begin(writer: Writer, v: Array) -> _Totals:
     blank = writer.observer.blank(writer.times.size, jnp.asarray(writer.start), v)
     outputs = writer.added(blank, writer.slot_of_start, v[None])
-    return varying_like((outputs, jnp.zeros(v.shape[1], v.real.dtype)), v)
+    return varying_like(_Totals(outputs, jnp.zeros(v.shape[1], v.real.dtype)), v)
 
 
 @partial(program, donate_argnums=(3,))
-def _stretch(
-    stepper: Stepper, writer: Writer, position: Any, outputs: Any, error: Array, first: Array, end: Array
-) -> _Carry:
-    start = varying_like(_Carry(position, outputs, error), stepper, writer)
-    return lax.fori_loop(first, end, lambda number, carry: _happen(stepper, writer, carry, number), start)
-
-
-@partial(jax.jit, static_argnums=(3,))
-def _known_length(stepper: Stepper, writer: Writer, carry: _Carry, length: int) -> _Carry:
-    numbers = np.arange(length, dtype=np.int32)
-    return checkpointed_fold(partial(_happen, stepper, writer), varying_like(carry, stepper), numbers, length)
-
-
-def _whole(chain: Chain, writer: Writer, carry: _Carry) -> _Carry:
-    if isinstance(chain.length, int):
-        return _known_length(chain.stepper, writer, carry, chain.length)
-    if chain.room is None:
-        return _stretch(chain.stepper, writer, *carry, np.int32(0), most_in_batch(chain.length))
-    numbers, carry = jnp.arange(chain.room, dtype=np.int32), varying_like(carry, chain.stepper, writer)
-    size = jax.tree.leaves(chain.start)[0].size
-    return skipping_fold(partial(_happen, chain.stepper, writer), carry, numbers, jnp.asarray(chain.length), size)
+def _stretch(stepper: Stepper, writer: Writer, position: Any, totals: _Totals, first: Array, end: Array) -> Any:
+    return reversible_loop(_happen, (stepper, writer, first), position, totals, end - first)
 
 
 def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: Pacing | None) -> tuple[Any, AnyArray]:
     """The outputs by their slots, and the sum of the events' errors. Only a run outside a trace needs a pacing."""
     if is_tracing() or pacing is None:
-        outputs, error = _begin(writer, v)
-        for chain in chains:
-            _, outputs, error = _whole(chain, writer, on_mesh(_Carry(chain.start, outputs, error)))
-        return outputs, error
+        totals = _begin(writer, v)
+        for stepper, position, length in chains:
+            totals = _stretch(stepper, writer, on_mesh(position), totals, np.int32(0), jnp.asarray(length, np.int32))[1]
+        return totals
 
     # On a CPU, NumPy shares the memory and compiles nothing.
     on_host = namespace(v) is np and hardware.device_of(chains).platform == "cpu"
@@ -153,13 +133,13 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
     else:
         outputs, error = _begin(writer, v)
     with progress_bar(pacing.show_bar, sum(int(chain.length) for chain in chains), " steps") as bar:
-        for stepper, position, length, _ in chains:
+        for stepper, position, length in chains:
             stretches, done = Stretches(pacing.seconds), 0
             stepper = on_device(stepper) if length > stretches.size else stepper
             while done < length:
                 end = min(done + stretches.next_size(), int(length))
-                position, outputs, error = _stretch(
-                    stepper, writer, position, outputs, error, np.int32(done), np.int32(end)
+                position, (outputs, error) = _stretch(
+                    stepper, writer, position, _Totals(outputs, error), np.int32(done), np.int32(end)
                 )
                 jax.block_until_ready(error)
                 bar.update(end - done)

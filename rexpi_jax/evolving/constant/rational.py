@@ -25,14 +25,14 @@ from ...propagation import table, within
 from ...runtime import costs, hardware
 from ...runtime.meshes import gathered
 from ...runtime.tracing import AnyArray, is_traced, is_tracing, namespace
-from ..limits import Block, output_bytes, state_bytes
+from ..limits import Block, state_bytes
 from ..plan import MOST_STEPS, Outcome, Plan
 from ..request import Request
 from ..result import RunStatus
 from ..times import Times, sides_of
 from . import schedule
 from .events import Pacing, Writer, in_order_asked
-from .problem import HEADROOM, CostsMore, Problem, Window, half_width, widened
+from .problem import HEADROOM, CostsMore, Problem, Window, half_width
 from .repeating import Derivative, Run, outcome_of
 from .schedule import Schedule
 from .search import MARGIN, SPREADS, Search, StepPoles, find_steps
@@ -43,8 +43,6 @@ _FEWEST_SOLVES_PER_RADIAN = 0.35  # at the highest degree
 _PROBE_DEGREE = 12
 _USUAL_PROBES = 4  # of a search, with its last check
 _FOR_REUSE = 1.5  # the window of a plan is wider by this factor
-_ROOM_FOR_STEPS, _ROOM_WITHOUT_WINDOW, _ROOM_OVER_PLANNED = 2**12, 2**14, 16  # under differentiation
-_OWN_RUN_BYTES = 2**28
 _ALL_POLES = max(table.STORED_DEGREES)
 _UNBOUNDED = (-math.inf, math.inf)
 
@@ -87,11 +85,6 @@ def plan_unseen(request: Request) -> Plan:
         steps,
         layout,
     )
-
-
-def keeps_few_states(request: Request) -> bool:
-    """Whether the outputs are states that fit in memory several times, as a derivative's own run needs."""
-    return isinstance(request.observer, States) and output_bytes(request) <= _OWN_RUN_BYTES
 
 
 @dataclass(frozen=True, eq=False)
@@ -359,7 +352,6 @@ class _Plan(Plan):
             width=min(steps.width or 1, writer.times.size),
             factors=_kept_factors(H, steps) if self.layout.reuse and isinstance(H, Dense) else 0,
             derivative=self._derivative(request),
-            room=self._room(request),
         )
         outcome = outcome_of(run, Pacing(request.settings.progress, self.step_seconds))
         return outcome._replace(outputs=in_order_asked(outcome.outputs, self.times))
@@ -368,17 +360,4 @@ class _Plan(Plan):
         if self.window is not None:
             return Derivative.IN_WINDOW
         is_linear = not is_traced(request.H, request.mass, request.timeline)
-        return Derivative.OWN_RUN if is_linear and keeps_few_states(request) else Derivative.WHOLE_SPECTRUM
-
-    def _room(self, request: Request) -> int:
-        """For steps under differentiation. With bounds, it is enough for the whole spectrum."""
-        steps, least = self.schedule, request.settings.max_steps or 0
-        if self.bounds != _UNBOUNDED and self.times is not None:
-            omega = table.entry(steps.degree, _levels(steps.level, request.settings.dtype)[1]).omega
-            whole = (
-                1.01 * (self.times.span * half_width(widened(self.bounds, 2 if self.layout.paired else 1)) + 1) / omega
-            )
-            enough = max(math.ceil(whole) + steps.multiple, steps.steps)
-            return max(least, min(enough, max(2**24, _ROOM_OVER_PLANNED * steps.steps)))
-        usual = _ROOM_FOR_STEPS if self.window and self.times else _ROOM_WITHOUT_WINDOW
-        return max(least, usual, _ROOM_OVER_PLANNED * steps.steps)
+        return Derivative.OWN_RUN if is_linear and isinstance(request.observer, States) else Derivative.WHOLE_SPECTRUM

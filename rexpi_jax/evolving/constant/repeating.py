@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from ... import checks
 from ...operators.kind import DenseFactors, Kind, chirp
@@ -21,7 +20,8 @@ from ...propagation.step import Product
 from ...propagation.within import expanded
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import gathered, on_mesh, varying_like
-from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static, with_leaves
+from ...runtime.primitives import linear_map, opaque
+from ...runtime.tracing import AnyArray, Scalar, derivative_along, is_tracing, namespace, perturbed, static, tangent_of
 from ..plan import DERIVATIVE_SLACK, Outcome
 from ..result import RunStatus
 from ..times import NOWHERE, Side
@@ -50,7 +50,6 @@ class Run:
     width: int = static(1)  # the outputs that are formed at once
     factors: int = static(0)  # how many dense factorisations to keep, or 0 for none
     derivative: Derivative = static(Derivative.IN_WINDOW)
-    room: int = static(0)  # for steps under differentiation
 
 
 def outcome_of(run: Run, pacing: Pacing) -> Outcome:
@@ -74,83 +73,43 @@ def _with_derivatives(run: Run) -> Outcome:
 def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Outcome]:
     (run,), (changes,) = primals, tangents
     if run.derivative is Derivative.OWN_RUN:
-        outcome = _with_derivatives(run)
-        unchanged = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outcome)
-        return outcome, unchanged._replace(outputs=_linear_run(run, jnp.asarray(changes.v)))
+        outcome = opaque(_with_derivatives, run)
+        looser = replace(run, search=replace(run.search, tol=DERIVATIVE_SLACK * run.search.tol))
+        moved = linear_map(_forwards, _backwards, lax.stop_gradient(looser), jnp.asarray(changes.v))
+        return outcome, tangent_of(outcome, {0: moved})
     block = lax.stop_gradient(jnp.asarray(run.v))
-    moves_state = not all(isinstance(change, SymbolicZero) for change in jax.tree.leaves((changes.H, changes.v)))
-    if run.derivative is Derivative.WHOLE_SPECTRUM and moves_state:
+    if run.derivative is Derivative.WHOLE_SPECTRUM and perturbed((changes.H, changes.v)):
         block = jnp.concatenate([block, jnp.zeros_like(block[:, :1]) + chirp(len(block), block.dtype)[:, None]], axis=1)
-    steps = _steps_with_room(run, block)
+    steps = find_steps(*lax.stop_gradient((run.search, run.H, block)))
     steps = steps._replace(error=steps.error[: run.v.shape[1]])
-    leaves = jax.tree.leaves(run)
-    moving = {i: change for i, change in enumerate(jax.tree.leaves(changes)) if not isinstance(change, SymbolicZero)}
-
-    def repeated(moved: dict[int, Array]) -> Outcome:
-        return _repeated(with_leaves(run, moved), steps, has_room=True)
-
-    return jax.jvp(repeated, ({i: leaves[i] for i in moving},), (moving,))
+    return derivative_along(lambda run: _repeated(run, steps), run, perturbed(changes))
 
 
 _with_derivatives.defjvp(_derivatives, symbolic_zeros=True)
 
 
-def _steps_with_room(run: Run, block: Array) -> Steps:
-    has_little_room = run.room < run.search.most_steps
-    search = replace(run.search, most_steps=jnp.minimum(run.search.most_steps, run.room))
-    steps = find_steps(*lax.stop_gradient((search, run.H, block)))
-    lacks_room = has_little_room & (steps.cause == int(RunStatus.TOO_LONG))
-    return steps._replace(cause=jnp.where(lacks_room, int(RunStatus.TOO_MANY_STEPS), steps.cause))
+def _unless_failed(error: AnyArray, block: Array) -> Array:
+    return block * checks.nan_unless(jnp.isfinite(error).all(), block.dtype)
 
 
-def _linear_run(run: Run, change: Array) -> Array:
-    """The states from a change of v.
-
-    As the "solve" of a linear system, a function may have a transpose of its own. It must keep the shape, so v is the
-    first of as many blocks as there are times.
-    """
-    run = varying_like(replace(run, search=replace(run.search, tol=DERIVATIVE_SLACK * run.search.tol)), change)
-    states = lax.custom_linear_solve(
-        lambda blocks: blocks,
-        varying_like(_padded(run, change), run),
-        lambda _, blocks: _forwards(run, blocks),
-        lambda _, cotangents: _backwards(run, cotangents),
-    )
-    return states.reshape(len(states), *run.writer.observer.shape)
+def _forwards(run: Run, change: Array) -> Array:
+    """The states from a change of v."""
+    outcome = _with_derivatives(replace(run, v=change))
+    return _unless_failed(outcome.error, outcome.outputs)
 
 
-def _padded(run: Run, block: Array) -> Array:
-    return jnp.pad(block[None], ((0, run.writer.times.size - 1), (0, 0), (0, 0)))
-
-
-def _unless_failed(steps: Steps, block: Array) -> Array:
-    return block * checks.nan_unless(jnp.isfinite(steps.error).all(), block.dtype)
-
-
-@jax.jit
-def _forwards(run: Run, blocks: Array) -> Array:
-    steps = find_steps(run.search, run.H, blocks[0])
-    return _unless_failed(steps, _repeated(replace(run, v=blocks[0]), steps).outputs.reshape(blocks.shape))
-
-
-@jax.jit
 def _backwards(run: Run, cotangents: Array) -> Array:
     """The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹), and the steps must suit the cotangent of each time."""
-    columns = jnp.moveaxis(cotangents, 0, -1).conj()
-    block = mixed(columns.reshape(-1, len(cotangents))).reshape(cotangents.shape[1:])
+    block = mixed(cotangents.reshape(len(cotangents), -1).T.conj()).reshape(run.v.shape)
     if (mass := run.H.mass) is not None:
         block = mass.solve_with(None, jnp.zeros((), block.dtype), block)
-    steps = _steps_with_room(run, block)
-
-    def states(v: Array) -> Array:
-        return _repeated(replace(run, v=v), steps, has_room=True).outputs.reshape(cotangents.shape)
-
-    (pulled_back,) = jax.vjp(states, jnp.zeros_like(cotangents[0]))[1](cotangents)
-    return _padded(run, _unless_failed(steps, pulled_back))
+    steps = find_steps(run.search, run.H, block)
+    pull_back = jax.vjp(lambda v: _repeated(replace(run, v=v), steps).outputs, jnp.zeros_like(block))[1]
+    return _unless_failed(steps.error, *pull_back(cotangents))
 
 
-def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None, has_room: bool = False) -> Outcome:
-    chains = [_chain(run, steps, side, has_room) for side in run.sides]
+def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None) -> Outcome:
+    chains = [_chain(run, steps, side) for side in run.sides]
     outputs, error = follow_events(chains, run.writer.about(steps.centre), run.v, pacing)
     xp = namespace(error, steps)
     cause = xp.where(
@@ -211,7 +170,7 @@ class _Stepper:
 _factor = jax.jit(Product.factor)
 
 
-def _chain(run: Run, steps: Steps, side: Side, has_room: bool) -> Chain:
+def _chain(run: Run, steps: Steps, side: Side) -> Chain:
     """NumPy does this arithmetic where the steps are concrete, since it compiles nothing."""
     xp = namespace(steps, side)
     poles = xp.asarray(run.search.approximants.poles)[steps.choice, 0]
@@ -227,8 +186,7 @@ def _chain(run: Run, steps: Steps, side: Side, has_room: bool) -> Chain:
     in_step = xp.clip(in_step.astype(np.int32), 0, steps.total - 1)
     fractions, in_step = lengths - in_step.astype(lengths.dtype), xp.where(side.slots == NOWHERE, NOWHERE, in_step)
     stepper = _Stepper(H, product, length, factors, run.coefficients, in_step, fractions, side.slots, run.width)
-    room = run.room + in_step.size // run.width if has_room else None
-    return Chain(stepper, _Position(run.v, np.int32(0), np.int32(0)), _event_count(in_step, run.width), room)
+    return Chain(stepper, _Position(run.v, np.int32(0), np.int32(0)), _event_count(in_step, run.width))
 
 
 def _event_count(in_step: AnyArray, width: int) -> AnyArray:

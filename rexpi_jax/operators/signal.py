@@ -1,0 +1,66 @@
+"""One number that follows H(t) at little cost, to look for pulses in: Re left† H(t) right, for two fixed vectors."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..runtime.closures import Closure
+from ..runtime.tracing import static
+from .kind import column_norms
+
+_BATCHED_SIZE = 64  # a function of t that returns a matrix up to this size is sampled at several times at once
+
+
+def times_at_once(size: int) -> int | None:
+    return 8 if size <= _BATCHED_SIZE else None
+
+
+class Signal:
+    """As a pytree, which holds none of H's constant matrices. So a batch that varies only in those shares it."""
+
+    function: Closure
+    weights: Array
+
+    def __call__(self, times: Array) -> tuple[Array, Array]:
+        """For each time: the signal, less any constant, and the size of its terms."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class AmplitudeSignal(Signal):
+    """A weighted sum of the amplitudes at these places."""
+
+    function: Closure
+    weights: Array
+    places: tuple[int, ...] = static()
+
+    def __call__(self, times: Array) -> tuple[Array, Array]:
+        def at(t: Array) -> tuple[Array, Array]:
+            amplitudes = self.function(t)
+            weights = self.weights if amplitudes.dtype.kind == "c" else self.weights.real
+            terms = [(weights[k] * amplitudes[place]).real for k, place in enumerate(self.places)]
+            sizes = [abs(self.weights[k]) * abs(amplitudes[place]) for k, place in enumerate(self.places)]
+            return sum(terms, jnp.zeros_like(t)), lax.stop_gradient(sum(sizes, jnp.zeros_like(t)))
+
+        return jax.vmap(at)(times)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MatrixSignal(Signal):
+    """Of a function that returns H. Its weights are the two vectors."""
+
+    function: Closure
+    weights: Array
+
+    def __call__(self, times: Array) -> tuple[Array, Array]:
+        left, right = self.weights
+
+        def at(t: Array) -> tuple[Array, Array]:
+            terms = (left.conj() * self.function(t).product(right)).real
+            return terms.sum(), column_norms(lax.stop_gradient(terms), None)[0]
+
+        return lax.map(at, times, batch_size=times_at_once(len(left)))
