@@ -18,9 +18,10 @@ from ..runtime.closures import for_keeping
 from ..runtime.meshes import copied, running_now
 from ..runtime.tracing import is_traced
 from . import running
-from .choice import choose_plan
+from .inspection import planned
 from .plan import Chosen, Plan
 from .request import Method, Purpose, Request, Settings, Timeline, read_request, read_settings, read_timeline
+from .slices import SlicesPlan
 
 
 @jax.tree_util.register_static
@@ -148,12 +149,13 @@ def evolution(
     if is_traced(timeline):
         raise TypeError("A plan keeps its times, t0 and breaks, so they cannot be traced. Call evolve itself.")
     request = read_request(H, v, mass, observe, timeline, settings, Purpose.PLAN)
-    plan = choose_plan(request)
+    plan = planned(request)
     if not is_traced(request):
         with running_now(request) as (concrete,):
             plan = plan.tried_on(concrete)
+    chosen = plan.otherwise.method if isinstance(plan, SlicesPlan) else plan.method
     kept_mass, observer = for_keeping(copied((request.mass, request.observer)))
-    return Evolution(plan, kept_mass, observer, timeline, replace(settings, method=plan.method))
+    return Evolution(plan, kept_mass, observer, timeline, replace(settings, method=chosen))
 
 
 def evolve(
@@ -224,4 +226,4 @@ def evolve(
     settings = read_settings(spectrum, tol, method, progress, dtype, hermitian, max_steps)
     timeline, full_output = read_timeline(t0, times, breaks), checks.flag("full_output", full_output)
     request = read_request(H, v, mass, observe, timeline, settings, Purpose.CALL)
-    return running.run(choose_plan(request), request, full_output)
+    return running.run(planned(request), request, full_output)

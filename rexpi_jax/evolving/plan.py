@@ -1,12 +1,13 @@
 """What every method answers to a request."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 
 from ..runtime import hardware
 from ..runtime.tracing import AnyArray, is_placed, is_traced
+from .facts import Question
 from .request import Request
 
 MOST_STEPS = 10**9
@@ -44,6 +45,9 @@ class Plan:
     def error(self, request: Request) -> AnyArray:
         """The sharpest estimate."""
         return self.run(request.quietly()).error
+
+
+Offer: TypeAlias = Plan | Question
 
 
 def leading(outputs: Any, count: int) -> Any:

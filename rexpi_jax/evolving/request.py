@@ -18,14 +18,16 @@ from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.observe import Observe, as_observer
 from ..operators.kind import Kind, Matrix
-from ..operators.observers import Observer
+from ..operators.observers import Observer, States
 from ..operators.pencil import with_mass
+from ..operators.sparse import Sparse
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.marks import with_marked_times
-from ..runtime.meshes import only_trace_has_mesh, running_now
+from ..runtime.meshes import only_trace_has_mesh, placement, running_now
 from ..runtime.tracing import AnyArray, is_traced, namespace, static
+from ..shifted.choice import prepared_mass
 
 Method = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
 HERMITIAN_METHODS = ("rational", "chebyshev", "eigh")
@@ -101,7 +103,24 @@ class Request:
     def constant(self) -> Kind:
         """A constant H, with its mass."""
         assert isinstance(self.H, Kind)
-        return with_mass(self.H, self.mass, self.settings.dtype, self.purpose.may_call_back)
+        return with_mass(self.H, self.mass, self.settings.dtype)
+
+    @property
+    def constant_for_products(self) -> Kind:
+        assert isinstance(self.H, Kind)
+        mass, solver = prepared_mass(self.mass, self.purpose.may_call_back)
+        return with_mass(self.H.for_products(), mass, self.settings.dtype, solver)
+
+    @property
+    def state_bytes(self) -> int:
+        """On one device."""
+        layout = placement(self.v)
+        return math.prod(self.v.shape if layout is None else layout.shard_shape(self.v.shape)) * self.v.dtype.itemsize
+
+    @property
+    def bytes_per_output(self) -> int:
+        """What is observed in place of a state is taken to be small."""
+        return self.state_bytes if isinstance(self.observer, States) else 0
 
     @property
     def generator(self) -> Generator:
@@ -183,6 +202,8 @@ def read_request(
         purpose = Purpose.TRACED_CALL
     if purpose is Purpose.CALL and isinstance(operator, Kind):
         operator, mass = sparsified(operator), None if mass is None else sparsified(mass)
+    if purpose is Purpose.TRACED_CALL and isinstance(operator, Sparse):
+        operator = operator.without_zeros
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
     request = Request(operator, state, mass, timeline, observer, settings, purpose, is_general, precision, found_breaks)
     if is_matrix_free(H) and not is_traced(operator, mass) and only_trace_has_mesh(state):

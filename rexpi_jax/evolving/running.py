@@ -68,8 +68,16 @@ def _sharded(plan: Plan, function: Callable[[Request], T], spec: Spec | list[Spe
 
     # Known times must stay known, so they are no argument.
     if request.timeline.is_known:
-        return with_solves(partial(with_parts, timeline=request.timeline), spec, request.H, request.v, request.mass)
-    return with_solves(with_parts, spec, request.H, request.v, request.mass, request.timeline)
+        return with_solves(
+            partial(with_parts, timeline=request.timeline),
+            spec,
+            request.H,
+            request.v,
+            request.H,
+            request.v,
+            request.mass,
+        )
+    return with_solves(with_parts, spec, request.H, request.v, request.H, request.v, request.mass, request.timeline)
 
 
 @jax.jit

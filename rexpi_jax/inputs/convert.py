@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from ..operators.band import Band
 from ..operators.dense import Dense
 from ..operators.kind import Kind
 from ..operators.sparse import Sparse
-from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.meshes import colocated, varying_like
 from ..runtime.tracing import AnyArray, is_placed, is_traced, namespace
 from .foreign import Entries, is_linear_operator, unwrapped
@@ -85,7 +85,7 @@ def _sparse(H: Entries, dtype: np.dtype, name: str) -> Sparse:
     return Sparse.of(H.shape[0], H.rows, H.columns, values)
 
 
-def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> ThreeDiagonals:
+def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> Band:
     diagonal, off = (
         checks.finite_on_host("diagonal", H.diagonal, "iufc"),
         checks.finite_on_host("off_diagonal", H.off_diagonal, "iufc"),
@@ -97,7 +97,7 @@ def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> ThreeDiagonals:
         )
     xp = namespace(off)
     off = xp.broadcast_to(_cast(off, dtype), (diagonal.size - 1,))
-    return ThreeDiagonals(xp.pad(off.conj(), (1, 0)), _cast(diagonal, dtype), xp.pad(off, (0, 1)))
+    return Band.of_three(off.conj(), _cast(diagonal, dtype), off)
 
 
 def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:

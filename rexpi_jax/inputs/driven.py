@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..operators.band import Band
 from ..operators.kind import Kind
 from ..operators.time_dependent import Function, Generator, Terms
-from ..operators.tridiagonal import ThreeDiagonals
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.tracing import AnyArray, is_traced, outside_trace
 from .convert import as_kind
@@ -180,7 +180,7 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generato
 
 
 def _zero(size: int, dtype: np.dtype) -> Kind:
-    return ThreeDiagonals(*np.zeros((3, size), dtype))
+    return Band.of_three(np.zeros(size - 1, dtype), np.zeros(size, dtype), np.zeros(size - 1, dtype))
 
 
 def _dynamiqs_terms(H: Any) -> list[Any] | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators.kind import chirp
+from ..operators.blocks import chirp
 from ..operators.matrix_free import MatrixFree
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.host import call_host

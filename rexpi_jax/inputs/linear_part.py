@@ -1,6 +1,6 @@
 """The constant H and the mass of a simulation that another package runs, read once while they are still concrete."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import jax
@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators.kind import Kind, Matrix, in_dtype_of
+from ..operators.blocks import in_dtype_of
+from ..operators.kind import Kind, Matrix
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
-from ..operators.real_skew import is_real_skew
-from ..operators.sparse import HostSolved
-from ..operators.sums import Layout, cheapest_layout, laid_out
-from ..runtime import costs
+from ..operators.structure import Structure
 from ..runtime.meshes import gathered, running_now
 from ..runtime.programs import program
 from ..runtime.tracing import AnyArray, Scalar, is_known, is_traced, static
+from ..shifted.choice import cheapest_solver, laid_out
+from ..shifted.own import OwnSolve
+from ..shifted.real_skew import is_real_skew
+from ..shifted.resolvent import Resolvent, Reuse, Solver
+from ..shifted.with_mass import resolvent_of
 from .annotations import ConstantH
 from .convert import as_kind
 from .mass import as_mass
@@ -30,36 +33,32 @@ _KEPT_DENSE = 32  # up to this size a dense matrix keeps its zeros, so that an o
 class LinearPart:
     """M⁻¹H, for any square H. Each entry is stored in exactly one leaf, so that an optimiser may update the leaves."""
 
-    H: Kind  # in the layout
-    mass: Kind | None  # laid out for its own solves
+    H: Kind
+    mass: Kind | None
     is_real_skew: Scalar | bool | None  # whether -iM⁻¹H is real, or None if its entries are not stored
-    layout: Layout = static()  # for solves with H - σM
+    solver: Solver = static()  # for H - σM. It has laid out both.
 
     @classmethod
     def of(cls, H: ConstantH, mass: ConstantH | None, block: AnyArray | None, dtype: np.dtype) -> Self:
         """Only a matrix-free one needs the block."""
         energy, inertia = as_kind(H, block, dtype), as_mass(mass, block, dtype)
         parts = [energy] if inertia is None else [energy, inertia]
-        may_call_back, is_real = is_known(parts), None
-        whole = with_mass(energy, inertia, dtype)
-        layout: Layout = "own"
-        if inertia is not None or not isinstance(energy, MatrixFree):
-            layout = cheapest_layout(
-                parts, costs.ITERATIVE_SOLVE_PRODUCTS, may_call_back, keep_dense=energy.size <= _KEPT_DENSE
-            )
+        may_call_back, is_real, whole = is_known(parts), None, with_mass(energy, inertia, dtype)
         if all(isinstance(part, Matrix) for part in parts):
             is_real = is_real_skew(whole, np.zeros(1))
             is_real = is_real if is_traced(is_real) else bool(is_real)
-        inertia = None if inertia is None else inertia.for_solves(may_call_back)
-        return cls(laid_out([energy], layout)[0], inertia, is_real, layout)
+        structure = Structure.of([energy], inertia, keeps_dense=energy.size <= _KEPT_DENSE)
+        (energy, *masses), solver = laid_out(
+            parts, cheapest_solver(structure, Reuse.SOON, may_call_back), may_call_back
+        )
+        return cls(energy, next(iter(masses), None), is_real, solver)
 
     def multiplied(self, dtype: np.dtype) -> Kind:
-        return with_mass(self.H, self.mass, dtype)
+        return with_mass(self.H, self.mass, dtype, self.solver)
 
-    def solved(self, dtype: np.dtype) -> Kind:
+    def solved(self, dtype: np.dtype) -> Resolvent:
         """Adaptive steps never repeat their shifts, so factors are kept only briefly."""
-        H = replace(self.H, keeps_briefly=True) if isinstance(self.H, HostSolved) else self.H
-        return H if self.mass is None else with_mass(H, laid_out([self.mass], self.layout)[0], dtype)
+        return resolvent_of(self.multiplied(dtype), self.solver, Reuse.SOON)
 
     def keeps_real(self, block: Array, length: Array | None = None) -> Scalar | bool:
         """Whether -iM⁻¹H is real. It is a bool if that is known now.
@@ -80,7 +79,7 @@ class LinearPart:
         if is_real is False or length is None or not isinstance(H, MatrixFree) or H.solver is None:
             return is_real
         shift = 1j / in_dtype_of(jnp.where(length == 0, 1, length), block)
-        solved = lax.stop_gradient(H).solve(lax.stop_gradient(shift), jnp.asarray(probe))
+        solved = OwnSolve(lax.stop_gradient(H)).solve(lax.stop_gradient(shift), jnp.asarray(probe))
         return is_real & (_is_imaginary(solved, 2 / 3) | (length == 0))
 
 

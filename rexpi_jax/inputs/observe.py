@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..operators.observers import Expectations, Observation, Observer, States
-from ..operators.sums import laid_out, require_products
+from ..operators.sums import for_products, require_products
 from ..runtime.closures import UNTRACEABLE, capture
 from ..runtime.meshes import example_like
 from ..runtime.tracing import AnyArray
@@ -26,7 +26,7 @@ def as_observer(observe: Observe, v: AnyArray, dtype: np.dtype) -> Observer:
     if isinstance(observe, list | tuple):
         matrices = [as_kind(matrix, v, dtype, f"observe[{k}]") for k, matrix in enumerate(observe)]
         require_products(matrices)
-        return Expectations(laid_out(matrices, "products"), v.shape)
+        return Expectations(for_products(matrices), v.shape)
     if not callable(observe) or not is_time_dependent(observe):
         raise TypeError(
             f"observe must be a function of (t, state) or a list of matrices, not a {type(observe).__name__}. "

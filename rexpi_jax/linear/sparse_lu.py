@@ -1,6 +1,6 @@
 """Direct solves with H - shift on the host, by SciPy.
 
-Reverse Cuthill–McKee orders the rows. If that leaves a narrow band, as it does for stencils and rings,
+If reordering leaves a narrow band, as it does for stencils and rings,
 LAPACK's banded LU factors it, and otherwise SuperLU. Factors for shifts that may come again are kept.
 """
 
@@ -8,12 +8,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 
 from ..runtime.tracing import AnyArray
 from .kept import ThreadBound, is_exiting, kept
+from .ordering import ordering
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -23,43 +24,10 @@ HostMatrix: TypeAlias = Union[np.ndarray, "sparray"]
 Solver: TypeAlias = Callable[[np.ndarray, bool], np.ndarray]
 """From a block, and whether the matrix is transposed, to the solution."""
 
+Arrays: TypeAlias = tuple[AnyArray, AnyArray, AnyArray, AnyArray]
+"""The diagonal of a sparse matrix, and the rows, the columns and the values of its other entries."""
+
 WIDEST_BAND = 40
-
-
-class Entries(NamedTuple):
-    """The diagonal of a sparse matrix, and its other entries by their coordinates."""
-
-    diagonal: AnyArray
-    rows: AnyArray
-    columns: AnyArray
-    values: AnyArray
-
-
-class _Ordering(NamedTuple):
-    order: np.ndarray  # the row that stands at each place
-    place: np.ndarray  # and the place of each row
-    width: int  # the diagonals on each side of the main one
-
-
-def _ordering(size: int, rows: np.ndarray, columns: np.ndarray) -> _Ordering:
-    def make() -> tuple[_Ordering, int]:
-        from scipy import sparse
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        pattern = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
-        orderings = []
-        for order in (np.arange(size), reverse_cuthill_mckee(pattern)):
-            place = np.empty(size, np.intp)
-            place[order] = np.arange(size)
-            orderings.append(_Ordering(order, place, int(abs(place[rows] - place[columns]).max(initial=0))))
-        return min(orderings, key=lambda ordering: ordering.width), 16 * size
-
-    return kept.get((size, kept.ticket_of(rows, columns)), make)
-
-
-def bandwidth(size: int, rows: np.ndarray, columns: np.ndarray) -> int:
-    """The diagonals on each side of the main one, after reordering."""
-    return _ordering(size, rows, columns).width
 
 
 def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
@@ -72,13 +40,13 @@ def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
     )
 
 
-def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[Solver, int]]:
+def _factorer(entries: Arrays, dtype: np.dtype) -> Callable[[complex], tuple[Solver, int]]:
     """From a shift to the solver for H - shift and its bytes. A singular matrix raises a RuntimeError."""
     from scipy import linalg, sparse
 
     diagonal, rows, columns, values = map(np.asarray, entries)
     size = len(diagonal)
-    order, place, width = _ordering(size, rows, columns)
+    order, place, width = ordering(size, rows, columns)
 
     if width > WIDEST_BAND:
         # The transpose is factored, since SuperLU's transposed solve takes two thirds of the time of its plain one.
@@ -118,7 +86,7 @@ def _factorer(entries: Entries, dtype: np.dtype) -> Callable[[complex], tuple[So
     return by_bands
 
 
-def _kept_solvers(entries: Entries, dtype: np.dtype, briefly: bool = False) -> Callable[[complex], Solver]:
+def _kept_solvers(entries: Arrays, dtype: np.dtype, briefly: bool = False) -> Callable[[complex], Solver]:
     ticket, factorer = kept.ticket_of(*map(np.asarray, entries)), cache(partial(_factorer, entries, dtype))
     return lambda shift: kept.get((ticket, dtype, shift), lambda: factorer()(shift), briefly)
 
@@ -131,7 +99,7 @@ class Solve:
     keep: bool  # the shift may come again
     briefly: bool  # but only within the next few solves
 
-    def __call__(self, block: np.ndarray, entries: Entries, shift: np.ndarray) -> np.ndarray:
+    def __call__(self, block: np.ndarray, entries: Arrays, shift: np.ndarray) -> np.ndarray:
         if not np.isfinite(shift):  # diffrax pads its steps with infinities, in the indices of H too
             return np.full_like(block, np.nan)
         with np.errstate(all="ignore"), suppress(RuntimeError):
@@ -142,8 +110,8 @@ class Solve:
         return np.full_like(block, np.nan)
 
 
-def cayley(block: np.ndarray, entries: Entries, shifts: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """`Kind.cayley` as one callback."""
+def cayley(block: np.ndarray, entries: Arrays, shifts: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """`Resolvent.cayley` as one callback."""
     with np.errstate(all="ignore"), suppress(RuntimeError):
         solver_at = _kept_solvers(entries, block.dtype)
         for shift in shifts[:count].tolist():

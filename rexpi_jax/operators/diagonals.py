@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..runtime.tracing import AnyArray, Scalar, static
-from .kind import Kind, added_at, multiplied, subtracted
+from .blocks import added_at, multiplied, subtracted
+from .kind import Kind
 
 _MOST_DIAGONALS = 16
 _LEAST_FILL = 0.5

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..runtime.tracing import AnyArray, Scalar, static
-from .kind import Kind, added_at, multiplied, subtracted
+from .blocks import added_at, multiplied, subtracted
+from .kind import Kind
 
 _MOST_MASKS = 32
 _LEAST_FILL = 0.45  # an exchange of two spins acts on half of the states

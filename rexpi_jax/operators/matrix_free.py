@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..linear.iterative import by_columns, nan_unless_solved
+from ..linear.iterative import by_columns
 from ..runtime import costs
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, Scalar, static
-from .kind import Kind, SolveCost, in_dtype_of, subtracted
+from .blocks import in_dtype_of, subtracted
+from .kind import Kind
 
 
 @jax.tree_util.register_dataclass
@@ -42,26 +43,16 @@ class MatrixFree(Kind):
         return replace(self, centre=subtracted(self.centre, -centre))
 
     @property
+    def is_shifted_exactly(self) -> bool:
+        return False
+
+    @property
     def offset(self) -> ArrayLike:
         return self.centre
 
     @property
     def calls_back(self) -> bool:
         return any(function.calls_back for function in (self.matvec, self.solver) if function is not None)
-
-    def solve(self, shift: Array, block: Array) -> Array:
-        if (solver := self.solver) is None:
-            return super().solve(shift, block)
-        total = in_dtype_of(self.centre, block) + shift
-
-        def solve_column(b: Array) -> Array:
-            x = solver(total, b)
-            if (matvec := self.matvec) is None:
-                return x
-            # A user's solver may stop short of rounding, but not by much.
-            return nan_unless_solved(lambda x: matvec(x) - total * x, x, b, 1e4, self.centre)
-
-        return by_columns(solve_column, block, self.calls_back)
 
     def dense(self) -> Array:
         return _dense(self)
@@ -70,27 +61,14 @@ class MatrixFree(Kind):
         assert self.matvec is not None
         return _guessed_cost(self.matvec, self.size, costs.MATVEC_OPERATION_PER_ROW) * columns
 
-    def solve_cost(self, columns: int) -> SolveCost | None:
+    @property
+    def solve_seconds(self) -> float | None:
+        """Of its own solve with one column, and the check of that."""
         if self.solver is None:
             return None
-        solve = _guessed_cost(self.solver, self.size, costs.SOLVE_OPERATION_PER_ROW)
-        return SolveCost(0, (solve + costs.SOLVE_CHECK_PER_ROW * self.size) * columns)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Scaled(Kind):
-    """A multiple of an H that has a solve of its own."""
-
-    H: Kind
-    scale: Array
-
-    def product(self, block: Array) -> Array:
-        return in_dtype_of(self.scale, block) * self.H.product(block)
-
-    def solve(self, shift: Array, block: Array) -> Array:
-        scale = in_dtype_of(self.scale, block)
-        return self.H.solve(shift / scale, block) / scale
+        return (
+            _guessed_cost(self.solver, self.size, costs.SOLVE_OPERATION_PER_ROW) + costs.SOLVE_CHECK_PER_ROW * self.size
+        )
 
 
 @jax.jit

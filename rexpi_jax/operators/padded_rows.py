@@ -10,17 +10,10 @@ from jax import Array
 
 from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .kind import Kind, in_dtype_of, multiplied, subtracted
+from .blocks import in_dtype_of, multiplied, subtracted
+from .kind import Kind
 
 _MOST_UNROLLED = 16
-
-
-class Coordinates(NamedTuple):
-    """Entries of a sparse matrix."""
-
-    rows: AnyArray
-    columns: AnyArray
-    values: AnyArray
 
 
 class Width(NamedTuple):
@@ -53,7 +46,7 @@ class PaddedRows(Kind):
     diagonal: AnyArray
     columns: AnyArray
     values: AnyArray
-    overflow: Coordinates
+    overflow: tuple[AnyArray, AnyArray, AnyArray]  # rows, columns and values
 
     @classmethod
     def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray) -> Self:
@@ -64,7 +57,7 @@ class PaddedRows(Kind):
         extra, in_row = rows.size, np.arange(width)[:, None]
         places = np.r_[order, extra][np.where(in_row < lengths, starts + in_row, extra)]
         beyond = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
-        overflow = Coordinates(rows[beyond], columns[beyond], values[beyond])
+        overflow = rows[beyond], columns[beyond], values[beyond]
         return cls(diagonal, np.pad(columns, (0, 1))[places], namespace(values).pad(values, (0, 1))[places], overflow)
 
     @property
@@ -78,7 +71,7 @@ class PaddedRows(Kind):
             result = sum(terms, result)
         else:
             result += multiplied(self.values[..., None], _gather(block, self.columns)).sum(axis=0)
-        return scattered_product(result, *self.overflow, block) if self.overflow.rows.size else result
+        return scattered_product(result, *self.overflow, block) if self.overflow[0].size else result
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, diagonal=subtracted(self.diagonal, centre))

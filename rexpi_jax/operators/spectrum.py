@@ -43,6 +43,25 @@ def mean_and_spread(H: Kind, column: AnyArray) -> tuple[float, float]:
     return float(alpha[0].real), float(beta[0])
 
 
+def neighbouring_reach(H: Kind, column: AnyArray, mean: float) -> float:
+    """How far from a stationary state's energy a smooth potential takes it.
+
+    Such a state alone would get a window too narrow for derivatives in H.
+    """
+
+    def inner(x: AnyArray, y: AnyArray) -> complex:
+        return complex((x.conj() * y).sum())
+
+    reaches, angles = [], 2 * np.pi * np.arange(len(column))[:, None] / len(column)
+    for potential in (np.sin(angles), np.cos(angles)):
+        moved = column * potential.astype(column.dtype)
+        moved -= column * column.dtype.type(inner(column, moved) / max(inner(column, column).real, 1))
+        if inner(moved, moved).real > np.finfo(column.dtype).eps:
+            other, spread = mean_and_spread(H, moved)
+            reaches.append(abs(other - mean) + 4 * spread)
+    return max(reaches, default=np.inf)
+
+
 def _random_column(size: int, dtype: np.dtype, layout: jax.sharding.Sharding | None) -> AnyArray:
     def part(index: tuple[slice, ...] | None) -> np.ndarray:
         first, end, _ = (index[0] if index else slice(None)).indices(size)

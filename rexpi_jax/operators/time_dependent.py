@@ -1,21 +1,29 @@
 """An H that depends on time: constant matrices with amplitudes, or any function of t."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, static
-from .kind import Kind, chirp, in_dtype_of
-from .matrix_free import MatrixFree, Scaled
+from .blocks import chirp, in_dtype_of
+from .kind import Kind
+from .matrix_free import MatrixFree
 from .pencil import with_mass
 from .signal import AmplitudeSignal, MatrixSignal, Signal, times_at_once
-from .sums import Layout, SumOfProducts, laid_out, weighted_sum
+from .sums import for_products, weighted_sum
+
+
+class Layout(NamedTuple):
+    """How the terms of H are stored and added up."""
+
+    lay_out: Callable[[Sequence[Kind]], list[Kind] | None] = for_products
+    adds_entries: bool = False
+    mass_solver: Any = None
 
 
 class Generator:
@@ -53,9 +61,8 @@ class Generator:
         """With no mass. JAX is then sure to be able to transpose its products."""
         return False
 
-    def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
-        """Laid out for solves or products. For solves, the mass must have the same layout."""
-        mass = None if self.mass is None else laid_out([self.mass], mass_layout)[0]
+    def laid_out(self, terms: list[Kind], mass: Kind | None, layout: Layout) -> Self:
+        """With its matrices and its mass in this layout. A function has none, and lays out its results as they come."""
         return replace(self, layout=layout, mass=mass)  # type: ignore[type-var]
 
     def about(self, centre: Array) -> Self:
@@ -67,16 +74,11 @@ class Generator:
 
     def mean(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         """scale · Σ weight · (H(time) - centre), for weights that add up to 1."""
-        H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype)
+        H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype, self.layout.mass_solver)
         return H if self.centre is None else H.shifted(scale * self.centre)
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         raise NotImplementedError
-
-    def _sum(self, matrices: Sequence[Kind], weights: Array) -> Kind:
-        if self.layout == "products":
-            return SumOfProducts(tuple(matrices), weights, np.zeros((), weights.real.dtype))
-        return weighted_sum(matrices, weights)
 
     def signal(self, v: Array) -> Signal | None:
         """For states like the block v. It is None if H has no part that needs a scan."""
@@ -103,7 +105,7 @@ class Terms(Generator):
     amplitudes: Closure | None
     mass: Kind | None
     centre: Array | None = None
-    layout: Layout = static("products")
+    layout: Layout = static(Layout())
     orders: tuple[int | None, ...] = static(())
     has_amplitudes = True
 
@@ -123,11 +125,8 @@ class Terms(Generator):
     def is_sum_of_stored_terms(self) -> bool:
         return self.mass is None and not any(isinstance(matrix, MatrixFree) for matrix in self.matrices)
 
-    def in_layout(self, layout: Layout, mass_layout: Layout) -> Self:
-        if self.mass is None or layout != mass_layout:
-            return replace(Generator.in_layout(self, layout, mass_layout), matrices=laid_out(self.matrices, layout))
-        *matrices, mass = laid_out([*self.matrices, self.mass], layout)
-        return replace(self, matrices=matrices, mass=mass, layout=layout)
+    def laid_out(self, terms: list[Kind], mass: Kind | None, layout: Layout) -> Self:
+        return replace(self, matrices=terms, mass=mass, layout=layout)
 
     def about(self, centre: Array) -> Self:
         if self.mass is not None:
@@ -140,10 +139,9 @@ class Terms(Generator):
         return jax.vmap(self.amplitudes)(times.ravel()).reshape(*times.shape, -1)
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
-        if self.layout == "own":
-            return Scaled(self.matrices[0], scale)
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
-        return self._sum(self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1))
+        weights = in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1)
+        return weighted_sum(self.matrices, weights, self.layout.adds_entries)
 
     def signal(self, v: Array) -> Signal | None:
         places = tuple(place for place, order in enumerate(self.orders) if order is None)
@@ -163,7 +161,7 @@ class Function(Generator):
     function: Closure
     mass: Kind | None
     centre: Array | None = None
-    layout: Layout = static("products")
+    layout: Layout = static(Layout())
     orders = (None,)
     has_amplitudes = False
 
@@ -175,7 +173,10 @@ class Function(Generator):
         return times
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
-        return self._sum(laid_out([self.function(t) for t in samples], self.layout), scale * weights)
+        terms = self.layout.lay_out([self.function(t) for t in samples])
+        if terms is None:
+            raise TypeError("H(t) returns another kind of matrix than this plan was made for. Plan again on this H.")
+        return weighted_sum(terms, scale * weights, self.layout.adds_entries)
 
     def signal(self, v: Array) -> Signal:
         return MatrixSignal(self.function, self.probes(v))

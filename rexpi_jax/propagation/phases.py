@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators.kind import Kind, Matrix
+from ..operators.kind import Kind
 from ..runtime.tracing import Scalar, namespace
 
 
@@ -50,6 +50,6 @@ def offset_rounding(H: Kind, energy: Scalar | float, duration: Scalar | float, d
     """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
     return (
         0.0
-        if isinstance(H, Matrix)
+        if H.is_shifted_exactly
         else float(np.finfo(dtype).eps) / 2 * namespace(energy, duration).abs(energy * duration)
     )

@@ -19,12 +19,12 @@ from ..inputs.functions import Unread
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..linear.kept import KEPT_BYTES
-from ..operators.forced import forced
-from ..operators.kind import DenseFactors, Kind, multiplied
+from ..operators.blocks import multiplied
+from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
-from ..operators.sparse import HostSolved
-from ..runtime import costs
+from ..operators.sparse import Sparse
+from ..operators.structure import Structure
 from ..runtime.meshes import (
     Spec,
     colocated,
@@ -38,6 +38,9 @@ from ..runtime.meshes import (
 )
 from ..runtime.primitives import stored
 from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing
+from ..shifted.choice import cheapest_solver, prepared, solve_cost
+from ..shifted.forced import Forced
+from ..shifted.resolvent import Factors, Resolvent, Reuse
 from .design import Rational, design
 from .phases import offset_rounding, phase_factor
 from .stages import in_stages
@@ -115,8 +118,8 @@ class Propagator:
             >>> print(f"{step(H, v, 0.5)[0].real:.8f}")  # cos 0.5
             0.87758256
         """
-        kind, t, v = self._prepared(H, v, t, mass)
-        return _run(_apply_step, spec_of(v), self, kind, t, v, self._checked_forcing(forcing, v))
+        solves, t, v = self._prepared(H, v, t, mass)
+        return _run(_apply_step, spec_of(v), self, solves, t, v, self._checked_forcing(forcing, v))
 
     def factor(self, H: ConstantH, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> "FactoredStep":
         """Check H, and if it is dense factor it, once for many steps.
@@ -138,9 +141,9 @@ class Propagator:
         """
         if is_matrix_free(H) or is_matrix_free(mass):
             return FactoredStep(self, copied(Unread.of(H, mass)), self._checked_time(t), None)
-        kind, t = colocated(copied(self._checked(H, None, t, mass)), H, mass)
-        kind = kind if is_tracing() else on_device(kind)
-        return FactoredStep(self, kind, t, left_to_compiler(_factors, (), self, kind, t))
+        solves, t = colocated(copied(self._checked(H, None, t, mass)), H, mass)
+        solves = solves if is_tracing() else on_device(solves)
+        return FactoredStep(self, solves, t, left_to_compiler(_factors, (), self, solves, t))
 
     def error_estimate(
         self,
@@ -172,15 +175,15 @@ class Propagator:
             >>> print(step.error_estimate(H, v) < 1e-10, step.error_estimate(9 * H, v) > 1e-3)
             True True
         """
-        kind, t, v = self._prepared(H, v, t, mass)
-        return _run(_estimate_step_error, spec_of(v)[1:], self, kind, t, v, self._checked_forcing(forcing, v))
+        solves, t, v = self._prepared(H, v, t, mass)
+        return _run(_estimate_step_error, spec_of(v)[1:], self, solves, t, v, self._checked_forcing(forcing, v))
 
     def _prepared(
         self, H: ConstantH, v: State, t: ArrayLike | None, mass: ConstantH | None
-    ) -> tuple[Kind, Scalar, AnyArray]:
+    ) -> tuple[Resolvent, Scalar, AnyArray]:
         v = as_state(v, self._dtype, H, mass)
-        kind, t = self._checked(H, v, t, mass)
-        return kind, t, state_for((kind, t), v)
+        solves, t = self._checked(H, v, t, mass)
+        return solves, t, state_for((solves, t), v)
 
     @property
     def _dtype(self) -> np.dtype:
@@ -208,21 +211,21 @@ class Propagator:
 
     def _checked(
         self, H: ConstantH, v: AnyArray | None, t: ArrayLike | None, mass: ConstantH | None
-    ) -> tuple[Kind, Scalar]:
+    ) -> tuple[Resolvent, Scalar]:
         t = self._checked_time(t)
         backwards = not is_traced(t) and t < 0
         refusal = NO_LOSS_BACKWARDS if backwards else None
         kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
-        if mass is not None:
-            pencil = with_mass(kind, as_mass(mass, v, self._dtype), self._dtype)
-            return pencil.for_solves(v is not None and not is_tracing()), t
+        kind, inertia = kind.without_zeros if isinstance(kind, Sparse) else kind, as_mass(mass, v, self._dtype)
+        structure = Structure.of_constant(with_mass(kind, inertia, self._dtype).without_mass, inertia)
+        if inertia is None and not is_traced(kind, self.max_time) and (bounds := kind.gershgorin_bounds()):
+            structure = structure._replace(phase_range=(bounds[1] - bounds[0]) * float(self.max_time))
         # A factored step may be traced later, so it must not call back unless that was asked for.
-        if v is not None and not is_tracing() and isinstance(direct := kind.for_solves(True), HostSolved):
-            cost = direct.solve_cost(1)
-            fits = cost.memory * self.degree <= KEPT_BYTES
-            if fits and cost.factor <= costs.ITERATIVE_SOLVE_PRODUCTS * kind.product_cost(1):
-                return direct, t
-        return kind.for_solves(False), t
+        may_call_back = v is not None and not is_tracing()
+        solver = cheapest_solver(structure, Reuse.OFTEN, may_call_back)
+        if solver.calls_back and solve_cost(solver, structure, 1).memory * self.degree > KEPT_BYTES:
+            solver = cheapest_solver(structure, Reuse.NEVER, may_call_back)
+        return prepared(kind, inertia, solver, may_call_back, self._dtype), t
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.error):
@@ -240,16 +243,16 @@ class FactoredStep:
     """A step for one H and one t. Call it with a state, and with any `forcing` that a `Propagator` takes."""
 
     _step: Propagator
-    _hamiltonian: Kind | Unread
+    _hamiltonian: Resolvent | Unread
     _time: Scalar
-    _factors: DenseFactors | None
+    _factors: Factors
 
     def __call__(self, v: State, *, forcing: Sequence[State] = ()) -> Array:
         v = as_state(v, self._step._dtype)
         H = self._hamiltonian
         if isinstance(H, Unread):
             return self._step(H.matrix, v, self._time, mass=H.mass, forcing=forcing)
-        require_size("H", H.size, v)
+        require_size("H", H.H.size, v)
         v, (H, t, factors) = varying_like(v, H, self._time), colocated((H, self._time, self._factors), v)
         return _run(_apply_step, spec_of(v), self._step, H, t, v, self._step._checked_forcing(forcing, v), factors)
 
@@ -304,24 +307,24 @@ def propagator(
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
 
 
-def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v: AnyArray, *others: object) -> T:
-    """`left_to_compiler`, for a function that solves with H."""
+def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v: AnyArray, *arguments: object) -> T:
+    """`left_to_compiler`, for a function that solves with H for the state v."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
-        return function(*on_mesh((H, v, *others)))
-    return left_to_compiler(function, spec, H, v, *others)
+        return function(*on_mesh(arguments))
+    return left_to_compiler(function, spec, *arguments)
 
 
 def _run(
     function: Callable[..., Array],
     spec: Spec,
     step: Propagator,
-    H: Kind,
+    solves: Resolvent,
     t: Scalar,
     v: AnyArray,
     *others: object,
 ) -> Array:
-    result = with_solves(lambda H, v, step, t, *others: function(step, H, t, v, *others), spec, H, v, step, t, *others)
+    result = with_solves(function, spec, solves.H, v, step, solves, t, v, *others)
     if not is_traced(result) and not checks.all_finite(result):
         raise RuntimeError(SOLVE_FAILURE)
     return result
@@ -354,37 +357,38 @@ def _in_unit(forcing: Forcing, unit: Array) -> list[Array]:
 
 
 def _apply(
-    step: Propagator, rational: Rational, H: Kind, t: Array, v: Array, forcing: Forcing, factors: DenseFactors | None
+    step: Propagator, rational: Rational, solves: Resolvent, t: Array, v: Array, forcing: Forcing, factors: Factors
 ) -> Array:
     block, product = v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
     is_served = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
     if forcing:
         unit = jnp.asarray(step.max_time)
-        H = forced(H, _in_unit(forcing, unit), unit)
-        block, is_served = H.with_powers(block), is_served & _holds_zero(step)
-    H = H.shifted(_centre(step))
+        solves = Forced.of(solves, _in_unit(forcing, unit), unit)
+        block, is_served = solves.with_powers(block), is_served & _holds_zero(step)
+    solves = solves.shifted(_centre(step))
     if rational.residues is None:
-        moved = product.apply(H, t, block, factors)
+        moved = product.apply(solves, t, block, factors)
     else:
-        moved = product.shortened(t, block, in_stages(product, rational, H, t, block, factors))
+        moved = product.shortened(t, block, in_stages(product, rational, solves, t, block, factors))
     phase = stored(phase_factor(_centre(step), t) * checks.nan_unless(is_served, block.dtype))
     return (phase * moved[: len(v)]).reshape(v.shape)
 
 
 @jax.jit
 def _apply_step(
-    step: Propagator, H: Kind, t: Array, v: Array, forcing: Forcing, factors: DenseFactors | None = None
+    step: Propagator, solves: Resolvent, t: Array, v: Array, forcing: Forcing, factors: Factors = None
 ) -> Array:
-    return _apply(step, step._rational, H, t, v, forcing, factors)
+    return _apply(step, step._rational, solves, t, v, forcing, factors)
 
 
 @jax.jit
-def _factors(step: Propagator, H: Kind, t: Array) -> DenseFactors | None:
-    return Product(step._rational.poles, None, step.max_time).factor(H.shifted(_centre(step)), t)
+def _factors(step: Propagator, solves: Resolvent, t: Array) -> Factors:
+    return Product(step._rational.poles, None, step.max_time).factor(solves.shifted(_centre(step)), t)
 
 
 @jax.jit
-def _estimate_step_error(step: Propagator, H: Kind, t: Array, v: Array, forcing: Forcing) -> Array:
-    difference = _apply_step(step, H, t, v, forcing) - _apply(step, step._reference, H, t, v, forcing, None)
+def _estimate_step_error(step: Propagator, solves: Resolvent, t: Array, v: Array, forcing: Forcing) -> Array:
+    difference = _apply_step(step, solves, t, v, forcing) - _apply(step, step._reference, solves, t, v, forcing, None)
+    H = solves.H
     rounding = offset_rounding(H, _centre(step), t, v.dtype) * H.norms(v.reshape(len(v), -1))
     return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])

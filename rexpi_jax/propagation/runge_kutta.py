@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..operators.forced import forced
-from ..operators.kind import Kind, multiplied
+from ..operators.blocks import multiplied
+from ..shifted.forced import Forced
+from ..shifted.resolvent import Resolvent
 from . import table
 from .step import Product
 
@@ -29,7 +30,7 @@ _CHECKED_PART = (3 - 3**0.5) / 6
 class ForcedPath(NamedTuple):
     """The solution over one step, where `length` · N is the polynomial Σ θ^k/k! c_k in the part θ of the step."""
 
-    H: Kind
+    solves: Resolvent
     start: Array
     length: Array
     coefficients: tuple[Array, ...]
@@ -44,9 +45,9 @@ class ForcedPath(NamedTuple):
 @jax.jit(static_argnums=2)
 def _state_at(path: ForcedPath, part: Array, degree: int) -> Array:
     unit = jnp.where(path.length == 0, 1, path.length)
-    H = forced(path.H, [multiplied(1 / unit, term) for term in path.coefficients], unit)
+    forced = Forced.of(path.solves, [multiplied(1 / unit, term) for term in path.coefficients], unit)
     product = Product(_poles(degree).astype(path.start.dtype), None, jnp.abs(unit))
-    return product.apply(H, part * path.length, H.with_powers(path.start))[: len(path.start)]
+    return product.apply(forced, part * path.length, forced.with_powers(path.start))[: len(path.start)]
 
 
 def _poles(degree: int) -> np.ndarray:
@@ -54,11 +55,11 @@ def _poles(degree: int) -> np.ndarray:
 
 
 def exponential_step(
-    H: Kind, increment: Callable[[float, Array], Array], start: Array, length: Array
+    solves: Resolvent, increment: Callable[[float, Array], Array], start: Array, length: Array
 ) -> tuple[ForcedPath, Array, Array]:
     """The path, its end, and an estimate of its error. `increment(θ, u)` is `length` · N at the part θ of the step."""
     first = increment(0.0, start)
-    path = ForcedPath(H, start, length, (first,))
+    path = ForcedPath(solves, start, length, (first,))
     second = increment(0.5, path.at(0.5, _STAGE_DEGREE))
     third = increment(0.5, path.through(first, 4 * (second - first)).at(0.5, _STAGE_DEGREE))
     last = increment(1.0, path.through(first, 2 * (third - first)).at(1.0, _STAGE_DEGREE))

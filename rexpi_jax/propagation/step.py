@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..operators.kind import DenseFactors, Kind, in_dtype_of
+from ..operators.blocks import in_dtype_of
 from ..runtime.tracing import AnyArray, Scalar
+from ..shifted.resolvent import Factors, Resolvent
 
 
 class Product(NamedTuple):
@@ -33,12 +34,12 @@ class Product(NamedTuple):
     def _count(self) -> Array | None:
         return None if self.degree is None else jnp.asarray(self.degree)
 
-    def factor(self, H: Kind, t: Array) -> DenseFactors | None:
-        return H.factor(self.shifts(t), self._count)
+    def factor(self, solves: Resolvent, t: Array) -> Factors:
+        return solves.factor(self.shifts(t), self._count)
 
-    def apply(self, H: Kind, t: Array, block: Array, factors: DenseFactors | None = None) -> Array:
+    def apply(self, solves: Resolvent, t: Array, block: Array, factors: Factors = None) -> Array:
         sign = in_dtype_of(1 - 2 * (jnp.asarray(self.poles.size if self.degree is None else self.degree) % 2), block)
-        return self.shortened(t, block, sign * H.cayley(self.shifts(t), self._count, block, factors))
+        return self.shortened(t, block, sign * solves.cayley(self.shifts(t), self._count, block, factors))
 
     def shortened(self, t: Array, block: Array, moved: Array) -> Array:
         """The state at t, from the one at `solved_time`."""

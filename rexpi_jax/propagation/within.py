@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from ..linear.dense import matmul
 from ..linear.fractions import SIDE_BY_SIDE, Fractions, cayley_fractions
-from ..operators.kind import DenseFactors, Kind, in_dtype_of
+from ..operators.blocks import in_dtype_of
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray
+from ..shifted.resolvent import Factors, Resolvent
 from . import table
 
 DEGREES = (6, 24, 96)  # few, since each compiles anew, and multiples of three
@@ -36,19 +37,18 @@ class Expansion(NamedTuple):
         return matmul(weights, self.basis.reshape(len(self.basis), -1)).reshape(-1, *self.end.shape)
 
 
-def expanded(H: Kind, shifts: Array, block: Array, factors: DenseFactors | None = None) -> Expansion:
-    """For the shifts of a step, whose count is one of `DEGREES`, and what `H.factor` gave for them."""
+def expanded(solves: Resolvent, shifts: Array, block: Array, factors: Factors = None) -> Expansion:
+    """For the shifts of a step, whose count is one of `DEGREES`, and what `factor` gave for them."""
     stages, count = cayley_fractions(shifts, shifts.size)[0], shifts.size // SIDE_BY_SIDE
 
     def take_stage(carry: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], Array]:
         (state, end), row = carry, place % count
-        own_shifts, weights = (jnp.asarray(column)[row] for column in stages)
         own_factors = jax.tree.map(lambda stack: stack[row + count * np.arange(SIDE_BY_SIDE, dtype=np.int32)], factors)
-        solved = own_shifts[:, None, None] * H.solve_for_each(own_shifts, state, own_factors)
-        state += sum(weights[lane] * (state + solved[lane]) for lane in range(SIDE_BY_SIDE))
+        triple = Fractions(*(jnp.asarray(column)[row] for column in stages))
+        state, solved = solves.apply_fractions(triple, state, own_factors)
         return (state, jnp.where(place < count, state, end)), solved
 
-    block = varying_like(block, H, shifts)
+    block = varying_like(block, solves, shifts)
     (_, end), solved = lax.scan(take_stage, (block, block), jnp.arange(2 * count, dtype=np.int32))
     return Expansion(end, jnp.concatenate([block[None], solved.reshape(-1, *block.shape)]))
 

@@ -129,7 +129,9 @@ def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) ->
 
         def of_share(moving: dict[int, Array], shape: tuple[int, ...], shared: dict[int, Array]) -> T:
             def of_member(moved: dict[int, Array]) -> T:
-                return function(*structure.unflatten([(shared | moved)[place] for place in range(len(flags))]))
+                return function(
+                    *jax.tree.unflatten(structure, [(shared | moved)[place] for place in range(len(flags))])
+                )
 
             def width_on(platform: str) -> int:
                 return min(shape[0], hardware.member_count(platform, lanes))

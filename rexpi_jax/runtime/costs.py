@@ -45,13 +45,16 @@ SOLVE_CHECK_PER_ROW = 4e-8
 DENSE_LU = Cost(5e-6, 1.5e-8)  # for each entry
 DENSE_LU_PER_CUBE = 5.5e-11
 DENSE_SOLVE = Cost(5e-6, 1.5e-9)
-TRIDIAGONAL_ELIMINATION = Cost(1e-6, 1.8e-8)  # for each row
-TRIDIAGONAL_SOLVE_PER_ENTRY = 1.7e-8  # of the right-hand side
-SIDE_BY_SIDE_SOLVE_PER_ENTRY = 1.2e-8  # for each shift, with its elimination
-ITERATIVE_SOLVE_SET_UP = 1e-4
-# The products of an iterative solve whose stiffness is unknown. Only a stiff H gets solves, and no mass is stiff.
-ITERATIVE_SOLVE_PRODUCTS = 2000
-MASS_SOLVE_PRODUCTS = 200
+TRIDIAGONAL_SOLVE = Cost(1e-6, 2e-8)  # for each entry of the state, and each of three shifts that go side by side
+BAND_SET_UP = 1e-6
+BAND_PER_ROW = 6e-8
+BAND_PER_ENTRY = 1e-8  # of one half of the band, for the matrix and for each column
+BAND_PER_UPDATE = 4e-9
+
+# The products of an iterative solve grow with the range of the phases in a step. Where that is unknown, the solve is
+# taken to be dear, since only a stiff H gets solves.
+FEWEST_ITERATIVE_PRODUCTS, ITERATIVE_PRODUCTS_PER_RADIAN, USUAL_ITERATIVE_PRODUCTS = 60, 6, 2000
+PHASE_RANGE_OF_MASS = 25  # no mass is stiff
 
 # Factorisations and solves on the host.
 HOST_CALL = 5e-5
@@ -77,7 +80,10 @@ PENCIL_OVER_PLAIN_EIGH = 1.6
 # A product of two complex matrices, for each cube of their size.
 COMPLEX_MATRIX_PRODUCT = Cost(1e-5, 2.5e-10)
 
+SLICE = Cost(5e-7, 5e-10)  # of held samples, for each cube of its size and each product
+
 # Adaptive steps. The unit is an entry of the state.
+STEP_CONTROL = 2e-6
 EXPLICIT_STAGE = Cost(2e-7, 6e-9)  # beside its products
 MAGNUS_SOLVE = Cost(1e-6, 8e-9)  # beside the solve itself
 
@@ -99,3 +105,7 @@ COMPILATION_PER_CALL = 1.5e-3
 def with_columns(columns: int, further_column: float) -> float:
     """The cost of a block over that of one column."""
     return 1 + further_column * (columns - 1)
+
+
+def iterative_products(phase_range: float) -> float:
+    return min(FEWEST_ITERATIVE_PRODUCTS + ITERATIVE_PRODUCTS_PER_RADIAN * phase_range, USUAL_ITERATIVE_PRODUCTS)

@@ -142,7 +142,7 @@ def factors_in_turn(platform: str) -> bool:
 
 
 def solves_side_by_side(platform: str) -> bool:
-    """Whether a tridiagonal solve may loop over the rows. On a GPU each row would be a kernel."""
+    """Whether a banded solve should loop over the rows. On a GPU each row would be a kernel."""
     return platform == "cpu"
 
 

@@ -62,6 +62,13 @@ def where(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
+def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array | None) -> T:
+    """`function(value, item)` over the first `count` items in turn, or with None, differentiably over all."""
+    if count is None:
+        return lax.scan(lambda value, item: (function(value, item), None), start, items)[0]
+    return lax.fori_loop(0, count, lambda i, value: function(value, jax.tree.map(lambda x: x[i], items)), start)
+
+
 def scan_in(xp: ModuleType) -> Callable[..., Any]:
     """`lax.scan`, or for NumPy the same loop in Python, which compiles nothing."""
     return lax.scan if xp is jnp else _scan_on_host

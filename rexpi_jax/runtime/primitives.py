@@ -85,10 +85,10 @@ def linear_map(function: Callable[[Kept, T], Image], transposed: Callable[[Kept,
     image, (fixed, structure) = jax.tree.structure(result), jax.tree.flatten(kept)
 
     def flat_transposed(fixed: list[Array], cotangents: list[Array]) -> list[Array]:
-        return jax.tree.leaves(transposed(structure.unflatten(fixed), image.unflatten(cotangents)))
+        return jax.tree.leaves(transposed(jax.tree.unflatten(structure, fixed), jax.tree.unflatten(image, cotangents)))
 
-    return image.unflatten(
-        _linear.bind(*fixed, *jax.tree.leaves(x), call=call, transposed=flat_transposed, kept=len(fixed))
+    return jax.tree.unflatten(
+        image, _linear.bind(*fixed, *jax.tree.leaves(x), call=call, transposed=flat_transposed, kept=len(fixed))
     )
 
 

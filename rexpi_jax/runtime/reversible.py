@@ -9,7 +9,7 @@ turn again L - 1 times. The loop takes the fewest digits that its slots allow.
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class _Inputs(NamedTuple):
     parameters: Any
     carry: Any
     totals: Any
-    count: Array
+    turns: Array
 
 
 def reversible_loop(
@@ -57,11 +57,11 @@ def reversible_loop(
     On NumPy's arrays alone, it is a loop in Python.
     """
     if namespace(parameters, carry, totals, count) is np:
-        for number in np.arange(count, dtype=np.int32):
-            carry, totals = turn(parameters, carry, totals, number)
+        for number in range(int(count)):
+            carry, totals = turn(parameters, carry, totals, cast(Array, number))
         return carry, totals
-    count = most_in_batch(jnp.asarray(count, np.int32))
-    return _looped(_Loop(turn, most_turns), _Inputs(*varying_like(on_mesh((parameters, carry, totals)), count), count))
+    turns = most_in_batch(jnp.asarray(count, np.int32))
+    return _looped(_Loop(turn, most_turns), _Inputs(*varying_like(on_mesh((parameters, carry, totals)), turns), turns))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -74,7 +74,7 @@ def _forwards(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
     def take_turn(number: Array, values: tuple[Any, Any]) -> tuple[Any, Any]:
         return loop.turn(inputs.parameters, *values, number)
 
-    return lax.fori_loop(np.int32(0), inputs.count, take_turn, (inputs.carry, inputs.totals))
+    return lax.fori_loop(np.int32(0), inputs.turns, take_turn, (inputs.carry, inputs.totals))
 
 
 def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Any, Any]:
@@ -102,7 +102,7 @@ def _split(inputs: _Inputs, changes: Changes) -> tuple[Changes, Changes]:
 def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Changes) -> Changes:
     """The changes of the final carry and totals, by a loop that takes them along."""
 
-    def turn(parameters: Any, carry: Any, totals: Any, number: Array) -> tuple[Any, Any]:
+    def turn(parameters: Any, carry: Any, totals: Any, number: Array) -> Any:
         values, moves = zip(parameters, carry, totals, strict=True)
         results, changes = derivative_along(lambda values: loop.turn(*values, number), values, _joined(values, moves))
         return tuple(zip(results, map(inexact_leaves, changes), strict=True))
@@ -112,14 +112,15 @@ def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Changes) -> Changes:
     moves = map(inexact_leaves, with_leaves(jax.tree.map(jnp.zeros_like, values), given))
     carry, totals = zip(values, moves, strict=True)
     carry, totals = reversible_loop(
-        turn, (inputs.parameters, of_parameters), carry, totals, inputs.count, loop.most_turns
+        turn, (inputs.parameters, of_parameters), carry, totals, inputs.turns, loop.most_turns
     )
     return _joined(values, (carry[1], totals[1]))
 
 
 def _joined(trees: tuple[Any, ...], changes: tuple[Changes, ...]) -> Changes:
     """The changes of several pytrees, by their places in the tuple of those."""
-    joined, first = {}, 0
+    joined: Changes = {}
+    first = 0
     for tree, own in zip(trees, changes, strict=True):
         joined |= {first + place: change for place, change in own.items()}
         first += len(jax.tree.leaves(tree))
@@ -150,7 +151,8 @@ class _Digits(NamedTuple):
 @cache
 def _systems(slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each count of digits: the base, the worths of the digits, and how many turns they can number."""
-    bases, capacities = [], [0]
+    bases: list[int] = []
+    capacities = [0]
     while capacities[-1] < _MOST_TURNS and (base := (slots - 1) // (len(bases) + 1) + 1) > 1:
         bases.append(base)
         capacities.append(max(capacities[-1], min(base ** len(bases), _MOST_TURNS)))
@@ -181,9 +183,9 @@ def _with_checkpoints(loop: _Loop, inputs: _Inputs) -> tuple[tuple[Any, Any], An
 
     slots = _slot_count(loop, inputs.carry)
     blank = jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape)), inputs.carry)
-    parameters = inputs.parameters, _Digits.of(slots, inputs.count)
+    parameters = inputs.parameters, _Digits.of(slots, inputs.turns)
     carry, (totals, checkpoints) = reversible_loop(
-        turn, parameters, inputs.carry, (inputs.totals, blank), inputs.count, loop.most_turns
+        turn, parameters, inputs.carry, (inputs.totals, blank), inputs.turns, loop.most_turns
     )
     return (carry, totals), checkpoints
 
@@ -228,8 +230,8 @@ def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoint
 
 
 def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Changes, Changes]:
-    """In the inputs only, since `linear_map` sees to the cotangents. A Hessian is its own transpose."""
-    (inputs, _, cotangents), changes = primals, perturbed(tangents[0])
+    """In the inputs, this is a Hessian, which is its own transpose."""
+    (inputs, checkpoints, cotangents), changes = primals, perturbed(tangents[0])
 
     def hessian(rows: tuple[int, ...], kept: tuple[_Inputs, Changes], direction: Changes) -> Changes:
         (inputs, cotangents), leaves = kept, jax.tree.leaves(kept[0])
@@ -239,7 +241,18 @@ def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangent
         )[0]
 
     value = opaque(partial(_pulled_back, loop, places), *primals)
-    return value, linear_map(partial(hessian, places), partial(hessian, tuple(changes)), (inputs, cotangents), changes)
+    moved = jax.tree.map(jnp.zeros_like, value)
+    if changes:
+        moved = linear_map(partial(hessian, places), partial(hessian, tuple(changes)), (inputs, cotangents), changes)
+    if of_cotangents := perturbed(tangents[2]):
+        further = linear_map(
+            lambda kept, cotangents: _pulled_back(loop, places, *kept, cotangents),
+            lambda kept, changes: _pushed_forward(loop, kept[0], changes),
+            (inputs, checkpoints),
+            with_leaves(jax.tree.map(jnp.zeros_like, cotangents), of_cotangents),
+        )
+        moved = jax.tree.map(jnp.add, moved, further)
+    return value, moved
 
 
 _pulled_back.defjvp(_pulled_back_jvp, symbolic_zeros=True)

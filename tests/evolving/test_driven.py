@@ -10,6 +10,7 @@ import rexpi_jax as rx
 from rexpi_jax.evolving.adaptive import explicit, magnus
 from rexpi_jax.evolving.adaptive.step import Interval
 from rexpi_jax.inputs.driven import as_generator
+from rexpi_jax.operators.time_dependent import Layout
 
 RAISE = np.array([[0.0, 1], [0, 0]])
 METHODS = ("magnus", "explicit")
@@ -71,7 +72,7 @@ def test_each_scheme_has_its_order(methods, orders):
 
     @jax.jit
     def in_steps(method, count):
-        generator = as_generator(H, v, np.dtype(float), None).in_layout("dense", "dense")
+        generator = as_generator(H, v, np.dtype(float), None).laid_out([], None, Layout(adds_entries=True))
 
         def step(i, state):
             interval = Interval(i / count, (i + 1) / count, -1.0, 2.0, False, jnp.float64(0.3))

@@ -12,8 +12,9 @@ from truth import distance, oscillator, quickly
 
 import rexpi_jax as rx
 from rexpi_jax.linear import sparse_lu
-from rexpi_jax.operators.tridiagonal import ThreeDiagonals
+from rexpi_jax.operators.band import Band
 from rexpi_jax.propagation import table, within
+from rexpi_jax.shifted.tridiagonal_lu import TridiagonalLU
 
 H, GRID = oscillator(1024, 3)
 DIAGONAL, OFF = H.diagonal(), H.diagonal(1)
@@ -35,7 +36,7 @@ def exact(v, times):
 def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outside(degree):
     omega, _, poles = table.entry(degree, 1e-15)
     energies, fractions = omega * np.r_[np.linspace(-1, 1, 301), np.geomspace(1, 1e4, 99)], np.linspace(0, 1, 17)
-    diagonal = ThreeDiagonals(0 * energies, energies, 0 * energies)
+    diagonal = TridiagonalLU(Band.of_three(0 * energies[1:], energies, 0 * energies[1:]))
 
     def states(block):
         expansion = within.expanded(diagonal, jnp.asarray(1j * poles), block)
@@ -128,14 +129,14 @@ def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
         return factor
 
     monkeypatch.setattr(sparse_lu, "_factorer", counting)
-    states = rx.evolve(stencil, v, times, method="rational")
+    states = rx.evolve(rx.Direct(stencil), v, times, method="rational")
     energies, vectors = np.linalg.eigh(stencil.toarray())
     assert distance(
         states, (np.exp(-1j * np.outer(times, energies)) * (v @ vectors)) @ vectors.T
     ) <= 1e-10 * np.linalg.norm(v)
     factors, solves = calls.count("factor"), calls.count("solve")
     calls.clear()
-    rx.evolve(stencil, v, times[9::10], method="rational")
+    rx.evolve(rx.Direct(stencil), v, times[9::10], method="rational")
     assert 0 < factors == calls.count("factor") < 150
     assert solves < 1.5 * calls.count("solve")
 
@@ -259,8 +260,8 @@ def test_a_member_that_gives_up_leaves_the_others_with_steps_that_were_checked()
 
         return jax.jvp(states, (1.0,), (1.0,), has_aux=True)
 
-    states, _, status = jax.jit(jax.vmap(run))(np.array([1e3, 1e9]), np.array([1e-4, 1e-5]))
-    assert status.tolist() == [rx.RunStatus.SUCCESS, rx.RunStatus.TOO_MANY_STEPS]
+    states, _, status = jax.jit(jax.vmap(run))(np.array([1e3, 1e13]), np.array([1e-4, 1e-5]))
+    assert status.tolist() == [rx.RunStatus.SUCCESS, rx.RunStatus.TOO_LONG]
     assert states[0, -1] == pytest.approx(1e-4 * np.exp(-1e3j), abs=1e-8)
 
 

@@ -9,7 +9,8 @@ from scipy import linalg, sparse
 from truth import exact_evolution, run_python
 
 import rexpi_jax as rx
-from rexpi_jax.linear import kept, sparse_lu
+from rexpi_jax.linear import kept
+from rexpi_jax.linear.ordering import ordering
 
 N = 150
 RNG = np.random.default_rng(0)
@@ -39,7 +40,7 @@ def step():
 def test_values_and_gradients_in_a_loop_of_ones_own(step, name):
     matrix, is_banded = PATTERNS[name]
     entries = BCOO.from_scipy_sparse(matrix)
-    assert (sparse_lu._ordering(N, *matrix.nonzero()).width <= 6) == is_banded
+    assert (ordering(N, *matrix.nonzero()).width <= 6) == is_banded
 
     @jax.jit
     def twice(H, v):

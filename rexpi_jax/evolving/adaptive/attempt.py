@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...operators.kind import in_dtype_of, unit_scale
+from ...operators.blocks import in_dtype_of, unit_scale
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
 from ..result import RunStatus

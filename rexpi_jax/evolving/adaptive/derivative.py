@@ -44,6 +44,15 @@ def _followed(ivp: InitialValueProblem) -> Outcome:
     return in_chunks(_to_the_end, ivp.lanes, ivp, survey_of(ivp))[0]
 
 
+@jax.custom_jvp
+def _deviation(x: Array) -> Array:
+    """0 with the derivative of x, even where x is not finite."""
+    return jnp.zeros_like(x)
+
+
+_deviation.defjvp(lambda primals, tangents: (_deviation(*primals), *tangents))
+
+
 def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]) -> tuple[Outcome, Outcome]:
     (ivp,), changes = primals, perturbed(*tangents)
     record = lax.stop_gradient(_recorded(frozenset(changes), ivp))
@@ -52,8 +61,7 @@ def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialVa
         # A run that failed has no steps, so its NaN must reach each derivative directly.
         spoiled = checks.nan_unless(jnp.isfinite(record.outcome.error).all(), ivp.start.dtype) - 1
         moved = (jax.tree.leaves(ivp)[place] for place in changes)
-        total = sum(jnp.where(jnp.isfinite(leaf), leaf, 0).sum().real.astype(spoiled.dtype) for leaf in moved)
-        spoiled *= jnp.expm1(total - lax.stop_gradient(total))
+        spoiled *= jnp.expm1(sum(_deviation(leaf).sum().real.astype(spoiled.dtype) for leaf in moved))
 
         def spoil(leaf: Array) -> Array:
             return leaf + spoiled.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf

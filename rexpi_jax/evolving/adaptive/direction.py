@@ -13,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.kind import column_norms, in_dtype_of
+from ...operators.blocks import in_dtype_of
+from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.batches import in_chunks
 from ...runtime.closures import Closure
 from ...runtime.loops import combined_if_shared
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
+from ...shifted.own import OwnSolve
 from .ivp import Direction, InitialValueProblem
+from .magnus import Magnus
 from .waveform import cell_count, cell_length
 
 _SMALL = 64  # up to this size, following every energy costs little
@@ -107,8 +110,8 @@ def _probed(ivp: InitialValueProblem, H: Generator, is_rough: bool) -> Array:
     right /= len(right) ** 0.5
     span = in_dtype_of(last - first, right)
     of_mass = 0 if H.mass is None else (left.conj() * H.mass.product(right)).sum()
-    if isinstance(H, Terms) and H.layout == "own":
-        return (left.conj() * H.matrices[0].solve(1j / span, right)).sum() / span + of_mass
+    if isinstance(H, Terms) and isinstance(ivp.method, Magnus) and ivp.method.solver is OwnSolve:
+        return (left.conj() * OwnSolve(H.matrices[0]).solve(1j / span, right)).sum() / span + of_mass
     times, shares = _sampling(ivp)
     # With phases that look random, the terms add up to the root of the sum of their squares.
     weights = _random_signs(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.kind import in_dtype_of, unit_scale
+from ...operators.blocks import in_dtype_of, unit_scale
 from ..plan import DERIVATIVE_SLACK
 from .control import ErrorNorm
 from .ivp import InitialValueProblem

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.kind import multiplied
+from ...operators.blocks import multiplied
 from ...operators.time_dependent import Generator
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import linear_map
@@ -101,7 +101,7 @@ def _stages(field: _Field, state: Array, sources: Array | None = None) -> _Stage
         slopes = lax.dynamic_update_index_in_dim(slopes, slope, place, 0)
         return (slopes, _less_i_times_row(state, _tableau().stages[1:], place, slopes)), y
 
-    places = np.arange(len(field.samples), dtype=np.uint32)
+    places = jnp.arange(len(field.samples), dtype=np.uint32)
     blank = jnp.broadcast_to(jnp.zeros_like(state), (places.size, *state.shape))
     (slopes, end), states = lax.scan(add_stage, varying_like((blank, state), field), (places, field.samples, sources))
     return _Stages(states, slopes, end)
@@ -138,7 +138,7 @@ def _slopes_at(field: _Field, states: Array) -> Array:
 
 def _transposed_stages(field: _Field, of_end: Array, has_sources: bool) -> tuple[Array, Array | None]:
     """The cotangents of the state and of the sources."""
-    places, weights = np.arange(len(field.samples), dtype=np.uint32), _tableau().stages.T
+    places, weights = jnp.arange(len(field.samples), dtype=np.uint32), _tableau().stages.T
 
     def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (of_states, of_slope), (place, samples) = carry, stage

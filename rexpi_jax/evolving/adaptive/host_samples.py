@@ -13,12 +13,15 @@ from ...inputs.hermitian import hermitian_or_lossy, not_hermitian
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import NotHermitian, spectrum_bounds
-from ...operators.sums import Layout, SumOfProducts, laid_out, weighted_sum
+from ...operators.structure import Structure
+from ...operators.sums import SumOfProducts, as_sparse, require_products, sparsified, weighted_sum
 from ...operators.time_dependent import Terms
+from ...runtime import costs
 from ...runtime.closures import Closure
 from ...runtime.meshes import gathered, running_now
 from ...runtime.programs import program
 from ...runtime.tracing import is_known, is_traced
+from ..facts import Drive
 from ..request import Request
 
 _AMPLITUDE_SAMPLES, _MATRIX_SAMPLES = 256, 7
@@ -96,13 +99,31 @@ class HostSamples:
         deviations = images - (images @ column.conj() / square)[:, None] * column
         return float(np.nan_to_num(np.linalg.norm(deviations, axis=1).max() / square**0.5))
 
-    def frequency(self) -> float:
+    def frequency(self) -> float | None:
         """A typical one of the amplitudes, or less if the samples are too far apart for it."""
-        if self.times is None or self.times.size < _AMPLITUDE_SAMPLES:
+        if self.times is None:
+            return None
+        if self.times.size < _AMPLITUDE_SAMPLES:
             return 0.0
         ranges = 2 * abs(self.weights - self.weights.mean(axis=0)).max(axis=0)
         variations = abs(np.diff(self.weights, axis=0)).sum(axis=0)
         return float(2 * np.pi * (variations / np.where(ranges > 0, ranges, 1)).max() / np.ptp(self.times))
+
+    def drive(self, request: Request) -> Drive:
+        H, v = request.generator, request.block
+        terms = self.matrices if H.has_amplitudes else self.matrices[:1]
+        structure = Structure.of(terms, request.mass, keeps_dense=not H.has_amplitudes)
+        if not H.is_constant:
+            require_products(terms)
+            # The pattern of a function's result is traced when the steps see it.
+            structure = structure._replace(own_solve_seconds=None, keeps_pattern=H.has_amplitudes)
+        spread = None
+        if is_known(v) and self.is_stored.any():
+            spread = max(self.spread(np.asarray(v)[:, column]) for column in {0, v.shape[1] - 1})
+        knows = bool(self.is_stored[0]), bool(self.is_stored.all())
+        return Drive(
+            structure, _product_seconds(terms, v.shape[1]), self.width(), spread, self.frequency(), self.loss(), *knows
+        )
 
     def require_hermitian_or_lossy(self, request: Request) -> None:
         """At the times where a random vector shows H to be furthest from Hermitian, in either direction."""
@@ -120,6 +141,14 @@ class HostSamples:
                     _require_loss(matrices, self.weights[place], request, name)
 
 
+def _product_seconds(terms: list[Kind], columns: int) -> float:
+    if not all(term.has_product for term in terms):
+        return np.inf
+    if (size := terms[0].size) <= costs.LARGEST_FUSED_MATRIX:
+        return costs.COMPLEX_DENSE_PRODUCT.per_unit * size**2 * (len(terms) + columns)
+    return sum((sparsified(term) if is_known(term) else term).product_cost(columns) for term in terms)
+
+
 def _image(matrix: Kind, block: np.ndarray) -> np.ndarray | Array:
     return matrix.host_matrix() @ block if isinstance(matrix, Matrix) else gathered(_product(matrix, block))
 
@@ -127,8 +156,9 @@ def _image(matrix: Kind, block: np.ndarray) -> np.ndarray | Array:
 def _require_loss(matrices: list[Kind], weights: np.ndarray, request: Request, name: str) -> None:
     refusal, real = request.timeline.why_no_loss, request.settings.dtype
     if all(isinstance(matrix, Matrix) for matrix in matrices):
-        layout: Layout = "dense" if any(isinstance(matrix, Dense) for matrix in matrices) else "direct"
-        hermitian_or_lossy(weighted_sum(laid_out(matrices, layout), weights), request.precision, refusal, name)
+        is_dense = any(isinstance(matrix, Dense) for matrix in matrices)
+        terms = [Dense(matrix.dense()) if is_dense else as_sparse(matrix) for matrix in matrices]
+        hermitian_or_lossy(weighted_sum(terms, weights, adds_entries=True), request.precision, refusal, name)
         return
     try:
         spectrum_bounds(SumOfProducts(tuple(matrices), weights, np.zeros((), real)), real)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.kind import in_dtype_of, unit_scale
+from ...operators.blocks import in_dtype_of, unit_scale
 from ...runtime.loops import most_in_batch, when_any, where, while_any
 from ..plan import Outcome
 from ..result import RunStatus

@@ -21,11 +21,17 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, cayley_fractions
-from ...operators.kind import column_norms, fold, in_dtype_of
+from ...operators.blocks import in_dtype_of
+from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
+from ...runtime.loops import fold
 from ...runtime.meshes import varying_like
-from ...runtime.tracing import AnyArray, Scalar
+from ...runtime.tracing import AnyArray, Scalar, static
+from ...shifted.dense_lu import DenseLU
+from ...shifted.own import OwnSolve
+from ...shifted.resolvent import Reuse, Solver
+from ...shifted.with_mass import resolvent_of
 from .step import Errors, Interval, StepMethod, Trial, quotient
 
 Scheme = list[tuple[float, float, float]]
@@ -114,6 +120,7 @@ class Magnus(StepMethod):
 
     loss: Scalar  # the largest rate that is known
     shortest: Scalar  # an `Operator`'s own solve takes a step of this length for one of none
+    solver: Solver = static(DenseLU)
 
     def step(self, H: Generator, interval: Interval, state: Array) -> Array:
         return interval.phase * self._along(H.about(interval.centre), interval, _KEPT, state, None)
@@ -142,15 +149,16 @@ class Magnus(StepMethod):
     def _along(self, H: Generator, interval: Interval, track: Array | int, block: Array, count: Array | None) -> Array:
         rule, length = self._rule(interval), interval.length
         stages = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rule, track], _rules(block.dtype)[0])
-        if H.layout == "own":
+        if self.solver is OwnSolve:
             length += jnp.where(length == 0, self.shortest, 0)
 
         def apply(block: Array, item: tuple[_Stage, Array]) -> Array:
             stage, samples = item
-            return H.mean(samples, stage.weights, length * stage.scale).apply_fractions(stage.fractions, block)
+            mean = H.mean(samples, stage.weights, length * stage.scale)
+            return resolvent_of(mean, self.solver, Reuse.NEVER).apply_fractions(stage.fractions, block)[0]
 
         moved = fold(apply, varying_like(block, H, interval), (stages, H.samples(interval.times(stages.nodes))), count)
-        if H.layout == "own":
+        if self.solver is OwnSolve:
             return moved - lax.stop_gradient(jnp.where(interval.length == 0, moved - block, 0))
         return moved
 

@@ -1,6 +1,7 @@
 """A plan for adaptive steps holds only what must be static: the method, the layout and the room for steps."""
 
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Literal, Self, cast
 
 import numpy as np
@@ -9,15 +10,18 @@ from jax import Array, lax
 from ... import checks
 from ...operators.dense import Dense
 from ...operators.matrix_free import MatrixFree
-from ...operators.observers import Expectations, States
-from ...operators.sums import Layout
-from ...operators.time_dependent import Terms
-from ...runtime import hardware
+from ...operators.observers import Expectations
+from ...operators.structure import Structure
+from ...operators.sums import as_sparse, for_products
+from ...operators.time_dependent import Generator, Layout, Terms
+from ...runtime import costs, hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import Stretches, progress_bar
 from ...runtime.tracing import AnyArray, is_tracing, namespace
-from ..limits import state_bytes
+from ...shifted.choice import laid_out, prepared_mass
+from ...shifted.dense_lu import DenseLU
+from ...shifted.resolvent import Solver
 from ..plan import MOST_STEPS, Outcome, Plan, leading
 from ..report import reported, result_of
 from ..request import Purpose, Request
@@ -39,19 +43,33 @@ def _begin(ivp: InitialValueProblem) -> tuple[Survey | None, Progress]:
     return survey, begin(ivp, survey)
 
 
+class Products(Enum):
+    """How explicit steps multiply by a sum of matrices."""
+
+    FUSED = "the entries of small matrices are added, and XLA fuses that with one product"
+    BY_ENTRIES = "small matrices are taken apart into the entries that are not 0"
+    BY_TERMS = "each term has a product of its own"
+
+    @classmethod
+    def for_terms(cls, structure: Structure, purpose: Purpose) -> "Products":
+        """A program for a pattern serves no other, so that pays only where the caller compiles anyway."""
+        if structure.size > costs.LARGEST_FUSED_MATRIX or not structure.is_stored:
+            return cls.BY_TERMS
+        is_sparse = structure.width is not None and 3 * (structure.entries + structure.size) <= structure.size**2
+        return cls.BY_ENTRIES if is_sparse and structure.keeps_pattern and purpose is Purpose.TRACED_CALL else cls.FUSED
+
+
 @dataclass(frozen=True, eq=False)
 class AdaptivePlan(Plan):
     method: Literal["magnus", "explicit"]
     seconds: float
     step_seconds: float
-    layout: Layout
-    mass_layout: Layout
+    way: Solver | Products  # to apply H
     loss: float  # the largest rate that is known
     steps: int | None = None  # of the run that was planned for
 
     def details(self) -> dict[str, object]:
-        solver = {"solver": "iterative" if self.layout == "products" else self.layout}
-        return {"steps": self.steps, **(solver if self.method == "magnus" else {})}
+        return {"steps": self.steps} | ({} if isinstance(self.way, Products) else {"solver": self.way.name})
 
     def tried_on(self, request: Request) -> Self:
         """With the count of its steps, which sets the room for them."""
@@ -83,18 +101,19 @@ class AdaptivePlan(Plan):
 
     def _ivp(self, request: Request) -> InitialValueProblem:
         settings, timeline, v, real = request.settings, request.timeline, request.block, request.settings.dtype
-        stops = stops_of(timeline, real, state_bytes(v) if isinstance(request.observer, States) else 0)
+        stops = stops_of(timeline, real, request.bytes_per_output)
         start = timeline.start.astype(real)
         span = stops.latest - stops.earliest
         shortest = float(np.finfo(real).eps) ** 0.5 * namespace(span).where(span > 0, span, real.type(1e-20))
-        method = Magnus(real.type(self.loss), shortest) if self.method == "magnus" else Explicit()
+        H, solver = self._laid_out(request)
+        method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
         usual_room = max(
             method.default_room, _HEADROOM * (self.steps or 0), 2 * (stops.times.size + timeline.breaks.size)
         )
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, int(NEVER))
         affordable = hardware.time_limit(hardware.device_of(v)) / self.step_seconds
         return InitialValueProblem(
-            request.generator.in_layout(self.layout, self.mass_layout),
+            H,
             cast(Array, v),  # NumPy's arrays become JAX's as they enter a program
             cast(Array, start),
             stops,
@@ -107,6 +126,20 @@ class AdaptivePlan(Plan):
             lanes=self._lanes(request),
         )
 
+    def _laid_out(self, request: Request) -> tuple[Generator, Solver | None]:
+        """H for the steps, and the solver that Magnus steps take."""
+        H, may_call_back = request.generator, request.purpose.may_call_back
+        terms, masses = H.matrices if isinstance(H, Terms) else [], [] if H.mass is None else [H.mass]
+        if not isinstance(self.way, Products):
+            parts, solver = laid_out([*terms, *masses], self.way, may_call_back) if terms or masses else ([], self.way)
+            mass = parts.pop() if masses else None
+            return H.laid_out(parts, mass, Layout(solver.laid_out, solver.adds_entries)), solver
+        mass, mass_solver = prepared_mass(H.mass, may_call_back)
+        if self.way is Products.FUSED and (dense := DenseLU.laid_out(terms)) is not None:
+            return H.laid_out(dense, mass, Layout(DenseLU.laid_out, True, mass_solver)), None
+        terms = [*map(as_sparse, terms)] if self.way is Products.BY_ENTRIES else terms
+        return H.laid_out(for_products(terms), mass, Layout(for_products, False, mass_solver)), None
+
     def _lanes(self, request: Request) -> int:
         """As many as the cache holds. But a dense product is faster for each member if it has many."""
         H = request.generator
@@ -116,7 +149,7 @@ class AdaptivePlan(Plan):
 
 def _unobserved(request: Request) -> Request:
     """It keeps no outputs, unless they are so few that sharing the program of the run is worth more."""
-    is_small = request.timeline.times.size * state_bytes(request.block) < 2**26
+    is_small = request.timeline.times.size * request.state_bytes < 2**26
     return request if is_small else replace(request, observer=Expectations([], request.v.shape))
 
 

@@ -1,7 +1,7 @@
 """H(t) as the search for pulses and pieces sees it: one signal over the run, with its derivative if there is one."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class Waveform:
             of_H = {id(leaf): ivp.direction.H.get(place) for place, leaf in enumerate(jax.tree.leaves(ivp.H))}
             found = enumerate(of_H.get(id(leaf)) for leaf in jax.tree.leaves(signal.function))
             changes = {place: change for place, change in found if change is not None}
-            weights.append(derivative_along(lambda H: H.signal(ivp.v).weights, ivp.H, ivp.direction.H)[1])
+            weights.append(derivative_along(lambda H: cast(Signal, H.signal(ivp.v)).weights, ivp.H, ivp.direction.H)[1])
         if isinstance(signal, AmplitudeSignal):
             weights = [combined_if_shared(_for_all_members, part, signal.function, ivp.ends) for part in weights]
         if changes is not None:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...operators.blocks import in_dtype_of, unit_scale
 from ...operators.dense import matrix_product
-from ...operators.kind import in_dtype_of, unit_scale
 from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
 from ...runtime.primitives import stored

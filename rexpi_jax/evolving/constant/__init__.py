@@ -1,1 +1,1 @@
-"""A constant H, by a function of the matrix: one file for each method, and the choice among them."""
+"""A constant H, by a function of the matrix: one file for each method."""

@@ -5,7 +5,9 @@ in segments, and the outputs within one share its terms. It must cover the whole
 its size there and explodes outside, so the last term shows whether the bounds held.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -14,19 +16,20 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear import lanczos
-from ...operators.kind import Kind, in_dtype_of
+from ...operators.blocks import in_dtype_of
+from ...operators.kind import Kind
 from ...propagation.phases import offset_rounding
 from ...runtime import costs
 from ...runtime.programs import shared_capacity
 from ...runtime.reversible import reversible_loop
-from ...runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
-from ..limits import Unsuited, state_bytes
-from ..plan import Outcome, Plan
+from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static
+from ..facts import Facts, Look, Question, Unsuited
+from ..plan import Offer, Outcome, Plan
 from ..request import Request
 from ..result import RunStatus
 from ..times import NOWHERE, Times
+from ..window import HEADROOM, Window, centred, widened
 from .events import Chain, Event, Pacing, Writer, follow_events, in_order_asked
-from .problem import HEADROOM, CostsMore, Problem, Window, centred, widened
 
 
 class _Capacity(NamedTuple):
@@ -53,54 +56,55 @@ def _terms(tau: np.ndarray) -> np.ndarray:
     return 2 * np.ceil((tau + 11.3 * np.cbrt(tau) + 4) / 2)
 
 
-def plan(problem: Problem, budget: float) -> Plan:
-    """On the bounds that cost nothing, if there are any."""
-    product = _product_cost(problem, budget)
-    if is_traced(problem.H) and problem.spectrum is not None:
-        return _checked(problem, _scheduled(problem, problem.spectrum, product), budget)
-    problem.require_bounds()
-    return _checked(problem, _scheduled(problem, problem.loose_bounds or problem.tight_bounds, product), budget)
-
-
-def tightened_plan(problem: Problem, budget: float) -> Plan:
-    """On the bounds from Lanczos, if they may repay their products."""
-    product = _product_cost(problem, budget)
-    if is_traced(problem.H) or problem.loose_bounds is None:
-        raise CostsMore
-    # Gershgorin's bounds are too wide by at most about the root of the number of entries in a row, and usually by
-    # half of that.
-    gain = (problem.H.product_cost(1) / (costs.MATVEC_OPERATION_PER_ROW * problem.H.size)) ** 0.5
-    bounding = costs.COMPILATION_PER_CALL + lanczos.STEPS * problem.H.product_cost(1) / (10 if problem.reusable else 1)
-    loose = _scheduled(problem, problem.loose_bounds, product).seconds
-    would_do = loose <= budget and problem.rounding(problem.loose_bounds) <= problem.tol
-    if loose / max(gain, 1) + bounding > budget or (would_do and loose / max(gain / 2, 1.1) + 2 * bounding > loose):
-        raise CostsMore
-    return _checked(problem, _scheduled(problem, problem.tight_bounds, product), budget)
-
-
-def _product_cost(problem: Problem, budget: float) -> float:
-    if not problem.H.has_product:
+def offers(facts: Facts) -> Iterator[Offer]:
+    if facts.times is None:
+        raise TypeError(
+            "The method 'chebyshev' fixes its steps in advance, so times and t0 cannot be traced. Leave it out."
+        )
+    if not facts.has_product:
         raise Unsuited("It needs products with H, so an Operator needs a matvec.")
-    if budget < 2 * costs.COMPILATION_PER_CALL:
-        raise CostsMore
-    return problem.H.product_cost(problem.columns)
+    if not facts.knows_H and facts.settings.spectrum is None:
+        raise TypeError(
+            "The spectrum of a traced H cannot be bounded in advance, as this method needs. Leave method out, "
+            "plan on a concrete H with evolution, or pass spectrum=(low, high)."
+        )
+    if (bounds := facts.bounds if facts.knows_H else facts.settings.spectrum) is None:
+        yield Question(2 * costs.COMPILATION_PER_CALL, Look.SPECTRUM)
+        return
+    plan = _scheduled(
+        facts.times, bounds, facts.is_reusable, facts.dtype, facts.product_seconds[1], facts.size * facts.columns
+    )
+    if facts.knows_H and facts.tight_bounds is None:
+        yield from _with_tighter_bounds(facts, plan)
+    facts.require_reachable(facts.rounding(plan.bounds))
+    facts.require_affordable(plan.seconds, (plan.shared + 4) * facts.state_bytes)
+    yield plan
 
 
-def _checked(problem: Problem, chosen: "_Plan", budget: float) -> Plan:
-    problem.require_reachable(problem.rounding(chosen.bounds))
-    problem.require_affordable(chosen.seconds, (chosen.shared + 4) * state_bytes(problem.v), budget)
-    return chosen
+def _with_tighter_bounds(facts: Facts, loose: "_Plan") -> Iterator[Question]:
+    """If those from Lanczos may repay their products.
+
+    Gershgorin's are too wide by at most about the root of the number of entries in a row, and usually by half of that.
+    """
+    product = facts.product_seconds[0]
+    gain = (product / (costs.MATVEC_OPERATION_PER_ROW * facts.size)) ** 0.5
+    bounding = costs.COMPILATION_PER_CALL + lanczos.STEPS * product / (10 if facts.is_reusable else 1)
+    would_do = facts.rounding(loose.bounds) <= facts.tol
+    if not would_do or loose.seconds / max(gain / 2, 1.1) + 2 * bounding <= loose.seconds:
+        yield Question(loose.seconds / max(gain, 1) + bounding, Look.SPECTRUM)
 
 
-def _scheduled(problem: Problem, bounds: Window, product: float) -> "_Plan":
+@lru_cache(maxsize=2)  # the choice asks again after each closer look
+def _scheduled(
+    times: Times, bounds: Window, is_reusable: bool, dtype: np.dtype, product: float, entries: int
+) -> "_Plan":
     """The cheaper of one output to a segment and several."""
-    times, entries = problem.times, problem.v.size
-    bounds = widened(bounds, HEADROOM if problem.reusable else 1, 1 / times.span)
-    centre, radius = centred(bounds, problem.dtype)
+    bounds = widened(bounds, HEADROOM if is_reusable else 1, 1 / times.span)
+    centre, radius = centred(bounds, dtype)
     per_output = costs.TERM_PER_OUTPUT_ENTRY * entries
     # This count depends only on H and roughly on the number of times, so other times seldom compile again.
-    several = int(
-        min(shared_capacity(times.distinct.size, 1), 2 ** np.clip(np.round(np.log2(product / per_output)), 2, 6))
+    several = min(
+        shared_capacity(times.distinct.size, 1), 2 ** int(np.clip(np.round(np.log2(product / per_output)), 2, 6))
     )
 
     def seconds(shared: int) -> float:
@@ -155,7 +159,7 @@ class _Plan(Plan):
         H, v = request.constant, request.block
         real, chains = v.real.dtype, []
         real_terms = not is_tracing() and H.mass is None and H.is_real and namespace(v) is np and not v.imag.any()
-        H = H.for_products().shifted(real.type(self.centre))
+        H = request.constant_for_products.shifted(real.type(self.centre))
         for side in self.times.sides:
             segments = self._segments(*side, real)
             count = len(segments.terms)

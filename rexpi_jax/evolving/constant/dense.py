@@ -1,7 +1,7 @@
 """A constant H as a dense matrix: by `eigh` if it is Hermitian, and otherwise by `expm`. The times may be traced."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -12,23 +12,21 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.dense import Eigensystem, solve_triangular
-from ...operators.dense import Dense, matrix_product
-from ...operators.kind import Kind, Matrix, column_norms
+from ...operators.dense import matrix_product
+from ...operators.kind import Kind, column_norms
 from ...operators.observers import Observer, States
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding, phase_factor
 from ...runtime import costs, hardware
 from ...runtime.loops import most_in_batch
 from ...runtime.primitives import stored
-from ...runtime.tracing import AnyArray, is_placed, is_traced, is_tracing, namespace, outside_trace
-from ..limits import Unsuited, output_bytes, require_affordable
-from ..plan import Outcome, Plan, leading
-from ..request import Purpose, Request, Settings, Timeline
+from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, is_tracing, namespace, outside_trace
+from ..facts import Facts, Look, Question, Unsuited
+from ..plan import Offer, Outcome, Plan, leading
+from ..request import Request, Settings, Timeline
 from ..result import RunStatus
 from . import eigh, expm
-from .problem import Problem
 
-NEGLIGIBLE_SECONDS = 2e-3  # an exponential that takes less is not compared with steps
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
 _LARGEST_UNASKED = 512  # "auto" makes a traced H dense only up to this size
 _LARGEST_EXPONENTIAL = 1024
@@ -39,68 +37,45 @@ Way = Literal["eigh", "expm", "either"]
 """With "either", the program looks at a traced H to see whether it is Hermitian."""
 
 
-def _eigh_seconds(H: Kind, outputs: int) -> float:
-    diagonalising = costs.EIGH.per_unit * H.size**2 + costs.EIGH_PER_CUBE * H.size**3
-    combining = costs.MODES_PER_ENTRY_AND_OUTPUT * H.size**2 * outputs
-    seconds = costs.EIGH.fixed + costs.PHASE * H.size * outputs
-    seconds += (diagonalising + combining) * (1 if H.is_real else costs.COMPLEX_OVER_REAL_EIGH)
-    seconds *= 1 if H.mass is None else costs.PENCIL_OVER_PLAIN_EIGH
-    if not isinstance(H.without_mass, Matrix):
-        seconds += costs.COMPILATION_PER_CALL + H.product_cost(H.size) / 4
-    return seconds
+def is_small(facts: Facts) -> bool:
+    """Whether "auto" makes H dense if it cannot compare costs, as for a traced H or traced times."""
+    return facts.has_product and (facts.is_dense or facts.size <= _LARGEST_UNASKED)
 
 
-def _matrix_bytes(H: Kind, dtype: np.dtype) -> int:
-    return 5 * H.size**2 * dtype.itemsize * (1 if H.is_real else 2)
-
-
-def _require_entries(H: Kind) -> None:
-    if not H.has_product:
+def offers(facts: Facts) -> Iterator[Offer]:
+    if not facts.has_product:
         raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
-
-
-def plan_eigh(problem: Problem, budget: float) -> Plan:
-    H = problem.H
-    _require_entries(H)
-    seconds = _eigh_seconds(H, problem.times.places.size * problem.columns)
-    problem.require_affordable(seconds, _matrix_bytes(H, problem.dtype), budget)
-    if not is_traced(H):
+    seconds = _eigh_seconds(facts)
+    facts.require_affordable(seconds, 5 * facts.size**2 * facts.dtype.itemsize * (1 if facts.is_real else 2))
+    if facts.knows_H and facts.times is not None:
         # Gershgorin's bounds cost no products, but can be far too wide.
-        loose_bounds_suffice = (
-            problem.loose_bounds is not None and _ROUNDING * problem.rounding(problem.loose_bounds) <= problem.tol
-        )
-        if not loose_bounds_suffice:
-            problem.require_reachable(_ROUNDING * problem.rounding(problem.tight_bounds))
-    return _Plan("eigh", seconds, "eigh")
+        floor = math.inf if facts.bounds is None else _ROUNDING * facts.rounding(facts.bounds)
+        if floor > facts.tol and facts.tight_bounds is None:
+            yield Question(seconds, Look.SPECTRUM)
+            return
+        facts.require_reachable(floor)
+    elif facts.settings.method == "auto" and not facts.is_reusable:
+        yield _Plan("eigh", seconds, "expm" if facts.size <= _SMALL else "eigh" if facts.cannot_lose else "either")
+        return
+    yield _Plan("eigh", seconds, "eigh")
 
 
-def plan_unseen(request: Request) -> Plan | None:
-    """For a traced H, or traced times. It is None if H should not be made dense, unless the user asks for that."""
-    H, is_asked = request.constant, request.settings.method == "eigh"
-    if not is_asked and not (H.has_product and (isinstance(H.without_mass, Dense) or H.size <= _LARGEST_UNASKED)):
-        return None
-    seconds = _eigh_seconds(H, request.timeline.times.size * request.block.shape[1])
-    try:
-        _require_entries(H)
-        require_affordable(seconds, _matrix_bytes(H, request.settings.dtype) + 2 * output_bytes(request), request.v)
-    except Unsuited as reason:
-        raise ValueError(f"With method 'eigh': {reason}") from None
-    if is_asked or request.purpose is Purpose.PLAN:
-        return _Plan("eigh", seconds, "eigh")
-    is_hermitian = H.is_real or (isinstance(request.H, Matrix) and not is_traced(request.H))
-    return _Plan("eigh", seconds, "expm" if H.size <= _SMALL else "eigh" if is_hermitian else "either")
+def _eigh_seconds(facts: Facts) -> float:
+    size, outputs = facts.size, facts.time_count * facts.columns
+    diagonalising = costs.EIGH.per_unit * size**2 + costs.EIGH_PER_CUBE * size**3
+    combining = costs.MODES_PER_ENTRY_AND_OUTPUT * size**2 * outputs
+    seconds = costs.EIGH.fixed + costs.PHASE * size * outputs
+    seconds += (diagonalising + combining) * (1 if facts.is_real else costs.COMPLEX_OVER_REAL_EIGH)
+    seconds *= costs.PENCIL_OVER_PLAIN_EIGH if facts.has_mass else 1
+    return seconds if facts.is_stored else seconds + costs.COMPILATION_PER_CALL + facts.product_seconds[0] * size / 4
 
 
-def plan_exponential(request: Request) -> Plan | None:
-    """None if H is too large."""
-    H, timeline = request.constant, request.timeline
-    if not H.has_product or H.size > _LARGEST_EXPONENTIAL or output_bytes(request) > 2**30:
-        return None
-    squarings = float(_USUAL_SQUARINGS)
-    if isinstance(H, Matrix) and not is_traced(H) and timeline.is_known and H.size > _SMALL:
-        squarings = math.log2(2 + 8 * abs(H.host_matrix()).sum(axis=0).max() * timeline.span)
-    products = expm.TAYLOR_TERMS + squarings * (1 + timeline.times.size * request.block.shape[1] / H.size)
-    return _Plan("expm", costs.COMPLEX_MATRIX_PRODUCT.of(H.size**3) * products, "expm")
+def exponential_offers(facts: Facts) -> Iterator[Offer]:
+    if facts.has_product and facts.size <= _LARGEST_EXPONENTIAL and facts.output_bytes <= 2**30:
+        is_known = facts.norm is not None and facts.times is not None
+        squarings = math.log2(2 + (facts.norm or 0) * facts.span / expm.TICK) if is_known else _USUAL_SQUARINGS
+        products = expm.TAYLOR_TERMS + squarings * (1 + facts.time_count * facts.columns / facts.size)
+        yield _Plan("expm", costs.COMPLEX_MATRIX_PRODUCT.of(facts.size**3) * products, "expm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +110,7 @@ class _Standard(NamedTuple):
     def of(cls, H: Kind) -> "_Standard":
         matrix, root = H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
         xp = namespace(matrix)
-        fixed = matrix if xp is np else lax.stop_gradient(matrix)
+        fixed = held_fixed(matrix)
         centre, identity = fixed.diagonal().real.mean(), xp.eye(len(matrix), dtype=matrix.dtype)
         # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
         skew = xp.linalg.norm(fixed - fixed.conj().T, axis=1).max() / 2

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ...linear.dense import Eigensystem, eigh, matmul
+from ...operators.blocks import in_dtype_of
 from ...operators.dense import matrix_product
-from ...operators.kind import in_dtype_of
 from ...runtime.tracing import AnyArray, namespace
 
 

@@ -24,7 +24,6 @@ from ...runtime.programs import program, shared_capacity
 from ...runtime.progress import Stretches, progress_bar
 from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, is_tracing, namespace
-from ..limits import output_bytes
 from ..request import Request
 from ..times import NOWHERE, Times
 
@@ -72,7 +71,7 @@ class Writer(NamedTuple):
         slotted, at_start = slotted.ravel(), np.array([NOWHERE], np.int32)
         if times is not None:
             count = times.distinct.size
-            room = count if is_tracing() else shared_capacity(count, 16, output_bytes(request) // times.places.size)
+            room = count if is_tracing() else shared_capacity(count, 16, request.bytes_per_output)
             slotted = np.pad(times.distinct, (0, room - count), "edge")
             at_start = np.r_[np.flatnonzero(times.elapsed == 0), NOWHERE][:1].astype(np.int32)
         xp = namespace(start, slotted)

@@ -6,6 +6,8 @@ beside a fast one is not rounded away.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -16,7 +18,7 @@ from ...runtime.meshes import varying_like
 from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, held_fixed, namespace
 
-_TICK = 1 / 8  # at most, in units of 1 / ‖H‖
+TICK = 1 / 8  # at most, in units of 1 / ‖H‖
 TAYLOR_TERMS = 10
 _SAMPLED_PARTS = np.r_[16.0 ** -np.arange(18), 0]  # of a run, since rates may be of any size
 MOST_SQUARINGS = 121  # float32 holds no higher power of two than 127
@@ -25,12 +27,12 @@ MOST_SQUARINGS = 121  # float32 holds no higher power of two than 127
 def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
     """Of shape (times, size, columns). It is NaN where there are too many ticks."""
     xp, (fixed_matrix, fixed_times) = namespace(matrix, v, elapsed), held_fixed((matrix, elapsed))
-    norm, span = abs(fixed_matrix).sum(axis=0).max(), abs(fixed_times).max()
-    inverse_tick = xp.maximum(norm / _TICK, 1 / xp.where(span > 0, span, 1))
+    norm, span = xp.abs(fixed_matrix).sum(axis=0).max(), xp.abs(fixed_times).max()
+    inverse_tick = xp.maximum(norm / TICK, 1 / xp.where(span > 0, span, 1))
     tick = xp.ldexp(xp.ones_like(span), -xp.frexp(inverse_tick)[1])
     ticks, exponent = xp.trunc(fixed_times / tick), -1j * tick.astype(v.dtype) * matrix.astype(v.dtype)
 
-    def one_way(rows: Array, sign: Array) -> tuple[Array, None]:
+    def one_way(rows: Array, sign: Array) -> tuple[AnyArray, None]:
         return _after_ticks(sign.astype(v.dtype) * exponent.T, rows, xp.maximum(sign * ticks, 0)), None
 
     # A state is a row here, so that one product serves all times.
@@ -52,19 +54,26 @@ def _taylor(exponent: AnyArray, rows: AnyArray, fractions: AnyArray) -> Array:
     return _product(weights, powers.reshape(len(orders), -1)).reshape(-1, *rows.shape)
 
 
-def _after_ticks(exponent: AnyArray, rows: AnyArray, ticks: AnyArray) -> Array:
+def less_one(exponent: AnyArray, product: Callable[[Any, Any], Array]) -> Array:
+    """exp(exponent) - 1 for a norm of at most `TICK`, by Horner's rule."""
+
+    def add_term(change: AnyArray, inverse: AnyArray) -> tuple[AnyArray, None]:
+        return (exponent + product(exponent, change)) * inverse, None
+
+    inverses = (1 / np.arange(TAYLOR_TERMS, 0, -1)).astype(exponent.dtype)
+    return scan_in(namespace(exponent))(add_term, 0 * exponent, inverses)[0]
+
+
+def _after_ticks(exponent: AnyArray, rows: AnyArray, ticks: AnyArray) -> AnyArray:
     """rows · exp(ticks · exponent), for each time's own whole number of ticks."""
     xp = namespace(exponent, rows, ticks)
 
-    def add_term(change: AnyArray, divisor: AnyArray) -> tuple[AnyArray, None]:
-        return (exponent + _product(exponent, change)) / divisor, None
-
-    change = scan_in(xp)(add_term, 0 * exponent, np.arange(TAYLOR_TERMS, 0, -1).astype(exponent.dtype))[0]
+    change = less_one(exponent, _product)
     count = xp.clip(xp.frexp(ticks.max())[1], 0, MOST_SQUARINGS)
     return reversible_loop(_square, ticks, (change, rows), None, count, MOST_SQUARINGS)[0][1]
 
 
-def _square(ticks: AnyArray, carry: tuple[Array, Array], _: None, digit: Array) -> tuple[tuple[Array, Array], None]:
+def _square(ticks: AnyArray, carry: tuple[Any, Any], _: None, digit: Array) -> tuple[tuple[Any, Any], None]:
     """Apply E^(2^digit) where the ticks have that digit, and square it."""
     xp, (change, rows) = namespace(ticks, carry), carry
     worth = xp.asarray(2.0 ** np.arange(MOST_SQUARINGS), ticks.dtype)[digit]

@@ -1,363 +1,231 @@
 """Steps with a unitary best approximant, whose window needs to cover only the energies that the state occupies.
 
-It wins where H is stiff and a direct solve is cheap. The host chooses the degree here, from what it knows of those
-energies. The device then finds the steps, in `search.py`, and takes them, in `repeating.py`.
+It wins where H is stiff and a direct solve is cheap. The degree is chosen here, from what is known of those energies.
+The device then finds the steps, in `search.py`, and takes them, in `repeating.py`.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Self
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 from ...linear.kept import KEPT_BYTES
-from ...operators.dense import Dense
-from ...operators.kind import Kind, SolveCost, chirp
-from ...operators.observers import States
-from ...operators.real_skew import RealSkew, is_real_skew
-from ...operators.sparse import HostSolved, Sparse
-from ...operators.spectrum import mean_and_spread
-from ...propagation import table, within
-from ...runtime import costs, hardware
-from ...runtime.meshes import gathered
-from ...runtime.tracing import AnyArray, is_traced, is_tracing, namespace
-from ..limits import Block, state_bytes
-from ..plan import MOST_STEPS, Outcome, Plan
-from ..request import Request
-from ..result import RunStatus
-from ..times import Times, sides_of
+from ...runtime import costs
+from ...shifted.banded_lu import BandedLU
+from ...shifted.choice import cheapest_solver, solve_cost
+from ...shifted.dense_lu import DenseLU
+from ...shifted.iterative import Iterative
+from ...shifted.resolvent import Reuse, SolveCost, Solver
+from ..facts import Facts, Look, Question
+from ..plan import Offer
+from ..request import Purpose
+from ..window import HEADROOM, Window, half_width
 from . import schedule
-from .events import Pacing, Writer, in_order_asked
-from .problem import HEADROOM, CostsMore, Problem, Window, half_width
-from .repeating import Derivative, Run, outcome_of
+from .rational_plan import ALL_POLES, PROBE_DEGREE, UNBOUNDED, Probe, RationalPlan, Solves
+from .repeating import Derivative
 from .schedule import Schedule
-from .search import MARGIN, SPREADS, Search, StepPoles, find_steps
+from .search import MARGIN, SPREADS
 
-_FEWEST_SOLVES = 50  # that a search for the window and a run take together
+_FEWEST_SOLVES, _FEWEST_WITHOUT_PROBE = 50, 10  # that a run takes
 _CHEAPEST_SOLVE = 10  # no solve costs less than this many products
-_FEWEST_SOLVES_PER_RADIAN = 0.35  # at the highest degree
-_PROBE_DEGREE = 12
 _USUAL_PROBES = 4  # of a search, with its last check
 _FOR_REUSE = 1.5  # the window of a plan is wider by this factor
-_ALL_POLES = max(table.STORED_DEGREES)
-_UNBOUNDED = (-math.inf, math.inf)
+_FEW_OUTPUTS = 16
+_RADIANS_PER_STEP = 10  # of the largest loss
 
 
-def plan(problem: Problem, budget: float) -> Plan:
-    if problem.spectrum is None:
-        problem.require_bounds()
-    fewest = _FEWEST_SOLVES if problem.spectrum is None and problem.knows_state else 10
-    if budget < math.inf and problem.H.mass is None:  # spare the analysis of the pattern
-        problem.require_affordable(
-            3 * costs.COMPILATION_PER_CALL + fewest * _CHEAPEST_SOLVE * problem.H.product_cost(1), 0, budget
-        )
-    planner = _Planner(problem, budget)
-    cost = planner.costs.solve
-    problem.require_affordable(costs.COMPILATION_PER_CALL + fewest * cost.once / 2, cost.memory, budget)
-    if problem.spectrum is not None:
-        return planner.for_window(problem.spectrum)
-    if not problem.reusable and planner.is_whole_spectrum_cheap():
-        return planner.for_window(planner.bounds)
-    return planner.for_window(planner.occupied_window()) if problem.knows_state else planner.for_traced_state()
+def offers(facts: Facts) -> Iterator[Offer]:
+    spectrum = facts.settings.spectrum
+    if facts.times is None or (spectrum is None and not facts.knows_H):
+        yield from unseen_offers(facts, math.inf)
+        return
+    _require_product_or_spectrum(facts)
+    fewest = _FEWEST_SOLVES if spectrum is None and facts.knows_state else _FEWEST_WITHOUT_PROBE
+    if facts.structure is None:
+        solving = 0 if facts.has_mass else fewest * _CHEAPEST_SOLVE * facts.product_seconds[0]
+        yield Question(3 * costs.COMPILATION_PER_CALL + solving, Look.PATTERN)
+        return
+    planner = _Planner(facts)
+    at_least = costs.COMPILATION_PER_CALL + fewest * planner.solve.once / 2
+    facts.require_affordable(at_least, planner.solve.memory)
+    if facts.bounds is None and (spectrum is None or (planner.solver is Iterative and facts.knows_H)):
+        yield Question(at_least, Look.SPECTRUM)
+    elif spectrum is not None:
+        yield planner.for_window(spectrum)
+    else:
+        yield from planner.for_state(at_least)
 
 
-def plan_unseen(request: Request) -> Plan:
+def beats_adaptive_steps(facts: Facts) -> bool:
+    """A loss has every step checked, and equal steps then win only by giving many outputs within each."""
+    assert facts.drive is not None
+    if not facts.has_product or not facts.is_stored or facts.is_dense:
+        return False
+    if not facts.is_general:
+        return facts.cannot_lose and cheapest_solver(facts.drive.structure, Reuse.OFTEN, False) is not Iterative
+    if not facts.settings.hermitian or facts.has_mass or facts.times is None or facts.is_reusable:
+        return False
+    # Without a run of its own, a derivative would need steps for the whole spectrum.
+    has_cheap_derivative = facts.purpose is Purpose.CALL or facts.keeps_states
+    solver = cheapest_solver(facts.drive.structure, Reuse.NEVER, facts.purpose.may_call_back)
+    has_many_outputs = facts.time_count >= _FEW_OUTPUTS + facts.drive.loss * facts.span / _RADIANS_PER_STEP
+    return has_cheap_derivative and solver not in (Iterative, DenseLU) and has_many_outputs
+
+
+def unseen_offers(facts: Facts, seconds: float) -> Iterator[Offer]:
     """For traced times, a traced H with no `spectrum`, or a loss. Nothing is known of the energies then."""
-    H, settings, (start, given, _) = request.constant, request.settings, request.timeline
-    if settings.spectrum is None and not H.has_product:
+    _require_product_or_spectrum(facts)
+    if facts.structure is None:
+        yield Question(seconds, Look.PATTERN)
+        return
+    planner, steps = _Planner(facts), schedule.for_unknown_window(facts.times, facts.time_count, facts.eps)
+    window = None if facts.is_general else facts.settings.spectrum
+    solves = planner.solves(steps)
+    step_seconds = steps.degree * planner.solve.solve
+    yield RationalPlan(seconds, step_seconds, facts.times, window, UNBOUNDED, steps, solves, _derivative(facts, window))
+
+
+def _require_product_or_spectrum(facts: Facts) -> None:
+    if facts.settings.spectrum is None and not facts.has_product:
         raise TypeError("An Operator without a matvec says nothing of its spectrum. Pass spectrum=(low, high).")
-    times = Times.of(np.asarray(given), float(start)) if request.timeline.is_known else None
-    steps = schedule.for_unknown_window(times, given.size, float(np.finfo(settings.dtype).eps))
-    solved = H.for_solves(request.purpose.may_call_back)
-    cost = solved.solve_cost(request.block.shape[1]) or SolveCost(0, 20 * H.product_cost(1))
-    reuse = isinstance(solved, Dense) and cost.memory * steps.degree <= _kept_bytes(request.v)
-    layout = _Layout(request.purpose.may_call_back, reuse=reuse)
-    return _Plan(
-        math.nan,
-        steps.degree * cost.solve,
-        times,
-        None if request.is_general else settings.spectrum,
-        _UNBOUNDED,
-        steps,
-        layout,
-    )
+
+
+def _derivative(facts: Facts, window: Window | None) -> Derivative:
+    if window is not None:
+        return Derivative.IN_WINDOW
+    if facts.knows_H and facts.times is not None:
+        return Derivative.OWN_RUN if facts.keeps_states else Derivative.WHOLE_SPECTRUM
+    return Derivative.SMOOTH if facts.settings.method == "auto" else Derivative.WHOLE_SPECTRUM
 
 
 @dataclass(frozen=True, eq=False)
 class _Planner:
-    problem: Problem
-    budget: float
+    """For facts that include the structure."""
+
+    facts: Facts
 
     @cached_property
-    def solved(self) -> Kind:
-        """H as the steps see it."""
-        return self.problem.H.for_solves(self.problem.may_call_back)
+    def solver(self) -> Solver:
+        assert self.facts.structure is not None
+        return cheapest_solver(self.facts.structure, Reuse.OFTEN, self.facts.purpose.may_call_back)
 
-    @cached_property
+    @property
     def is_paired(self) -> bool:
-        H, problem = self.solved, self.problem
-        return (
-            problem.knows_state and not is_traced(H) and not isinstance(H, Dense) and bool(is_real_skew(H, problem.v))
-        )
+        return self.facts.is_real_skew and self.solver is not DenseLU
 
     @property
     def bounds(self) -> Window:
-        return self.problem.loose_bounds or self.problem.tight_bounds
+        bounds = self.facts.bounds or self.facts.settings.spectrum
+        assert bounds is not None
+        return bounds
 
     @cached_property
-    def costs(self) -> schedule.Costs:
-        problem, share = self.problem, 0.5 if self.is_paired else 1
-        cost, per_time = self.solved.solve_cost(problem.columns), 0.0
-        if cost is None:  # an iterative solve
-            product = 3 * problem.H.product_cost(problem.columns)
-            spectrum = problem.spectrum if is_traced(self.solved) else self.bounds
-            assert spectrum is not None
-            cost, per_time = SolveCost(0, 20 * product), 4 * half_width(spectrum) * product
-        states = hardware.memory_limit(hardware.device_of(problem.v)) / state_bytes(problem.v)
-        term = costs.TERM_PER_INTERPOLATED_ENTRY * problem.v.size
-        return schedule.Costs(SolveCost(*np.multiply(cost, share)), share * per_time, term, states)
+    def solve(self) -> SolveCost:
+        """For each pole, of a step so short that an iterative solve takes its fewest products."""
+        assert self.facts.structure is not None
+        cost = solve_cost(self.solver, self.facts.structure._replace(phase_range=0), self.facts.columns)
+        return SolveCost(*(part / (2 if self.is_paired else 1) for part in cost))
+
+    def _costs(self, solve: SolveCost) -> schedule.Costs:
+        facts, per_time = self.facts, 0.0
+        if self.solver is Iterative:
+            per_radian = solve.solve * costs.ITERATIVE_PRODUCTS_PER_RADIAN / costs.FEWEST_ITERATIVE_PRODUCTS
+            per_time = 2 * half_width(self.bounds) * per_radian
+        term = costs.TERM_PER_INTERPOLATED_ENTRY * facts.size * facts.columns
+        return schedule.Costs(solve, per_time, term, facts.memory_limit / max(facts.state_bytes, 1))
 
     @property
     def probe_seconds(self) -> float:
-        return costs.WINDOW_PROBE + (2 * _PROBE_DEGREE + 1) * self.costs.solve.once
+        return costs.WINDOW_PROBE + (2 * PROBE_DEGREE + 1) * self.solve.once
 
-    def _schedule(self, windows: list[Window], costs: schedule.Costs) -> Schedule:
-        problem = self.problem
+    def _schedule(self, windows: list[Window], solve: SolveCost) -> Schedule:
+        facts = self.facts
         radii = [max(map(abs, window)) if self.is_paired else half_width(window) for window in windows]
         # The device rounds the centre, which widens a window by up to this factor.
-        radii = [max(radius, 1 / problem.times.span) * (1 + 2**-9) for radius in radii]
-        return schedule.cheapest(problem.times, radii, problem.tol, problem.eps, costs)
+        radii = [max(radius, 1 / facts.span) * (1 + 2**-9) for radius in radii]
+        return schedule.cheapest(facts.times, tuple(radii), facts.tol, facts.eps, self._costs(solve))
 
-    def _plan(self, windows: list[Window], least: Window | None, probes: int = 0) -> "_Plan":
-        """For a state that occupies one of these windows."""
-        problem, H, cost = self.problem, self.solved, self.costs.solve
-        problem.require_reachable(problem.rounding(windows[0]))
-        steps = self._schedule(windows, self.costs)
-        kept = KEPT_BYTES if isinstance(H.without_mass, HostSolved) else _kept_bytes(problem.v)
-        if cost.memory * _kept_factors(H, steps) > kept:
-            cost = SolveCost(0, cost.once, cost.memory)
-            steps = self._schedule(windows, self.costs._replace(solve=cost))
-        seconds = costs.COMPILATION_PER_CALL + steps.seconds
-        # Probes are lost if another method wins in the end, so they count twice.
-        problem.require_affordable(seconds + 2 * probes * self.probe_seconds, cost.memory, self.budget)
-        layout = _Layout(
-            problem.may_call_back,
-            three_diagonals=problem.reusable and isinstance(problem.H, Sparse) and problem.H.stores_three_diagonals(),
-            reuse=isinstance(H, Dense) and cost.memory * _kept_factors(H, steps) <= kept,
-            paired=self.is_paired,
+    def kept_factors(self, steps: Schedule) -> int:
+        """On the device. They come in a few shared counts, so that few degrees compile anew."""
+        facts, count = self.facts, steps.degree
+        if steps.width is None and facts.purpose is not Purpose.TRACED_CALL:
+            count = ALL_POLES if facts.size <= 128 else max(32, 2 ** (steps.degree - 1).bit_length())
+        fits = self.solve.memory * count <= min(2**31, facts.memory_limit / 4)
+        return count if self.solver is DenseLU and not facts.has_mass and fits else 0
+
+    def solves(self, steps: Schedule) -> Solves:
+        assert self.facts.structure is not None
+        in_program = cheapest_solver(
+            self.facts.structure, Reuse.OFTEN, self.facts.purpose.may_call_back, is_in_program=True
         )
-        # A plan may meet another H. With a `spectrum`, only bounds that cost nothing are worth having.
-        is_bounded = not problem.reusable and not is_traced(H)
-        bounds = (problem.loose_bounds if problem.spectrum else self.bounds) if is_bounded else None
-        return _Plan(seconds, steps.degree * cost.solve, problem.times, least, bounds or _UNBOUNDED, steps, layout)
+        return Solves(
+            self.solver, in_program if in_program is BandedLU else self.solver, self.kept_factors(steps), self.is_paired
+        )
 
-    def for_window(self, window: Window) -> "_Plan":
-        return self._plan([(-max(map(abs, window)), max(map(abs, window))) if self.is_paired else window], window)
+    def _plan(self, windows: list[Window], least: Window | None) -> RationalPlan:
+        """For a state that occupies one of these windows."""
+        facts, cost = self.facts, self.solve
+        facts.require_reachable(facts.rounding(windows[0]))
+        steps = self._schedule(windows, cost)
+        keeps = cost.memory * steps.degree <= KEPT_BYTES if self.solver.calls_back else self.kept_factors(steps) > 0
+        if cost.factor and not keeps:
+            cost = SolveCost(0, cost.once, cost.memory)
+            steps = self._schedule(windows, cost)
+        seconds = costs.COMPILATION_PER_CALL + steps.seconds
+        facts.require_affordable(seconds, cost.memory)
+        bounds = UNBOUNDED if facts.is_reusable else facts.bounds or UNBOUNDED  # a plan may meet another H
+        solves = self.solves(steps)
+        step_seconds = steps.degree * cost.solve
+        return RationalPlan(seconds, step_seconds, facts.times, least, bounds, steps, solves, _derivative(facts, least))
 
-    def is_whole_spectrum_cheap(self) -> bool:
-        """Whether a search would not repay its probes in this one run."""
-        seconds, problem = self._schedule([self.bounds], self.costs).seconds, self.problem
-        is_accurate = problem.rounding(self.bounds) < problem.tol / 100
-        return is_accurate and min(seconds, self.budget) < _USUAL_PROBES * self.probe_seconds
+    def for_window(self, window: Window) -> RationalPlan:
+        reach = max(map(abs, window))
+        return self._plan([(-reach, reach) if self.is_paired else window], window)
 
-    def for_traced_state(self) -> "_Plan":
+    def for_state(self, at_least: float) -> Iterator[Offer]:
+        """Of the window that the state occupies, or of the whole spectrum if a search would not repay its probes."""
+        facts = self.facts
+        if not facts.is_reusable and facts.rounding(self.bounds) < facts.tol / 100:
+            searching = _USUAL_PROBES * self.probe_seconds
+            if self._schedule([self.bounds], self.solve).seconds < searching:
+                yield self.for_window(self.bounds)
+                return
+            at_least = max(at_least, searching)
+        if facts.energies is None:
+            yield Question(at_least, Look.STATE)
+        elif not facts.knows_state:
+            yield self._for_traced_state(at_least)
+        elif facts.reach != math.inf:
+            yield self._for_known_state(at_least)
+
+    def _for_traced_state(self, at_least: float) -> Offer:
         """On a fine grid, the states of interest are smooth and lie near the energy 0. But v may be any other too."""
-        hill = np.sin(np.linspace(0, np.pi, self.problem.H.size + 2)[1:-1, None]) ** 2
-        mean, spread = mean_and_spread(self.problem.H, hill.astype(self.problem.v.dtype))
-        radius = max(abs(mean) + SPREADS * spread, half_width(self.bounds) / costs.GUESSED_STIFFNESS)
-        if radius > half_width(self.bounds) / 4:
-            return self.for_window(self.problem.tight_bounds)
-        return self._plan([(-radius, radius), self.bounds], None)
+        assert self.facts.energies is not None
+        (mean, spread, _), whole = self.facts.energies, half_width(self.bounds)
+        radius = max(abs(mean) + SPREADS * spread, whole / costs.GUESSED_STIFFNESS)
+        if radius <= whole / 4:
+            return self._plan([(-radius, radius), self.bounds], None)
+        return Question(at_least, Look.SPECTRUM) if self.facts.tight_bounds is None else self.for_window(self.bounds)
 
-    def occupied_window(self) -> Window:
-        """By the device's search with single steps of a low degree, which cost little."""
-        problem, bounds = self.problem, self.bounds
-        column, least_reach = _mixed_equally(problem.v), 4 / problem.times.span
-        mean, spread = mean_and_spread(problem.H, column)
+    def _for_known_state(self, at_least: float) -> Offer:
+        facts, bounds, whole = self.facts, self.bounds, half_width(self.bounds)
+        assert facts.energies is not None
+        mean, spread, neighbouring_reach = facts.energies
 
         def about_mean(reach: float, slack: float = 0) -> Window:
-            nonlocal bounds
-            if reach > half_width(bounds) / 4 and problem.rounding(bounds) > problem.tol / 100:
-                bounds = problem.tight_bounds  # discs may be far too wide
-            slack *= min(reach, half_width(bounds))
+            slack *= min(reach, whole)
             return max(mean - reach, bounds[0] - slack), min(mean + reach, bounds[1] + slack)
 
-        reach = max(SPREADS * spread, least_reach)
-        if (window := about_mean(reach)) != bounds:
-            self._plan([window], window, probes=1)  # which gives up if even this costs too much
-            low, high = self._probed((mean - reach, mean + reach), bounds)
-            reach = max(mean - low, high - mean)
-        if not problem.reusable:
-            return about_mean(MARGIN * reach)
-        if SPREADS * spread < least_reach:
-            reach = max(reach, _neighbouring_reach(problem, column, mean))
-        return about_mean(_FOR_REUSE * MARGIN * reach, HEADROOM - 1)
-
-    def _probed(self, first: Window, bounds: Window) -> Window:
-        problem, real = self.problem, self.problem.dtype.type
-        level = table.level_below(max(problem.tol / 400, problem.eps))
-        radians = self.budget / (_FEWEST_SOLVES_PER_RADIAN * self.costs.solve.solve)
-        search = Search(
-            _approximants(_PROBE_DEGREE, level, _ALL_POLES, problem.dtype),
-            np.int32(_PROBE_DEGREE),
-            real(problem.times.span),
-            real(1),
-            np.array(first, real),
-            np.array(bounds, real),
-            real(max(problem.tol, 200 * problem.eps)),
-            real(radians / table.entry(_PROBE_DEGREE, level).omega + 1),
-            np.array(True),
-            self.is_paired,
-        )
-        found = find_steps(search, RealSkew(self.solved) if self.is_paired else self.solved, problem.v)
-        if gathered(found.cause) == RunStatus.TOO_LONG:
-            raise CostsMore
-        low, high = map(float, gathered(found.window))
-        return low, high
-
-
-def _mixed_equally(v: AnyArray) -> AnyArray:
-    """One column to which each column of v contributes equally."""
-    largest = gathered(namespace(v).abs(v).max(axis=0))
-    weights = chirp(v.shape[1], v.dtype, xp=np)
-    return (v / np.where(largest > 0, largest, 1).astype(v.dtype)[None] * weights[None]).sum(axis=1, keepdims=True)
-
-
-def _neighbouring_reach(problem: Problem, column: AnyArray, mean: float) -> float:
-    """How far from a stationary state's energy a smooth potential takes it.
-
-    Such a state alone would get a window too narrow for derivatives in H.
-    """
-
-    def inner(x: AnyArray, y: AnyArray) -> complex:
-        return complex((x.conj() * y).sum())
-
-    reaches, angles = [], 2 * np.pi * np.arange(len(column))[:, None] / len(column)
-    for potential in (np.sin(angles), np.cos(angles)):
-        moved = column * potential.astype(column.dtype)
-        moved -= column * column.dtype.type(inner(column, moved) / max(inner(column, column).real, 1))
-        if inner(moved, moved).real > problem.eps:
-            other, spread = mean_and_spread(problem.H, moved)
-            reaches.append(abs(other - mean) + 4 * spread)
-    return max(reaches, default=np.inf)
-
-
-def _kept_bytes(v: Block) -> float:
-    return min(2**31, hardware.memory_limit(hardware.device_of(v)) / 4)
-
-
-def _kept_factors(H: Kind, steps: Schedule) -> int:
-    """Dense ones come in a few shared counts, so that few degrees compile anew."""
-    if not isinstance(H, Dense) or steps.width is not None:
-        return steps.degree
-    return _ALL_POLES if H.size <= 128 else max(32, 2 ** (steps.degree - 1).bit_length())
-
-
-def _levels(level: float, dtype: np.dtype) -> tuple[float, float]:
-    """The one that was planned, and the one for any count of steps."""
-    return level, min(level, table.level_below(float(np.finfo(dtype).eps)))
-
-
-@cache
-def _approximants(degree: int, level: float, room: int, dtype: np.dtype) -> StepPoles:
-    def with_companions(level: float) -> StepPoles:
-        own, following = table.entry(degree, level), table.entry(degree + 1, level)
-        rows = [np.pad(poles, (0, room - len(poles)), "edge") for poles in (own.poles, following.poles, [own.omega])]
-        return StepPoles(np.array(rows, np.result_type(dtype, np.complex64)), dtype.type(own.omega), dtype.type(level))
-
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(with_companions, _levels(level, dtype)))
-
-
-@dataclass(frozen=True)
-class _Layout:
-    may_call_back: bool
-    three_diagonals: bool = False  # a sparse H was tridiagonal when it was planned for, which a traced one cannot show
-    reuse: bool = False  # dense factors are made once for the whole chain
-    paired: bool = False  # a real system, about the centre 0
-
-    def of(self, H: Kind) -> Kind:
-        if self.three_diagonals and isinstance(H, Sparse) and is_traced(H):
-            H = H.three_diagonals()
-        H = H.for_solves(self.may_call_back)
-        return RealSkew(H) if self.paired else H
-
-
-@dataclass(frozen=True, eq=False)
-class _Plan(Plan):
-    method = "rational"
-    seconds: float
-    step_seconds: float
-    times: Times | None  # None if they are traced
-    window: Window | None  # the least that the steps cover
-    bounds: Window
-    schedule: Schedule
-    layout: _Layout
-
-    def details(self) -> dict[str, object]:
-        degree, steps = self.schedule.degree, self.schedule.steps
-        solves = steps * ((degree + 1) // 2 if self.layout.paired else degree)
-        return {"spectrum": self.window, "degree": degree, "steps": steps, "solves": solves}
-
-    def tried_on(self, request: Request) -> Self:
-        """With the window that the whole run needs, which a probe may have taken too narrow."""
-        found = find_steps(self._search(request), self.layout.of(request.constant), request.block)
-        if not np.isfinite(gathered(found.error)).all():
-            return self  # a run will say why
-        low, high = map(float, gathered(found.window))
-        return replace(self, window=(low, high), schedule=self.schedule._replace(steps=int(gathered(found.total))))
-
-    def _search(self, request: Request) -> Search:
-        dtype, (start, times, _), steps = request.settings.dtype, request.timeline, self.schedule
-        span = jnp.abs(lax.stop_gradient(times - start)).max() if self.times is None else np.float64(self.times.span)
-        low, high = self.bounds
-        bounds = self.bounds if self.window is None else (min(low, self.window[0]), max(high, self.window[1]))
-        affordable = hardware.time_limit(hardware.device_of(request.v)) / self.step_seconds
-        return Search(
-            _approximants(steps.degree, steps.level, steps.degree + 1 if is_tracing() else _ALL_POLES, dtype),
-            np.int32(steps.degree),
-            span.astype(dtype),
-            dtype.type(steps.multiple),
-            None if self.window is None else np.array(self.window, dtype),
-            np.array(bounds, dtype),
-            dtype.type(request.settings.tol),
-            dtype.type(min(max(affordable, 2 * steps.steps), MOST_STEPS)),
-            np.array(False),
-            self.layout.paired,
-            request.is_general,
-            self.times is None,
-        )
-
-    def error(self, request: Request) -> Array:
-        """It takes only the search."""
-        return find_steps(self._search(request), self.layout.of(request.constant), request.block).error
-
-    def run(self, request: Request) -> Outcome:
-        H, steps, dtype = self.layout.of(request.constant), self.schedule, request.settings.dtype
-        coefficients = None
-        if steps.width is not None:
-            coefficients = within.chebyshev_coefficients(steps.degree, steps.level).astype(request.v.dtype)
-        writer = Writer.of(request, self.times)
-        run = Run(
-            H,
-            request.block,
-            self._search(request),
-            sides_of(self.times or request.timeline[:2], writer.times.size, dtype),
-            writer,
-            coefficients,
-            degree=steps.degree if is_tracing() or steps.width is not None else None,
-            width=min(steps.width or 1, writer.times.size),
-            factors=_kept_factors(H, steps) if self.layout.reuse and isinstance(H, Dense) else 0,
-            derivative=self._derivative(request),
-        )
-        outcome = outcome_of(run, Pacing(request.settings.progress, self.step_seconds))
-        return outcome._replace(outputs=in_order_asked(outcome.outputs, self.times))
-
-    def _derivative(self, request: Request) -> Derivative:
-        if self.window is not None:
-            return Derivative.IN_WINDOW
-        is_linear = not is_traced(request.H, request.mass, request.timeline)
-        return Derivative.OWN_RUN if is_linear and isinstance(request.observer, States) else Derivative.WHOLE_SPECTRUM
+        first_reach = max(SPREADS * spread, 4 / facts.span)
+        needs_probe = facts.reach is None and about_mean(first_reach) != bounds
+        reach = first_reach if needs_probe else MARGIN * max(facts.reach or first_reach, neighbouring_reach)
+        if facts.is_reusable and not needs_probe:
+            reach *= _FOR_REUSE
+        if facts.tight_bounds is None and reach > whole / 4 and facts.rounding(bounds) > facts.tol / 100:
+            return Question(at_least, Look.SPECTRUM)  # discs may be far too wide
+        plan = self.for_window(about_mean(reach, HEADROOM - 1 if facts.is_reusable and not needs_probe else 0))
+        if not needs_probe:
+            return plan
+        # Probes are lost if another method wins in the end, so they count twice.
+        probe = Probe(mean, reach, bounds, plan.solves._replace(factors=0), self.solve.solve)
+        return Question(plan.seconds + 2 * self.probe_seconds, Look.WINDOW, probe)

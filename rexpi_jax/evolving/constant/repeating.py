@@ -14,24 +14,29 @@ import numpy as np
 from jax import Array, lax
 
 from ... import checks
-from ...operators.kind import DenseFactors, Kind, chirp
-from ...operators.real_skew import RealSkew
+from ...operators.blocks import chirp, in_dtype_of, multiplied, unit_scale
+from ...operators.pencil import Pencil
 from ...propagation.step import Product
 from ...propagation.within import expanded
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import gathered, on_mesh, varying_like
 from ...runtime.primitives import linear_map, opaque
 from ...runtime.tracing import AnyArray, Scalar, derivative_along, is_tracing, namespace, perturbed, static, tangent_of
+from ...shifted.real_skew import RealSkew
+from ...shifted.resolvent import Factors, Resolvent
 from ..plan import DERIVATIVE_SLACK, Outcome
 from ..result import RunStatus
 from ..times import NOWHERE, Side
 from .events import Chain, Event, Pacing, Writer, follow_events
 from .search import Search, Steps, find_steps, mixed
 
+_SMOOTH_WAVES = 8  # over all rows, in a change that counts as smooth
+
 
 class Derivative(Enum):
     IN_WINDOW = "the window was fixed on the host, and must hold the derivative's energies too"
     OWN_RUN = "only v is traced, so the run is linear, and a tangent or a cotangent gets a search of its own"
+    SMOOTH = "the steps suit changes of H and v that are smooth from row to row"
     WHOLE_SPECTRUM = "the steps suit a rough state too, and so any change of H or v"
 
 
@@ -40,7 +45,7 @@ class Derivative(Enum):
 class Run:
     """All that the device is given."""
 
-    H: Kind
+    solves: Resolvent
     v: AnyArray
     search: Search
     sides: list[Side]
@@ -50,13 +55,14 @@ class Run:
     width: int = static(1)  # the outputs that are formed at once
     factors: int = static(0)  # how many dense factorisations to keep, or 0 for none
     derivative: Derivative = static(Derivative.IN_WINDOW)
+    checks_growth: bool = static(False)  # H could not be checked to be Hermitian or lossy
 
 
 def outcome_of(run: Run, pacing: Pacing) -> Outcome:
     """Its outputs are by their slots."""
     if is_tracing():
         return _traced(on_mesh(run))
-    steps = jax.tree.map(gathered, find_steps(run.search, run.H, run.v))
+    steps = jax.tree.map(gathered, find_steps(run.search, run.solves, run.v))
     return _repeated(run, steps, pacing)
 
 
@@ -67,7 +73,7 @@ def _traced(run: Run) -> Outcome:
 
 @jax.custom_jvp
 def _with_derivatives(run: Run) -> Outcome:
-    return _repeated(run, find_steps(run.search, run.H, run.v))
+    return _repeated(run, find_steps(run.search, run.solves, run.v))
 
 
 def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Outcome]:
@@ -78,14 +84,23 @@ def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Ou
         moved = linear_map(_forwards, _backwards, lax.stop_gradient(looser), jnp.asarray(changes.v))
         return outcome, tangent_of(outcome, {0: moved})
     block = lax.stop_gradient(jnp.asarray(run.v))
-    if run.derivative is Derivative.WHOLE_SPECTRUM and perturbed((changes.H, changes.v)):
-        block = jnp.concatenate([block, jnp.zeros_like(block[:, :1]) + chirp(len(block), block.dtype)[:, None]], axis=1)
-    steps = find_steps(*lax.stop_gradient((run.search, run.H, block)))
+    if run.derivative is not Derivative.IN_WINDOW and perturbed((changes.solves, changes.v)):
+        block = jnp.concatenate([block, _typical_change(run.derivative, block)], axis=1)
+    steps = find_steps(*lax.stop_gradient((run.search, run.solves, block)))
     steps = steps._replace(error=steps.error[: run.v.shape[1]])
     return derivative_along(lambda run: _repeated(run, steps), run, perturbed(changes))
 
 
 _with_derivatives.defjvp(_derivatives, symbolic_zeros=True)
+
+
+def _typical_change(derivative: Derivative, block: Array) -> Array:
+    """One column with the energies that the steps must suit."""
+    size, real = len(block), block.real.dtype
+    if derivative is Derivative.WHOLE_SPECTRUM:
+        return jnp.zeros_like(block[:, :1]) + chirp(size, block.dtype)[:, None]
+    waves = jnp.sin(jnp.arange(size, dtype=real) * (2 * np.pi * _SMOOTH_WAVES / size) + 1)
+    return multiplied(waves[:, None], mixed(block * in_dtype_of(unit_scale(block), block)))
 
 
 def _unless_failed(error: AnyArray, block: Array) -> Array:
@@ -101,9 +116,9 @@ def _forwards(run: Run, change: Array) -> Array:
 def _backwards(run: Run, cotangents: Array) -> Array:
     """The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹), and the steps must suit the cotangent of each time."""
     block = mixed(cotangents.reshape(len(cotangents), -1).T.conj()).reshape(run.v.shape)
-    if (mass := run.H.mass) is not None:
-        block = mass.solve_with(None, jnp.zeros((), block.dtype), block)
-    steps = find_steps(run.search, run.H, block)
+    if isinstance(H := run.solves.H, Pencil):
+        block = H.over_mass(block)
+    steps = find_steps(run.search, run.solves, block)
     pull_back = jax.vjp(lambda v: _repeated(replace(run, v=v), steps).outputs, jnp.zeros_like(block))[1]
     return _unless_failed(steps.error, *pull_back(cotangents))
 
@@ -115,6 +130,10 @@ def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None) -> Outcome:
     cause = xp.where(
         xp.isfinite(error).all() | ~xp.isfinite(steps.error).all(), steps.cause, int(RunStatus.SOLVE_FAILED)
     )
+    # The events add only the growth of the norm, which counts if it is more than rounding.
+    has_grown = xp.isfinite(error) & (error > 4 * run.search.tol + 100 * steps.error)
+    cause = xp.where(has_grown.any(), int(RunStatus.NOT_HERMITIAN), cause)
+    error = xp.where(has_grown | ~xp.isfinite(error), error, 0)
     has_run = xp.isfinite(steps.error).all()
     count, stopped_at = xp.where(has_run, steps.total, 0), xp.where(has_run, np.inf, run.writer.start)
     return Outcome(outputs, steps.error + error, cause, count, stopped_at)
@@ -131,15 +150,16 @@ class _Position(NamedTuple):
 class _Stepper:
     """An event is one step with its next few outputs. A step that has more of them is taken again."""
 
-    H: Kind
+    solves: Resolvent
     product: Product
     length: AnyArray
-    factors: DenseFactors | None
+    factors: Factors
     coefficients: AnyArray | None
     step_of_output: AnyArray  # the one that it lies in, or at the end of
     fractions: AnyArray  # of those steps
     slots: AnyArray
     width: int = static()
+    checks_growth: bool = static()
 
     def __call__(self, position: _Position, _: Array) -> Event:
         state, length = jnp.asarray(position.state), jnp.asarray(self.length)
@@ -148,15 +168,15 @@ class _Stepper:
         places, is_due, has_more = places[:-1], is_within[:-1], is_within[-1]
 
         def without_outputs() -> tuple[Array, Array]:
-            end = self.product.apply(self.H, length, state, self.factors)
+            end = self.product.apply(self.solves, length, state, self.factors)
             return end, jnp.broadcast_to(end, (self.width, *end.shape))
 
         def with_outputs() -> tuple[Array, Array]:
             assert self.coefficients is not None
-            expansion = expanded(self.H, self.product.shifts(length), state, self.factors)
+            expansion = expanded(self.solves, self.product.shifts(length), state, self.factors)
             fractions = jnp.where(is_due, jnp.asarray(self.fractions).at[places].get(mode="clip"), 0)
             found = expansion.end, expansion.at(self.coefficients, fractions)
-            return self.H.as_real_as(state, found) if isinstance(self.H, RealSkew) else found
+            return self.solves.as_real_as(state, found) if isinstance(self.solves, RealSkew) else found
 
         if self.coefficients is None:
             end, states = without_outputs()
@@ -164,7 +184,13 @@ class _Stepper:
             end, states = lax.cond(most_in_batch(is_due[0]), with_outputs, without_outputs)
         slots = jnp.where(is_due, jnp.asarray(self.slots).at[places].get(mode="clip"), NOWHERE)
         taken, done = position.taken + (~has_more).astype(np.int32), position.done + is_due.sum(dtype=np.int32)
-        return Event(_Position(jnp.where(has_more, state, end), taken, done), states, slots, 0.0)
+        return Event(_Position(jnp.where(has_more, state, end), taken, done), states, slots, self._growth(state, end))
+
+    def _growth(self, state: Array, end: Array) -> Array | float:
+        if not self.checks_growth:
+            return 0.0
+        before, after = (self.solves.H.norms(lax.stop_gradient(block)) for block in (state, end))
+        return jnp.maximum(after - before, 0) / jnp.where(before > 0, before, 1)
 
 
 _factor = jax.jit(Product.factor)
@@ -178,14 +204,16 @@ def _chain(run: Run, steps: Steps, side: Side) -> Chain:
         product = Product(poles[: run.factors or None], run.search.degree, steps.length)
     else:
         product = Product(poles[: run.degree], None, steps.length)
-    H, length = run.H.shifted(steps.centre), side.sign * steps.length
-    factors = _factor(product, H, length) if run.factors else None
+    solves, length = run.solves.shifted(steps.centre), side.sign * steps.length
+    factors = _factor(product, solves, length) if run.factors else None
 
     lengths = side.durations / steps.length
     in_step = xp.round(lengths) - 1 if run.coefficients is None else xp.floor(lengths)
     in_step = xp.clip(in_step.astype(np.int32), 0, steps.total - 1)
     fractions, in_step = lengths - in_step.astype(lengths.dtype), xp.where(side.slots == NOWHERE, NOWHERE, in_step)
-    stepper = _Stepper(H, product, length, factors, run.coefficients, in_step, fractions, side.slots, run.width)
+    stepper = _Stepper(
+        solves, product, length, factors, run.coefficients, in_step, fractions, side.slots, run.width, run.checks_growth
+    )
     return Chain(stepper, _Position(run.v, np.int32(0), np.int32(0)), _event_count(in_step, run.width))
 
 

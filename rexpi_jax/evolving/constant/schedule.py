@@ -1,12 +1,13 @@
 """Choose the degree of the rational steps, and how they serve the output times. The device then finds their count."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...operators.kind import SolveCost
 from ...propagation import table, within
+from ...shifted.resolvent import SolveCost
 from ..times import Times
 
 # The part of tol that the approximant may use. The check against the next degree sees twice that, and needs a margin.
@@ -41,7 +42,8 @@ def for_unknown_window(times: Times | None, count: int, eps: float) -> Schedule:
     return Schedule(24, level, 1, int(_width(min(count, 32))))
 
 
-def cheapest(times: Times, radii: list[float], tol: float, eps: float, costs: Costs) -> Schedule:
+@lru_cache(maxsize=4)  # the choice asks again after each closer look
+def cheapest(times: Times, radii: tuple[float, ...], tol: float, eps: float, costs: Costs) -> Schedule:
     """The schedule with the least work. For several radii that the window may turn out to have, by the geometric mean.
 
     Steps that end on all the times need nothing more. Otherwise, each step that holds a time is taken twice.

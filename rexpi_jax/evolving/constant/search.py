@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.kind import Kind, chirp, fold, in_dtype_of, unit_scale
+from ...operators.blocks import chirp, in_dtype_of, unit_scale
+from ...operators.kind import Kind
 from ...propagation.phases import offset_rounding
 from ...propagation.step import Product
-from ...runtime.loops import most_in_batch, where, while_any
+from ...runtime.loops import fold, most_in_batch, where, while_any
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program
 from ...runtime.tracing import AnyArray, Scalar, static
+from ...shifted.resolvent import Resolvent
 from ..result import RunStatus
 
 SPREADS = 8  # a first window reaches this many standard deviations from the mean energy
@@ -75,15 +77,14 @@ class _Trial(NamedTuple):
 
 
 @program
-def find_steps(search: Search, H: Kind, v: Array) -> Steps:
+def find_steps(search: Search, solves: Resolvent, v: Array) -> Steps:
     """Each column of v is followed within a quarter of tol, unless rounding does not allow that."""
-    search, H, v = lax.stop_gradient(varying_like((search, H, v)))
-    v = v * in_dtype_of(unit_scale(v), v)
+    search, solves, v = lax.stop_gradient(varying_like((search, solves, v)))
+    H, v = solves.H, v * in_dtype_of(unit_scale(v), v)
     middle, reach = _first_window(search, H, v)
     span = jnp.asarray(search.span)
-    if (
-        search.has_traced_times
-    ):  # their derivatives are those of the interpolant, which a tiny step would drown in rounding
+    # A derivative in a time is that of the interpolant, which a tiny step would drown in rounding.
+    if search.has_traced_times:
         span = jnp.maximum(span, _natural_time(search, H, v, abs(middle) + reach))
     goal = search.tol / 4
 
@@ -91,7 +92,7 @@ def find_steps(search: Search, H: Kind, v: Array) -> Steps:
         steps = _steps_for(search, span, middle, trial.reach)
         # The steps are those of the whole batch, so a member that was done is judged again.
         is_open = steps.cause != int(RunStatus.TOO_LONG)
-        error, is_outside = _drift(search, H, v, steps, jnp.where(trial.is_last, 0, goal), is_open)
+        error, is_outside = _drift(search, solves, v, steps, jnp.where(trial.is_last, 0, goal), is_open)
         worst, is_whole = error.max(), (steps.window[0] <= search.bounds[0]) & (steps.window[1] >= search.bounds[1])
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
         may_gain = is_outside | (worst < trial.drift.max() / 2)
@@ -116,9 +117,9 @@ def find_steps(search: Search, H: Kind, v: Array) -> Steps:
     )
 
 
-def mixed(v: Array) -> Array:
+def mixed(v: AnyArray) -> Array:
     """One column to which each column of v contributes in proportion to its size."""
-    return (v * chirp(v.shape[1], v.dtype)[None]).sum(axis=1, keepdims=True)
+    return (v * chirp(v.shape[1], v.dtype, xp=np)[None]).sum(axis=1, keepdims=True)
 
 
 def _norms(H: Kind, block: Array) -> Array:
@@ -180,14 +181,16 @@ class _Comparison(NamedTuple):
     worst: Array
 
 
-def _drift(search: Search, H: Kind, v: Array, steps: Steps, enough: Array, is_needed: Array) -> tuple[Array, Array]:
+def _drift(
+    search: Search, solves: Resolvent, v: Array, steps: Steps, enough: Array, is_needed: Array
+) -> tuple[Array, Array]:
     """For each column, how far the steps get from those of the next degree, over its norm. And whether what the worst
     column differs by lies outside the window.
 
     A drift grows at most linearly, so the steps end as soon as it is known to stay below `enough`, or is above it.
     With `enough` = 0, all steps are taken.
     """
-    H, norms = H.shifted(steps.centre), _norms(H, v)
+    H, solves, norms = solves.H, solves.shifted(steps.centre), _norms(solves.H, v)
     poles = jnp.asarray(search.approximants.poles)[steps.choice]
     degrees = jnp.stack([search.degree, search.degree + 1, jnp.ones_like(search.degree)])
 
@@ -202,7 +205,9 @@ def _drift(search: Search, H: Kind, v: Array, steps: Steps, enough: Array, is_ne
     # One loop over the three tracks, so that the solve compiles once.
     def follow(tracks: Array, track: Array) -> Array:
         block = jnp.where(track == _FILTER, tracks[_KEPT] - tracks[_COMPARED], tracks[track])
-        return tracks.at[track].set(Product(poles[track], degrees[track], steps.length).apply(H, steps.length, block))
+        return tracks.at[track].set(
+            Product(poles[track], degrees[track], steps.length).apply(solves, steps.length, block)
+        )
 
     def advance(so_far: _Comparison) -> _Comparison:
         tracks = fold(follow, so_far.tracks, np.arange(3, dtype=np.int32), None)

@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..operators.blocks import in_dtype_of
+from ..operators.kind import Kind, Matrix
+from ..runtime.loops import fold
 from ..runtime.tracing import AnyArray, Scalar, namespace, with_derivatives_of
-from .kind import DenseFactors, Kind, Matrix, fold, in_dtype_of
+from .resolvent import Factors, Resolvent
 
 T = TypeVar("T")
 
@@ -29,41 +32,43 @@ def is_real_skew(H: Kind, v: AnyArray) -> Scalar | bool:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class RealSkew(Kind):
-    """An H for which iH is expected to be real. The window must be centred on 0, and the poles sorted by their
+class RealSkew(Resolvent):
+    """Of an H for which iH is expected to be real. The window must be centred on 0, and the poles sorted by their
     imaginary parts."""
 
-    H: Kind
+    inner: Resolvent
+
+    @property
+    def H(self) -> Kind:  # type: ignore[override]
+        return self.inner.H
 
     def shifted(self, centre: Scalar) -> Self:
         return self  # the centre is 0
 
-    @property
-    def mass(self) -> Kind | None:
-        return self.H.mass
-
-    def solve_for_each(self, shifts: Array, block: Array, factors: DenseFactors | None = None) -> Array:
-        return self.H.solve_for_each(shifts, block)
+    def solve_for_each(self, shifts: Array, block: Array, factors: Factors = None) -> Array:
+        return self.inner.solve_for_each(shifts, block)
 
     def as_real_as(self, block: Array, results: T) -> T:
         """Results of single solves from the block, less the imaginary parts that only rounding has given them."""
         is_real = is_real_skew(self.H, block)
         return jax.tree.map(lambda x: x - lax.stop_gradient(jnp.where(is_real, x - in_dtype_of(x.real, x), 0)), results)
 
-    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: DenseFactors | None = None) -> Array:
-        def plain(H: Kind, shifts: Array, block: Array) -> Array:
-            return H.cayley(shifts, count, block)
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: Factors = None) -> Array:
+        def plain(solves: Resolvent, shifts: Array, block: Array) -> Array:
+            return solves.cayley(shifts, count, block)
 
-        def paired(H: Kind, shifts: Array, block: Array) -> Array:
+        def paired(solves: Resolvent, shifts: Array, block: Array) -> Array:
             return lax.cond(
-                is_real_skew(H, block), lambda: _paired(H, shifts, count, block), lambda: plain(H, shifts, block)
+                is_real_skew(solves.H, block),
+                lambda: _paired(solves, shifts, count, block),
+                lambda: plain(solves, shifts, block),
             )
 
         # A derivative may point to an H or a v that is not real.
-        return (with_derivatives_of(plain, paired) if count is None else paired)(self.H, shifts, block)
+        return (with_derivatives_of(plain, paired) if count is None else paired)(self.inner, shifts, block)
 
 
-def _paired(H: Kind, shifts: Array, count: Array | None, block: Array) -> Array:
+def _paired(solves: Resolvent, shifts: Array, count: Array | None, block: Array) -> Array:
     degree = jnp.int32(shifts.size) if count is None else count
 
     def apply_pair(block: Array, place: Array) -> Array:
@@ -72,6 +77,6 @@ def _paired(H: Kind, shifts: Array, count: Array | None, block: Array) -> Array:
         weight = (shift - shift.conj()) * jnp.where(
             alone, 0.5, shift / in_dtype_of(jnp.where(alone, 1, shift.real), shift)
         )
-        return block + in_dtype_of(2 * (weight * H.solve_with(None, shift, block)).real, block)
+        return block + in_dtype_of(2 * (weight * solves.solve(shift, block)).real, block)
 
     return fold(apply_pair, block, jnp.arange(shifts.size, dtype=jnp.int32), (degree + 1) // 2)

@@ -13,33 +13,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..operators.blocks import in_dtype_of, multiplied
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import Scalar
-from .kind import DenseFactors, Kind, in_dtype_of, multiplied
-from .side_by_side import SideBySide
+from .resolvent import Factors, Resolvent
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Forced(Kind):
-    """The larger matrix less `centre`, which H already lacks. Each term of the forcing is a block."""
+class Forced(Resolvent):
+    """Of the larger matrix less `centre`, which H already lacks. Each term of the forcing is a block."""
 
-    H: Kind
+    inner: Resolvent
     forcing: tuple[Array, ...]
     unit: Array
     centre: Array
 
+    @classmethod
+    def of(cls, inner: Resolvent, forcing: Sequence[Array], unit: Array) -> Self:
+        return cls(inner, tuple(forcing), unit, jnp.zeros((), forcing[0].dtype))
+
+    @property
+    def is_side_by_side(self) -> bool:
+        return self.inner.is_side_by_side
+
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, H=self.H.shifted(centre), centre=self.centre + in_dtype_of(centre, self.centre))
+        return replace(self, inner=self.inner.shifted(centre), centre=self.centre + in_dtype_of(centre, self.centre))
 
     def with_powers(self, block: Array) -> Array:
         """The larger state at s = 0."""
         powers = jnp.zeros((len(self.forcing), block.shape[1]), block.dtype).at[0].set(1)
         return varying_like(jnp.concatenate([block, powers]), self)
 
-    def solve_with(self, factors: DenseFactors | None, shift: Array, block: Array) -> Array:
+    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
         side, powers = self._reduced(shift, block)
-        return jnp.concatenate([self.H.solve_with(factors, shift, side), powers])
+        return jnp.concatenate([self.inner.solve(shift, side, factors), powers])
+
+    def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
+        sides, powers = jax.vmap(self._reduced)(shifts, blocks)
+        return jnp.concatenate([self.inner.solve_side_by_side(shifts, sides), powers], axis=1)
 
     def _reduced(self, shift: Array, block: Array) -> tuple[Array, Array]:
         """The side that is left for H, and the solution in the rows of the powers."""
@@ -49,18 +61,3 @@ class Forced(Kind):
             powers.append((1j * multiplied(1 / self.unit, powers[-1]) - given[k : k + 1]) * inverse)
             side = side - 1j * powers[-1] * term
         return side, jnp.concatenate(powers[1:])
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _ForcedSideBySide(SideBySide, Forced):
-    H: SideBySide
-
-    def solve_each(self, shifts: Array, sides: Array) -> Array:
-        reduced, powers = jax.vmap(self._reduced)(shifts, sides.T)
-        return jnp.concatenate([self.H.solve_each(shifts, reduced.T), powers.T], axis=1)
-
-
-def forced(H: Kind, forcing: Sequence[Array], unit: Array) -> Forced:
-    terms, centre = tuple(forcing), jnp.zeros((), forcing[0].dtype)
-    return _ForcedSideBySide(H, terms, unit, centre) if isinstance(H, SideBySide) else Forced(H, terms, unit, centre)

@@ -1,0 +1,153 @@
+"""What is known of a problem when its method is chosen, as plain numbers. None stands for what is not known."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..operators.structure import Structure
+from ..runtime import hardware
+from .request import Purpose, Settings
+from .times import Times
+from .window import Window, half_width
+
+
+class Look(Enum):
+    """A closer look at the problem, which takes some time."""
+
+    PATTERN = "reorder a constant H, to learn what its solves cost"
+    SPECTRUM = "bound its spectrum by Lanczos"
+    STATE = "take the mean and the spread of the state's energy"
+    WINDOW = "search for the energies that the state occupies"
+    DRIVE = "sample H(t), and check that it is Hermitian or lossy"
+
+
+class Question(NamedTuple):
+    """What a method offers while it lacks a fact."""
+
+    seconds: float  # that it would take at best
+    look: Look
+    probe: Any = None  # what the search for a window is to try
+    budget: float = math.inf  # the seconds of the next best offer, beyond which a search may give up
+
+
+class Unsuited(Exception):
+    """Why a method cannot do it, and the remedy."""
+
+
+class Energies(NamedTuple):
+    """Of the state, or of a smooth one in place of a state that is traced."""
+
+    mean: float
+    spread: float
+    neighbouring_reach: float = 0.0  # how far from the mean a smooth potential takes a stationary state
+
+
+class Drive(NamedTuple):
+    """What adaptive steps would meet, from samples of H(t). A part that is traced counts as 0."""
+
+    structure: Structure  # of any sum of its terms
+    product_seconds: float  # with all its terms
+    width: float  # of the spectrum
+    spread: float | None  # of the state's energy
+    frequency: float | None  # a typical one of the amplitudes
+    loss: float
+    knows_first_term: bool
+    knows_all_terms: bool
+
+
+@dataclass(frozen=True)
+class Facts:
+    settings: Settings
+    purpose: Purpose
+    size: int
+    columns: int
+    time_count: int
+    times: Times | None
+    break_count: int = 0
+    keeps_states: bool = True
+    knows_state: bool = True
+
+    is_constant: bool = True
+    is_held: bool = False  # H(t) is constant between its breaks
+    is_general: bool = False  # a constant H has a loss, or the user allows it to be any matrix
+    knows_H: bool = True  # and its mass
+    is_stored: bool = True
+    is_dense: bool = False
+    is_real: bool = False
+    cannot_lose: bool = True  # H is known to have no loss, by its entries or by their type
+    has_product: bool = True
+    has_mass: bool = False
+    product_seconds: tuple[float, float] = (math.inf, math.inf)  # of a constant H with one column, and with all
+    norm: float | None = None  # the largest sum over a column of a constant H that need not be Hermitian
+    loose_bounds: Window | None = None  # Gershgorin's
+
+    state_bytes: int = 0  # on one device
+    memory_limit: float = math.inf
+    time_limit: float = math.inf
+
+    # What the closer looks have found.
+    structure: Structure | None = None
+    is_real_skew: bool = False
+    tight_bounds: Window | None = None
+    energies: Energies | None = None
+    reach: float | None = None  # of the state's energies from their mean. It is infinite if the search gave up.
+    drive: Drive | None = None
+
+    @property
+    def tol(self) -> float:
+        return self.settings.tol
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.settings.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def span(self) -> float:
+        """The longest time from the start, or NaN if it is traced."""
+        return math.nan if self.times is None else self.times.span
+
+    @property
+    def bounds(self) -> Window | None:
+        return self.tight_bounds or self.loose_bounds
+
+    @property
+    def is_reusable(self) -> bool:
+        return self.purpose is Purpose.PLAN
+
+    @property
+    def output_bytes(self) -> int:
+        """Of the states that a run keeps. What is observed in their place is taken to be small."""
+        return self.time_count * self.state_bytes * self.keeps_states
+
+    def rounding(self, window: Window) -> float:
+        """What rounding the energies costs the phases."""
+        return self.eps * (32 + half_width(window) * self.span)
+
+    def require_reachable(self, floor: float) -> None:
+        if self.tol < floor:
+            raise Unsuited(
+                f"tol = {self.tol:.3g} is out of reach: over this time and spectrum, rounding in {self.dtype} leaves "
+                f"about {floor:.2g}. Allow a larger tol, or take a shorter time."
+            )
+
+    def require_affordable(self, seconds: float, memory: float) -> None:
+        """Refuse days of work, or most of the memory. `memory` is what a method needs beside the states."""
+        memory += 2 * self.output_bytes + 8 * self.state_bytes
+        if memory > self.memory_limit:
+            raise Unsuited(
+                f"It would need {memory / 1e9:.3g} GB, above the limit of {self.memory_limit / 1e9:.3g} GB, which is "
+                "three quarters of the device's memory. Ask for fewer times or columns at once, keep less with observe, "
+                "or use a smaller or sparser H."
+            )
+        if seconds > self.time_limit:
+            raise Unsuited(
+                f"It would take about {hardware.duration(seconds)} on a CPU. Take a shorter time or a coarser grid, "
+                "or evolve piece by piece with t0."
+            )

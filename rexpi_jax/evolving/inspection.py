@@ -1,0 +1,142 @@
+"""Find the facts of a request: at once those that cost nothing, and others when the choice of a method asks for them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..inputs.hermitian import not_hermitian
+from ..operators.band import Band
+from ..operators.dense import Dense
+from ..operators.kind import Kind, Matrix
+from ..operators.observers import States
+from ..operators.spectrum import NotHermitian, mean_and_spread, neighbouring_reach, spectrum_bounds
+from ..operators.structure import Structure
+from ..runtime import costs, hardware
+from ..runtime.meshes import gathered, placement, running_now
+from ..runtime.tracing import is_traced, namespace, nans_unwatched
+from ..shifted.choice import cheapest_solver, solve_cost
+from ..shifted.real_skew import is_real_skew
+from ..shifted.resolvent import Reuse
+from .adaptive.host_samples import HostSamples
+from .choice import choose
+from .constant.search import SPREADS, mixed
+from .facts import Energies, Facts, Look, Question
+from .plan import Plan
+from .request import HERMITIAN_METHODS, Request
+from .times import Times
+
+
+def planned(request: Request) -> Plan:
+    facts = facts_of(request)
+    while isinstance(offer := choose(facts), Question):
+        with nans_unwatched():
+            facts = _answered(request, facts, offer)
+    return offer
+
+
+def facts_of(request: Request) -> Facts:
+    timeline, device, generator = request.timeline, hardware.device_of(request.v), request.generator
+    facts = Facts(
+        request.settings,
+        request.purpose,
+        size=len(request.v),
+        columns=request.v.size // len(request.v),
+        time_count=timeline.times.size,
+        times=Times.of(np.asarray(timeline.times), float(timeline.start)) if timeline.is_known else None,
+        break_count=timeline.breaks.size,
+        keeps_states=isinstance(request.observer, States),
+        knows_state=not is_traced(request.v),
+        is_constant=isinstance(request.H, Kind),
+        is_held=bool(generator.orders) and set(generator.orders) == {0},
+        is_general=request.is_general,
+        knows_H=not is_traced(request.H, request.mass),
+        has_product=generator.has_product,
+        has_mass=request.mass is not None,
+        state_bytes=request.state_bytes,
+        memory_limit=hardware.memory_limit(device),
+        time_limit=hardware.time_limit(device),
+    )
+    if not isinstance(request.H, Kind):
+        return facts
+    H, knows_entries = request.constant, isinstance(request.H, Matrix) and not is_traced(request.H)
+    has_real_diagonal = isinstance(request.H, Band) and request.H.diagonal.dtype.kind != "c"
+    needs_norm = facts.is_general and facts.knows_H and isinstance(H, Matrix) and H.size > costs.LARGEST_FUSED_MATRIX
+    return replace(
+        facts,
+        is_stored=isinstance(request.H, Matrix),
+        is_dense=isinstance(request.H, Dense),
+        is_real=H.is_real,
+        cannot_lose=not facts.is_general and (knows_entries or H.is_real or has_real_diagonal),
+        product_seconds=(_product_seconds(request, 1), _product_seconds(request, facts.columns)),
+        norm=float(abs(H.host_matrix()).sum(axis=0).max()) if needs_norm and isinstance(H, Matrix) else None,
+        loose_bounds=H.gershgorin_bounds() if facts.knows_H and not facts.is_general else None,
+    )
+
+
+def _product_seconds(request: Request, columns: int) -> float:
+    """With M⁻¹H."""
+    H, mass = request.constant.without_mass, request.mass
+    if not H.has_product:
+        return math.inf
+    if mass is None:
+        return H.product_cost(columns)
+    structure = Structure.of_mass(mass)
+    solver = cheapest_solver(structure, Reuse.OFTEN, request.purpose.may_call_back)
+    cost = solve_cost(solver, structure, columns)
+    return H.product_cost(columns) + cost.solve + (costs.HOST_CALL if solver.calls_back else cost.factor)
+
+
+def _answered(request: Request, facts: Facts, question: Question) -> Facts:
+    if question.look is Look.DRIVE:
+        samples = HostSamples.of(request)
+        if request.settings.hermitian:
+            samples.require_hermitian_or_lossy(request)
+        return replace(facts, drive=samples.drive(request))
+    if question.look is Look.PATTERN:
+        structure = Structure.of_constant(request.constant.without_mass, request.mass)
+        is_real = facts.knows_state and facts.knows_H and not facts.is_general and facts.times is not None
+        with running_now(request) as (request,):
+            return replace(
+                facts, structure=structure, is_real_skew=is_real and bool(is_real_skew(request.constant, request.v))
+            )
+
+    with running_now(request) as (request,):
+        if request.unsharded_H is not None:
+            request = replace(request, H=request.unsharded_H)
+        if question.look is Look.SPECTRUM:
+            return _with_tight_bounds(request, facts)
+        if question.look is Look.STATE:
+            return replace(facts, energies=_energies(request, facts))
+        return replace(facts, reach=question.probe.reach(request, question.budget))
+
+
+def _for_lanczos(request: Request) -> Kind:
+    return request.constant if request.constant.host_matrices() is not None else request.constant_for_products
+
+
+def _with_tight_bounds(request: Request, facts: Facts) -> Facts:
+    try:
+        low, high = spectrum_bounds(_for_lanczos(request), facts.dtype, placement(request.v))
+    except NotHermitian as found:  # a matrix-free H shows its loss only now
+        if not found.is_loss or facts.settings.method in HERMITIAN_METHODS:
+            raise
+        if refusal := request.timeline.why_no_loss:
+            raise not_hermitian("H", 2 * abs(found.rates).max(), refusal) from None
+        return replace(facts, is_general=True, cannot_lose=False)
+    if facts.loose_bounds is not None:
+        low, high = max(low, facts.loose_bounds[0]), min(high, facts.loose_bounds[1])
+    return replace(facts, tight_bounds=(low, high))
+
+
+def _energies(request: Request, facts: Facts) -> Energies:
+    H = _for_lanczos(request)
+    if not facts.knows_state:  # on a fine grid, the states of interest are smooth
+        hill = np.sin(np.linspace(0, np.pi, facts.size + 2)[1:-1, None]) ** 2
+        return Energies(*mean_and_spread(H, hill.astype(request.v.dtype)))
+    v = request.block
+    largest = gathered(namespace(v).abs(v).max(axis=0))
+    column = mixed(v / np.where(largest > 0, largest, 1).astype(v.dtype)[None])
+    mean, spread = mean_and_spread(H, column)
+    is_stationary = SPREADS * spread * facts.span < 4
+    return Energies(mean, spread, neighbouring_reach(H, column, mean) if facts.is_reusable and is_stationary else 0.0)

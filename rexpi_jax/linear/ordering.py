@@ -1,0 +1,41 @@
+"""An order of a sparse matrix's rows and columns that keeps its entries near the diagonal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.tracing import AnyArray
+from .kept import kept
+
+_MOST_CHANNELS = 32
+
+
+class Ordering(NamedTuple):
+    order: np.ndarray  # the row that stands at each place
+    place: np.ndarray  # and the place of each row
+    width: int  # the diagonals on each side of the main one
+
+
+def ordering(size: int, rows: AnyArray, columns: AnyArray) -> Ordering:
+    """The narrowest of a few. Cuthill and McKee's finds rings and shuffled bands, but can be twice too wide for coupled
+    channels. Those are mostly stored one after another, so they are also tried dealt out in turn."""
+
+    rows, columns = np.asarray(rows), np.asarray(columns)
+
+    def of(order: np.ndarray) -> Ordering:
+        place = np.empty(size, np.intp)
+        place[order] = np.arange(size)
+        return Ordering(order, place, int(abs(place[rows] - place[columns]).max(initial=0)))
+
+    def make() -> tuple[Ordering, int]:
+        from scipy import sparse
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        pattern = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
+        index = np.arange(size)
+        best = min(of(index), of(reverse_cuthill_mckee(pattern)), key=lambda found: found.width)
+        counts = [count for count in range(2, min(best.width, _MOST_CHANNELS) + 1) if size % count == 0]
+        dealt = [of(index.reshape(count, -1).T.ravel()) for count in counts if best.width <= 2 * _MOST_CHANNELS]
+        return min([best, *dealt], key=lambda found: found.width), 16 * size
+
+    return kept.get((size, kept.ticket_of(rows, columns)), make)

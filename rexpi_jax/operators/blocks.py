@@ -1,0 +1,55 @@
+"""Arithmetic on blocks of columns and on the arrays of a matrix, with no promotion of types or ranks left to JAX."""
+
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..runtime.tracing import AnyArray, Scalar, namespace
+
+
+def in_dtype_of(value: ArrayLike, block: AnyArray) -> Array:
+    """A real or complex value in the dtype of the block."""
+    return jnp.asarray(value).astype(block.dtype)
+
+
+def multiplied(factor: ArrayLike, block: Array) -> Array:
+    """factor · block, for arrays of one rank or a number. A real factor is not made complex, which halves the work."""
+    factor = jnp.asarray(factor)
+    if factor.dtype.kind == "c" or block.dtype.kind != "c":
+        return in_dtype_of(factor, block) * block
+    factor = factor.astype(block.real.dtype)
+    return lax.complex(factor * block.real, factor * block.imag)
+
+
+def chirp(size: int, dtype: np.dtype, rate: float = 0.7391, xp: ModuleType = jnp) -> Array:
+    """exp(i · rate · k²): fixed numbers of modulus 1 that look random, and hold every frequency alike."""
+    angles = rate * xp.arange(1, size + 1, dtype=np.finfo(dtype).dtype) ** 2
+    return xp.cos(angles).astype(dtype) + 1j * xp.sin(angles).astype(dtype)
+
+
+def unit_scale(block: Array) -> Array:
+    """For each column, a power of two to multiply by, so that no square in its norm underflows or overflows."""
+    block = lax.stop_gradient(block)
+    largest = jnp.maximum(jnp.abs(block.real), jnp.abs(block.imag)).max(axis=0, keepdims=True)
+    info = jnp.finfo(largest.dtype)
+    whole, bias = np.dtype(f"int{info.bits}"), info.maxexp - 1
+    exponent = lax.bitcast_convert_type(largest, whole) >> info.nmant
+    return lax.bitcast_convert_type(jnp.clip(2 * bias - exponent, 2, 2 * bias - 2) << info.nmant, largest.dtype)
+
+
+def subtracted(array: AnyArray, scalar: Scalar) -> AnyArray:
+    """It is complex if either is."""
+    dtype = np.result_type(array.dtype, np.complex64) if scalar.dtype.kind == "c" else array.dtype
+    return array.astype(dtype, copy=False) - scalar.astype(dtype)
+
+
+def added_at(shape: int | tuple[int, ...], places: AnyArray | tuple[AnyArray, ...], values: AnyArray) -> AnyArray:
+    """An array of this shape with the sum of the values at each place."""
+    if namespace(places, values) is jnp:
+        return jnp.zeros(shape, values.dtype).at[places].add(values)
+    sums = np.zeros(shape, values.dtype)
+    np.add.at(sums, places, values)
+    return sums

@@ -1,0 +1,48 @@
+"""Any H that has a product, solved by BiCGStab."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+from jax import Array
+
+from ..linear.iterative import by_columns, iterative_solve
+from ..operators.kind import Kind
+from ..operators.structure import Structure
+from ..operators.sums import for_products
+from ..runtime import costs
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import with_derivatives_of
+from .resolvent import Factors, ShiftedSolver, SolveCost
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Iterative(ShiftedSolver):
+    name = "iterative"
+    adds_entries = False
+
+    @classmethod
+    def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
+        if structure.must_be_dense:
+            return None
+        return SolveCost(0, costs.iterative_products(structure.phase_range) * structure.product_seconds * columns)
+
+    @classmethod
+    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind]:
+        return for_products(terms)
+
+    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+        """A user's function is transposed only under differentiation."""
+        plain, fast = (partial(_solved, transposable) for transposable in (True, False))
+        return with_derivatives_of(plain, fast)(*varying_like((self.H, shift, block)))
+
+
+def _solved(transposable: bool, H: Kind, shift: Array, block: Array) -> Array:
+    shifted = H.shifted(shift)
+
+    def solve_column(b: Array) -> Array:
+        return iterative_solve(lambda x: shifted.product(x[:, None])[:, 0], b, shifted.offset, transposable)
+
+    return by_columns(solve_column, block, in_turn=H.calls_back)

@@ -1,0 +1,51 @@
+"""A lone `Operator` with a solve of its own, or a multiple of one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from ..linear.iterative import by_columns, nan_unless_solved
+from ..operators.blocks import in_dtype_of
+from ..operators.kind import Kind
+from ..operators.matrix_free import MatrixFree
+from ..operators.structure import Structure
+from ..operators.sums import SumOfProducts
+from .resolvent import Factors, ShiftedSolver, SolveCost
+
+_SLACK = 1e4  # a user's solver may stop short of rounding, but by no more than this factor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class OwnSolve(ShiftedSolver):
+    name = "own"
+    adds_entries = False
+
+    @classmethod
+    def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
+        return None if structure.own_solve_seconds is None else SolveCost(0, structure.own_solve_seconds * columns)
+
+    @classmethod
+    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+        first, *others = terms
+        return [first] if not others and isinstance(first, MatrixFree) and first.solver is not None else None
+
+    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+        if not isinstance(self.H, SumOfProducts):
+            return _solved(self.H, shift, block)
+        (term,), scale = self.H.terms, in_dtype_of(self.H.weights[0], block)
+        return _solved(term, (shift + in_dtype_of(self.H.centre, block)) / scale, block) / scale
+
+
+def _solved(H: Kind, shift: Array, block: Array) -> Array:
+    assert isinstance(H, MatrixFree)
+    matvec, solver, total = H.matvec, H.solver, in_dtype_of(H.centre, block) + shift
+
+    def solve_column(b: Array) -> Array:
+        assert solver is not None
+        x = solver(total, b)
+        return x if matvec is None else nan_unless_solved(lambda x: matvec(x) - total * x, x, b, _SLACK, H.offset)
+
+    return by_columns(solve_column, block, H.calls_back)

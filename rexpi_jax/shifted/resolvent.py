@@ -1,0 +1,135 @@
+"""What every shifted solver offers: the resolvent (H - σ)⁻¹ of one H, and the rational functions that are made of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..linear.fractions import Fractions, cayley_fractions, triple_count
+from ..operators.kind import Kind
+from ..operators.structure import Structure
+from ..runtime import hardware
+from ..runtime.loops import fold
+from ..runtime.tracing import Scalar, static
+
+Factors: TypeAlias = Any
+"""What a solver keeps on the device for one shift, as a pytree, or a stack of those. None if it keeps nothing."""
+
+
+class Reuse(Enum):
+    """When a shift comes again."""
+
+    NEVER = "never"
+    SOON = "within the next few solves, or never"
+    OFTEN = "at every step"
+
+
+class SolveCost(NamedTuple):
+    """Seconds on a CPU to factor H - shift and to solve with the factors, and the bytes that these take."""
+
+    factor: float
+    solve: float
+    memory: float = 0.0
+
+    @property
+    def once(self) -> float:
+        """For a shift that does not come again."""
+        return self.factor + self.solve
+
+
+class Resolvent:
+    """As a pytree. It needs `solve` and `shifted`, and the rest follows from those."""
+
+    H: Kind
+
+    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+        """(H - shift)⁻¹ block. A solve that fails gives NaN. `factors` is the shift's slice of what `factor` gave."""
+        raise NotImplementedError
+
+    def factor(self, shifts: Array, count: Array | None = None) -> Factors:
+        """What `solve` can reuse for each of the first `count` shifts."""
+        return None
+
+    @property
+    def is_side_by_side(self) -> bool:
+        """Whether a CPU solves for several shifts in little more time than for one."""
+        return False
+
+    def shifted(self, centre: Scalar) -> Self:
+        """That of H - centre."""
+        raise NotImplementedError
+
+    def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
+        """For each shift on a block of its own."""
+        return jax.vmap(self.solve)(shifts, blocks)
+
+    def _by_platform(self, side_by_side: Callable[[], Array], in_turn: Callable[[], Array]) -> Array:
+        if not self.is_side_by_side:
+            return in_turn()
+        return hardware.by_platform(
+            hardware.solves_side_by_side, lambda pays: side_by_side() if pays else in_turn(), None
+        )
+
+    def solve_for_each(self, shifts: Array, block: Array, factors: Factors = None) -> Array:
+        """A stack with the solution for each shift."""
+        return self._by_platform(
+            lambda: self.solve_side_by_side(shifts, jnp.broadcast_to(block, (shifts.size, *block.shape))),
+            lambda: lax.map(lambda pole: self.solve(pole[0], block, pole[1]), (shifts, factors)),
+        )
+
+    def apply_fractions(self, fractions: Fractions, block: Array, factors: Factors = None) -> tuple[Array, Array]:
+        """(1 + Σ w H / (H - σ)) block, and the stack of σ (H - σ)⁻¹ block."""
+        shifts, weights = map(jnp.asarray, fractions)
+        solved = shifts[:, None, None] * self.solve_for_each(shifts, block, factors)
+        return block + sum(weights[lane] * (block + solved[lane]) for lane in range(len(shifts))), solved
+
+    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: Factors = None) -> Array:
+        """Π (H - conj σ) / (H - σ) over the first `count` shifts σ, times the block.
+
+        With a `count`, one program serves every degree. With None, it takes all and is differentiable.
+        """
+
+        def apply_factor(block: Array, pole: tuple[Array, Factors]) -> Array:
+            shift, own_factors = pole
+            return block + (shift - shift.conj()) * self.solve(shift, block, own_factors)
+
+        def in_triples() -> Array:
+            triples, at_zero = cayley_fractions(shifts, shifts.size if count is None else count)
+            used = None if count is None else triple_count(count)
+            return jnp.asarray(at_zero) * fold(
+                lambda block, triple: self.apply_fractions(triple, block)[0], block, triples, used
+            )
+
+        return self._by_platform(in_triples, lambda: fold(apply_factor, block, (shifts, factors), count))
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftedSolver(Resolvent):
+    """A way to solve with a matrix. A subclass is a registered dataclass with `cost`, `laid_out` and `solve`."""
+
+    name: ClassVar[str]
+    adds_entries: ClassVar[bool] = True  # a sum of matrices is formed entry by entry, rather than product by product
+    calls_back: ClassVar[bool] = False
+
+    H: Kind
+    reuse: Reuse = static(Reuse.OFTEN)
+
+    @classmethod
+    def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
+        """None if it cannot solve with matrices of this structure."""
+        raise NotImplementedError
+
+    @classmethod
+    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+        """Stored so that it can solve with any sum of them. None if they lack the structure that was planned for."""
+        raise NotImplementedError
+
+    def shifted(self, centre: Scalar) -> Self:
+        return replace(self, H=self.H.shifted(centre))
+
+
+Solver: TypeAlias = type[ShiftedSolver]

@@ -1,0 +1,36 @@
+"""(M⁻¹H - σ)⁻¹ = (H - σM)⁻¹ M, by any solver for sums of H and M."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..operators.kind import Kind
+from ..operators.pencil import Pencil
+from ..operators.sums import weighted_sum
+from ..runtime.tracing import static
+from .resolvent import Factors, Resolvent, Reuse, ShiftedSolver, Solver
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _WithMass(ShiftedSolver):
+    H: Pencil
+    solver: Solver = static()
+
+    @property
+    def is_side_by_side(self) -> bool:
+        return self.solver(self.H.M).is_side_by_side
+
+    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+        total = shift + self.H.centre.astype(shift.dtype)
+        weights = jnp.where(np.array([True, False]), 1, -total)
+        combined = weighted_sum([self.H.H, self.H.M], weights, self.solver.adds_entries)
+        return self.solver(combined, self.reuse).solve(jnp.zeros_like(shift), self.H.M.product(block))
+
+
+def resolvent_of(H: Kind, solver: Solver, reuse: Reuse = Reuse.OFTEN) -> Resolvent:
+    """H, and its mass if it has one, must be laid out by the solver."""
+    return _WithMass(H, reuse, solver) if isinstance(H, Pencil) else solver(H, reuse)
