@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from . import hardware
-from .meshes import colocated, left_to_compiler, shard_by_shard, varying_like
+from .meshes import colocated, left_to_compiler, shard_by_shard
 from .tracing import is_traced, namespace
 
 T = TypeVar("T")
@@ -77,10 +74,11 @@ def over_batch(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...]) 
 def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
     """`vmap`, in blocks that keep memory bounded when each call forms about `terms` numbers."""
     block = max(1, _TERMS_AT_ONCE // max(terms, 1))
-    return _mapped(function, tree, block)
+    return vmap_in_blocks(function, tree, block)
 
 
-def _mapped(function: Callable[[Any], T], tree: Any, block: int) -> T:
+def vmap_in_blocks(function: Callable[[Any], T], tree: Any, block: int) -> T:
+    """Over the first axis, with at most this many members at once."""
     size = len(jax.tree.leaves(tree)[0])
     if size <= block:
         return jax.vmap(function)(tree)
@@ -113,38 +111,3 @@ def each_at(function: Callable[[Any, Array], Array], batch: Batched, points: Arr
         return each(lambda point, member: function(member, point), points, points.shape, terms, member)
 
     return each(at_points, batch, batch.shape, terms * points.size, points)
-
-
-def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) -> T:
-    """`function(*arguments)`, which has no derivative. A caller's `vmap` takes it in chunks of this many members on a
-    CPU, or with None all at once. So its work stays in the cache, and a slow member holds up only its own chunk."""
-    chunked = custom_vmap(function)
-
-    @chunked.def_vmap
-    def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
-        flags = jax.tree.leaves(mapped)
-        moving = {place: leaf for place, leaf in enumerate(jax.tree.leaves(arguments)) if flags[place]}
-        shared = {place: leaf for place, leaf in enumerate(jax.tree.leaves(arguments)) if not flags[place]}
-        structure = jax.tree.structure(arguments)
-
-        def of_share(moving: dict[int, Array], shape: tuple[int, ...], shared: dict[int, Array]) -> T:
-            def of_member(moved: dict[int, Array]) -> T:
-                return function(
-                    *jax.tree.unflatten(structure, [(shared | moved)[place] for place in range(len(flags))])
-                )
-
-            def width_on(platform: str) -> int:
-                return min(shape[0], hardware.member_count(platform, lanes))
-
-            return hardware.by_platform(width_on, partial(_mapped, of_member, moving), None)
-
-        def of_batch(moving: dict[int, Array], shared: dict[int, Array]) -> T:
-            return of_share(moving, (size,), shared)
-
-        if moving:
-            result = in_chunks(of_batch, lanes and max(lanes // max(size, 1), 1), moving, shared)
-        else:
-            result = chunked(*arguments)
-        return result, jax.tree.map(lambda _: bool(moving), result)
-
-    return chunked(*varying_like(arguments))

@@ -67,8 +67,18 @@ class Closure:
         return any("callback" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
 
     @property
+    def knows_mesh(self) -> bool:
+        """Whether it says how its values are sharded, so that it cannot run inside a `shard_map` of ours."""
+        names = {equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr)}
+        return self.program.mesh is not None or any("shard" in name or "partition" in name for name in names)
+
+    @property
     def has_forward_derivative(self) -> bool:
         return not any("custom_vjp" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
+
+
+def closures_in(tree: object) -> list[Closure]:
+    return [part for part in jax.tree.leaves(tree, lambda part: isinstance(part, Closure)) if isinstance(part, Closure)]
 
 
 def for_keeping(tree: T) -> T:

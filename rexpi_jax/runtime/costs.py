@@ -94,7 +94,8 @@ CHEBYSHEV_COEFFICIENT = 4e-8
 # An output within a rational step, for each member of the step's basis.
 TERM_PER_INTERPOLATED_ENTRY = 4e-10
 
-GUESSED_STIFFNESS = 300  # the width of the spectrum over the spread of a state that is traced
+# The width of the spectrum over the spread of a state that is traced.
+GUESSED_STIFFNESS, MOST_GUESSED_STIFFNESS = 300, 3000
 
 # The host's part in one check of a window of energies.
 WINDOW_PROBE = 1e-3

@@ -44,6 +44,10 @@ def varying_like(tree: T, *others: Any) -> T:
     return varying_over(varying_axes(tree, others), tree)
 
 
+def has_mesh(*values: Any) -> bool:
+    return any(not jax.typeof(array).sharding.mesh.empty for array in _arrays(values))
+
+
 def is_vmapped_over_mesh() -> bool:
     """Whether a caller's `vmap` runs over an axis of the mesh. `shard_map` then may not take that axis."""
     mesh, taken = jax.sharding.get_abstract_mesh(), []

@@ -1,9 +1,10 @@
 """A loop whose count is traced, and which can be differentiated in both modes and to any order.
 
-JAX reverses only loops of a fixed length, and keeps a value for each turn. Here the way back goes from checkpoints. Write
-the number of a turn with L digits in the base b, and keep its carry in the slot that is the sum of those digits. Going
-forwards then overwrites nothing that is still needed, L (b - 1) + 1 slots serve b^L turns, and the way back takes each
-turn again L - 1 times. The loop takes the fewest digits that its slots allow.
+JAX reverses only loops of a fixed length, and keeps a value for each turn. Here the way back goes from checkpoints.
+
+Write the number of a turn with L digits in the base b, and keep its carry in the slot that is the sum of those digits.
+Going forwards then overwrites nothing that is still needed. L (b - 1) + 1 slots serve b^L turns, and the way back takes
+each turn again L - 1 times. The loop takes the fewest digits that its slots allow.
 """
 
 import math
@@ -52,8 +53,8 @@ def reversible_loop(
 ) -> tuple[Carry, Totals]:
     """`carry, totals = turn(parameters, carry, totals, number)` for each number below `count`.
 
-    The turn must close over no arrays. It may only add to the totals, so that no checkpoint needs them. A batch takes the
-    largest count of its members, and the surplus turns must do no harm. A small bound `most_turns` saves memory.
+    The turn must close over no arrays. It may only add to the totals, so that no checkpoint needs them. A batch takes
+    the largest count of its members, and the surplus turns must do no harm. A small bound `most_turns` saves memory.
     On NumPy's arrays alone, it is a loop in Python.
     """
     if namespace(parameters, carry, totals, count) is np:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ... import checks
-from ...operators.observers import written
-from ...runtime.batches import in_chunks
+from ...operators.observers import States, written
+from ...runtime.chunks import in_chunks
 from ...runtime.loops import when_any
 from ...runtime.meshes import varying_like
 from ...runtime.reversible import reversible_loop
@@ -123,6 +123,9 @@ def _replay_step(
 
     is_output = is_needed & (step.anchor != FREE) & (step.anchor < stops.times.size)
     slot = jnp.where(is_output, stops.slots[step.anchor], NOWHERE).astype(np.int32)
-    return state, when_any(
-        is_output, lambda outputs: written(outputs, slot, ivp.observer(interval.end, state)), outputs
-    )
+
+    def save(outputs: Any) -> Any:
+        return written(outputs, slot, ivp.observer(interval.end, state))
+
+    # Asking the whole batch whether to save costs more than dropping a state.
+    return state, save(outputs) if isinstance(ivp.observer, States) else when_any(is_output, save, outputs)

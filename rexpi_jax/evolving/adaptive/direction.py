@@ -16,8 +16,8 @@ from jax import Array, lax
 from ...operators.blocks import in_dtype_of
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator, Terms
-from ...runtime.batches import in_chunks
-from ...runtime.closures import Closure
+from ...runtime.chunks import in_chunks
+from ...runtime.closures import closures_in
 from ...runtime.loops import combined_if_shared
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
@@ -39,8 +39,7 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Directi
     """
     H, v = ivp.H, ivp.v
     leaves = jax.tree.leaves(H)
-    parts = jax.tree.leaves(H, lambda part: isinstance(part, Closure))
-    closures = [part for part in parts if isinstance(part, Closure)]
+    closures = closures_in(H)
     moving = {place: leaf for place, leaf in enumerate(leaves) if place in perturbed}
     if not all(closure.has_forward_derivative for closure in closures):
         moving = {}

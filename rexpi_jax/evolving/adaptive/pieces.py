@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...linear.dense import matmul
-from ...runtime.batches import in_chunks
+from ...runtime.chunks import in_chunks
 from ...runtime.loops import combined_if_shared, where, while_any
 from ...runtime.tracing import derivative_along
 from .ivp import InitialValueProblem
@@ -154,7 +154,7 @@ class _Check(NamedTuple):
 
 
 def _checked(survey: Survey, fit: _Fit, search: _Search) -> tuple[Array, Array]:
-    """The misfit over what is allowed, and where it shows. Up to the good end, an earlier polynomial has been checked."""
+    """The misfit over what is allowed, and where it shows. What lies before the good end is checked already."""
     (waveform, scan), real = survey, fit.low.dtype
     sign, high, steps = jnp.sign(search.trial - search.good), fit.low + fit.length, np.arange(_AT_ONCE, dtype=real)
     low_new, high_new = jnp.minimum(search.good, search.trial), jnp.maximum(search.good, search.trial)

@@ -1,0 +1,56 @@
+"""Steer a caller's `vmap` over a long loop, in which the members take different numbers of turns.
+
+On a CPU the batch goes in chunks, so that the work stays in the cache and a slow member holds up only its own chunk. On
+a mesh each device takes its own share, so that no device asks the others whether to go on.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from . import hardware
+from .batches import vmap_in_blocks
+from .closures import closures_in
+from .meshes import has_mesh, is_vmapped_over_mesh, shard_by_shard, varying_like
+
+T = TypeVar("T")
+
+
+def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) -> T:
+    """`function(*arguments)`, which has no derivative. A CPU takes this many members at once, or with None all."""
+    chunked = custom_vmap(function)
+
+    @chunked.def_vmap
+    def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
+        flags, (leaves, structure) = jax.tree.leaves(mapped), jax.tree.flatten(arguments)
+        own = [leaf if is_mapped else None for leaf, is_mapped in zip(leaves, flags, strict=True)]
+        shared = [None if is_mapped else leaf for leaf, is_mapped in zip(leaves, flags, strict=True)]
+        keeps_layout = is_vmapped_over_mesh() or (
+            has_mesh(arguments) and any(closure.knows_mesh for closure in closures_in(arguments))
+        )
+
+        def of_member(shared: list[Any], own: list[Any]) -> T:
+            leaves = [common if leaf is None else leaf for common, leaf in zip(shared, own, strict=True)]
+            return function(*varying_like(jax.tree.unflatten(structure, leaves)))
+
+        def of_share(own: list[Any], shape: tuple[int, ...], shared: list[Any]) -> T:
+            def width_on(platform: str) -> int:
+                return min(shape[0], hardware.member_count(platform, lanes))
+
+            return hardware.by_platform(width_on, partial(vmap_in_blocks, partial(of_member, shared), own), None)
+
+        def of_batch(own: list[Any], shared: list[Any]) -> T:
+            return shard_by_shard(of_share, own, (size,), shared)
+
+        if not any(flags):
+            result = chunked(*arguments)
+        elif keeps_layout:
+            result = jax.vmap(partial(of_member, shared))(own)
+        else:  # an outer `vmap` gets the lanes that are left
+            result = in_chunks(of_batch, lanes and max(lanes // max(size, 1), 1), own, shared)
+        return result, jax.tree.map(lambda _: any(flags), result)
+
+    return chunked(*varying_like(arguments))
