@@ -46,7 +46,9 @@ def test_a_public_docstring_gives_its_arguments_its_result_and_an_example_that_r
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_folder_imports_only_what_it_says(folder):
-    (sentence,) = re.findall(r"Of the other folders, it may import (.*)", (folder / "__init__.py").read_text("utf-8"))
+    (sentence,) = re.findall(
+        r"Of the other folders, it may import ([^.]*)", (folder / "__init__.py").read_text("utf-8")
+    )
     outside = set()
     for path in folder.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

@@ -51,7 +51,7 @@ class Drive(NamedTuple):
     structure: Structure  # of any sum of its terms
     product_seconds: float  # with all its terms
     width: float  # of the spectrum
-    spread: float | None  # of the state's energy
+    spread: float  # of the state's energy
     frequency: float | None  # a typical one of the amplitudes
     loss: float
     knows_first_term: bool
@@ -143,8 +143,8 @@ class Facts:
         if memory > self.memory_limit:
             raise Unsuited(
                 f"It would need {memory / 1e9:.3g} GB, above the limit of {self.memory_limit / 1e9:.3g} GB, which is "
-                "three quarters of the device's memory. Ask for fewer times or columns at once, keep less with observe, "
-                "or use a smaller or sparser H."
+                "three quarters of the device's memory. Ask for fewer times or columns at once, keep less with "
+                "observe, or use a smaller or sparser H."
             )
         if seconds > self.time_limit:
             raise Unsuited(

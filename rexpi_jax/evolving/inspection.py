@@ -1,4 +1,4 @@
-"""Find the facts of a request: at once those that cost nothing, and others when the choice of a method asks for them."""
+"""Find the facts of a request: at once those that cost nothing, and others when the choice asks for them."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,7 @@ from ..operators.band import Band
 from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
 from ..operators.observers import States
-from ..operators.spectrum import NotHermitian, mean_and_spread, neighbouring_reach, spectrum_bounds
+from ..operators.spectrum import NotHermitian, mean_and_spread, neighbouring_reach, smooth_hill, spectrum_bounds
 from ..operators.structure import Structure
 from ..runtime import costs, hardware
 from ..runtime.meshes import gathered, placement, running_now
@@ -131,9 +131,8 @@ def _with_tight_bounds(request: Request, facts: Facts) -> Facts:
 
 def _energies(request: Request, facts: Facts) -> Energies:
     H = _for_lanczos(request)
-    if not facts.knows_state:  # on a fine grid, the states of interest are smooth
-        hill = np.sin(np.linspace(0, np.pi, facts.size + 2)[1:-1, None]) ** 2
-        return Energies(*mean_and_spread(H, hill.astype(request.v.dtype)))
+    if not facts.knows_state:
+        return Energies(*mean_and_spread(H, smooth_hill(facts.size, request.v.dtype)))
     v = request.block
     largest = gathered(namespace(v).abs(v).max(axis=0))
     column = mixed(v / np.where(largest > 0, largest, 1).astype(v.dtype)[None])

@@ -63,7 +63,7 @@ jax.tree_util.register_pytree_node(
 class Direct:
     """A sparse H that is to be solved by a direct factorisation, even under a trace.
 
-    Unless it is tridiagonal, SciPy factors it on the host.
+    Unless it is tridiagonal, SciPy factors it on the host. A banded H needs no such wrapper.
 
     Attributes:
         matrix: A sparse matrix of SciPy or JAX. Its values may be traced and differentiated.

@@ -43,6 +43,11 @@ def mean_and_spread(H: Kind, column: AnyArray) -> tuple[float, float]:
     return float(alpha[0].real), float(beta[0])
 
 
+def smooth_hill(size: int, dtype: np.dtype) -> np.ndarray:
+    """A column that stands in for a state that is traced. On a fine grid, the states of interest are smooth."""
+    return (np.sin(np.linspace(0, np.pi, size + 2)[1:-1, None]) ** 2).astype(dtype)
+
+
 def neighbouring_reach(H: Kind, column: AnyArray, mean: float) -> float:
     """How far from a stationary state's energy a smooth potential takes it.
 

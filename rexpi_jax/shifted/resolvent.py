@@ -1,4 +1,4 @@
-"""What every shifted solver offers: the resolvent (H - σ)⁻¹ of one H, and the rational functions that are made of it."""
+"""What every shifted solver offers: the resolvent (H - σ)⁻¹ of one H, and rational functions made of it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

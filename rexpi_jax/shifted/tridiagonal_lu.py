@@ -1,4 +1,4 @@
-"""Three diagonals as they are given. A CPU solves these faster than a general band, and a GPU has a library for them."""
+"""Three diagonals as they are given. A CPU solves these faster than a general band, and a GPU has a library."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

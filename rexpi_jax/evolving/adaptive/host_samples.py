@@ -12,7 +12,7 @@ from jax import Array
 from ...inputs.hermitian import hermitian_or_lossy, not_hermitian
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
-from ...operators.spectrum import NotHermitian, spectrum_bounds
+from ...operators.spectrum import NotHermitian, smooth_hill, spectrum_bounds
 from ...operators.structure import Structure
 from ...operators.sums import SumOfProducts, as_sparse, require_products, sparsified, weighted_sum
 from ...operators.time_dependent import Terms
@@ -20,7 +20,7 @@ from ...runtime import costs
 from ...runtime.closures import Closure
 from ...runtime.meshes import gathered, running_now
 from ...runtime.programs import program
-from ...runtime.tracing import is_known, is_traced
+from ...runtime.tracing import AnyArray, is_known, is_traced
 from ..facts import Drive
 from ..request import Request
 
@@ -91,13 +91,27 @@ class HostSamples:
         widths = self._of_stored(lambda matrix: np.ptp(matrix.gershgorin_bounds()), 0.0)
         return float(np.nan_to_num((abs(self.weights) @ widths).max())) + self.loss()
 
-    def spread(self, column: np.ndarray) -> float:
-        """The largest standard deviation of a state's energy."""
+    def energies(self, column: np.ndarray) -> tuple[float, float]:
+        """The largest modulus of a state's mean energy, and the largest standard deviation."""
         column = column.astype(complex) / max(abs(column).max(), np.finfo(column.dtype).tiny)
         images = self.extremes() @ self._of_stored(lambda matrix: matrix.host_matrix() @ column, 0 * column)
         square = max(np.vdot(column, column).real, 1)
-        deviations = images - (images @ column.conj() / square)[:, None] * column
-        return float(np.nan_to_num(np.linalg.norm(deviations, axis=1).max() / square**0.5))
+        means = images @ column.conj() / square
+        spread = np.linalg.norm(images - means[:, None] * column, axis=1).max() / square**0.5
+        return float(np.nan_to_num(abs(means).max())), float(np.nan_to_num(spread))
+
+    def spread(self, v: AnyArray, structure: Structure) -> float:
+        """Of the energy of the state, or a guess for one that is traced.
+
+        On a fine grid the states of interest are smooth, and a smooth hill has its energy near 0. On a lattice its
+        energy is large. A steep potential makes it large too, so three diagonals, whose solves are cheap, always count
+        as a fine grid.
+        """
+        if is_known(v):
+            return max(self.energies(np.asarray(v)[:, column])[1] for column in {0, v.shape[1] - 1})
+        width, of_hill = self.width(), sum(self.energies(smooth_hill(len(v), v.dtype)[:, 0])) / 2
+        most = width / (costs.GUESSED_STIFFNESS if structure.is_tridiagonal else 4)
+        return min(max(of_hill, width / costs.MOST_GUESSED_STIFFNESS), most)
 
     def frequency(self) -> float | None:
         """A typical one of the amplitudes, or less if the samples are too far apart for it."""
@@ -117,9 +131,7 @@ class HostSamples:
             require_products(terms)
             # The pattern of a function's result is traced when the steps see it.
             structure = structure._replace(own_solve_seconds=None, keeps_pattern=H.has_amplitudes)
-        spread = None
-        if is_known(v) and self.is_stored.any():
-            spread = max(self.spread(np.asarray(v)[:, column]) for column in {0, v.shape[1] - 1})
+        spread = self.spread(v, structure) if self.is_stored.any() else 0.0
         knows = bool(self.is_stored[0]), bool(self.is_stored.all())
         return Drive(
             structure, _product_seconds(terms, v.shape[1]), self.width(), spread, self.frequency(), self.loss(), *knows

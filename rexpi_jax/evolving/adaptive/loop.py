@@ -117,7 +117,7 @@ def _restarted_if_regrown(ivp: InitialValueProblem, survey: Survey | None, progr
 
 
 def _next_stop(ivp: InitialValueProblem, progress: Progress) -> tuple[Array, Array]:
-    """The next output time if it lies in the piece, and otherwise the end of the piece. Also whether it is an output."""
+    """The next output time in the piece, or else the end of the piece. Also whether it is an output."""
     stops, piece = ivp.stops, progress.piece
     time = stops.times[progress.done]
     is_output = piece.sign * (time - piece.end) <= 0

@@ -18,7 +18,7 @@ _PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
 _STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
 # At tol = 1e-8, for each radian that the state and the drive turn.
 _EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
-_GUESSED_RADIANS = 10  # of a drive that is traced, over the whole run
+_GUESSED_RADIANS = 4  # of a drive that is traced, over the whole run
 
 
 def offers(facts: Facts) -> Iterator[Offer]:
@@ -66,8 +66,7 @@ def _is_explicit_by_rule(facts: Facts, drive: Drive, solver: Solver) -> bool | N
 def _steps_per_time(facts: Facts, drive: Drive) -> tuple[float, float]:
     """Explicit ones, and Magnus steps."""
     accuracy, per_run = 1e-8 / facts.tol, 0.0 if facts.times is None else 1 / facts.span
-    turning = drive.width / costs.GUESSED_STIFFNESS if drive.spread is None else drive.spread
-    turning += _GUESSED_RADIANS * per_run if drive.frequency is None else drive.frequency
+    turning = drive.spread + (_GUESSED_RADIANS * per_run if drive.frequency is None else drive.frequency)
     explicit = max(drive.width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
     magnus = turning * (_CONSTANT_MAGNUS_STEPS if facts.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6))
     # A step ends at each break, and at each output or, where there are many, at each node of their interpolation.
