@@ -285,3 +285,26 @@ def test_an_eigenstate_at_a_traced_time_of_0():
     for energy, mode in zip(modes()[0][[0, 50, -1]], modes()[1].T[[0, 50, -1]], strict=True):
         state, change = run(mode, 0.0)
         assert distance([state, 1j * change / energy], mode) <= 1e-9
+
+
+@pytest.mark.slow
+def test_a_traced_h_with_gain_is_no_success():
+    def run(gain):
+        return rx.evolve(
+            rx.Tridiagonal(DIAGONAL + 1j * gain, OFF), PACKET, 1.0, spectrum=(0, 30), full_output=True
+        ).status
+
+    assert quickly(jax.vmap(run))(np.array([0, 1e-3])).tolist() == [rx.RunStatus.SUCCESS, rx.RunStatus.NOT_HERMITIAN]
+
+
+@pytest.mark.slow
+def test_a_traced_h_takes_equal_steps_that_suit_a_bump_in_its_potential():
+    bump, ground = np.exp(-((GRID - 1) ** 2)), modes()[1][:, 0]
+
+    def state(height):
+        return rx.evolve(rx.Tridiagonal(DIAGONAL + height * bump, OFF), ground, 3.0, tol=1e-8)
+
+    energies, vectors = modes()
+    gaps = energies - energies[0]
+    response = -3j * np.exp(-1.5j * (energies + energies[0])) * np.sinc(1.5 * gaps / np.pi) * (bump * ground @ vectors)
+    assert distance(quickly(lambda: jax.jvp(state, (0.0,), (1.0,))[1])(), vectors @ response) <= 1e-6

@@ -1,0 +1,107 @@
+"""Held samples on a small H, against products of SciPy's exponentials."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg
+from truth import UP, X, Y, Z, distance, quickly
+
+import rexpi_jax as rx
+
+RNG = np.random.default_rng(0)
+EDGES, OTHER_EDGES = np.sort(RNG.uniform(0, 3, 9)), np.linspace(0.5, 2.5, 5)
+VALUES, OTHER_VALUES = RNG.normal(size=9), 30 * RNG.normal(size=5)
+
+
+def held(edges, values, t):
+    return values[max(np.searchsorted(edges, t, "right") - 1, 0)]
+
+
+def by_expm(H0, terms, v, times, start=0.0):
+    def state(end):
+        cuts = [t for _, edges, _ in terms for t in edges if min(start, end) < t < max(start, end)]
+        y = np.asarray(v, complex)
+        for a, b in itertools.pairwise(sorted([start, end, *cuts], reverse=bool(end < start))):
+            H = H0 + sum(held(edges, values, (a + b) / 2) * M for M, edges, values in terms)
+            y = linalg.expm(-1j * (b - a) * H) @ y
+        return y
+
+    return np.array([*map(state, times)])
+
+
+def driven(H0, terms):
+    return rx.Driven(H0, *((M, rx.Sampled(edges, values, 0)) for M, edges, values in terms))
+
+
+TERMS = [(X, EDGES, VALUES), (Y, OTHER_EDGES, OTHER_VALUES)]
+
+
+@pytest.mark.parametrize(
+    ("H0", "times", "start"),
+    [
+        (Z + 1e3 * np.eye(2), [4.0, -1.0, EDGES[3], 1.5, 0.1, 1.5, 1.0], 1.0),
+        (Z - 1j * np.diag([0, 50]), [0.0, 0.7, 9.0], 0.0),
+    ],
+    ids=["both ways", "a loss"],
+)
+@pytest.mark.mostly_slow
+def test_the_states_are_exact_at_any_times(H0, times, start):
+    run = rx.evolution(driven(H0, TERMS), UP, times, t0=start)
+    result = run(driven(H0, TERMS), UP, full_output=True)
+    assert (run.method, result.steps) == ("expm", 0)
+    assert distance(result.values, by_expm(H0, TERMS, UP, times, start)) <= 3e-12
+    assert result.error <= 1e-12
+
+
+@pytest.mark.slow
+def test_derivatives_in_values_edges_times_the_start_and_the_matrices():
+    def parts(p):
+        terms = [(p[0] * X, EDGES + p[1], VALUES * p[2]), (Y, OTHER_EDGES, OTHER_VALUES / 30)]
+        return Z * p[3] - 1j * p[4] * np.diag([0, 1]), terms, [2.9 * p[5], 0.8], p[6]
+
+    def ours(p):
+        H0, terms, times, start = parts(p)
+        return rx.evolve(driven(H0, terms), UP, times, t0=start)[:, 1].imag.sum()
+
+    def truth(p):
+        H0, terms, times, start = parts(p)
+        return by_expm(H0, terms, UP, times, start)[:, 1].imag.sum()
+
+    points = np.array([[1.0, 0.1, 0.7, 1.0, 0.2, 1.0, 0.3], [0.0, -0.2, 0.0, 0.0, 0.0, 0.5, 0.0]])
+    gradients = quickly(jax.vmap(jax.grad(ours)))(points)
+    for p, gradient in zip(points, gradients, strict=True):
+        expected = [(truth(p + step) - truth(p - step)) / 2e-6 for step in 1e-6 * np.eye(7)]
+        np.testing.assert_allclose(gradient, expected, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_each_member_has_its_own_status():
+    def run(value, gain):
+        H = driven(Z + 1j * gain * np.eye(2), [(X, EDGES, jnp.asarray(VALUES).at[4].set(value))])
+        return rx.evolve(H, UP, 3.0, full_output=True)
+
+    result = quickly(jax.vmap(run))(np.array([2.0, np.nan, 1e9, 1e40, 2.0]), np.array([0, 0, 0, 0, 1e-6]))
+    names = [rx.RunStatus(status).name for status in result.status.tolist()]
+    assert names[:3] + names[4:] == ["SUCCESS", "NOT_FINITE", "ROUNDING", "NOT_HERMITIAN"]
+    assert np.isnan(result.values[3]).all()
+    assert distance(result.values[0], by_expm(Z, [(X, EDGES, np.r_[VALUES[:4], 2, VALUES[5:]])], UP, [3.0])) <= 1e-13
+
+
+@pytest.mark.slow
+def test_many_slices_of_a_larger_matrix_go_in_blocks():
+    H0, H1 = (A + A.conj().T for A in RNG.normal(size=(2, 10, 20)).view(complex))
+    terms, v, times = [(H1, np.linspace(0, 9, 700), RNG.normal(size=700))], np.eye(10)[:, :2], [9.5, 4.0]
+    found = quickly(lambda values: rx.evolve(driven(H0, [(H1, terms[0][1], values)]), v, times, full_output=True))(
+        terms[0][2]
+    )
+    assert found.steps == 0
+    np.testing.assert_allclose(found.values, by_expm(H0, terms, v, times), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_plan_for_held_samples_takes_steps_for_other_pulses():
+    run = rx.evolution(driven(0 * Z, [(X, EDGES, VALUES)]), UP, 1.0)
+    assert distance(run(rx.Driven(0 * Z, (X, lambda t: 2 * t)), UP), [np.cos(1), -1j * np.sin(1)]) <= 1e-10
