@@ -37,6 +37,7 @@ class Call(NamedTuple):
     shape: tuple[int, ...]
     dtype: type = np.float64
     megabytes: float = math.inf
+    passes: int = 0  # to count its work for, in each loop of unknown length
 
     def lower(self, card):
         return lowered(self.function, self.shape, self.dtype, card)
@@ -46,6 +47,7 @@ class SweepChunk(NamedTuple):
     capacity: int
     size: int
     megabytes: float = 1000
+    passes: int = 0
 
     def lower(self, card):
         return sweeps.lowered_chunk(self.capacity, self.size, True, devices(card, 4), np.dtype(float))[0]
@@ -102,6 +104,7 @@ def estimates(omega):
 SIZE = 200
 V, ENERGIES = np.ones(SIZE) / SIZE**0.5, np.linspace(0, 1, SIZE)
 RING = jax_sparse.BCOO.from_scipy_sparse(sparse.coo_array(np.roll(np.eye(SIZE), 1, 0) + np.roll(np.eye(SIZE), -1, 0)))
+BAND = jax_sparse.BCOO.from_scipy_sparse(sparse.diags_array([300.0] * 4, offsets=[-2, -1, 1, 2], shape=(SIZE, SIZE)))
 MASS = rx.Tridiagonal(np.full(SIZE, 4.0), 1.0)
 KINDS = {
     "dense": lambda energies: jnp.diag(energies) + 1 / SIZE,
@@ -143,6 +146,19 @@ def pushed_spins(strength):
     pulse = rx.Sampled(np.linspace(0, 1, 9), strength * np.hanning(9))
     H = rx.Driven(sparse.diags_array(ENERGIES[:64]), (flips, pulse))
     return rx.evolve(H, V[:64], strength, method="explicit", observe=[flips])
+
+
+X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
+
+
+def driven_qubit(height):
+    H = rx.Driven(0.1 * Z, (X, lambda t: height * jnp.exp(-((t - 10) ** 2) / 8)))
+    return rx.evolve(H, [1, 0], 20.0, tol=1e-7, max_steps=1000)
+
+
+def held_gate(values):
+    H = rx.Driven(np.kron(Z, Z), (np.kron(X, np.eye(2)), rx.Sampled(np.arange(400) / 40, values, order=0)))
+    return rx.evolve(H, np.eye(4), 10.0)
 
 
 def many_outputs(energies):
@@ -197,6 +213,11 @@ def calls():
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
         "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),
         "a batch of explicit runs and their gradients": Call(jax.vmap(slope(pushed_spins)), (8,)),
+        "16,384 driven qubits": Call(jax.vmap(driven_qubit), (16384,), passes=1),
+        "the gradients of 1024 held pulses": Call(jax.vmap(slope(held_gate)), (1024, 400), passes=1),
+        "a banded step on 200 rows": Call(
+            lambda energies: rx.propagator(1.0, (-3, 3))(BAND * energies[0], V), (SIZE,), passes=1
+        ),
         "Magnus steps with many outputs": Call(many_outputs, (SIZE,)),
         "a traced constant H and traced times": Call(slope(constant_and_traced), (SIZE,)),
         "`Exponential` in diffrax": Call(by_diffrax, (SIZE,)),
@@ -217,6 +238,9 @@ def faults_of(name, call, card, program):
     cells, faults, slack = [f"{megabytes:.3g} MB"], [], SLACK.get(card, 1)
     if megabytes > slack * call.megabytes:
         faults.append(f"needs {cells[0]}")
+    if call.passes:
+        kernels, moved = work(program, call.passes)
+        cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]
     if budget := BUDGETS.get(name):
         kernels, moved = work(program, passes_at(budget.degree))
         cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]

@@ -17,8 +17,13 @@ from scipy import optimize, sparse
 import rexpi_jax as rx
 from rexpi_jax.evolving.constant.chebyshev import coefficients
 from rexpi_jax.inputs.convert import as_kind
-from rexpi_jax.linear import sparse_lu
+from rexpi_jax.linear.ordering import ordering
 from rexpi_jax.runtime import costs
+from rexpi_jax.shifted.banded_lu import BandedLU
+from rexpi_jax.shifted.dense_lu import DenseLU
+from rexpi_jax.shifted.host_lu import HostLU
+from rexpi_jax.shifted.resolvent import Reuse
+from rexpi_jax.shifted.tridiagonal_lu import TridiagonalLU
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "benchmarks"))
 from timing import row, table, warm
@@ -42,13 +47,18 @@ def product(H, columns=1):
     return in_a_loop(lambda H, _, v: H.product(v), H.for_products(), columns, repeats=200)
 
 
-def fresh_solve(H, columns=1):
-    return in_a_loop(lambda H, i, v: H.solve(SHIFT + i, v), H, columns, repeats=4)
+def fresh_solve(solver, H):
+    return in_a_loop(lambda H, i, v: solver(H, Reuse.NEVER).solve(SHIFT + i, v), H, repeats=4)
 
 
-def kept_solve(H):
-    factors = jax.tree.map(lambda leaf: leaf[0], H.factor(jnp.full(1, SHIFT)))
-    return in_a_loop(lambda H, _, v: H.solve_with(factors, SHIFT, v), H)
+def kept_solve(solver, H):
+    factors = jax.tree.map(lambda leaf: leaf[0], solver(H).factor(jnp.full(1, SHIFT)))
+    return in_a_loop(lambda H, _, v: solver(H).solve(SHIFT, v, factors), H)
+
+
+def one_of_three_solves(solver, H, columns=1):
+    (H,) = solver.laid_out([H])
+    return in_a_loop(lambda H, _, v: solver(H).solve_for_each(SHIFT + jnp.arange(3), v).sum(axis=0), H, columns, 4) / 3
 
 
 def kind(matrix):
@@ -79,16 +89,12 @@ def grid(side):
 
 
 def fill(H):
-    width = sparse_lu.bandwidth(H.size, H.rows, H.columns)
+    width = ordering(H.size, H.rows, H.columns).width
     return 1.5 * H.rows.size * np.log2(width) + 6 * width**2
 
 
-def factoring(H):
-    return fresh_solve(H) - kept_solve(H)
-
-
-def direct(H):
-    return H.for_solves(may_call_back=True)
+def factoring(solver, H):
+    return fresh_solve(solver, H) - kept_solve(solver, H)
 
 
 def solver(n):
@@ -131,19 +137,24 @@ def products():
 
 
 def solves():
-    fit([*both("DENSE_LU"), "DENSE_LU_PER_CUBE"], [(factoring(dense(n)), [1, n**2, n**3]) for n in (8, 64, 256, 768)])
-    fit(both("DENSE_SOLVE"), [(kept_solve(dense(n)), [1, n**2]) for n in (8, 128, 768)])
-    names = [*both("TRIDIAGONAL_ELIMINATION"), "TRIDIAGONAL_SOLVE_PER_ENTRY"]
-    fit(names, [(fresh_solve(tridiagonal(n), k), [1, n, n * k]) for n, k in ((64, 1), (4096, 1), (4096, 4))])
-    ratio("HOST_CALL", kept_solve(direct(band(8, 2))))
-    bands = [(direct(band(n, width)), n, width) for n, width in ((64, 2), (4096, 2), (4096, 10), (4096, 40))]
+    factorings = [(factoring(DenseLU, dense(n)), [1, n**2, n**3]) for n in (8, 64, 256, 768)]
+    fit([*both("DENSE_LU"), "DENSE_LU_PER_CUBE"], factorings)
+    fit(both("DENSE_SOLVE"), [(kept_solve(DenseLU, dense(n)), [1, n**2]) for n in (8, 128, 768)])
+    fit(both("TRIDIAGONAL_SOLVE"), [(one_of_three_solves(TridiagonalLU, tridiagonal(n)), [1, n]) for n in (64, 4096)])
+    sizes = ((16, 2, 1), (4096, 2, 1), (4096, 2, 8), (4096, 4, 1), (4096, 16, 1))
+    on_device = [(one_of_three_solves(BandedLU, band(n, w), k), [1, n, n * w * (1 + k), n * w**2]) for n, w, k in sizes]
+    fit(["BAND_SET_UP", "BAND_PER_ROW", "BAND_PER_ENTRY", "BAND_PER_UPDATE"], on_device)
+    ratio("HOST_CALL", kept_solve(HostLU, band(8, 2)))
+    bands = [(band(n, width), n, width) for n, width in ((64, 2), (4096, 2), (4096, 10), (4096, 40))]
     names = [*both("BANDED_LU"), "BANDED_LU_PER_ENTRY", "BANDED_LU_PER_UPDATE"]
-    fit(names, [(factoring(H), [1, n, n * width, n * width**2]) for H, n, width in bands])
-    fit([*both("BANDED_SOLVE"), "BANDED_SOLVE_PER_ENTRY"], [(kept_solve(H), [1, n, n * w]) for H, n, w in bands])
-    grids = [(direct(grid(side)), side) for side in (42, 64, 100, 160)]
+    fit(names, [(factoring(HostLU, H), [1, n, n * width, n * width**2]) for H, n, width in bands])
+    fit(
+        [*both("BANDED_SOLVE"), "BANDED_SOLVE_PER_ENTRY"], [(kept_solve(HostLU, H), [1, n, n * w]) for H, n, w in bands]
+    )
+    grids = [(grid(side), side) for side in (42, 64, 100, 160)]
     names = [*both("SUPERLU"), "SUPERLU_PER_FILL", "SUPERLU_PER_SEPARATOR_CUBE"]
-    fit(names, [(factoring(H), [1, H.size, fill(H), side**3]) for H, side in grids])
-    fit(both("SUPERLU_SOLVE"), [(kept_solve(H), [1, fill(H)]) for H, _ in grids])
+    fit(names, [(factoring(HostLU, H), [1, H.size, fill(H), side**3]) for H, side in grids])
+    fit(both("SUPERLU_SOLVE"), [(kept_solve(HostLU, H), [1, fill(H)]) for H, _ in grids])
 
 
 def methods():
