@@ -8,7 +8,7 @@ from . import identity, slices
 from .adaptive import offers as adaptive
 from .constant import chebyshev, dense, rational
 from .facts import Facts, Question, Unsuited
-from .plan import Offer
+from .plan import Offer, Plan
 from .request import ADAPTIVE_METHODS
 
 Offers = Callable[[Facts], Iterator[Offer]]
@@ -32,7 +32,7 @@ def choose(facts: Facts) -> Offer:
     best = min(offers, key=lambda offer: offer.seconds)
     if not isinstance(best, Question):
         return best
-    return best._replace(budget=min((offer.seconds for offer in offers if offer is not best), default=math.inf))
+    return best._replace(budget=min((offer.seconds for offer in offers if isinstance(offer, Plan)), default=math.inf))
 
 
 def _candidates(facts: Facts) -> dict[str, Offers]:
@@ -43,7 +43,7 @@ def _candidates(facts: Facts) -> dict[str, Offers]:
     if method in ADAPTIVE_METHODS:
         return {method: adaptive.offers}
     if not facts.is_constant:
-        return {method: adaptive.offers, "expm": slices.offers}
+        return {method: slices.offers if facts.is_held else adaptive.offers}
     if facts.is_general:
         return {"expm": dense.exponential_offers, method: _step_offers}
 

@@ -30,7 +30,7 @@ class Question(NamedTuple):
     seconds: float  # that it would take at best
     look: Look
     probe: Any = None  # what the search for a window is to try
-    budget: float = math.inf  # the seconds of the next best offer, beyond which a search may give up
+    budget: float = math.inf  # the seconds of the best plan so far, beyond which a search may give up
 
 
 class Unsuited(Exception):

@@ -61,7 +61,8 @@ def facts_of(request: Request) -> Facts:
         return facts
     H, knows_entries = request.constant, isinstance(request.H, Matrix) and not is_traced(request.H)
     has_real_diagonal = isinstance(request.H, Band) and request.H.diagonal.dtype.kind != "c"
-    needs_norm = facts.is_general and facts.knows_H and isinstance(H, Matrix) and H.size > costs.LARGEST_FUSED_MATRIX
+    if facts.is_general and facts.knows_H and isinstance(H, Matrix) and H.size > costs.LARGEST_FUSED_MATRIX:
+        facts = replace(facts, norm=float(abs(H.host_matrix()).sum(axis=0).max()))
     return replace(
         facts,
         is_stored=isinstance(request.H, Matrix),
@@ -69,7 +70,6 @@ def facts_of(request: Request) -> Facts:
         is_real=H.is_real,
         cannot_lose=not facts.is_general and (knows_entries or H.is_real or has_real_diagonal),
         product_seconds=(_product_seconds(request, 1), _product_seconds(request, facts.columns)),
-        norm=float(abs(H.host_matrix()).sum(axis=0).max()) if needs_norm and isinstance(H, Matrix) else None,
         loose_bounds=H.gershgorin_bounds() if facts.knows_H and not facts.is_general else None,
     )
 

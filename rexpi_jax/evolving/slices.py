@@ -19,44 +19,56 @@ from ..operators.blocks import in_dtype_of, multiplied
 from ..operators.dense import Dense
 from ..operators.kind import Matrix, column_norms
 from ..operators.observers import Observer
+from ..operators.sums import as_dense
 from ..operators.time_dependent import Terms
 from ..propagation.phases import phase_of_step
 from ..runtime import costs
-from ..runtime.meshes import varying_like
+from ..runtime.meshes import gathered, varying_like
 from ..runtime.programs import program, shared_capacity
 from ..runtime.reversible import reversible_loop
 from ..runtime.tracing import is_tracing
 from .adaptive import offers as adaptive
 from .constant.expm import MOST_SQUARINGS, TAYLOR_TERMS, TICK, less_one
-from .facts import Facts
-from .plan import Outcome, Plan, leading
+from .facts import Drive, Facts
+from .plan import Offer, Outcome, Plan, leading
 from .request import Request, Timeline
 from .result import RunStatus
 
 _LARGEST, _LARGEST_UNCOMPARED = 64, 16  # rows, with and without a known cost of the steps to compare with
+_GUESSED_RADIANS = 1e4
 _LARGEST_UNROLLED = 8
 _ENTRIES_AT_ONCE = 2**15
 _MOST_STATE_BYTES = 2**28
 
 
-def offers(facts: Facts) -> Iterator[Plan]:
+def offers(facts: Facts) -> Iterator[Offer]:
+    """Beside those of adaptive steps."""
+    for steps in adaptive.offers(facts):
+        yield steps
+        if isinstance(steps, Plan) and facts.drive is not None and _is_suited(facts, facts.drive, steps):
+            count = facts.break_count + facts.time_count
+            squarings = math.log2(1 + np.nan_to_num(facts.drive.width * facts.span) / (count * TICK))
+            yield SlicesPlan(count * costs.SLICE.of((TAYLOR_TERMS + squarings) * facts.size**3), steps)
+
+
+def _is_suited(facts: Facts, drive: Drive, steps: Plan) -> bool:
     """A state that shrinks and grows back would lose digits here, so H must be Hermitian or lossy."""
-    drive, count = facts.drive, facts.break_count + facts.time_count
-    if drive is None or not facts.is_held or facts.has_mass or not facts.settings.hermitian:
-        return
-    (steps,) = adaptive.offers(facts)
-    assert isinstance(steps, Plan)
+    if not drive.structure.is_stored or facts.has_mass or not facts.settings.hermitian:
+        return False
+    # The rounding goes with the whole spectrum, where that of steps goes with the state's energies. If a part of H is
+    # traced, there must be room for a large one.
+    is_known = drive.knows_all_terms and drive.frequency is not None
+    radians = max(np.nan_to_num(drive.width * facts.span), 0 if is_known else _GUESSED_RADIANS)
     largest = _LARGEST if math.isfinite(steps.seconds) else _LARGEST_UNCOMPARED
-    if drive.structure.is_stored and facts.size <= largest and count * facts.state_bytes <= _MOST_STATE_BYTES:
-        squarings = math.log2(1 + np.nan_to_num(drive.width * facts.span) / (count * TICK))
-        yield SlicesPlan(count * costs.SLICE.of((TAYLOR_TERMS + squarings) * facts.size**3), steps)
+    fits = facts.size <= largest and (facts.break_count + facts.time_count) * facts.state_bytes <= _MOST_STATE_BYTES
+    return fits and 4 * facts.eps * radians <= facts.tol
 
 
 @dataclass(frozen=True, eq=False)
 class SlicesPlan(Plan):
     method = "expm"
     seconds: float
-    otherwise: Plan  # for an H that is not held, which a plan may meet later
+    otherwise: Plan  # for an H that is not held, or is too stiff, which a plan may meet later
 
     def run(self, request: Request) -> Outcome:
         H, timeline, real = request.generator, request.timeline, request.settings.dtype
@@ -72,8 +84,10 @@ class SlicesPlan(Plan):
             times, breaks = (
                 np.pad(part, (0, shared_capacity(part.size, 8) - part.size), "edge") for part in (times, breaks)
             )
-        H = replace(H, matrices=[Dense(term.dense()) for term in H.matrices])
+        H = replace(H, matrices=as_dense(H.matrices))
         outcome = _run(H, request.block, Timeline(start, times, breaks), request.observer, signs, request.precision)
+        if not is_tracing() and not gathered(outcome.error).max() <= request.settings.tol:
+            return self.otherwise.run(request)
         return outcome._replace(outputs=leading(outcome.outputs, timeline.times.size))
 
 
@@ -99,7 +113,8 @@ def _whole_run(
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
     excused = 100 * side.rounding * (precision / float(jnp.finfo(v.dtype).eps))
     cause = jnp.where(side.growth.max() <= excused, int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
-    is_finite = side.spoiled_at == np.inf
+    has_nan = jnp.isnan(timeline.times).any() | jnp.isnan(timeline.breaks).any()
+    is_finite = (side.spoiled_at == np.inf) & ~has_nan
     error = jnp.where(is_finite, side.rounding + side.growth, np.inf)
     cause = jnp.where(is_finite, cause, int(RunStatus.OVERFLOW))
     return Outcome(observer.at_each(jnp.asarray(timeline.times), side.states), error, cause, 0, side.spoiled_at)

@@ -11,9 +11,12 @@ from jax.typing import ArrayLike
 from .. import checks
 from ..checks import Numbers
 from ..linear.tridiagonal import Bands, solve_tridiagonal
+from ..runtime import hardware
 from ..runtime.marks import marked
 from ..runtime.programs import shared_capacity
 from ..runtime.tracing import AnyArray, is_traced, namespace
+
+_FEW_KNOTS = 64
 
 
 class Sampled:
@@ -101,7 +104,7 @@ class Polynomials(NamedTuple):
 
     def __call__(self, t: ArrayLike) -> Array:
         knots, t = jnp.asarray(self.knots), self.clock(t)
-        place = jnp.maximum(jnp.searchsorted(knots.astype(t.dtype), t, side="right", method="scan_unrolled") - 1, 0)
+        place = jnp.maximum(_count_up_to(knots.astype(t.dtype), t) - 1, 0)
         rows = jnp.asarray(self.coefficients)[place]
         offset = jnp.where(t < knots[0].astype(t.dtype), 0, t - knots[place].astype(t.dtype))
         offset = (offset / jnp.asarray(self.unit).astype(t.dtype)).astype(rows.dtype)
@@ -109,6 +112,14 @@ class Polynomials(NamedTuple):
         for power in reversed(range(rows.shape[-1] - 1)):
             value = value * offset + rows[..., power]
         return value
+
+
+def _count_up_to(knots: Array, t: Array) -> Array:
+    """Of the knots that are at most t. Each halving of a search is a kernel, so a few are all compared at once."""
+    if knots.size > _FEW_KNOTS:
+        return jnp.searchsorted(knots, t, side="right")
+    passed = jnp.expand_dims(lax.stop_gradient(knots), range(1, t.ndim + 1)) <= t[None]
+    return hardware.reductions((passed.astype(np.int32),), 0, lax.add)[0]
 
 
 def polynomials_of(pulse: Sampled) -> Polynomials:

@@ -60,6 +60,10 @@ def as_sparse(H: Kind) -> Sparse:
     return H.as_sparse()
 
 
+def as_dense(terms: Sequence[Kind]) -> list[Kind]:
+    return [Dense(term.dense()) for term in terms]
+
+
 def pattern_of(terms: Sequence[Kind]) -> tuple[AnyArray, AnyArray]:
     """The rows and the columns of all their entries off the diagonal."""
     rows, columns = zip(*((part.rows, part.columns) for part in map(as_sparse, terms)), strict=True)

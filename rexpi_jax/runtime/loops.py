@@ -54,7 +54,10 @@ def while_any(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) -
 
 def when_any(needed: Array, function: Callable[[T], T], value: T) -> T:
     """`function(value)` if any member needs it, and otherwise the value."""
-    return lax.cond(most_in_batch(needed), function, lambda value: value, varying_like(value, needed))
+    value = varying_like(value, needed)
+    return lax.cond(
+        most_in_batch(needed), lambda value: varying_like(function(value), value), lambda value: value, value
+    )
 
 
 def where(condition: Array, chosen: T, other: T) -> T:

@@ -1,7 +1,8 @@
 """Long work on the host: its progress bar, and the stretches between which it pauses."""
 
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
@@ -16,16 +17,22 @@ def progress_bar(progress: bool | None, total: float, unit: str, **options: Any)
     return tqdm(total=total, unit=unit, disable=quiet, delay=0 if progress else 1, **options)
 
 
-class Stretches:
-    """How many steps to take before the next pause. The clock decides only that, which changes no result."""
+class Pacing(NamedTuple):
+    show_bar: bool | None
+    seconds: float  # of one step, by the cost model
 
-    def __init__(self, step_seconds: float) -> None:
-        self.size = int(min(max(_SECONDS_PER_STRETCH / step_seconds, 1), 2**20))
-        self._began: float | None = None
 
-    def next_size(self) -> int:
-        now = time.perf_counter()
-        if self._began is not None and jax.process_count() == 1:  # several must all pause alike
-            self.size = int(min(max(self.size * min(16, _SECONDS_PER_STRETCH / (now - self._began)), 1), 2**30))
-        self._began = now
-        return self.size
+def in_stretches(advance: Callable[[int], float | None], total: float, pacing: Pacing) -> None:
+    """Call `advance(steps)` until it gives None. Otherwise it gives how much of the total is done.
+
+    The clock decides only how many steps to take before the next pause, which changes no result.
+    """
+    steps = int(min(max(_SECONDS_PER_STRETCH / pacing.seconds, 1), 2**20))
+    with progress_bar(pacing.show_bar, total, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
+        began = time.perf_counter()
+        while (done := advance(steps)) is not None:
+            bar.update(max(done - bar.n, 0))
+            seconds, began = time.perf_counter() - began, time.perf_counter()
+            if jax.process_count() == 1:  # several must all pause alike
+                steps = int(min(max(steps * min(16, _SECONDS_PER_STRETCH / seconds), 1), 2**30))
+        bar.update(total - bar.n)

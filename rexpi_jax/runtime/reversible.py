@@ -53,9 +53,9 @@ def reversible_loop(
 ) -> tuple[Carry, Totals]:
     """`carry, totals = turn(parameters, carry, totals, number)` for each number below `count`.
 
-    The turn must close over no arrays. It may only add to the totals, so that no checkpoint needs them. A batch takes
-    the largest count of its members, and the surplus turns must do no harm. A small bound `most_turns` saves memory.
-    On NumPy's arrays alone, it is a loop in Python.
+    The turn must close over no arrays. What has a derivative it may only add to the totals, so that no
+    checkpoint needs them. A batch takes the largest count of its members, and the surplus turns must do no harm.
+    A small bound `most_turns` saves memory. On NumPy's arrays alone, it is a loop in Python.
     """
     if namespace(parameters, carry, totals, count) is np:
         for number in range(int(count)):
@@ -67,7 +67,7 @@ def reversible_loop(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _looped(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
-    """As one operation it has all its results batched alike, as its derivative has. JAX needs the two to agree."""
+    """As one operation its results are batched as those of its derivative are, which JAX needs."""
     return opaque(partial(_forwards, loop), inputs)
 
 
@@ -231,10 +231,15 @@ def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoint
 
 
 def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Changes, Changes]:
-    """In the inputs, this is a Hessian, which is its own transpose."""
+    """The pullback is the gradient of ⟨w, f(x)⟩ in the inputs x, for the cotangents w.
+
+    It is linear in w. Its derivative in x is a block of the Hessian, with rows at `places` and columns where x changes.
+    The transpose of that block is the one with its rows and columns exchanged.
+    """
     (inputs, checkpoints, cotangents), changes = primals, perturbed(tangents[0])
 
     def hessian(rows: tuple[int, ...], kept: tuple[_Inputs, Changes], direction: Changes) -> Changes:
+        """The gradient of ⟨w, f′(x) direction⟩ at these places."""
         (inputs, cotangents), leaves = kept, jax.tree.leaves(kept[0])
         moving = {place: leaves[place] for place in rows}
         return jax.vjp(lambda moved: _pushed_forward(loop, with_leaves(inputs, moved), direction), moving)[1](

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linear.dense import lu, substituted
-from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
 from ..operators.structure import Structure
+from ..operators.sums import as_dense
 from ..runtime import costs
 from ..runtime.loops import fold
 from ..runtime.meshes import varying_like
@@ -37,7 +37,7 @@ class DenseLU(ShiftedSolver):
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
-        return [Dense(term.dense()) for term in terms] if all(isinstance(term, Matrix) for term in terms) else None
+        return as_dense(terms) if all(isinstance(term, Matrix) for term in terms) else None
 
     def _lu(self, shift: Array) -> _Factors:
         return _Factors(*lu(lax.stop_gradient(self.H.shifted(shift).dense())))

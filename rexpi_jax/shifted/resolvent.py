@@ -42,7 +42,7 @@ class SolveCost(NamedTuple):
 
 
 class Resolvent:
-    """As a pytree. It needs `solve` and `shifted`, and the rest follows from those."""
+    """As a pytree. The rational functions follow from `solve`, and one that wraps another may replace them."""
 
     H: Kind
 

@@ -38,7 +38,9 @@ def test_a_driven_grid_and_its_gradient_take_few_steps_and_can_be_exported(name)
     def overlap(force):
         # With an amplitude that is held, the truth needs only two exponentials.
         H = rx.Driven(10 * H0, (sparse.diags_array(x), lambda t: jnp.where(t < 0.5, force, 0)))
-        result = rx.evolve(H, packet(x), 1.0, tol=1e-7, full_output=True)
+        result = rx.evolve(
+            H, packet(x), 1.0, tol=1e-7, method="magnus" if name == "spinor" else "auto", full_output=True
+        )
         return (result.values @ packet(x)).real, result.steps
 
     (value, steps), slope = exported(jax.value_and_grad(overlap, has_aux=True), 0.7)(0.7)

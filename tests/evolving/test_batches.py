@@ -90,3 +90,13 @@ def test_a_sharded_batch_takes_its_steps_with_no_communication():
     program = quickly(jax.vmap(lambda height: gaussian(height, 2.0, 10.0))).lower(heights).compile()
     assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", program.as_text())
     assert distance(program(heights), turned(area(np.linspace(0, 1, 8), 2.0, 10.0))) <= 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("amplitude", [jnp.sin, rx.Sampled([0.0, 0.3], [1.0, 2.0], 0)], ids=["steps", "slices"])
+def test_a_time_that_is_not_finite_fails_its_own_member(amplitude):
+    def status(start, time):
+        return rx.evolve(rx.Driven(Z, (X, amplitude)), UP, [0.5, time], t0=start, full_output=True).status
+
+    found = quickly(jax.vmap(status))(np.array([0, 0, 0, np.nan]), np.array([1, np.nan, np.inf, 1]))
+    assert found.tolist() == [rx.RunStatus.SUCCESS] + [rx.RunStatus.NOT_FINITE] * 3

@@ -151,7 +151,8 @@ def test_the_gradient_of_s_steps_keeps_about_root_s_states(method):
 
 @pytest.mark.slow
 def test_only_direct_and_plans_call_back():
-    H = sparse.csr_array(DEGENERATE + np.eye(N, k=4) + np.eye(N, k=-4))
+    H = sparse.csr_array(DEGENERATE + 0.1 * (RNG.random((N, N)) < 0.3))
+    H = (H + H.T.conj()) / 2  # no order makes it banded
     entries = BCOO.from_scipy_sparse(H)
     step, run = rx.propagator(1.0, (-3, 5)), rx.evolution(H, V, 1.0, method="rational")
     factored = step.factor(H)

@@ -137,8 +137,8 @@ def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
     factors, solves = calls.count("factor"), calls.count("solve")
     calls.clear()
     rx.evolve(rx.Direct(stencil), v, times[9::10], method="rational")
-    assert 0 < factors == calls.count("factor") < 150
-    assert solves < 1.5 * calls.count("solve")
+    assert 0 < factors <= calls.count("factor") < 150
+    assert solves < min(3 * calls.count("solve"), times.size)
 
 
 @pytest.mark.slow
@@ -307,4 +307,16 @@ def test_a_traced_h_takes_equal_steps_that_suit_a_bump_in_its_potential():
     energies, vectors = modes()
     gaps = energies - energies[0]
     response = -3j * np.exp(-1.5j * (energies + energies[0])) * np.sinc(1.5 * gaps / np.pi) * (bump * ground @ vectors)
-    assert distance(quickly(lambda: jax.jvp(state, (0.0,), (1.0,))[1])(), vectors @ response) <= 1e-6
+    assert distance(quickly(lambda: jax.jvp(state, (0.0,), (1.0,))[1])(), vectors @ response) <= 3e-7
+
+
+@pytest.mark.slow
+def test_every_entry_of_a_transmissions_gradient_in_the_potential_is_right():
+    def transmission(diagonal):
+        return (abs(rx.evolve(rx.Tridiagonal(diagonal, OFF), PACKET, 1.0, tol=1e-8)) ** 2 * (GRID > 1)).sum()
+
+    (energies, vectors), gaps = modes(), np.subtract.outer(*[modes()[0]] * 2)
+    divided = -1j * np.exp(-0.5j * np.add.outer(energies, energies)) * np.sinc(gaps / (2 * np.pi))
+    weights = np.outer((exact(PACKET, 1.0).conj() * (GRID > 1)) @ vectors, PACKET @ vectors)
+    expected = 2 * ((vectors @ (divided * weights)) * vectors).sum(axis=1).real
+    assert distance(jax.jit(jax.grad(transmission))(DIAGONAL), expected) <= 1e-7

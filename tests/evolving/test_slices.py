@@ -105,3 +105,16 @@ def test_many_slices_of_a_larger_matrix_go_in_blocks():
 def test_a_plan_for_held_samples_takes_steps_for_other_pulses():
     run = rx.evolution(driven(0 * Z, [(X, EDGES, VALUES)]), UP, 1.0)
     assert distance(run(rx.Driven(0 * Z, (X, lambda t: 2 * t)), UP), [np.cos(1), -1j * np.sin(1)]) <= 1e-10
+
+
+@pytest.mark.slow
+def test_a_high_empty_level_gets_steps_where_the_exponentials_would_round_too_much():
+    coupling, v = np.pad(X, (0, 1)), np.eye(3)[0]
+    stiff, mild = (driven(np.diag([1, -1, level]), [(coupling, EDGES, VALUES)]) for level in (1e8, 2))
+    expected = np.pad(by_expm(Z, TERMS[:1], UP, [2.0])[0], (0, 1))
+    assert distance([rx.evolve(stiff, v, 2.0), rx.evolution(mild, v, 2.0)(stiff, v)], expected) <= 1e-10
+
+    def in_float32(values):
+        return rx.evolve(driven(np.diag([1, -1, 1e4]), [(coupling, EDGES, values)]), v, 2.0, dtype=np.float32)
+
+    assert distance(quickly(in_float32)(VALUES), expected) <= 1e-4

@@ -43,6 +43,7 @@ def first_integrator(ivp: InitialValueProblem, survey: Survey | None, is_strict:
         scales = scales.at[1:].max(1e-4 * (1 if survey is None else survey.scan.change_area) * scales[:1])
     if survey is not None:
         status = jnp.where(survey.scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
+    status = jnp.where(jnp.isfinite(ivp.stops.times).all() & jnp.isfinite(t), status, int(RunStatus.NOT_FINITE))
     estimate = ErrorEstimate.first(ivp, scales, jnp.bool(is_strict))
     return Integrator(t, tracks, jnp.zeros_like(t), StepControl.first(t), estimate, t, status)
 

@@ -34,6 +34,7 @@ def follow(ivp: InitialValueProblem) -> Outcome:
     return _followed(varying_like(ivp))
 
 
+@jax.jit  # a batch traces it again for each platform
 def _to_the_end(ivp: InitialValueProblem, survey: Survey | None) -> tuple[Outcome, Tape | None]:
     progress = advance(ivp, survey, begin(ivp, survey))
     return progress.outcome, progress.tape
@@ -53,20 +54,24 @@ def _deviation(x: Array) -> Array:
 _deviation.defjvp(lambda primals, tangents: (_deviation(*primals), *tangents))
 
 
+def _spoiled_if_failed(record: "_Record", outputs: Any, moved: list[Array]) -> Any:
+    """A run that failed has no steps, so its NaN must reach the derivative in each moved leaf directly.
+
+    So this adds 0, or NaN, times a function of those leaves that is 0 and has no derivative of any order that is 0.
+    """
+    real = record.outcome.error.dtype
+    zero_or_nan = checks.nan_unless(jnp.isfinite(record.outcome.error).all(), real) - 1
+    spoiled = zero_or_nan * jnp.expm1(sum(_deviation(leaf).sum().real.astype(real) for leaf in moved))
+    return jax.tree.map(lambda leaf: leaf + spoiled.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf, outputs)
+
+
 def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]) -> tuple[Outcome, Outcome]:
     (ivp,), changes = primals, perturbed(*tangents)
     record = lax.stop_gradient(_recorded(frozenset(changes), ivp))
 
     def replayed(ivp: InitialValueProblem) -> Outcome:
-        # A run that failed has no steps, so its NaN must reach each derivative directly.
-        spoiled = checks.nan_unless(jnp.isfinite(record.outcome.error).all(), ivp.start.dtype) - 1
-        moved = (jax.tree.leaves(ivp)[place] for place in changes)
-        spoiled *= jnp.expm1(sum(_deviation(leaf).sum().real.astype(spoiled.dtype) for leaf in moved))
-
-        def spoil(leaf: Array) -> Array:
-            return leaf + spoiled.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf
-
-        return record.outcome._replace(outputs=jax.tree.map(spoil, _replayed(ivp, record)))
+        moved = [jax.tree.leaves(ivp)[place] for place in changes]
+        return record.outcome._replace(outputs=_spoiled_if_failed(record, _replayed(ivp, record), moved))
 
     return derivative_along(replayed, ivp, changes)
 

@@ -18,7 +18,7 @@ from ...operators.blocks import multiplied
 from ...operators.time_dependent import Generator
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import linear_map
-from ...runtime.tracing import derivative_along, perturbed
+from ...runtime.tracing import AnyArray, derivative_along, perturbed
 from .step import Errors, Interval, StepMethod, Trial, quotient
 
 _ROWS_IN_A_BRANCH = 4
@@ -159,17 +159,19 @@ def _less_i_times_row(start: Array, table: np.ndarray, place: Array, blocks: Arr
     rows share one.
     """
 
-    def by_columns(columns: np.ndarray, weights: Array, start: Array, blocks: Array) -> Array:
-        first, *others = (multiplied(weights[j], blocks[j]) for j in columns)
-        total = sum(others, first)
+    def by_columns(is_used: np.ndarray, weights: Array, start: Array, blocks: Array) -> Array:
+        total = _combined(weights, blocks, is_used)
         return start + lax.complex(total.imag, -total.real)
 
     groups = np.split(table, range(_ROWS_IN_A_BRANCH, len(table), _ROWS_IN_A_BRANCH))
-    branches = [partial(by_columns, np.flatnonzero(group.any(axis=0))) for group in groups]
+    branches = [partial(by_columns, group.any(axis=0)) for group in groups]
     weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
     return lax.switch(lax.div(place, np.uint32(_ROWS_IN_A_BRANCH)), branches, weights, start, blocks)
 
 
-def _combined(weights: np.ndarray, slopes: Array) -> Array:
-    first, *others = (multiplied(weights[j], slopes[j]) for j in np.flatnonzero(weights))
+def _combined(weights: AnyArray, blocks: Array, is_used: np.ndarray | None = None) -> Array:
+    """By default, the weights that are not 0 are used."""
+    first, *others = (
+        multiplied(weights[j], blocks[j]) for j in np.flatnonzero(weights if is_used is None else is_used)
+    )
     return sum(others, first)

@@ -108,12 +108,11 @@ def _restarted_if_regrown(ivp: InitialValueProblem, survey: Survey | None, progr
     if not ivp.may_grow:
         return progress
     is_over = ~most_in_batch(progress.goes_on(ivp))
-    kept = progress._replace(piece=None, outputs=None, tape=None)  # type: ignore[arg-type]
-    fresh = begin(ivp, survey)._replace(piece=kept.piece, outputs=None, tape=None)
-    fresh = fresh._replace(integrator=first_integrator(ivp, survey, is_strict=True))
-    return where(is_over & (progress.integrator.status == REGROWN), fresh, kept)._replace(
-        piece=where(is_over, Piece.before_start(ivp), progress.piece), outputs=progress.outputs, tape=progress.tape
-    )
+    restarts = is_over & (progress.integrator.status == REGROWN)
+    fresh = begin(ivp, survey)._replace(integrator=first_integrator(ivp, survey, is_strict=True))
+    own = ("integrator", "needs_piece", "done", "is_under_way", "error")
+    changes = {name: where(restarts, getattr(fresh, name), getattr(progress, name)) for name in own}
+    return progress._replace(piece=where(is_over, fresh.piece, progress.piece), **changes)
 
 
 def _next_stop(ivp: InitialValueProblem, progress: Progress) -> tuple[Array, Array]:

@@ -147,6 +147,43 @@ class _Fit(NamedTuple):
         return abs(survey.waveform.at(times, survey.scan.change_area)[0] - self.first_value - fitted) / self.allowed
 
 
+class _Samples(NamedTuple):
+    """The times at which a polynomial is checked, in groups. They run from the good end towards the trial."""
+
+    early: Array  # how many groups lie near the start of the run, which is 0 or 1
+    near_ends: Array  # and how many lie there or near its end
+    dense: Array  # those and the groups of rough cells
+    groups: Array  # all of them, with the sparse ones last
+    first_cell: Array  # of the rough ones
+    good: Array
+    sign: Array
+
+    @classmethod
+    def of(cls, survey: Survey, search: _Search) -> "_Samples":
+        (waveform, scan), sign = survey, jnp.sign(search.trial - search.good)
+        low, high, real = jnp.minimum(search.good, search.trial), jnp.maximum(search.good, search.trial), sign.dtype
+        rough_from, rough_until = jnp.maximum(low, scan.rough_from), jnp.minimum(high, scan.rough_until)
+        rough_cells = jnp.where(rough_from <= rough_until, (rough_until - rough_from) / scan.cell + 1, 0)
+        first_cell = jnp.round((jnp.where(sign > 0, rough_from, rough_until) - waveform.first) / scan.cell)
+
+        end_zone = scan.cell * float(END_DISTANCES[0])
+        early = (low < waveform.first + end_zone).astype(real)
+        near_ends = early + (high > waveform.last - end_zone).astype(real)
+        dense = near_ends + jnp.ceil(rough_cells / _AT_ONCE)
+        groups = dense + jnp.ceil(jnp.floor((high - low) / (_SMOOTH_STRIDE * scan.cell)) / _AT_ONCE)
+        return cls(early, near_ends, dense, groups, first_cell, search.good, sign)
+
+    def times(self, survey: Survey, group: Array) -> Array:
+        (waveform, scan), steps = survey, np.arange(_AT_ONCE, dtype=group.dtype)
+        distances = scan.cell * END_DISTANCES.astype(group.dtype)
+        at_end = jnp.where(group < self.early, waveform.first + distances, waveform.last - distances)
+        cells = self.first_cell + self.sign * (_AT_ONCE * (group - self.near_ends) + steps)
+        sparse = self.good + self.sign * _SMOOTH_STRIDE * scan.cell * (_AT_ONCE * (group - self.dense) + steps + 1)
+        return jnp.where(
+            group < self.near_ends, at_end, jnp.where(group < self.dense, waveform.first + scan.cell * cells, sparse)
+        )
+
+
 class _Check(NamedTuple):
     group: Array  # of samples
     misfit: Array
@@ -155,30 +192,14 @@ class _Check(NamedTuple):
 
 def _checked(survey: Survey, fit: _Fit, search: _Search) -> tuple[Array, Array]:
     """The misfit over what is allowed, and where it shows. What lies before the good end is checked already."""
-    (waveform, scan), real = survey, fit.low.dtype
-    sign, high, steps = jnp.sign(search.trial - search.good), fit.low + fit.length, np.arange(_AT_ONCE, dtype=real)
-    low_new, high_new = jnp.minimum(search.good, search.trial), jnp.maximum(search.good, search.trial)
-    rough = jnp.maximum(low_new, scan.rough_from), jnp.minimum(high_new, scan.rough_until)
-    first_cell = jnp.round((jnp.where(sign > 0, *rough) - waveform.first) / scan.cell)
-    end_distances = scan.cell * END_DISTANCES.astype(real)
-
-    # The groups come in this order: one near each end of the run, those of the rough cells, and the sparse ones.
-    early = (low_new < waveform.first + end_distances[0]).astype(real)
-    near_ends = early + (high_new > waveform.last - end_distances[0]).astype(real)
-    dense = near_ends + jnp.where(rough[0] <= rough[1], jnp.ceil(((rough[1] - rough[0]) / scan.cell + 1) / _AT_ONCE), 0)
-    groups = dense + jnp.ceil(jnp.floor((high_new - low_new) / (_SMOOTH_STRIDE * scan.cell)) / _AT_ONCE)
-
-    def times_of(group: Array) -> Array:
-        at_end = jnp.where(group < early, waveform.first + end_distances, waveform.last - end_distances)
-        of_cells = waveform.first + scan.cell * (first_cell + sign * (_AT_ONCE * (group - near_ends) + steps))
-        sparse = search.good + sign * _SMOOTH_STRIDE * scan.cell * (_AT_ONCE * (group - dense) + steps + 1)
-        return jnp.where(group < near_ends, at_end, jnp.where(group < dense, of_cells, sparse))
+    samples, high = _Samples.of(survey, search), fit.low + fit.length
+    sign = samples.sign
 
     def goes_on(check: _Check) -> Array:
-        return (check.misfit <= 1) & (check.group < groups) & ~search.is_done
+        return (check.misfit <= 1) & (check.group < samples.groups) & ~search.is_done
 
     def check_group(check: _Check) -> _Check:
-        times = times_of(check.group)
+        times = samples.times(survey, check.group)
         misfits = fit.misfits(survey, jnp.clip(times, fit.low, high))
         is_missed = (times > fit.low) & (times < high) & ~(misfits <= _MISSED)
         nearest = jnp.argmin(jnp.where(is_missed, sign * times, np.inf))
@@ -186,5 +207,5 @@ def _checked(survey: Survey, fit: _Fit, search: _Search) -> tuple[Array, Array]:
         return _Check(check.group + 1, *where(is_found, (misfits[nearest], times[nearest]), check[1:]))
 
     tail = abs(fit.coefficients[-_TAIL:]).max() / fit.allowed
-    check = while_any(goes_on, check_group, _Check(jnp.zeros((), real), tail, search.trial))
+    check = while_any(goes_on, check_group, _Check(jnp.zeros((), tail.dtype), tail, search.trial))
     return check.misfit, sign * jnp.maximum(sign * check.fault, sign * search.good)

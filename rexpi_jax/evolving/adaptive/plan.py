@@ -9,18 +9,18 @@ from jax import Array, lax
 
 from ... import checks
 from ...operators.dense import Dense
+from ...operators.kind import Matrix
 from ...operators.matrix_free import MatrixFree
 from ...operators.observers import Expectations
 from ...operators.structure import Structure
-from ...operators.sums import as_sparse, for_products
+from ...operators.sums import as_dense, as_sparse, for_products
 from ...operators.time_dependent import Generator, Layout, Terms
 from ...runtime import costs, hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
-from ...runtime.progress import Stretches, progress_bar
+from ...runtime.progress import Pacing, in_stretches
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ...shifted.choice import laid_out, prepared_mass
-from ...shifted.dense_lu import DenseLU
 from ...shifted.resolvent import Solver
 from ..plan import MOST_STEPS, Outcome, Plan, leading
 from ..report import reported, result_of
@@ -83,20 +83,20 @@ class AdaptivePlan(Plan):
         ivp = self._ivp(request)
         if is_tracing():
             return follow(ivp)
-        survey, progress, outcome = _in_stretches(ivp, request.settings.progress, self.step_seconds)
+        survey, outcome = _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
         may_change = ivp.H.of_time is not None and ivp.H.of_time.reads_last_argument
         is_unchanged = may_change and survey is not None and not gathered(survey.scan.sees_change)
         has_ended = np.isfinite(gathered(outcome.error)).all()
         if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
-        return outcome._replace(outputs=leading(progress.outputs, request.timeline.times.size))
+        return outcome._replace(outputs=leading(outcome.outputs, request.timeline.times.size))
 
     def error(self, request: Request) -> AnyArray:
         ivp = self._ivp(_unobserved(request))
         return (
             follow(lax.stop_gradient(ivp)).error
             if is_tracing()
-            else _in_stretches(ivp, False, self.step_seconds)[2].error
+            else _in_stretches(ivp, Pacing(False, self.step_seconds))[1].error
         )
 
     def _ivp(self, request: Request) -> InitialValueProblem:
@@ -135,8 +135,8 @@ class AdaptivePlan(Plan):
             mass = parts.pop() if masses else None
             return H.laid_out(parts, mass, Layout(solver.laid_out, solver.adds_entries)), solver
         mass, mass_solver = prepared_mass(H.mass, may_call_back)
-        if self.way is Products.FUSED and (dense := DenseLU.laid_out(terms)) is not None:
-            return H.laid_out(dense, mass, Layout(DenseLU.laid_out, True, mass_solver)), None
+        if self.way is Products.FUSED and all(isinstance(term, Matrix) for term in terms):
+            return H.laid_out(as_dense(terms), mass, Layout(as_dense, True, mass_solver)), None
         terms = [*map(as_sparse, terms)] if self.way is Products.BY_ENTRIES else terms
         return H.laid_out(for_products(terms), mass, Layout(for_products, False, mass_solver)), None
 
@@ -163,19 +163,20 @@ def _advance_and_report(
 _stretch = program(_advance_and_report, donate_argnums=(2,))
 
 
-def _in_stretches(
-    ivp: InitialValueProblem, show_bar: bool | None, step_seconds: float
-) -> tuple[Survey | None, Progress, Outcome]:
-    """The outputs are in the progress."""
+def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> tuple[Survey | None, Outcome]:
     start, times = float(ivp.start), np.asarray(ivp.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
-    ivp = on_device(ivp)
-    (survey, progress), attempts, stretches = _begin(ivp), 0, Stretches(step_seconds)
-    with progress_bar(show_bar, ahead + behind, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
-        while True:
-            pause = np.int32(min(attempts + stretches.next_size(), int(NEVER)))
-            progress, goes_on, outcome = _stretch(ivp, survey, progress, pause)
-            t, attempts = float(gathered(progress.integrator.t)), int(gathered(progress.integrator.control.attempts))
-            bar.update(max((t - start if t >= start else ahead + start - t) - bar.n, 0))
-            if not gathered(goes_on):
-                return survey, progress, outcome
+    ivp, attempts, outcome = on_device(ivp), 0, None
+    survey, progress = _begin(ivp)
+
+    def advance_by(steps: int) -> float | None:
+        nonlocal progress, attempts, outcome
+        progress, goes_on, outcome = _stretch(ivp, survey, progress, np.int32(min(attempts + steps, int(NEVER))))
+        if not gathered(goes_on):
+            return None
+        t, attempts = float(gathered(progress.integrator.t)), int(gathered(progress.integrator.control.attempts))
+        return t - start if t >= start else ahead + start - t
+
+    in_stretches(advance_by, ahead + behind, pacing)
+    assert outcome is not None
+    return survey, outcome._replace(outputs=progress.outputs)

@@ -8,6 +8,7 @@ also looks ever more closely towards both ends of the run.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,6 +47,7 @@ class _Sweep(NamedTuple):
     is_done: Array
 
 
+@jax.jit
 def scanned(waveform: Waveform) -> PulseScan:
     cell = cell_length(waveform.first, waveform.last, waveform.cells)
     zero, no = jnp.zeros_like(cell), jnp.bool(False)

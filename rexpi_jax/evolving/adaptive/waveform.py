@@ -69,7 +69,7 @@ class Waveform:
 
 def _for_all_members(weights: Array) -> Array:
     """The largest of each. Irregular factors keep terms of opposite signs from cancelling."""
-    factors = (1 + 0.618034 * np.arange(weights.shape[-1]) % 1).astype(weights.real.dtype)
+    factors = (1.5 + np.sin(np.arange(1, weights.shape[-1] + 1) ** 2) / 2).astype(weights.real.dtype)
     parts = (
         jnp.where(jnp.isfinite(part), abs(part), 0).max(axis=0, initial=0) for part in (weights.real, weights.imag)
     )

@@ -21,6 +21,7 @@ from ...operators.kind import Kind
 from ...propagation.phases import offset_rounding
 from ...runtime import costs
 from ...runtime.programs import shared_capacity
+from ...runtime.progress import Pacing
 from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, Scalar, is_tracing, namespace, static
 from ..facts import Facts, Look, Question, Unsuited
@@ -29,7 +30,7 @@ from ..request import Request
 from ..result import RunStatus
 from ..times import NOWHERE, Times
 from ..window import HEADROOM, Window, centred, widened
-from .events import Chain, Event, Pacing, Writer, follow_events, in_order_asked
+from .events import Chain, Event, Writer, follow_events, in_order_asked
 
 
 class _Capacity(NamedTuple):

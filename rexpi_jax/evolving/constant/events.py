@@ -21,7 +21,7 @@ from ...runtime import hardware
 from ...runtime.meshes import gathered, on_device, on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program, shared_capacity
-from ...runtime.progress import Stretches, progress_bar
+from ...runtime.progress import Pacing, in_stretches
 from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..request import Request
@@ -47,11 +47,6 @@ class Chain(NamedTuple):
     stepper: Stepper
     start: Any
     length: AnyArray | int  # the count of its events
-
-
-class Pacing(NamedTuple):
-    show_bar: bool | None
-    seconds: float  # of one event, by the cost model
 
 
 class Writer(NamedTuple):
@@ -131,19 +126,27 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
         error = np.zeros(v.shape[1], v.real.dtype)
     else:
         outputs, error = _begin(writer, v)
-    with progress_bar(pacing.show_bar, sum(int(chain.length) for chain in chains), " steps") as bar:
-        for stepper, position, length in chains:
-            stretches, done = Stretches(pacing.seconds), 0
-            stepper = on_device(stepper) if length > stretches.size else stepper
-            while done < length:
-                end = min(done + stretches.next_size(), int(length))
-                position, (outputs, error) = _stretch(
-                    stepper, writer, position, _Totals(outputs, error), np.int32(done), np.int32(end)
-                )
-                jax.block_until_ready(error)
-                bar.update(end - done)
-                done = end
-    return jax.tree.map(np.asarray, outputs) if on_host else outputs, gathered(error)
+    totals = _Totals(outputs, error)
+    for chain in chains:
+        totals = _with_pauses(chain, writer, totals, pacing)
+    return jax.tree.map(np.asarray, totals.outputs) if on_host else totals.outputs, gathered(totals.error)
+
+
+def _with_pauses(chain: Chain, writer: Writer, totals: _Totals, pacing: Pacing) -> _Totals:
+    stepper, position, length, done = chain.stepper, chain.start, int(chain.length), 0
+
+    def advance_by(events: int) -> int | None:
+        nonlocal stepper, position, totals, done
+        end = min(done + events, length)
+        stepper = on_device(stepper) if end < length else stepper
+        position, totals = _stretch(stepper, writer, position, totals, np.int32(done), np.int32(end))
+        jax.block_until_ready(totals.error)
+        done = end
+        return done if done < length else None
+
+    if length:
+        in_stretches(advance_by, length, pacing)
+    return totals
 
 
 def in_order_asked(outputs: Any, times: Times | None) -> Any:

@@ -208,24 +208,30 @@ class _Planner:
         return Question(at_least, Look.SPECTRUM) if self.facts.tight_bounds is None else self.for_window(self.bounds)
 
     def _for_known_state(self, at_least: float) -> Offer:
-        facts, bounds, whole = self.facts, self.bounds, half_width(self.bounds)
+        """Before the probe its window comes from the state's spread, and after it from the probe."""
+        facts = self.facts
         assert facts.energies is not None
         mean, spread, neighbouring_reach = facts.energies
+        reach = max(SPREADS * spread, 4 / facts.span)
+        if facts.reach is None and self._about(mean, reach) != self.bounds:
+            return self._question_of_bounds(reach, at_least) or self._question_of_window(mean, reach)
+        reach = MARGIN * max(facts.reach or reach, neighbouring_reach) * (_FOR_REUSE if facts.is_reusable else 1)
+        window = self._about(mean, reach, HEADROOM - 1 if facts.is_reusable else 0)
+        return self._question_of_bounds(reach, at_least) or self.for_window(window)
 
-        def about_mean(reach: float, slack: float = 0) -> Window:
-            slack *= min(reach, whole)
-            return max(mean - reach, bounds[0] - slack), min(mean + reach, bounds[1] + slack)
+    def _about(self, mean: float, reach: float, slack: float = 0) -> Window:
+        """It passes the bounds of the spectrum by no more than this part of its reach."""
+        slack *= min(reach, half_width(self.bounds))
+        return max(mean - reach, self.bounds[0] - slack), min(mean + reach, self.bounds[1] + slack)
 
-        first_reach = max(SPREADS * spread, 4 / facts.span)
-        needs_probe = facts.reach is None and about_mean(first_reach) != bounds
-        reach = first_reach if needs_probe else MARGIN * max(facts.reach or first_reach, neighbouring_reach)
-        if facts.is_reusable and not needs_probe:
-            reach *= _FOR_REUSE
-        if facts.tight_bounds is None and reach > whole / 4 and facts.rounding(bounds) > facts.tol / 100:
-            return Question(at_least, Look.SPECTRUM)  # discs may be far too wide
-        plan = self.for_window(about_mean(reach, HEADROOM - 1 if facts.is_reusable and not needs_probe else 0))
-        if not needs_probe:
-            return plan
-        # Probes are lost if another method wins in the end, so they count twice.
-        probe = Probe(mean, reach, bounds, plan.solves._replace(factors=0), self.solve.solve)
+    def _question_of_bounds(self, reach: float, at_least: float) -> Question | None:
+        """Gershgorin's may be far too wide, which matters if the window nears them and their rounding shows."""
+        facts = self.facts
+        matters = reach > half_width(self.bounds) / 4 and facts.rounding(self.bounds) > facts.tol / 100
+        return Question(at_least, Look.SPECTRUM) if matters and facts.tight_bounds is None else None
+
+    def _question_of_window(self, mean: float, reach: float) -> Question:
+        """Probes are lost if another method wins in the end, so they count twice."""
+        plan = self.for_window(self._about(mean, reach))
+        probe = Probe(mean, reach, self.bounds, plan.solves._replace(factors=0), self.solve.solve)
         return Question(plan.seconds + 2 * self.probe_seconds, Look.WINDOW, probe)

@@ -14,6 +14,7 @@ from ...operators.kind import Kind
 from ...propagation import table, within
 from ...runtime import hardware
 from ...runtime.meshes import gathered
+from ...runtime.progress import Pacing
 from ...runtime.tracing import is_traced, is_tracing
 from ...shifted.choice import prepared
 from ...shifted.dense_lu import DenseLU
@@ -24,7 +25,7 @@ from ..request import Request
 from ..result import RunStatus
 from ..times import Times, sides_of
 from ..window import Window
-from .events import Pacing, Writer, in_order_asked
+from .events import Writer, in_order_asked
 from .repeating import Derivative, Run, outcome_of
 from .schedule import Schedule
 from .search import Search, StepPoles, find_steps

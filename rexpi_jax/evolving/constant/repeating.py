@@ -6,6 +6,7 @@ the state, and a derivative may have others. `Derivative` says how those are cov
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,28 +16,41 @@ from jax import Array, lax
 
 from ... import checks
 from ...operators.blocks import chirp, in_dtype_of, multiplied, unit_scale
+from ...operators.observers import States
 from ...operators.pencil import Pencil
 from ...propagation.step import Product
 from ...propagation.within import expanded
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import gathered, on_mesh, varying_like
 from ...runtime.primitives import linear_map, opaque
-from ...runtime.tracing import AnyArray, Scalar, derivative_along, is_tracing, namespace, perturbed, static, tangent_of
+from ...runtime.progress import Pacing
+from ...runtime.tracing import (
+    AnyArray,
+    Changes,
+    Scalar,
+    derivative_along,
+    is_tracing,
+    namespace,
+    perturbed,
+    static,
+    tangent_of,
+    with_leaves,
+)
 from ...shifted.real_skew import RealSkew
 from ...shifted.resolvent import Factors, Resolvent
 from ..plan import DERIVATIVE_SLACK, Outcome
 from ..result import RunStatus
 from ..times import NOWHERE, Side
-from .events import Chain, Event, Pacing, Writer, follow_events
+from .events import Chain, Event, Writer, follow_events
 from .search import Search, Steps, find_steps, mixed
 
-_SMOOTH_WAVES = 8  # over all rows, in a change that counts as smooth
+_SMOOTH_WAVES = 16  # over all rows, in a change that counts as smooth
 
 
 class Derivative(Enum):
     IN_WINDOW = "the window was fixed on the host, and must hold the derivative's energies too"
     OWN_RUN = "only v is traced, so the run is linear, and a tangent or a cotangent gets a search of its own"
-    SMOOTH = "the steps suit changes of H and v that are smooth from row to row"
+    SMOOTH = "a cotangent of the states gets a search too. Otherwise the steps suit smooth changes of H and v"
     WHOLE_SPECTRUM = "the steps suit a rough state too, and so any change of H or v"
 
 
@@ -77,30 +91,62 @@ def _with_derivatives(run: Run) -> Outcome:
 
 
 def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Outcome]:
-    (run,), (changes,) = primals, tangents
+    (run,), changes = primals, perturbed(*tangents)
+    if run.derivative is Derivative.IN_WINDOW or not perturbed((tangents[0].solves, tangents[0].v)):
+        return _with_tangent(run, changes, None)
+    if run.derivative is Derivative.WHOLE_SPECTRUM:
+        rough = jnp.zeros_like(run.v[:, :1]) + chirp(len(run.v), run.v.dtype)[:, None]
+        return _with_tangent(run, changes, rough)
+    if not isinstance(run.writer.observer, States):
+        return _with_tangent(run, changes, _smooth_change(run))
+
+    outcome = opaque(_with_derivatives, run)
     if run.derivative is Derivative.OWN_RUN:
-        outcome = opaque(_with_derivatives, run)
         looser = replace(run, search=replace(run.search, tol=DERIVATIVE_SLACK * run.search.tol))
-        moved = linear_map(_forwards, _backwards, lax.stop_gradient(looser), jnp.asarray(changes.v))
-        return outcome, tangent_of(outcome, {0: moved})
-    block = lax.stop_gradient(jnp.asarray(run.v))
-    if run.derivative is not Derivative.IN_WINDOW and perturbed((changes.solves, changes.v)):
-        block = jnp.concatenate([block, _typical_change(run.derivative, block)], axis=1)
-    steps = find_steps(*lax.stop_gradient((run.search, run.solves, block)))
-    steps = steps._replace(error=steps.error[: run.v.shape[1]])
-    return derivative_along(lambda run: _repeated(run, steps), run, perturbed(changes))
+        moved = linear_map(_forwards, _backwards, lax.stop_gradient(looser), jnp.asarray(tangents[0].v))
+    else:
+        moved = linear_map(_pushed_forward, partial(_pulled_back, tuple(changes)), run, changes)
+    return outcome, tangent_of(outcome, {0: moved})
 
 
 _with_derivatives.defjvp(_derivatives, symbolic_zeros=True)
 
 
-def _typical_change(derivative: Derivative, block: Array) -> Array:
-    """One column with the energies that the steps must suit."""
-    size, real = len(block), block.real.dtype
-    if derivative is Derivative.WHOLE_SPECTRUM:
-        return jnp.zeros_like(block[:, :1]) + chirp(size, block.dtype)[:, None]
-    waves = jnp.sin(jnp.arange(size, dtype=real) * (2 * np.pi * _SMOOTH_WAVES / size) + 1)
-    return multiplied(waves[:, None], mixed(block * in_dtype_of(unit_scale(block), block)))
+def _steps_beside(run: Run, other: Array | None) -> Steps:
+    """Those that suit the state and these other columns. Their error is the state's."""
+    block = run.v if other is None else jnp.concatenate([run.v, other], axis=1)
+    steps = find_steps(*lax.stop_gradient((run.search, run.solves, block)))
+    return steps._replace(error=steps.error[: run.v.shape[1]])
+
+
+def _with_tangent(run: Run, changes: Changes, typical_change: Array | None) -> tuple[Outcome, Outcome]:
+    steps = _steps_beside(run, typical_change)
+    return derivative_along(lambda run: _repeated(run, steps), run, changes)
+
+
+def _smooth_change(run: Run) -> Array:
+    v, size = jnp.asarray(run.v), len(run.v)
+    waves = jnp.sin(jnp.arange(size, dtype=v.real.dtype) * (2 * np.pi * _SMOOTH_WAVES / size) + 1)
+    return multiplied(waves[:, None], mixed(v * in_dtype_of(unit_scale(v), v)))
+
+
+def _energies_of(run: Run, cotangents: Array) -> Array:
+    """A block with those of the cotangents of all times. The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹)."""
+    block = mixed(cotangents.reshape(len(cotangents), -1).T.conj()).reshape(run.v.shape)
+    return H.over_mass(block) if isinstance(H := run.solves.H, Pencil) else block
+
+
+def _pushed_forward(run: Run, changes: Changes) -> Array:
+    outcome, moved = _with_tangent(run, changes, _smooth_change(run))
+    return _unless_failed(outcome.error, moved.outputs)
+
+
+def _pulled_back(places: tuple[int, ...], run: Run, cotangents: Array) -> Changes:
+    """Steps that suit both the state and the cotangent give every entry of a gradient in H."""
+    steps, leaves = _steps_beside(run, _energies_of(run, cotangents)), jax.tree.leaves(run)
+    moving = {place: leaves[place] for place in places}
+    pull_back = jax.vjp(lambda moved: _repeated(with_leaves(run, moved), steps).outputs, moving)[1]
+    return jax.tree.map(partial(_unless_failed, steps.error), *pull_back(cotangents))
 
 
 def _unless_failed(error: AnyArray, block: Array) -> Array:
@@ -114,10 +160,7 @@ def _forwards(run: Run, change: Array) -> Array:
 
 
 def _backwards(run: Run, cotangents: Array) -> Array:
-    """The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹), and the steps must suit the cotangent of each time."""
-    block = mixed(cotangents.reshape(len(cotangents), -1).T.conj()).reshape(run.v.shape)
-    if isinstance(H := run.solves.H, Pencil):
-        block = H.over_mass(block)
+    block = _energies_of(run, cotangents)
     steps = find_steps(run.search, run.solves, block)
     pull_back = jax.vjp(lambda v: _repeated(replace(run, v=v), steps).outputs, jnp.zeros_like(block))[1]
     return _unless_failed(steps.error, *pull_back(cotangents))
