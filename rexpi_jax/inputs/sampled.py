@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from .. import checks
 from ..checks import Numbers
 from ..linear.tridiagonal import Bands, solve_tridiagonal
-from ..runtime import hardware
 from ..runtime.marks import marked
 from ..runtime.programs import shared_capacity
 from ..runtime.tracing import AnyArray, is_traced, namespace
@@ -119,7 +118,7 @@ def _count_up_to(knots: Array, t: Array) -> Array:
     if knots.size > _FEW_KNOTS:
         return jnp.searchsorted(knots, t, side="right")
     passed = jnp.expand_dims(lax.stop_gradient(knots), range(1, t.ndim + 1)) <= t[None]
-    return hardware.reductions((passed.astype(np.int32),), 0, lax.add)[0]
+    return passed.sum(axis=0, dtype=np.int32)
 
 
 def polynomials_of(pulse: Sampled) -> Polynomials:

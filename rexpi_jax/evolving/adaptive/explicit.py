@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.blocks import multiplied
-from ...operators.time_dependent import Generator
+from ...operators.blocks import in_dtype_of, multiplied
+from ...operators.time_dependent import Generator, Terms
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import linear_map
 from ...runtime.tracing import AnyArray, derivative_along, perturbed
 from .step import Errors, Interval, StepMethod, Trial, quotient
 
-_ROWS_IN_A_BRANCH = 4
+_ROWS_IN_A_BRANCH, _LARGE_STATE = 4, 2**13
 
 
 class _Tableau(NamedTuple):
@@ -133,7 +133,16 @@ _end.defjvp(_end_jvp, symbolic_zeros=True)
 
 
 def _slopes_at(field: _Field, states: Array) -> Array:
-    return lax.map(lambda stage: field.slope(*stage), (field.samples, states))
+    """Term by term, so that their derivative takes products only with the terms that change."""
+    H, length = field.H, in_dtype_of(field.length, states)
+    assert isinstance(H, Terms)
+
+    def slope(stage: tuple[Array, Array]) -> Array:
+        (amplitudes,), y = stage
+        driven = (length * amplitudes[k] * matrix.product(y) for k, matrix in enumerate(H.matrices[1:]))
+        return sum(driven, length * H.matrices[0].product(y))
+
+    return lax.map(slope, (in_dtype_of(field.samples, states), states))
 
 
 def _transposed_stages(field: _Field, of_end: Array, has_sources: bool) -> tuple[Array, Array | None]:
@@ -156,17 +165,18 @@ def _less_i_times_row(start: Array, table: np.ndarray, place: Array, blocks: Arr
     """start - i Σ table[place, j] blocks[j].
 
     Most weights are 0. A branch for each row would skip them all, but each branch takes its time to compile. So a few
-    rows share one.
+    rows share one, unless the state is large.
     """
+    rows = 1 if start.size >= _LARGE_STATE else _ROWS_IN_A_BRANCH
 
     def by_columns(is_used: np.ndarray, weights: Array, start: Array, blocks: Array) -> Array:
         total = _combined(weights, blocks, is_used)
         return start + lax.complex(total.imag, -total.real)
 
-    groups = np.split(table, range(_ROWS_IN_A_BRANCH, len(table), _ROWS_IN_A_BRANCH))
+    groups = np.split(table, range(rows, len(table), rows))
     branches = [partial(by_columns, group.any(axis=0)) for group in groups]
     weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
-    return lax.switch(lax.div(place, np.uint32(_ROWS_IN_A_BRANCH)), branches, weights, start, blocks)
+    return lax.switch(lax.div(place, np.uint32(rows)), branches, weights, start, blocks)
 
 
 def _combined(weights: AnyArray, blocks: Array, is_used: np.ndarray | None = None) -> Array:

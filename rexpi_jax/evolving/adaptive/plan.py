@@ -35,6 +35,7 @@ from .pieces import Survey, survey_of
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 
 _ENTRIES_AT_ONCE, _MOST_LANES, _FEWEST_DENSE_LANES = 4096, 256, 64
+_FEWEST_LANES = 8  # fewer members side by side are slower than one at a time
 
 
 @program
@@ -144,7 +145,8 @@ class AdaptivePlan(Plan):
         """As many as the cache holds. But a dense product is faster for each member if it has many."""
         H = request.generator
         is_sparse = isinstance(H, Terms) and not any(isinstance(term, Dense | MatrixFree) for term in H.matrices)
-        return min(max(_ENTRIES_AT_ONCE // request.v.size, 1 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)
+        lanes = min(max(_ENTRIES_AT_ONCE // request.v.size, 0 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)
+        return lanes if lanes >= _FEWEST_LANES else 1
 
 
 def _unobserved(request: Request) -> Request:
