@@ -119,7 +119,7 @@ class Terms(Generator):
 
     @property
     def is_centred_exactly(self) -> bool:
-        return self.mass is None and not isinstance(self.matrices[0], MatrixFree)
+        return self.mass is None and self.matrices[0].is_shifted_exactly
 
     @property
     def is_sum_of_stored_terms(self) -> bool:

@@ -13,7 +13,7 @@ from ..result import RunStatus
 from .control import StepControl
 from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
 from .ivp import InitialValueProblem
-from .pieces import Piece, Survey
+from .pieces import Piece, Scanned
 from .step import Interval, Trial
 
 REGROWN = -1  # in place of a `RunStatus`, for a run that must start again
@@ -32,7 +32,7 @@ class Integrator(NamedTuple):
     status: Array
 
 
-def first_integrator(ivp: InitialValueProblem, survey: Survey | None, is_strict: Array | bool = False) -> Integrator:
+def first_integrator(ivp: InitialValueProblem, scanned: Scanned | None, is_strict: Array | bool = False) -> Integrator:
     """At the start. For `is_strict`, see `Regrowth`."""
     t, status = ivp.start, jnp.int32(RunStatus.SUCCESS)
     tracks = jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v])
@@ -40,9 +40,9 @@ def first_integrator(ivp: InitialValueProblem, survey: Survey | None, is_strict:
     scales = norms_of(ivp, tracks)
     if not ivp.H.is_constant:
         # A derivative starts from 0, so it is also measured against what it may grow to. The direction makes that 1.
-        scales = scales.at[1:].max(1e-4 * (1 if survey is None else survey.scan.change_area) * scales[:1])
-    if survey is not None:
-        status = jnp.where(survey.scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
+        scales = scales.at[1:].max(1e-4 * (1 if scanned is None else scanned.scan.change_area) * scales[:1])
+    if scanned is not None:
+        status = jnp.where(scanned.scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
     status = jnp.where(jnp.isfinite(ivp.stops.times).all() & jnp.isfinite(t), status, int(RunStatus.NOT_FINITE))
     estimate = ErrorEstimate.first(ivp, scales, jnp.bool(is_strict))
     return Integrator(t, tracks, jnp.zeros_like(t), StepControl.first(t), estimate, t, status)

@@ -25,7 +25,7 @@ from ..times import NOWHERE
 from .direction import direction_of
 from .ivp import InitialValueProblem
 from .loop import advance, begin
-from .pieces import Survey, survey_of
+from .pieces import Scanned, scan_of
 from .tape import FREE, Tape
 
 
@@ -35,14 +35,14 @@ def follow(ivp: InitialValueProblem) -> Outcome:
 
 
 @jax.jit  # a batch traces it again for each platform
-def _to_the_end(ivp: InitialValueProblem, survey: Survey | None) -> tuple[Outcome, Tape | None]:
-    progress = advance(ivp, survey, begin(ivp, survey))
+def _to_the_end(ivp: InitialValueProblem, scanned: Scanned | None) -> tuple[Outcome, Tape | None]:
+    progress = advance(ivp, scanned, begin(ivp, scanned))
     return progress.outcome, progress.tape
 
 
 @jax.custom_jvp
 def _followed(ivp: InitialValueProblem) -> Outcome:
-    return in_chunks(_to_the_end, ivp.lanes, ivp, survey_of(ivp))[0]
+    return in_chunks(_to_the_end, ivp.lanes, ivp, scan_of(ivp))[0]
 
 
 @jax.custom_jvp
@@ -92,7 +92,7 @@ def _recorded(places: frozenset[int], ivp: InitialValueProblem) -> _Record:
     limits = ivp.limits._replace(steps=jnp.minimum(ivp.limits.steps, ivp.room))
     ivp = replace(ivp, direction=varying_like(direction_of(ivp, places), ivp), limits=limits)
     # Chunks would have their tapes copied, which is most of the memory.
-    outcome, tape = in_chunks(_to_the_end, None, ivp, survey_of(ivp))
+    outcome, tape = in_chunks(_to_the_end, None, ivp, scan_of(ivp))
     assert tape is not None
     return _Record(tape, jnp.where(jnp.isfinite(outcome.error).all(), outcome.steps, 0), outcome)
 

@@ -19,7 +19,7 @@ from ..times import NOWHERE
 from . import windows
 from .attempt import REGROWN, Integrator, attempt, first_integrator
 from .ivp import InitialValueProblem
-from .pieces import NO_BREAK, Piece, Survey, next_piece
+from .pieces import NO_BREAK, Piece, Scanned, next_piece
 from .tape import FREE, Tape
 
 NEVER = np.int32(np.iinfo(np.int32).max)
@@ -48,8 +48,8 @@ class Progress(NamedTuple):
         return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, integrator.t))
 
 
-def begin(ivp: InitialValueProblem, survey: Survey | None) -> Progress:
-    integrator, is_taped = first_integrator(ivp, survey), ivp.direction is not None
+def begin(ivp: InitialValueProblem, scanned: Scanned | None) -> Progress:
+    integrator, is_taped = first_integrator(ivp, scanned), ivp.direction is not None
     return Progress(
         integrator,
         Piece.before_start(ivp),
@@ -64,7 +64,7 @@ def begin(ivp: InitialValueProblem, survey: Survey | None) -> Progress:
 
 
 def advance(
-    ivp: InitialValueProblem, survey: Survey | None, progress: Progress, pause: Array | None = None
+    ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress, pause: Array | None = None
 ) -> Progress:
     """To the end of the run, or until it has made about `pause` attempts in all."""
     interpolates = progress.tape is None and ivp.stops.times.size > windows.FEWEST_TIMES
@@ -73,10 +73,10 @@ def advance(
         return progress.goes_on(ivp) & _is_before(pause, progress.integrator)
 
     def leg(progress: Progress) -> Progress:
-        progress = _in_piece(ivp, survey, progress)
+        progress = _in_piece(ivp, scanned, progress)
         active = is_active(progress) & ~progress.needs_piece
         progress = (_through_window if interpolates else _to_next_stop)(ivp, progress, active, pause)
-        return _restarted_if_regrown(ivp, survey, progress)
+        return _restarted_if_regrown(ivp, scanned, progress)
 
     return while_any(is_active, leg, progress)
 
@@ -85,31 +85,31 @@ def _is_before(pause: Array | None, integrator: Integrator) -> Array | bool:
     return pause is None or integrator.control.attempts < pause
 
 
-def _in_piece(ivp: InitialValueProblem, survey: Survey | None, progress: Progress) -> Progress:
+def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress) -> Progress:
     """With the next piece, if every member that goes on needs one."""
     before, goes_on = progress.piece, progress.goes_on(ivp)
     is_due = ~most_in_batch(goes_on & ~progress.needs_piece)
-    piece = when_any(is_due, lambda piece: next_piece(ivp, survey, piece, goes_on), before)
+    piece = when_any(is_due, lambda piece: next_piece(ivp, scanned, piece, goes_on), before)
     progress = progress._replace(piece=piece, needs_piece=progress.needs_piece & ~is_due)
     if ivp.stops.forwards is None:
         return progress
     # After the last piece that lies ahead, the integrator starts again and goes backwards.
     turns, integrator = goes_on & (before.sign > piece.sign), progress.integrator
     regrowth = integrator.estimate.regrowth
-    backwards = first_integrator(ivp, survey, is_strict=regrowth is not None and regrowth.is_strict)
+    backwards = first_integrator(ivp, scanned, is_strict=regrowth is not None and regrowth.is_strict)
     return progress._replace(
         integrator=where(turns, backwards._replace(control=integrator.control), integrator),
         error=jnp.where(turns, integrator.estimate.total, progress.error),
     )
 
 
-def _restarted_if_regrown(ivp: InitialValueProblem, survey: Survey | None, progress: Progress) -> Progress:
+def _restarted_if_regrown(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress) -> Progress:
     """Once all other members have ended. The outputs and the tape stay, since the new steps write over them."""
     if not ivp.may_grow:
         return progress
     is_over = ~most_in_batch(progress.goes_on(ivp))
     restarts = is_over & (progress.integrator.status == REGROWN)
-    fresh = begin(ivp, survey)._replace(integrator=first_integrator(ivp, survey, is_strict=True))
+    fresh = begin(ivp, scanned)._replace(integrator=first_integrator(ivp, scanned, is_strict=True))
     own = ("integrator", "needs_piece", "done", "is_under_way", "error")
     changes = {name: where(restarts, getattr(fresh, name), getattr(progress, name)) for name in own}
     return progress._replace(piece=where(is_over, fresh.piece, progress.piece), **changes)

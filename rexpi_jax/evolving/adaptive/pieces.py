@@ -16,7 +16,7 @@ from ...runtime.loops import combined_if_shared, where, while_any
 from ...runtime.tracing import derivative_along
 from .ivp import InitialValueProblem
 from .polynomials import chebyshev_series, chebyshev_transform, lobatto_points
-from .pulse_scan import END_DISTANCES, PulseScan, scanned
+from .pulse_scan import END_DISTANCES, PulseScan, scan_for_pulses
 from .waveform import Waveform
 
 _POINTS = lobatto_points(24)
@@ -45,19 +45,19 @@ class Piece(NamedTuple):
         return jnp.where(self.sign > 0, *ivp.ends[::-1])
 
 
-class Survey(NamedTuple):
+class Scanned(NamedTuple):
     """All that is known of an H(t) that had to be scanned."""
 
     waveform: Waveform
     scan: PulseScan
 
 
-def survey_of(ivp: InitialValueProblem) -> Survey | None:
+def scan_of(ivp: InitialValueProblem) -> Scanned | None:
     waveform = Waveform.of(ivp)
-    return None if waveform is None else Survey(waveform, in_chunks(scanned, _SCANNED_AT_ONCE, waveform))
+    return None if waveform is None else Scanned(waveform, in_chunks(scan_for_pulses, _SCANNED_AT_ONCE, waveform))
 
 
-def next_piece(ivp: InitialValueProblem, survey: Survey | None, before: Piece, is_needed: Array) -> Piece:
+def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece, is_needed: Array) -> Piece:
     """The pieces run forwards to the last time, and then backwards from the start."""
     t, sign = before.end, jnp.where(before.sign == 0, 1, before.sign)
     if ivp.stops.forwards is not None:
@@ -68,9 +68,9 @@ def next_piece(ivp: InitialValueProblem, survey: Survey | None, before: Piece, i
         place = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
         place -= (sign < 0).astype(np.int32)
         end = sign * jnp.minimum(sign * ivp.breaks[place], sign * end)
-    if survey is not None:
-        is_needed = combined_if_shared(lambda needs: needs.any(axis=0), is_needed, survey, t, end)
-        end, is_constant = _furthest_end(ivp, survey, t, end, is_needed)
+    if scanned is not None:
+        is_needed = combined_if_shared(lambda needs: needs.any(axis=0), is_needed, scanned, t, end)
+        end, is_constant = _furthest_end(ivp, scanned, t, end, is_needed)
     if ivp.breaks is not None:
         place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
     earliest, latest = ivp.inside(t, end)
@@ -98,11 +98,11 @@ class _Search(NamedTuple):
 
 
 def _furthest_end(
-    ivp: InitialValueProblem, survey: Survey, t: Array, limit: Array, is_needed: Array
+    ivp: InitialValueProblem, scanned: Scanned, t: Array, limit: Array, is_needed: Array
 ) -> tuple[Array, Array]:
     def bisect(search: _Search) -> _Search:
-        fit = _Fit.between(ivp, survey, t, search.trial)
-        misfit, fault = _checked(survey, fit, search)
+        fit = _Fit.between(ivp, scanned, t, search.trial)
+        misfit, fault = _checked(scanned, fit, search)
         has_good = search.good != t
         # A long constant stretch is worth more than the foot of the pulse that follows it.
         spoils_constant = has_good & search.is_constant & ~fit.is_constant
@@ -130,8 +130,8 @@ class _Fit(NamedTuple):
     is_constant: Array
 
     @classmethod
-    def between(cls, ivp: InitialValueProblem, survey: Survey, t: Array, end: Array) -> "_Fit":
-        (waveform, scan), (first, last), (low, high) = survey, ivp.ends, ivp.inside(t, end)
+    def between(cls, ivp: InitialValueProblem, scanned: Scanned, t: Array, end: Array) -> "_Fit":
+        (waveform, scan), (first, last), (low, high) = scanned, ivp.ends, ivp.inside(t, end)
         values, sizes = waveform.at(low + (high - low) * _POINTS.astype(t.dtype), scan.change_area)
         changes, length = values - values[0], jnp.maximum(high - low, ivp.resolution(t))
         coefficients = matmul(changes, chebyshev_transform(_POINTS.size).T.astype(t.dtype))
@@ -141,10 +141,10 @@ class _Fit(NamedTuple):
         allowed = negligible + 2 * variation * ivp.resolution(jnp.maximum(abs(low), abs(high))) / length
         return cls(low, length, values[0], coefficients, allowed, variation <= negligible)
 
-    def misfits(self, survey: Survey, times: Array) -> Array:
+    def misfits(self, scanned: Scanned, times: Array) -> Array:
         """Over what is allowed."""
         fitted = chebyshev_series(self.coefficients, 2 * (times - self.low) / self.length - 1)
-        return abs(survey.waveform.at(times, survey.scan.change_area)[0] - self.first_value - fitted) / self.allowed
+        return abs(scanned.waveform.at(times, scanned.scan.change_area)[0] - self.first_value - fitted) / self.allowed
 
 
 class _Samples(NamedTuple):
@@ -159,8 +159,8 @@ class _Samples(NamedTuple):
     sign: Array
 
     @classmethod
-    def of(cls, survey: Survey, search: _Search) -> "_Samples":
-        (waveform, scan), sign = survey, jnp.sign(search.trial - search.good)
+    def of(cls, scanned: Scanned, search: _Search) -> "_Samples":
+        (waveform, scan), sign = scanned, jnp.sign(search.trial - search.good)
         low, high, real = jnp.minimum(search.good, search.trial), jnp.maximum(search.good, search.trial), sign.dtype
         rough_from, rough_until = jnp.maximum(low, scan.rough_from), jnp.minimum(high, scan.rough_until)
         rough_cells = jnp.where(rough_from <= rough_until, (rough_until - rough_from) / scan.cell + 1, 0)
@@ -173,8 +173,8 @@ class _Samples(NamedTuple):
         groups = dense + jnp.ceil(jnp.floor((high - low) / (_SMOOTH_STRIDE * scan.cell)) / _AT_ONCE)
         return cls(early, near_ends, dense, groups, first_cell, search.good, sign)
 
-    def times(self, survey: Survey, group: Array) -> Array:
-        (waveform, scan), steps = survey, np.arange(_AT_ONCE, dtype=group.dtype)
+    def times(self, scanned: Scanned, group: Array) -> Array:
+        (waveform, scan), steps = scanned, np.arange(_AT_ONCE, dtype=group.dtype)
         distances = scan.cell * END_DISTANCES.astype(group.dtype)
         at_end = jnp.where(group < self.early, waveform.first + distances, waveform.last - distances)
         cells = self.first_cell + self.sign * (_AT_ONCE * (group - self.near_ends) + steps)
@@ -190,17 +190,17 @@ class _Check(NamedTuple):
     fault: Array  # the time at which it shows
 
 
-def _checked(survey: Survey, fit: _Fit, search: _Search) -> tuple[Array, Array]:
+def _checked(scanned: Scanned, fit: _Fit, search: _Search) -> tuple[Array, Array]:
     """The misfit over what is allowed, and where it shows. What lies before the good end is checked already."""
-    samples, high = _Samples.of(survey, search), fit.low + fit.length
+    samples, high = _Samples.of(scanned, search), fit.low + fit.length
     sign = samples.sign
 
     def goes_on(check: _Check) -> Array:
         return (check.misfit <= 1) & (check.group < samples.groups) & ~search.is_done
 
     def check_group(check: _Check) -> _Check:
-        times = samples.times(survey, check.group)
-        misfits = fit.misfits(survey, jnp.clip(times, fit.low, high))
+        times = samples.times(scanned, check.group)
+        misfits = fit.misfits(scanned, jnp.clip(times, fit.low, high))
         is_missed = (times > fit.low) & (times < high) & ~(misfits <= _MISSED)
         nearest = jnp.argmin(jnp.where(is_missed, sign * times, np.inf))
         is_found = goes_on(check) & is_missed[nearest]

@@ -20,6 +20,7 @@ from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
 from ...runtime.tracing import AnyArray, is_tracing, namespace
+from ...shifted.banded_lu import BandedLU
 from ...shifted.choice import laid_out, prepared_mass
 from ...shifted.resolvent import Solver
 from ..plan import MOST_STEPS, Outcome, Plan, leading
@@ -30,7 +31,7 @@ from .explicit import Explicit
 from .ivp import InitialValueProblem, Limits, sorted_breaks, stops_of
 from .loop import NEVER, Progress, advance, begin
 from .magnus import Magnus
-from .pieces import Survey, survey_of
+from .pieces import Scanned, scan_of
 
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 
@@ -39,9 +40,9 @@ _FEWEST_LANES = 8  # fewer members side by side are slower than one at a time
 
 
 @program
-def _begin(ivp: InitialValueProblem) -> tuple[Survey | None, Progress]:
-    survey = survey_of(ivp)
-    return survey, begin(ivp, survey)
+def _begin(ivp: InitialValueProblem) -> tuple[Scanned | None, Progress]:
+    scanned = scan_of(ivp)
+    return scanned, begin(ivp, scanned)
 
 
 class Products(Enum):
@@ -84,9 +85,9 @@ class AdaptivePlan(Plan):
         ivp = self._ivp(request)
         if is_tracing():
             return follow(ivp)
-        survey, outcome = _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
+        scanned, outcome = _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
         may_change = ivp.H.of_time is not None and ivp.H.of_time.reads_last_argument
-        is_unchanged = may_change and survey is not None and not gathered(survey.scan.sees_change)
+        is_unchanged = may_change and scanned is not None and not gathered(scanned.scan.sees_change)
         has_ended = np.isfinite(gathered(outcome.error)).all()
         if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
@@ -142,7 +143,9 @@ class AdaptivePlan(Plan):
         return H.laid_out(for_products(terms), mass, Layout(for_products, False, mass_solver)), None
 
     def _lanes(self, request: Request) -> int:
-        """As many as the cache holds. But a dense product is faster for each member if it has many."""
+        """As many as the cache holds. But dense products and banded solves are faster for each member of many."""
+        if self.way is BandedLU:
+            return _FEWEST_LANES
         H = request.generator
         is_sparse = isinstance(H, Terms) and not any(isinstance(term, Dense | MatrixFree) for term in H.matrices)
         lanes = min(max(_ENTRIES_AT_ONCE // request.v.size, 0 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)
@@ -156,24 +159,24 @@ def _unobserved(request: Request) -> Request:
 
 
 def _advance_and_report(
-    ivp: InitialValueProblem, survey: Survey | None, progress: Progress, pause: Array
+    ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress, pause: Array
 ) -> tuple[Progress, Array, Outcome]:
-    progress = advance(ivp, survey, progress, pause)
+    progress = advance(ivp, scanned, progress, pause)
     return progress, progress.goes_on(ivp), progress.outcome._replace(outputs=None)
 
 
 _stretch = program(_advance_and_report, donate_argnums=(2,))
 
 
-def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> tuple[Survey | None, Outcome]:
+def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> tuple[Scanned | None, Outcome]:
     start, times = float(ivp.start), np.asarray(ivp.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
     ivp, attempts, outcome = on_device(ivp), 0, None
-    survey, progress = _begin(ivp)
+    scanned, progress = _begin(ivp)
 
     def advance_by(steps: int) -> float | None:
         nonlocal progress, attempts, outcome
-        progress, goes_on, outcome = _stretch(ivp, survey, progress, np.int32(min(attempts + steps, int(NEVER))))
+        progress, goes_on, outcome = _stretch(ivp, scanned, progress, np.int32(min(attempts + steps, int(NEVER))))
         if not gathered(goes_on):
             return None
         t, attempts = float(gathered(progress.integrator.t)), int(gathered(progress.integrator.control.attempts))
@@ -181,4 +184,4 @@ def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> tuple[Survey | No
 
     in_stretches(advance_by, ahead + behind, pacing)
     assert outcome is not None
-    return survey, outcome._replace(outputs=progress.outputs)
+    return scanned, outcome._replace(outputs=progress.outputs)

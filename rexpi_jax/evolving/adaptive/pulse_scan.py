@@ -48,7 +48,7 @@ class _Sweep(NamedTuple):
 
 
 @jax.jit
-def scanned(waveform: Waveform) -> PulseScan:
+def scan_for_pulses(waveform: Waveform) -> PulseScan:
     cell = cell_length(waveform.first, waveform.last, waveform.cells)
     zero, no = jnp.zeros_like(cell), jnp.bool(False)
     blank = PulseScan(_change_area(waveform, cell), cell, zero, zero + np.inf, zero - np.inf, no, jnp.int32(0))
@@ -64,10 +64,9 @@ def scanned(waveform: Waveform) -> PulseScan:
         def goes_on(carry: tuple[Array, PulseScan]) -> Array:
             return (carry[0] < parts) & ~sweep.is_done & ~is_too_coarse(carry[1])
 
+        # A batch is on one grid here, so it samples what it shares only once. Members that are done just go along.
         def add_part(carry: tuple[Array, PulseScan]) -> tuple[Array, PulseScan]:
-            # Every member is on the same grid here, so a batch samples what it shares only once.
-            added = _with_part(waveform, carry[1]._replace(cell=scan.cell), carry[0])
-            return carry[0] + 1, where(goes_on(carry), added, carry[1])
+            return carry[0] + 1, _with_part(waveform, carry[1], carry[0])
 
         found = while_any(goes_on, add_part, (jnp.int32(0), scan))[1]
         is_done = sweep.is_done | ~is_too_coarse(found)
