@@ -213,8 +213,8 @@ def calls():
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
         "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),
         "a batch of explicit runs and their gradients": Call(jax.vmap(slope(pushed_spins)), (8,)),
-        "16,384 driven qubits": Call(jax.vmap(driven_qubit), (16384,), passes=1),
-        "the gradients of 1024 held pulses": Call(jax.vmap(slope(held_gate)), (1024, 400), passes=1),
+        "4096 driven qubits": Call(jax.vmap(driven_qubit), (4096,), passes=1),
+        "the gradients of 256 held pulses": Call(jax.vmap(slope(held_gate)), (256, 400), passes=1),
         "a banded step on 200 rows": Call(
             lambda energies: rx.propagator(1.0, (-3, 3))(BAND * energies[0], V), (SIZE,), passes=1
         ),

@@ -146,6 +146,11 @@ def solves_side_by_side(platform: str) -> bool:
     return platform == "cpu"
 
 
+def scatters_complex_numbers(platform: str) -> bool:
+    """Whether a batch may write complex128 at an index for each member. A GPU would take one member at a time."""
+    return platform == "cpu"
+
+
 def worker_count(device: Any, seconds: float) -> int:
     """The threads that should share this much work. One program keeps only one core of a CPU busy."""
     if device.platform != "cpu":

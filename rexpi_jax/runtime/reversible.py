@@ -28,6 +28,7 @@ Totals = TypeVar("Totals")
 Turn: TypeAlias = Callable[[Parameters, Carry, Totals, Array], tuple[Carry, Totals]]
 
 _MOST_TURNS = np.iinfo(np.int32).max
+_SHORT = 128
 _FEWEST_SLOTS, _MOST_SLOTS, _CHECKPOINT_BYTES = 48, 256, 2**23
 
 
@@ -164,7 +165,9 @@ def _systems(slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _slot_count(loop: _Loop, carry: Any) -> int:
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
     affordable = min(max(_CHECKPOINT_BYTES // max(size, 1), _FEWEST_SLOTS), _MOST_SLOTS)
-    return min(affordable, 2 * math.isqrt(loop.most_turns) + 1)
+    # A short loop mostly ends far below its bound. A longer one gets the slots for two digits.
+    is_short = loop.most_turns <= _SHORT
+    return min(affordable, loop.most_turns.bit_length() + 1 if is_short else 2 * math.isqrt(loop.most_turns) + 1)
 
 
 def _stored(checkpoints: Any, slot: Array, carry: Any) -> Any:

@@ -29,7 +29,7 @@ def loss(point, count, most_turns=None):
     return (z**2).imag.sum() + jnp.sin(totals).sum()
 
 
-@pytest.mark.parametrize(("most_turns", "counts"), [(1, [0, 1]), (30, [5, 11, 12, 30]), (2**31 - 1, [256, 257, 16385])])
+@pytest.mark.parametrize(("most_turns", "counts"), [(1, [0, 1]), (30, [5, 6, 7, 30]), (2**31 - 1, [256, 257, 16385])])
 def test_a_gradient_is_right_for_any_number_of_digits(most_turns, counts):
     gradient = quickly(jax.grad(lambda point, count: loss(point, count, most_turns)))
     for count in counts:

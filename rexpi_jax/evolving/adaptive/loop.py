@@ -6,12 +6,12 @@ batch each member has its own steps, and waits at the end of its piece, so that 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...operators.blocks import in_dtype_of, unit_scale
+from ...operators.observers import written
 from ...runtime.loops import most_in_batch, when_any, where, while_any
 from ..plan import Outcome
 from ..result import RunStatus
@@ -164,7 +164,7 @@ def _arrived(ivp: InitialValueProblem, progress: Progress, has_arrived: Array, i
     if progress.tape is None:
         slot = jnp.where(is_saved, ivp.stops.slots[progress.done], NOWHERE)
         observed = ivp.observer(integrator.t, integrator.tracks[0] * in_dtype_of(1 / unit_scale(ivp.v), ivp.v))
-        outputs = jax.tree.map(lambda rows, row: rows.at[slot].set(row, mode="drop"), outputs, observed)
+        outputs = written(outputs, slot, observed, overwrites=True)
     progress = progress._replace(done=progress.done + is_saved.astype(np.int32), outputs=outputs)
     return progress._replace(needs_piece=progress.needs_piece | (has_arrived & ~is_output))
 
