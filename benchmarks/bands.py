@@ -43,7 +43,7 @@ def growth():
         row(points * count, count, duration(warm(lambda run=run: run(1.0), seconds=0.5)), *memory)
 
 
-def wave(size=4096, end=5.0):
+def wave(size=512, end=5.0):
     """M u″ = -c² K u, from a bump at rest. The loss is the overlap with another bump."""
     h = 24 / (size + 1)
     x = np.linspace(-12 + h, 12 - h, size)

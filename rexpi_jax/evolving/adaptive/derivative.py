@@ -51,7 +51,7 @@ def _deviation(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-_deviation.defjvp(lambda primals, tangents: (_deviation(*primals), *tangents))
+_deviation.defjvp(lambda primals, tangents: (_deviation(*primals), tangents[0]))
 
 
 def _spoiled_if_failed(record: "_Record", outputs: Any, moved: list[Array]) -> Any:

@@ -174,7 +174,7 @@ def _less_i_times_row(start: Array, table: np.ndarray, place: Array, blocks: Arr
         return start + lax.complex(total.imag, -total.real)
 
     groups = np.split(table, range(rows, len(table), rows))
-    branches = [partial(by_columns, group.any(axis=0)) for group in groups]
+    branches = [partial(by_columns, np.count_nonzero(group, axis=0) > 0) for group in groups]
     weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
     return lax.switch(lax.div(place, np.uint32(rows)), branches, weights, start, blocks)
 

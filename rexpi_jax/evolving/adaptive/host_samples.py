@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from ...inputs.hermitian import hermitian_or_lossy, not_hermitian
+from ...linear.ordering import ordering
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import NotHermitian, smooth_hill, spectrum_bounds
 from ...operators.structure import Structure
-from ...operators.sums import SumOfProducts, as_sparse, require_products, sparsified, weighted_sum
+from ...operators.sums import SumOfProducts, as_sparse, pattern_of, require_products, sparsified, weighted_sum
 from ...operators.time_dependent import Terms
 from ...runtime import costs
 from ...runtime.closures import Closure
@@ -109,7 +110,10 @@ class HostSamples:
         """
         if is_known(v):
             return max(self.energies(np.asarray(v)[:, column])[1] for column in {0, v.shape[1] - 1})
-        width, of_hill = self.width(), sum(self.energies(smooth_hill(len(v), v.dtype)[:, 0])) / 2
+        hill = smooth_hill(len(v), v.dtype)[:, 0]
+        if structure.width is not None and structure.keeps_pattern and not structure.is_tridiagonal:
+            hill = hill[ordering(len(v), *pattern_of(self.matrices)).place]  # so that it is smooth along the band
+        width, of_hill = self.width(), sum(self.energies(hill)) / 2
         most = width / (costs.GUESSED_STIFFNESS if structure.is_tridiagonal else 4)
         return min(max(of_hill, width / costs.MOST_GUESSED_STIFFNESS), most)
 
