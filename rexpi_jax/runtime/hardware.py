@@ -182,3 +182,17 @@ def reductions(
         return (jnp.maximum(*results),) if len(terms) == 1 else results
 
     return by_platform(reduces_jointly, reduce, None)
+
+
+def unfused(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, in kernels of its own on a CPU, and so are its derivatives.
+
+    That compiler fuses nothing across a conditional. On a GPU one would wait for the host, so there the compiler
+    may see that its condition always holds.
+    """
+
+    def nothing(*arguments: Any) -> T:
+        return jax.tree.map(jnp.zeros_like, function(*arguments))
+
+    always = lax.platform_dependent(cpu=lambda: lax.optimization_barrier(np.True_), default=lambda: np.True_)
+    return lax.cond(always, function, nothing, *arguments)

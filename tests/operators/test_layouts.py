@@ -10,13 +10,18 @@ from rexpi_jax.inputs.convert import as_kind
 def on_sites(*pairs, count=6):
     product = sparse.eye_array(1)
     for site in range(count):
-        product = sparse.kron(product, dict(pairs).get(site, np.eye(2)))
-    return sparse.csr_array(product.toarray())
+        product = sparse.kron(product, sparse.csr_array(dict(pairs).get(site, np.eye(2))), "csr")
+    return product
 
 
 MATRICES = {
     "a field on each spin": ("Flips", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
     "exchange": ("Flips", sum(on_sites((k, spin), (k + 1, spin)) for k in range(5) for spin in (X, Y, Z))),
+    "a field on many spins": ("Flips", sum(on_sites((k, X + k * Y + Z), count=10) for k in range(10))),
+    "exchange on a ring": (
+        "Flips",
+        sum(k * on_sites((k % 11, s), ((k + 1) % 11, s), count=11) for k in range(1, 12) for s in (X, Y, Z)),
+    ),
     "a lossy stencil": ("Diagonals", oscillator(64, 5)[0] - 1j * sparse.eye_array(64)),
     "a random graph": ("PaddedRows", sparse.random_array((64, 64), density=0.1, random_state=0)),
 }
@@ -24,8 +29,17 @@ MATRICES = {
 
 @pytest.mark.parametrize("name", MATRICES)
 def test_a_pattern_gets_its_layout_and_the_right_product(name):
-    (layout, matrix), block = MATRICES[name], np.random.default_rng(0).standard_normal((64, 6)).view(complex)
+    layout, matrix = MATRICES[name]
+    block = np.random.default_rng(0).standard_normal((matrix.shape[0], 6)).view(complex)
     H = as_kind(matrix, None, np.dtype(float)).for_products()
     assert type(H).__name__ == layout
     found = jax.jit(lambda H: H.shifted(np.float64(2)).product(block))(H)
     np.testing.assert_allclose(found, matrix @ block - 2 * block, atol=1e-12)
+
+
+def test_spins_in_runs_take_a_real_state_and_have_the_right_transpose():
+    matrix = MATRICES["exchange on a ring"][1].real
+    H, block = as_kind(matrix, None, np.dtype(float)).for_products(), np.random.default_rng(0).random((2048, 1))
+    assert H.run_bits and len(H.groups) == 2
+    image, transposed = jax.jit(lambda x: (H.product(x), *jax.linear_transpose(H.product, x)(x)))(block)
+    np.testing.assert_allclose([image, transposed], [matrix @ block, matrix.T @ block], atol=1e-11)
