@@ -29,7 +29,7 @@ Turn: TypeAlias = Callable[[Parameters, Carry, Totals, Array], tuple[Carry, Tota
 
 _MOST_TURNS = np.iinfo(np.int32).max
 _SHORT = 128
-_FEWEST_SLOTS, _MOST_SLOTS, _CHECKPOINT_BYTES = 48, 256, 2**23
+_FEWEST_SLOTS, _MOST_SLOTS, _CHECKPOINT_BYTES = 48, 1024, 2**23
 
 
 class _Loop(NamedTuple):

@@ -171,14 +171,15 @@ _stretch = program(_advance_and_report, donate_argnums=(2,))
 def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> tuple[Scanned | None, Outcome]:
     start, times = float(ivp.start), np.asarray(ivp.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
-    ivp, attempts, outcome = on_device(ivp), 0, None
+    attempts, outcome = 0, None
     scanned, progress = _begin(ivp)
 
     def advance_by(steps: int) -> float | None:
-        nonlocal progress, attempts, outcome
+        nonlocal ivp, progress, attempts, outcome
         progress, goes_on, outcome = _stretch(ivp, scanned, progress, np.int32(min(attempts + steps, int(NEVER))))
         if not gathered(goes_on):
             return None
+        ivp = on_device(ivp)
         t, attempts = float(gathered(progress.integrator.t)), int(gathered(progress.integrator.control.attempts))
         return t - start if t >= start else ahead + start - t
 
