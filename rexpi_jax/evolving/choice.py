@@ -50,7 +50,7 @@ def _candidates(facts: Facts) -> dict[str, Offers]:
     hermitian: dict[str, Offers] = {"eigh": dense.offers, "chebyshev": chebyshev.offers, "rational": rational.offers}
     if method != "auto":
         return {method: hermitian[method]}
-    if facts.times is None or (not facts.knows_H and facts.settings.spectrum is None):
+    if facts.stops is None or (not facts.knows_H and facts.settings.spectrum is None):
         return {"eigh": dense.offers} if dense.is_small(facts) else {method: _step_offers}
     return hermitian if facts.knows_H and facts.has_product else {"rational": rational.offers}
 

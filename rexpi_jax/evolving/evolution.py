@@ -20,8 +20,9 @@ from ..runtime.tracing import is_traced
 from . import running
 from .inspection import planned
 from .plan import Chosen, Plan
-from .request import Method, Purpose, Request, Settings, Timeline, read_request, read_settings, read_timeline
+from .request import Method, Purpose, Request, Settings, read_request, read_settings, read_timeline
 from .slices import SlicesPlan
+from .times import Timeline
 
 
 @jax.tree_util.register_static

@@ -10,7 +10,7 @@ import numpy as np
 from ..operators.structure import Structure
 from ..runtime import hardware
 from .request import Purpose, Settings
-from .times import Times
+from .times import Stops
 from .window import Window, half_width
 
 
@@ -65,7 +65,7 @@ class Facts:
     size: int
     columns: int
     time_count: int
-    times: Times | None
+    stops: Stops | None
     break_count: int = 0
     keeps_states: bool = True
     knows_state: bool = True
@@ -111,7 +111,7 @@ class Facts:
     @property
     def span(self) -> float:
         """The longest time from the start, or NaN if it is traced."""
-        return math.nan if self.times is None else self.times.span
+        return math.nan if self.stops is None else self.stops.span
 
     @property
     def bounds(self) -> Window | None:

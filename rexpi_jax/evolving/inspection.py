@@ -24,7 +24,7 @@ from .constant.search import SPREADS, mixed
 from .facts import Energies, Facts, Look, Question
 from .plan import Plan
 from .request import HERMITIAN_METHODS, Request
-from .times import Times
+from .times import Stops
 
 
 def planned(request: Request) -> Plan:
@@ -43,7 +43,7 @@ def facts_of(request: Request) -> Facts:
         size=len(request.v),
         columns=request.v.size // len(request.v),
         time_count=timeline.times.size,
-        times=Times.of(np.asarray(timeline.times), float(timeline.start)) if timeline.is_known else None,
+        stops=Stops.of(timeline) if timeline.is_known else None,
         break_count=timeline.breaks.size,
         keeps_states=isinstance(request.observer, States),
         knows_state=not is_traced(request.v),
@@ -95,7 +95,7 @@ def _answered(request: Request, facts: Facts, question: Question) -> Facts:
         return replace(facts, drive=samples.drive(request))
     if question.look is Look.PATTERN:
         structure = Structure.of_constant(request.constant.without_mass, request.mass)
-        is_real = facts.knows_state and facts.knows_H and not facts.is_general and facts.times is not None
+        is_real = facts.knows_state and facts.knows_H and not facts.is_general and facts.stops is not None
         with running_now(request) as (request,):
             return replace(
                 facts, structure=structure, is_real_skew=is_real and bool(is_real_skew(request.constant, request.v))

@@ -2,11 +2,9 @@
 
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
-import jax
 import numpy as np
 
-from ..runtime import hardware
-from ..runtime.tracing import AnyArray, is_placed, is_traced
+from ..runtime.tracing import AnyArray
 from .facts import Question
 from .request import Request
 
@@ -48,13 +46,3 @@ class Plan:
 
 
 Offer: TypeAlias = Plan | Question
-
-
-def leading(outputs: Any, count: int) -> Any:
-    """Without the padding. On a CPU, NumPy shares the memory and compiles nothing."""
-
-    def cut(leaf: AnyArray) -> AnyArray:
-        on_host = not is_traced(leaf) and not is_placed(leaf) and hardware.device_of(leaf).platform == "cpu"
-        return leaf if len(leaf) == count else np.asarray(leaf)[:count] if on_host else leaf[:count]
-
-    return jax.tree.map(cut, outputs)

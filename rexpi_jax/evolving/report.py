@@ -17,8 +17,9 @@ from ..operators.time_dependent import Generator
 from ..runtime.meshes import gathered, on_device
 from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
 from .plan import Outcome
-from .request import Purpose, Request, Timeline
+from .request import Purpose, Request
 from .result import Asked, Result, RunStatus
+from .times import Timeline
 
 _ALLOWED_ROUNDING = 1e-3  # a run that misses tol by rounding alone keeps its values up to this error
 _WARNED = 1.5  # of tol, since an estimate is not sharp

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Literal, NamedTuple, Self, cast, get_args
+from typing import Literal, Self, cast, get_args
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
 from ..inputs.driven import as_generator, declared_breaks, in_our_terms, is_time_dependent, matrices_of
-from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
+from ..inputs.hermitian import hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.observe import Observe, as_observer
 from ..operators.kind import Kind, Matrix
@@ -26,8 +26,10 @@ from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.marks import with_marked_times
 from ..runtime.meshes import only_trace_has_mesh, placement, running_now
-from ..runtime.tracing import AnyArray, is_traced, namespace, static
+from ..runtime.programs import shared_capacity
+from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, static
 from ..shifted.choice import prepared_mass
+from .times import Timeline
 
 Method = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
 HERMITIAN_METHODS = ("rational", "chebyshev", "eigh")
@@ -56,27 +58,6 @@ class Settings:
     progress: bool | None
     hermitian: bool
     max_steps: int | None
-
-
-class Timeline(NamedTuple):
-    """When the run starts, when its states are wanted, and when H(t) may jump."""
-
-    start: AnyArray
-    times: AnyArray
-    breaks: AnyArray
-
-    @property
-    def is_known(self) -> bool:
-        return not is_traced(self.start, self.times)
-
-    @property
-    def span(self) -> float:
-        """The longest time from the start, or NaN if it is traced."""
-        return float(np.abs(self.times - self.start).max(initial=0)) if self.is_known else math.nan
-
-    @property
-    def why_no_loss(self) -> str | None:
-        return NO_LOSS_BACKWARDS if self.is_known and (self.times < self.start).any() else None
 
 
 @jax.tree_util.register_dataclass
@@ -117,10 +98,10 @@ class Request:
         layout = placement(self.v)
         return math.prod(self.v.shape if layout is None else layout.shard_shape(self.v.shape)) * self.v.dtype.itemsize
 
-    @property
-    def bytes_per_output(self) -> int:
-        """What is observed in place of a state is taken to be small."""
-        return self.state_bytes if isinstance(self.observer, States) else 0
+    def output_room(self, least: int) -> int:
+        """Outside a trace the outputs are padded, so that another number of times seldom compiles again."""
+        count, each = self.timeline.times.size, self.state_bytes if isinstance(self.observer, States) else 0
+        return count if is_tracing() else shared_capacity(count, least, each)
 
     @property
     def generator(self) -> Generator:

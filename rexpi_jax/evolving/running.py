@@ -18,7 +18,8 @@ from ..runtime.meshes import Spec, left_to_compiler, spec_of
 from ..runtime.tracing import AnyArray, is_tracing, nans_unwatched, outside_trace
 from .plan import Plan
 from .report import reported, result_of
-from .request import Purpose, Request, Timeline
+from .request import Purpose, Request
+from .times import Timeline
 
 T = TypeVar("T")
 

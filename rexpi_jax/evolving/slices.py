@@ -30,9 +30,10 @@ from ..runtime.tracing import is_tracing
 from .adaptive import offers as adaptive
 from .constant.expm import MOST_SQUARINGS, TAYLOR_TERMS, TICK, less_one
 from .facts import Drive, Facts
-from .plan import Offer, Outcome, Plan, leading
-from .request import Request, Timeline
+from .plan import Offer, Outcome, Plan
+from .request import Request
 from .result import RunStatus
+from .times import Timeline, leading
 
 _LARGEST, _LARGEST_UNCOMPARED = 64, 16  # rows, with and without a known cost of the steps to compare with
 _GUESSED_RADIANS = 1e4
@@ -74,11 +75,7 @@ class SlicesPlan(Plan):
         H, timeline, real = request.generator, request.timeline, request.settings.dtype
         if not isinstance(H, Terms) or set(H.orders) != {0} or not all(isinstance(term, Matrix) for term in H.matrices):
             return self.otherwise.run(request)
-        start, times, breaks = (
-            timeline.start.astype(real),
-            timeline.times.ravel().astype(real),
-            timeline.breaks.astype(real),
-        )
+        start, times, breaks = timeline.astype(real)
         signs = (1, -1) if not timeline.is_known or (times < start).any() else (1,)
         if not is_tracing():  # so that other counts seldom compile again
             times, breaks = (

@@ -48,10 +48,9 @@ class LinearPart:
             is_real = is_real_skew(whole, np.zeros(1))
             is_real = is_real if is_traced(is_real) else bool(is_real)
         structure = Structure.of([energy], inertia, keeps_dense=energy.size <= _KEPT_DENSE)
-        (energy, *masses), solver = laid_out(
-            parts, cheapest_solver(structure, Reuse.SOON, may_call_back), may_call_back
-        )
-        return cls(energy, next(iter(masses), None), is_real, solver)
+        solver = cheapest_solver(structure, Reuse.SOON, may_call_back)
+        (energy,), inertia, solver = laid_out([energy], inertia, solver, may_call_back)
+        return cls(energy, inertia, is_real, solver)
 
     def multiplied(self, dtype: np.dtype) -> Kind:
         return with_mass(self.H, self.mass, dtype, self.solver)

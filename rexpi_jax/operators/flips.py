@@ -99,8 +99,8 @@ class Flips(Kind):
         images = hardware.unfused(_images, self, rotated)
 
         def restored(group: _Group, image: Array) -> Array:
-            image = _rotated(image.reshape(planes.shape), self._bits - group.rotation)
-            return lax.complex(*image) if is_complex else image
+            parts = jnp.asarray(_rotated(image.reshape(planes.shape), self._bits - group.rotation))
+            return lax.complex(*parts) if is_complex else parts
 
         pairs = zip(self.groups, images, strict=True)
         return [[restored(group, part) for part in parts] for group, parts in pairs]

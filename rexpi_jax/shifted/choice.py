@@ -51,17 +51,20 @@ def solve_cost(solver: Solver, structure: Structure, columns: int) -> SolveCost:
     return SolveCost(0, cost.once)
 
 
-def laid_out(terms: Sequence[Kind], solver: Solver, may_call_back: bool) -> tuple[list[Kind], Solver]:
+def laid_out(
+    terms: Sequence[Kind], mass: Kind | None, solver: Solver, may_call_back: bool
+) -> tuple[list[Kind], Kind | None, Solver]:
     """By this solver, or by another if a plan meets terms of another structure than it saw."""
-    if (found := solver.laid_out(terms)) is not None:
-        return found, solver
-    return laid_out(terms, cheapest_solver(Structure.of(terms), Reuse.OFTEN, may_call_back), may_call_back)
+    parts = [*terms] if mass is None else [*terms, mass]
+    if (found := solver.laid_out(parts) if parts else []) is not None:
+        return found[: len(terms)], None if mass is None else found[-1], solver
+    return laid_out(terms, mass, cheapest_solver(Structure.of(parts), Reuse.OFTEN, may_call_back), may_call_back)
 
 
 def prepared(H: Kind, mass: Kind | None, solver: Solver, may_call_back: bool, dtype: np.dtype) -> Resolvent:
     """For a constant H and its mass as they were read."""
-    (H, *masses), solver = laid_out([H] if mass is None else [H, mass], solver, may_call_back)
-    return resolvent_of(with_mass(H, next(iter(masses), None), dtype, solver), solver)
+    (H,), mass, solver = laid_out([H], mass, solver, may_call_back)
+    return resolvent_of(with_mass(H, mass, dtype, solver), solver)
 
 
 def prepared_mass(mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, Solver | None]:
@@ -69,5 +72,4 @@ def prepared_mass(mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, 
     if mass is None:
         return None, None
     solver = cheapest_solver(Structure.of_mass(mass), Reuse.OFTEN, may_call_back)
-    (mass,), solver = laid_out([mass], solver, may_call_back)
-    return mass, solver
+    return laid_out([], mass, solver, may_call_back)[1:]

@@ -8,7 +8,7 @@ import pytest
 from rexpi_jax.evolving.choice import choose
 from rexpi_jax.evolving.facts import Drive, Energies, Facts, Look
 from rexpi_jax.evolving.request import Purpose, read_settings
-from rexpi_jax.evolving.times import Times
+from rexpi_jax.evolving.times import Stops, Timeline
 from rexpi_jax.operators.structure import Structure
 from rexpi_jax.shifted.choice import cheapest_solver
 from rexpi_jax.shifted.resolvent import Reuse
@@ -22,7 +22,15 @@ CUBE = Structure(SIZE, 1e-3, width=2000, entries=6 * SIZE)
 def facts(size=SIZE, end=2.0, tol=1e-8, **known):
     settings = read_settings(None, tol, "auto", None, np.float64, True, None)
     usual = {"product_seconds": (5e-9 * size,) * 2, "state_bytes": 16 * size, "memory_limit": 1e10, "time_limit": 1e5}
-    return Facts(settings, Purpose.CALL, size, 1, 1, Times.of(np.array([end]), 0.0), **usual | known)
+    return Facts(
+        settings,
+        Purpose.CALL,
+        size,
+        1,
+        1,
+        Stops.of(Timeline(np.array(0.0), np.array([end]), np.zeros(0))),
+        **usual | known,
+    )
 
 
 def test_a_tiny_problem_needs_no_closer_look():

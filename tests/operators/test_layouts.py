@@ -40,6 +40,6 @@ def test_a_pattern_gets_its_layout_and_the_right_product(name):
 def test_spins_in_runs_take_a_real_state_and_have_the_right_transpose():
     matrix = MATRICES["exchange on a ring"][1].real
     H, block = as_kind(matrix, None, np.dtype(float)).for_products(), np.random.default_rng(0).random((2048, 1))
-    assert H.run_bits and len(H.groups) == 2
+    assert (H.run_bits, len(H.groups)) == (4, 2)
     image, transposed = jax.jit(lambda x: (H.product(x), *jax.linear_transpose(H.product, x)(x)))(block)
     np.testing.assert_allclose([image, transposed], [matrix @ block, matrix.T @ block], atol=1e-11)

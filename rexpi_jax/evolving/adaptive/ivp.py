@@ -11,21 +11,9 @@ from jax import Array
 from ...operators.observers import Observer
 from ...operators.time_dependent import Generator
 from ...runtime.programs import shared_capacity
-from ...runtime.tracing import AnyArray, Changes, Scalar, is_tracing, namespace, static
-from ..request import Timeline
-from ..times import NOWHERE
+from ...runtime.tracing import AnyArray, Changes, Scalar, namespace, static
+from ..times import Stops
 from .step import StepMethod
-
-
-class Stops(NamedTuple):
-    """The output times in the order of the run: forwards from the start, and then backwards from it."""
-
-    times: Array
-    slots: Array  # the place of each among the outputs
-    total: Array  # the rest is padding
-    forwards: Array | None  # the count of those that come first, or None if all are known to
-    earliest: Array  # of these and the start
-    latest: Array
 
 
 class Limits(NamedTuple):
@@ -46,7 +34,6 @@ class Direction(NamedTuple):
 class InitialValueProblem:
     H: Generator
     v: Array
-    start: Array
     stops: Stops
     breaks: Array | None  # ascending, from -∞ to ∞
     observer: Observer
@@ -62,8 +49,12 @@ class InitialValueProblem:
         return float(jnp.finfo(self.v.dtype).eps)
 
     @property
+    def start(self) -> Array:
+        return jnp.asarray(self.stops.start)
+
+    @property
     def ends(self) -> tuple[Array, Array]:
-        return self.stops.earliest, self.stops.latest
+        return jnp.asarray(self.stops.earliest), jnp.asarray(self.stops.latest)
 
     def resolution(self, t: Array) -> Array:
         """Times that are closer than this count as one."""
@@ -77,25 +68,8 @@ class InitialValueProblem:
         return jnp.minimum(low + self.resolution(low), middle), jnp.maximum(high - self.resolution(high), middle)
 
 
-def stops_of(timeline: Timeline, dtype: np.dtype, output_bytes: int) -> Stops:
-    """Outside a trace they are padded, so that another number of times seldom compiles again."""
-    xp = namespace(timeline.start, timeline.times)
-    start, times = xp.asarray(timeline.start, dtype), xp.asarray(timeline.times, dtype).ravel()
-    is_behind = times < start
-    order = xp.lexsort((xp.where(is_behind, -times, times), is_behind)).astype(np.int32)
-    padding = 0 if is_tracing() else shared_capacity(times.size, 32, output_bytes) - times.size
-    return Stops(
-        xp.pad(times[order], (0, padding), "edge"),
-        xp.pad(order, (0, padding), constant_values=NOWHERE),
-        xp.int32(times.size),
-        None if xp is np and not is_behind.any() else (~is_behind).sum(dtype=np.int32),
-        xp.minimum(times.min(), start),
-        xp.maximum(times.max(), start),
-    )
-
-
-def sorted_breaks(breaks: AnyArray, dtype: np.dtype) -> Array | None:
+def sorted_breaks(breaks: AnyArray) -> Array | None:
     if not breaks.size:
         return None
     xp, room = namespace(breaks), shared_capacity(breaks.size + 2, 64)
-    return xp.pad(xp.sort(breaks.astype(dtype)), (1, room - breaks.size - 1), constant_values=(-np.inf, np.inf))
+    return xp.pad(xp.sort(breaks), (1, room - breaks.size - 1), constant_values=(-np.inf, np.inf))

@@ -40,7 +40,7 @@ def offers(facts: Facts) -> Iterator[Offer]:
     if is_explicit is None:
         is_explicit = explicit_rate * explicit_step <= magnus_rate * magnus_step
     rate, step = (explicit_rate, explicit_step) if is_explicit else (magnus_rate, magnus_step)
-    is_known = drive.knows_all_terms and not facts.has_mass and facts.times is not None
+    is_known = drive.knows_all_terms and not facts.has_mass and facts.stops is not None
     seconds = facts.span * rate * step if is_known else math.inf
     if not is_explicit:
         yield AdaptivePlan("magnus", seconds, step, solver, drive.loss)
@@ -65,7 +65,7 @@ def _is_explicit_by_rule(facts: Facts, drive: Drive, solver: Solver) -> bool | N
 
 def _steps_per_time(facts: Facts, drive: Drive) -> tuple[float, float]:
     """Explicit ones, and Magnus steps."""
-    accuracy, per_run = 1e-8 / facts.tol, 0.0 if facts.times is None else 1 / facts.span
+    accuracy, per_run = 1e-8 / facts.tol, 0.0 if facts.stops is None else 1 / facts.span
     turning = drive.spread + (_GUESSED_RADIANS * per_run if drive.frequency is None else drive.frequency)
     explicit = max(drive.width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
     magnus = turning * (_CONSTANT_MAGNUS_STEPS if facts.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6))

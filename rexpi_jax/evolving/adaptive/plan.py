@@ -23,12 +23,13 @@ from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ...shifted.banded_lu import BandedLU
 from ...shifted.choice import laid_out, prepared_mass
 from ...shifted.resolvent import Solver
-from ..plan import MOST_STEPS, Outcome, Plan, leading
+from ..plan import MOST_STEPS, Outcome, Plan
 from ..report import reported, result_of
 from ..request import Purpose, Request
+from ..times import Stops
 from .derivative import follow
 from .explicit import Explicit
-from .ivp import InitialValueProblem, Limits, sorted_breaks, stops_of
+from .ivp import InitialValueProblem, Limits, sorted_breaks
 from .loop import NEVER, Progress, advance, begin
 from .magnus import Magnus
 from .pieces import Scanned, scan_of
@@ -82,44 +83,43 @@ class AdaptivePlan(Plan):
         return replace(self, steps=int(result.steps))
 
     def run(self, request: Request) -> Outcome:
-        ivp = self._ivp(request)
+        ivp, stops = self._ivp(request)
         if is_tracing():
-            return follow(ivp)
+            outcome = follow(ivp)
+            return outcome._replace(outputs=stops.as_asked(outcome.outputs))
         scanned, outcome = _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
         may_change = ivp.H.of_time is not None and ivp.H.of_time.reads_last_argument
         is_unchanged = may_change and scanned is not None and not gathered(scanned.scan.sees_change)
         has_ended = np.isfinite(gathered(outcome.error)).all()
         if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
-        return outcome._replace(outputs=leading(outcome.outputs, request.timeline.times.size))
+        return outcome._replace(outputs=stops.as_asked(outcome.outputs))
 
     def error(self, request: Request) -> AnyArray:
-        ivp = self._ivp(_unobserved(request))
+        ivp = self._ivp(_unobserved(request))[0]
         return (
             follow(lax.stop_gradient(ivp)).error
             if is_tracing()
             else _in_stretches(ivp, Pacing(False, self.step_seconds))[1].error
         )
 
-    def _ivp(self, request: Request) -> InitialValueProblem:
-        settings, timeline, v, real = request.settings, request.timeline, request.block, request.settings.dtype
-        stops = stops_of(timeline, real, request.bytes_per_output)
-        start = timeline.start.astype(real)
+    def _ivp(self, request: Request) -> tuple[InitialValueProblem, Stops]:
+        """Also its stops before they are padded."""
+        settings, v, real = request.settings, request.block, request.settings.dtype
+        timeline = request.timeline.astype(real)
+        stops, room = Stops.of(timeline), request.output_room(32)
         span = stops.latest - stops.earliest
         shortest = float(np.finfo(real).eps) ** 0.5 * namespace(span).where(span > 0, span, real.type(1e-20))
         H, solver = self._laid_out(request)
         method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
-        usual_room = max(
-            method.default_room, _HEADROOM * (self.steps or 0), 2 * (stops.times.size + timeline.breaks.size)
-        )
+        usual_room = max(method.default_room, _HEADROOM * (self.steps or 0), 2 * (room + timeline.breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, int(NEVER))
         affordable = hardware.time_limit(hardware.device_of(v)) / self.step_seconds
-        return InitialValueProblem(
+        ivp = InitialValueProblem(
             H,
             cast(Array, v),  # NumPy's arrays become JAX's as they enter a program
-            cast(Array, start),
-            stops,
-            sorted_breaks(timeline.breaks, real),
+            stops.padded(room),
+            sorted_breaks(timeline.breaks),
             request.observer,
             method,
             Limits(real.type(settings.tol), np.int32(max_steps or NEVER), real.type(min(MOST_STEPS, affordable))),
@@ -127,15 +127,15 @@ class AdaptivePlan(Plan):
             room=(max_steps or usual_room) if is_tracing() else 0,
             lanes=self._lanes(request),
         )
+        return ivp, stops
 
     def _laid_out(self, request: Request) -> tuple[Generator, Solver | None]:
         """H for the steps, and the solver that Magnus steps take."""
         H, may_call_back = request.generator, request.purpose.may_call_back
-        terms, masses = H.matrices if isinstance(H, Terms) else [], [] if H.mass is None else [H.mass]
+        terms = H.matrices if isinstance(H, Terms) else []
         if not isinstance(self.way, Products):
-            parts, solver = laid_out([*terms, *masses], self.way, may_call_back) if terms or masses else ([], self.way)
-            mass = parts.pop() if masses else None
-            return H.laid_out(parts, mass, Layout(solver.laid_out, solver.adds_entries)), solver
+            terms, mass, solver = laid_out(terms, H.mass, self.way, may_call_back)
+            return H.laid_out(terms, mass, Layout(solver.laid_out, solver.adds_entries)), solver
         mass, mass_solver = prepared_mass(H.mass, may_call_back)
         if self.way is Products.FUSED and all(isinstance(term, Matrix) for term in terms):
             return H.laid_out(as_dense(terms), mass, Layout(as_dense, True, mass_solver)), None
@@ -169,7 +169,7 @@ _stretch = program(_advance_and_report, donate_argnums=(2,))
 
 
 def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> tuple[Scanned | None, Outcome]:
-    start, times = float(ivp.start), np.asarray(ivp.stops.times, float)
+    start, times = float(ivp.stops.start), np.asarray(ivp.stops.times, float)
     ahead, behind = max(times.max() - start, 0), max(start - times.min(), 0)
     attempts, outcome = 0, None
     scanned, progress = _begin(ivp)

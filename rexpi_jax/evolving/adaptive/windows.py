@@ -54,7 +54,7 @@ def first_reach(ivp: InitialValueProblem) -> Array:
 def next_window(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Window:
     stops, places = ivp.stops, np.arange(ivp.stops.times.size, dtype=np.int32)
     reach = jnp.minimum(reach, abs(piece.end - integrator.t))
-    last = stops.total if stops.forwards is None else jnp.where(piece.sign > 0, stops.forwards, stops.total)
+    last = jnp.where(piece.sign > 0, stops.total if stops.forwards is None else stops.forwards, stops.total)
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds

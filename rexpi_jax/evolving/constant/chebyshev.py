@@ -28,9 +28,9 @@ from ..facts import Facts, Look, Question, Unsuited
 from ..plan import Offer, Outcome, Plan
 from ..request import Request
 from ..result import RunStatus
-from ..times import NOWHERE, Times
+from ..times import NOWHERE, Side, Stops
 from ..window import HEADROOM, Window, centred, widened
-from .events import Chain, Event, Writer, follow_events, in_order_asked
+from .events import Chain, Event, Writer, follow_events
 
 
 class _Capacity(NamedTuple):
@@ -58,7 +58,7 @@ def _terms(tau: np.ndarray) -> np.ndarray:
 
 
 def offers(facts: Facts) -> Iterator[Offer]:
-    if facts.times is None:
+    if facts.stops is None:
         raise TypeError(
             "The method 'chebyshev' fixes its steps in advance, so times and t0 cannot be traced. Leave it out."
         )
@@ -73,7 +73,7 @@ def offers(facts: Facts) -> Iterator[Offer]:
         yield Question(2 * costs.COMPILATION_PER_CALL, Look.SPECTRUM)
         return
     plan = _scheduled(
-        facts.times, bounds, facts.is_reusable, facts.dtype, facts.product_seconds[1], facts.size * facts.columns
+        facts.stops, bounds, facts.is_reusable, facts.dtype, facts.product_seconds[1], facts.size * facts.columns
     )
     if facts.knows_H and facts.tight_bounds is None:
         yield from _with_tighter_bounds(facts, plan)
@@ -97,21 +97,21 @@ def _with_tighter_bounds(facts: Facts, loose: "_Plan") -> Iterator[Question]:
 
 @lru_cache(maxsize=2)  # the choice asks again after each closer look
 def _scheduled(
-    times: Times, bounds: Window, is_reusable: bool, dtype: np.dtype, product: float, entries: int
+    stops: Stops, bounds: Window, is_reusable: bool, dtype: np.dtype, product: float, entries: int
 ) -> "_Plan":
     """The cheaper of one output to a segment and several."""
-    bounds = widened(bounds, HEADROOM if is_reusable else 1, 1 / times.span)
+    bounds = widened(bounds, HEADROOM if is_reusable else 1, 1 / stops.span)
     centre, radius = centred(bounds, dtype)
     per_output = costs.TERM_PER_OUTPUT_ENTRY * entries
     # This count depends only on H and roughly on the number of times, so other times seldom compile again.
     several = min(
-        shared_capacity(times.distinct.size, 1), 2 ** int(np.clip(np.round(np.log2(product / per_output)), 2, 6))
+        shared_capacity(stops.times.size, 1), 2 ** int(np.clip(np.round(np.log2(product / per_output)), 2, 6))
     )
 
     def seconds(shared: int) -> float:
         (room, reach), total = _capacity(shared), 0.0
-        for _, slots in times.sides:
-            gaps = np.diff(radius * np.abs(times.elapsed[slots]), prepend=0)
+        for side in stops.sides:
+            gaps = np.diff(radius * side.durations, prepend=0)
             gaps = np.add.reduceat(gaps, np.arange(0, gaps.size, shared))
             pieces = np.maximum(np.ceil(gaps / reach), 1)
             total += pieces @ (
@@ -120,26 +120,26 @@ def _scheduled(
         return costs.COMPILATION_PER_CALL + total
 
     cost, shared = min((seconds(shared), shared) for shared in {1, several})
-    return _Plan(cost, times, bounds, centre, radius, shared)
+    return _Plan(cost, stops, bounds, centre, radius, shared)
 
 
 @dataclass(frozen=True, eq=False)
 class _Plan(Plan):
     method = "chebyshev"
     seconds: float
-    times: Times
+    stops: Stops
     bounds: Window
     centre: float
     radius: float
     shared: int  # the outputs of one segment
 
-    def _segments(self, sign: int, slots: np.ndarray, dtype: np.dtype) -> _Segments:
+    def _segments(self, side: Side, dtype: np.dtype) -> _Segments:
         reach = _capacity(self.shared).reach / self.radius
-        ends = np.r_[0, sign * self.times.elapsed[slots]]
+        ends = np.r_[0, side.durations]
         # Waypoints split the gaps that are too long for a segment.
         marks = np.r_[0, np.cumsum(np.maximum(np.ceil(np.diff(ends) / reach), 1))].astype(int)
         points, targets = np.interp(np.arange(marks[-1] + 1), marks, ends), np.full(marks[-1] + 1, NOWHERE, np.int32)
-        targets[marks[1:]] = slots
+        targets[marks[1:]] = side.slots
         index = np.arange(points.size)
         furthest = np.clip(np.searchsorted(points, points + reach, "right") - 1, index + 1, index + self.shared)
         starts = [0]
@@ -150,10 +150,10 @@ class _Plan(Plan):
         inside, members = members <= last, np.minimum(members, last)
         taus = self.radius * (points[members] - points[first])
         terms = _terms(taus[:, -1]).astype(np.int32)
-        return _Segments(terms, (sign * taus).astype(dtype), np.where(inside, targets[members], NOWHERE))
+        return _Segments(terms, (side.sign * taus).astype(dtype), np.where(inside, targets[members], NOWHERE))
 
     def details(self) -> dict[str, object]:
-        terms = sum(int(self._segments(*side, np.dtype(float)).terms.sum()) for side in self.times.sides)
+        terms = sum(int(self._segments(side, np.dtype(float)).terms.sum()) for side in self.stops.sides)
         return {"spectrum": self.bounds, "products": terms}
 
     def run(self, request: Request) -> Outcome:
@@ -161,8 +161,8 @@ class _Plan(Plan):
         real, chains = v.real.dtype, []
         real_terms = not is_tracing() and H.mass is None and H.is_real and namespace(v) is np and not v.imag.any()
         H = request.constant_for_products.shifted(real.type(self.centre))
-        for side in self.times.sides:
-            segments = self._segments(*side, real)
+        for side in self.stops.sides:
+            segments = self._segments(side, real)
             count = len(segments.terms)
             if not is_tracing():  # so that another end time seldom compiles again
                 segments = _Segments(
@@ -170,17 +170,14 @@ class _Plan(Plan):
                 )
             # The terms from a real state are real, which halves the work of a run in one segment.
             chains.append(Chain(_Series(H, real.type(2 / self.radius), segments, real_terms and count == 1), v, count))
-        steps, writer = (
-            sum(chain.length for chain in chains),
-            Writer.of(request, self.times).about(np.array(self.centre, real)),
-        )
+        steps, writer = sum(chain.length for chain in chains), Writer.of(request).about(np.array(self.centre, real))
         outputs, error = follow_events(chains, writer, v, Pacing(request.settings.progress, self.seconds / int(steps)))
         # Within the bounds no term grows, and then each segment adds a known rounding.
-        rounding = float(np.finfo(real).eps) * (self.radius * self.times.span + 2 * steps)
+        rounding = float(np.finfo(real).eps) * (self.radius * self.stops.span + 2 * steps)
         is_within = error.max() <= 4 * rounding
         cause = namespace(error).where(is_within, int(RunStatus.ROUNDING), int(RunStatus.OUTSIDE_SPECTRUM))
-        error = error + offset_rounding(request.constant, self.centre, self.times.span, v.dtype)
-        return Outcome(in_order_asked(outputs, self.times), error, cause, steps)
+        error = error + offset_rounding(request.constant, self.centre, self.stops.span, v.dtype)
+        return Outcome(self.stops.as_asked(outputs), error, cause, steps)
 
 
 def coefficients(taus: Array, room: int) -> Array:

@@ -22,9 +22,10 @@ from ...runtime.loops import most_in_batch
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, is_tracing, namespace, outside_trace
 from ..facts import Facts, Look, Question, Unsuited
-from ..plan import Offer, Outcome, Plan, leading
-from ..request import Request, Settings, Timeline
+from ..plan import Offer, Outcome, Plan
+from ..request import Request, Settings
 from ..result import RunStatus
+from ..times import Timeline, leading
 from . import eigh, expm
 
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
@@ -47,7 +48,7 @@ def offers(facts: Facts) -> Iterator[Offer]:
         raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
     seconds = _eigh_seconds(facts)
     facts.require_affordable(seconds, 5 * facts.size**2 * facts.dtype.itemsize * (1 if facts.is_real else 2))
-    if facts.knows_H and facts.times is not None:
+    if facts.knows_H and facts.stops is not None:
         # Gershgorin's bounds cost no products, but can be far too wide.
         floor = math.inf if facts.bounds is None else _ROUNDING * facts.rounding(facts.bounds)
         if floor > facts.tol and facts.tight_bounds is None:
@@ -72,7 +73,7 @@ def _eigh_seconds(facts: Facts) -> float:
 
 def exponential_offers(facts: Facts) -> Iterator[Offer]:
     if facts.has_product and facts.size <= _LARGEST_EXPONENTIAL and facts.output_bytes <= 2**30:
-        is_known = facts.norm is not None and facts.times is not None
+        is_known = facts.norm is not None and facts.stops is not None
         squarings = math.log2(2 + (facts.norm or 0) * facts.span / expm.TICK) if is_known else _USUAL_SQUARINGS
         products = expm.TAYLOR_TERMS + squarings * (1 + facts.time_count * facts.columns / facts.size)
         yield _Plan("expm", costs.COMPLEX_MATRIX_PRODUCT.of(facts.size**3) * products, "expm")

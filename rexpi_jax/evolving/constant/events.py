@@ -6,7 +6,6 @@ a trace they are one loop, whose gradient keeps few states.
 
 from collections.abc import Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -20,12 +19,12 @@ from ...propagation.phases import phase_factor
 from ...runtime import hardware
 from ...runtime.meshes import gathered, on_device, on_mesh, varying_like
 from ...runtime.primitives import stored
-from ...runtime.programs import program, shared_capacity
+from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
 from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..request import Request
-from ..times import NOWHERE, Times
+from ..times import NOWHERE
 
 
 class Event(NamedTuple):
@@ -50,7 +49,7 @@ class Chain(NamedTuple):
 
 
 class Writer(NamedTuple):
-    """What becomes of the states for the slots, which are those of the distinct times and some padding."""
+    """What becomes of the states for the slots, which are those of the flat times and some padding."""
 
     observer: Observer
     start: AnyArray
@@ -60,15 +59,12 @@ class Writer(NamedTuple):
     centre: AnyArray  # the energy whose phase the steppers leave out
 
     @classmethod
-    def of(cls, request: Request, times: Times | None) -> "Writer":
-        """Traced times, for which `times` is None, each have a slot of their own."""
+    def of(cls, request: Request) -> "Writer":
         real, (start, slotted, _) = request.settings.dtype, request.timeline
         slotted, at_start = slotted.ravel(), np.array([NOWHERE], np.int32)
-        if times is not None:
-            count = times.distinct.size
-            room = count if is_tracing() else shared_capacity(count, 16, request.bytes_per_output)
-            slotted = np.pad(times.distinct, (0, room - count), "edge")
-            at_start = np.r_[np.flatnonzero(times.elapsed == 0), NOWHERE][:1].astype(np.int32)
+        if request.timeline.is_known:  # a stop at the start then lies on neither side
+            at_start = np.r_[np.flatnonzero(slotted == start), NOWHERE][:1].astype(np.int32)
+            slotted = np.pad(slotted, (0, request.output_room(16) - slotted.size), "edge")
         xp = namespace(start, slotted)
         ends = slotted, xp.broadcast_to(start, slotted.shape)
         if slotted.dtype != real:
@@ -147,8 +143,3 @@ def _with_pauses(chain: Chain, writer: Writer, totals: _Totals, pacing: Pacing) 
     if length:
         in_stretches(advance_by, length, pacing)
     return totals
-
-
-def in_order_asked(outputs: Any, times: Times | None) -> Any:
-    """From the outputs by their slots."""
-    return outputs if times is None else jax.tree.map(itemgetter(times.places.ravel().astype(np.int32)), outputs)

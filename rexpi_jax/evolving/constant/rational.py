@@ -36,7 +36,7 @@ _RADIANS_PER_STEP = 10  # of the largest loss
 
 def offers(facts: Facts) -> Iterator[Offer]:
     spectrum = facts.settings.spectrum
-    if facts.times is None or (spectrum is None and not facts.knows_H):
+    if facts.stops is None or (spectrum is None and not facts.knows_H):
         yield from unseen_offers(facts, math.inf)
         return
     _require_product_or_spectrum(facts)
@@ -63,7 +63,7 @@ def beats_adaptive_steps(facts: Facts) -> bool:
         return False
     if not facts.is_general:
         return facts.cannot_lose and cheapest_solver(facts.drive.structure, Reuse.OFTEN, False) is not Iterative
-    if not facts.settings.hermitian or facts.has_mass or facts.times is None or facts.is_reusable:
+    if not facts.settings.hermitian or facts.has_mass or facts.stops is None or facts.is_reusable:
         return False
     # Without a run of its own, a derivative would need steps for the whole spectrum.
     has_cheap_derivative = facts.purpose is Purpose.CALL or facts.keeps_states
@@ -78,11 +78,11 @@ def unseen_offers(facts: Facts, seconds: float) -> Iterator[Offer]:
     if facts.structure is None:
         yield Question(seconds, Look.PATTERN)
         return
-    planner, steps = _Planner(facts), schedule.for_unknown_window(facts.times, facts.time_count, facts.eps)
+    planner, steps = _Planner(facts), schedule.for_unknown_window(facts.stops, facts.time_count, facts.eps)
     window = None if facts.is_general else facts.settings.spectrum
     solves = planner.solves(steps)
     step_seconds = steps.degree * planner.solve.solve
-    yield RationalPlan(seconds, step_seconds, facts.times, window, UNBOUNDED, steps, solves, _derivative(facts, window))
+    yield RationalPlan(seconds, step_seconds, facts.stops, window, UNBOUNDED, steps, solves, _derivative(facts, window))
 
 
 def _require_product_or_spectrum(facts: Facts) -> None:
@@ -93,7 +93,7 @@ def _require_product_or_spectrum(facts: Facts) -> None:
 def _derivative(facts: Facts, window: Window | None) -> Derivative:
     if window is not None:
         return Derivative.IN_WINDOW
-    if facts.knows_H and facts.times is not None:
+    if facts.knows_H and facts.stops is not None:
         return Derivative.OWN_RUN if facts.keeps_states else Derivative.WHOLE_SPECTRUM
     return Derivative.SMOOTH if facts.settings.method == "auto" else Derivative.WHOLE_SPECTRUM
 
@@ -143,7 +143,7 @@ class _Planner:
         radii = [max(map(abs, window)) if self.is_paired else half_width(window) for window in windows]
         # The device rounds the centre, which widens a window by up to this factor.
         radii = [max(radius, 1 / facts.span) * (1 + 2**-9) for radius in radii]
-        return schedule.cheapest(facts.times, tuple(radii), facts.tol, facts.eps, self._costs(solve))
+        return schedule.cheapest(facts.stops, tuple(radii), facts.tol, facts.eps, self._costs(solve))
 
     def kept_factors(self, steps: Schedule) -> int:
         """On the device. They come in a few shared counts, so that few degrees compile anew."""
@@ -176,7 +176,7 @@ class _Planner:
         bounds = UNBOUNDED if facts.is_reusable else facts.bounds or UNBOUNDED  # a plan may meet another H
         solves = self.solves(steps)
         step_seconds = steps.degree * cost.solve
-        return RationalPlan(seconds, step_seconds, facts.times, least, bounds, steps, solves, _derivative(facts, least))
+        return RationalPlan(seconds, step_seconds, facts.stops, least, bounds, steps, solves, _derivative(facts, least))
 
     def for_window(self, window: Window) -> RationalPlan:
         reach = max(map(abs, window))

@@ -15,7 +15,7 @@ from ...propagation import table, within
 from ...runtime import hardware
 from ...runtime.meshes import gathered
 from ...runtime.progress import Pacing
-from ...runtime.tracing import is_traced, is_tracing
+from ...runtime.tracing import is_traced, is_tracing, namespace
 from ...shifted.choice import prepared
 from ...shifted.dense_lu import DenseLU
 from ...shifted.real_skew import RealSkew
@@ -23,9 +23,9 @@ from ...shifted.resolvent import Resolvent, Solver
 from ..plan import MOST_STEPS, Outcome, Plan
 from ..request import Request
 from ..result import RunStatus
-from ..times import Times, sides_of
+from ..times import NOWHERE, Side, Stops
 from ..window import Window
-from .events import Writer, in_order_asked
+from .events import Writer
 from .repeating import Derivative, Run, outcome_of
 from .schedule import Schedule
 from .search import Search, StepPoles, find_steps
@@ -101,7 +101,7 @@ class RationalPlan(Plan):
     method = "rational"
     seconds: float
     step_seconds: float
-    times: Times | None  # None if they are traced
+    stops: Stops | None  # None if they are traced
     window: Window | None  # the least that the steps cover
     bounds: Window
     schedule: Schedule
@@ -123,7 +123,7 @@ class RationalPlan(Plan):
 
     def _search(self, request: Request) -> Search:
         dtype, (start, times, _), steps = request.settings.dtype, request.timeline, self.schedule
-        span = jnp.abs(lax.stop_gradient(times - start)).max() if self.times is None else np.float64(self.times.span)
+        span = jnp.abs(lax.stop_gradient(times - start)).max() if self.stops is None else np.float64(self.stops.span)
         low, high = self.bounds
         bounds = self.bounds if self.window is None else (min(low, self.window[0]), max(high, self.window[1]))
         affordable = hardware.time_limit(hardware.device_of(request.v)) / self.step_seconds
@@ -139,7 +139,7 @@ class RationalPlan(Plan):
             np.array(False),
             self.solves.is_paired,
             request.is_general,
-            self.times is None,
+            self.stops is None,
         )
 
     def error(self, request: Request) -> Array:
@@ -151,12 +151,12 @@ class RationalPlan(Plan):
         coefficients = None
         if steps.width is not None:
             coefficients = within.chebyshev_coefficients(steps.degree, steps.level).astype(request.v.dtype)
-        writer = Writer.of(request, self.times)
+        writer, stops = Writer.of(request), self.stops or Stops.of(request.timeline)
         run = Run(
             solves,
             request.block,
             self._search(request),
-            sides_of(self.times or request.timeline[:2], writer.times.size, dtype),
+            [_padded(side, writer.times.size, dtype) for side in stops.sides],
             writer,
             coefficients,
             degree=steps.degree if is_tracing() or steps.width is not None else None,
@@ -166,4 +166,10 @@ class RationalPlan(Plan):
             checks_growth=is_traced(request.H),
         )
         outcome = outcome_of(run, Pacing(request.settings.progress, self.step_seconds))
-        return outcome._replace(outputs=in_order_asked(outcome.outputs, self.times))
+        return outcome._replace(outputs=stops.as_asked(outcome.outputs))
+
+
+def _padded(side: Side, room: int, dtype: np.dtype) -> Side:
+    xp, padding = namespace(side), (0, room - side.slots.size)
+    durations, slots = xp.pad(side.durations, padding), xp.pad(side.slots, padding, constant_values=NOWHERE)
+    return Side(side.sign.astype(dtype), durations.astype(dtype), slots)

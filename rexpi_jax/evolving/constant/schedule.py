@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...propagation import table, within
 from ...shifted.resolvent import SolveCost
-from ..times import Times
+from ..times import Stops
 
 # The part of tol that the approximant may use. The check against the next degree sees twice that, and needs a margin.
 _SHARE = 1 / 8
@@ -34,23 +34,23 @@ class Costs(NamedTuple):
     most_states: float  # that memory holds
 
 
-def for_unknown_window(times: Times | None, count: int, eps: float) -> Schedule:
+def for_unknown_window(stops: Stops | None, count: int, eps: float) -> Schedule:
     """For `count` times, which may be traced, where nothing is known of the energies."""
     level = table.level_below(eps)
-    if times is not None and times.even_parts == 1:
+    if stops is not None and stops.even_parts == 1:
         return Schedule(32, level, 1, None)
     return Schedule(24, level, 1, int(_width(min(count, 32))))
 
 
 @lru_cache(maxsize=4)  # the choice asks again after each closer look
-def cheapest(times: Times, radii: tuple[float, ...], tol: float, eps: float, costs: Costs) -> Schedule:
+def cheapest(stops: Stops, radii: tuple[float, ...], tol: float, eps: float, costs: Costs) -> Schedule:
     """The schedule with the least work. For several radii that the window may turn out to have, by the geometric mean.
 
     Steps that end on all the times need nothing more. Otherwise, each step that holds a time is taken twice.
     """
     degrees, levels, omegas = table.choices()
-    span, outputs, even = times.span, np.count_nonzero(times.elapsed), times.even_parts
-    sides = np.array([abs(times.elapsed[slots[-1]]) / span for _, slots in times.sides])
+    span, outputs, even = stops.span, sum(side.slots.size for side in stops.sides), stops.even_parts
+    sides = np.array([side.durations[-1] / span for side in stops.sides])
     fewest = np.ceil(span * np.array(radii)[:, None] / omegas)
 
     def seconds_of(counts: np.ndarray, repeated: np.ndarray | int) -> np.ndarray:
