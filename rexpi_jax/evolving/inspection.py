@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..inputs.hermitian import not_hermitian
+from ..inputs.hermitian import shows_loss
 from ..operators.band import Band
 from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
 from ..operators.observers import States
-from ..operators.spectrum import NotHermitian, mean_and_spread, neighbouring_reach, smooth_hill, spectrum_bounds
+from ..operators.spectrum import mean_and_spread, neighbouring_reach, smooth_hill, spectrum_of
 from ..operators.structure import Structure
 from ..runtime import costs, hardware
 from ..runtime.meshes import gathered, placement, running_now
@@ -23,7 +23,7 @@ from .choice import choose
 from .constant.search import SPREADS, mixed
 from .facts import Energies, Facts, Look, Question
 from .plan import Plan
-from .request import HERMITIAN_METHODS, Request
+from .request import Request, why_no_loss
 from .times import Stops
 
 
@@ -116,14 +116,10 @@ def _for_lanczos(request: Request) -> Kind:
 
 
 def _with_tight_bounds(request: Request, facts: Facts) -> Facts:
-    try:
-        low, high = spectrum_bounds(_for_lanczos(request), facts.dtype, placement(request.v))
-    except NotHermitian as found:  # a matrix-free H shows its loss only now
-        if not found.is_loss or facts.settings.method in HERMITIAN_METHODS:
-            raise
-        if refusal := request.timeline.why_no_loss:
-            raise not_hermitian("H", 2 * abs(found.rates).max(), refusal) from None
+    spectrum = spectrum_of(_for_lanczos(request), facts.dtype, placement(request.v))
+    if shows_loss(spectrum, why_no_loss(request.timeline, request.settings)):  # a matrix-free H shows that only now
         return replace(facts, is_general=True, cannot_lose=False)
+    low, high = spectrum.bounds
     if facts.loose_bounds is not None:
         low, high = max(low, facts.loose_bounds[0]), min(high, facts.loose_bounds[1])
     return replace(facts, tight_bounds=(low, high))

@@ -14,7 +14,7 @@ from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
 from ..inputs.driven import as_generator, declared_breaks, in_our_terms, is_time_dependent, matrices_of
-from ..inputs.hermitian import hermitian_or_lossy
+from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.observe import Observe, as_observer
 from ..operators.kind import Kind, Matrix
@@ -194,14 +194,20 @@ def read_request(
     return request
 
 
+def why_no_loss(timeline: Timeline, settings: Settings) -> str | None:
+    """None if H may have one."""
+    if timeline.is_known and (timeline.times < timeline.start).any():
+        return NO_LOSS_BACKWARDS
+    if settings.method in HERMITIAN_METHODS:
+        return f"The method {settings.method!r} takes no other. Leave it out, and plan on an H of this sort."
+    return None
+
+
 def _classified(
     H: Kind, precision: float, timeline: Timeline, settings: Settings, purpose: Purpose
 ) -> tuple[Kind, bool]:
     """A constant H, and whether it needs a method that takes more than Hermitian matrices."""
-    if settings.method in HERMITIAN_METHODS:
-        refusal = f"The method {settings.method!r} takes no other. Leave it out, and plan on an H of this sort."
-        return hermitian_or_lossy(H, precision, timeline.why_no_loss or refusal)
-    if settings.hermitian:
-        return hermitian_or_lossy(H, precision, timeline.why_no_loss)
+    if settings.hermitian or settings.method in HERMITIAN_METHODS:
+        return hermitian_or_lossy(H, precision, why_no_loss(timeline, settings))
     is_hermitian_anyway = purpose is Purpose.CALL and isinstance(H, Matrix) and not is_traced(H) and H.is_hermitian()
     return H, not is_hermitian_anyway

@@ -30,9 +30,9 @@ from ..runtime.tracing import is_tracing
 from .adaptive import offers as adaptive
 from .constant.expm import MOST_SQUARINGS, TAYLOR_TERMS, TICK, less_one
 from .facts import Drive, Facts
+from .growth import cause_of, growth
 from .plan import Offer, Outcome, Plan
 from .request import Request
-from .result import RunStatus
 from .times import Timeline, leading
 
 _LARGEST, _LARGEST_UNCOMPARED = 64, 16  # rows, with and without a known cost of the steps to compare with
@@ -105,15 +105,14 @@ def _whole_run(
     if -1 in signs:
         back = _one_way(H, v, timeline, -1)
         states = jnp.where((timeline.times < timeline.start)[:, None, None], back.states, side.states)
-        rounding, growth = jnp.maximum(side.rounding, back.rounding), jnp.maximum(side.growth, back.growth)
-        side = _Side(states, rounding, growth, jnp.minimum(side.spoiled_at, back.spoiled_at))
+        rounding, grown = jnp.maximum(side.rounding, back.rounding), jnp.maximum(side.growth, back.growth)
+        side = _Side(states, rounding, grown, jnp.minimum(side.spoiled_at, back.spoiled_at))
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
     excused = 100 * side.rounding * (precision / float(jnp.finfo(v.dtype).eps))
-    cause = jnp.where(side.growth.max() <= excused, int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
     has_nan = jnp.isnan(timeline.times).any() | jnp.isnan(timeline.breaks).any()
     is_finite = (side.spoiled_at == np.inf) & ~has_nan
-    error = jnp.where(is_finite, side.rounding + side.growth, np.inf)
-    cause = jnp.where(is_finite, cause, int(RunStatus.OVERFLOW))
+    grown = jnp.where(is_finite, side.growth, np.inf)
+    error, cause = side.rounding + grown, cause_of(grown, excused)
     return Outcome(observer.at_each(jnp.asarray(timeline.times), side.states), error, cause, 0, side.spoiled_at)
 
 
@@ -156,14 +155,12 @@ def _one_way(H: Terms, v: Array, timeline: Timeline, sign: int) -> _Side:
 
     norms, at_outputs = (jax.vmap(column_norms, (0, None))(lax.stop_gradient(part), None) for part in (firsts, states))
     least = lax.cummin(norms)
-    growth = jnp.concatenate([norms - least, at_outputs - least[places]]).max(axis=0) / jnp.where(
-        norms[0] > 0, norms[0], 1
-    )
-    is_spoiled = ~jnp.isfinite(jnp.concatenate([norms, at_outputs])).all(axis=1)
+    grown = growth(jnp.concatenate([least, least[places]]), jnp.concatenate([norms, at_outputs]), norms[:1])
+    is_spoiled = ~jnp.isfinite(grown).all(axis=1)
     culprits = jnp.concatenate([jnp.roll(within, 1).at[0].set(within[0]), within[places]])
     spoiled_at = jnp.where(is_spoiled.any(), culprits[jnp.argmax(is_spoiled)], np.inf)
     rounding = float(jnp.finfo(v.dtype).eps) * (8 + 2 * angles.size**0.5 + 2 * angles.sum())
-    return _Side(states, rounding, growth, spoiled_at)
+    return _Side(states, rounding, grown.max(axis=0), spoiled_at)
 
 
 def _in_blocks(function: Any, carry: Array | None, items: tuple[Array, ...], size: int) -> Any:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from ..inputs.hermitian import NO_LOSS_BACKWARDS
 from ..runtime import hardware
 from ..runtime.tracing import AnyArray, Scalar, is_placed, is_traced, namespace
 
@@ -31,10 +30,6 @@ class Timeline(NamedTuple):
     def span(self) -> float:
         """The longest time from the start, or NaN if it is traced."""
         return float(np.abs(self.times - self.start).max(initial=0)) if self.is_known else math.nan
-
-    @property
-    def why_no_loss(self) -> str | None:
-        return NO_LOSS_BACKWARDS if self.is_known and (self.times < self.start).any() else None
 
     def astype(self, dtype: np.dtype) -> "Timeline":
         """With flat times."""

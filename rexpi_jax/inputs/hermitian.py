@@ -4,6 +4,7 @@ import numpy as np
 
 from ..linear.sparse_lu import HostMatrix, symmetric_lu
 from ..operators.kind import Kind, Matrix, gershgorin_bounds
+from ..operators.spectrum import Spectrum
 from ..runtime.tracing import is_traced
 
 NO_LOSS_BACKWARDS = "Backwards in time, dissipation would amplify."
@@ -29,10 +30,20 @@ def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H"
         return H.with_entries((matrix + matrix.conj().T) / 2), False
     if allowed and is_above(loss, -100 * unit):
         return H, True
-    raise not_hermitian(name, deviation, refusal)
+    raise _not_hermitian(name, deviation, refusal)
 
 
-def not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueError:
+def shows_loss(spectrum: Spectrum, refusal: str | None, name: str = "H") -> bool:
+    """The same verdict for an H whose entries are not stored, from what its products have shown."""
+    if spectrum.skew is None:
+        return False
+    largest = abs(spectrum.skew).max()
+    if refusal is None and spectrum.skew.max() <= 1e-6 * largest:
+        return True
+    raise _not_hermitian(name, 2 * largest, refusal)
+
+
+def _not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueError:
     reason = refusal or "Only a dissipative H - iΓ, with Γ positive semidefinite, may differ."
     any_matrix = "" if name == "mass" else " For any square H, pass hermitian=False to evolve."
     return ValueError(

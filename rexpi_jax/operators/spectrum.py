@@ -1,5 +1,7 @@
 """What a few products tell about the spectrum of a concrete H, and about a state's place in it."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
@@ -14,16 +16,9 @@ from .kind import Kind, Matrix
 _MARGIN = 0.03
 
 
-class NotHermitian(ValueError):
-    """Products showed that H is not Hermitian. `rates` are the imaginary parts of x†Hx for some unit vectors x."""
-
-    def __init__(self, rates: np.ndarray) -> None:
-        worst = rates[np.abs(rates).argmax()]
-        super().__init__(
-            f"H must be Hermitian, but for a unit vector x, vdot(x, H x) has imaginary part {worst:.3g}. "
-            "For any square H, pass hermitian=False to evolve."
-        )
-        self.rates, self.is_loss = rates, rates.max() <= 1e-6 * abs(worst)
+class Spectrum(NamedTuple):
+    bounds: tuple[float, float]  # which very likely hold the energies. They are no proof.
+    skew: np.ndarray | None  # Im x†Hx for some unit vectors x, if those show that a matrix-free H is not Hermitian
 
 
 def _coefficients(H: Kind, start: AnyArray, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -78,8 +73,8 @@ def _random_column(size: int, dtype: np.dtype, layout: jax.sharding.Sharding | N
     return part(None) if layout is None else jax.make_array_from_callback((size, 1), layout, part)
 
 
-def spectrum_bounds(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | None = None) -> tuple[float, float]:
-    """An interval that very likely holds the spectrum. It is no proof. `layout` is the sharding of the states."""
+def spectrum_of(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | None = None) -> Spectrum:
+    """By Lanczos from a random start. `layout` is the sharding of the states."""
     start = _random_column(H.size, dtype, layout if H.host_matrices() is None else None)
     # A real start suits a Hermitian matrix, but would hide what a real function lacks of being Hermitian.
     alpha, beta = _coefficients(H, start.real if isinstance(H, Matrix) else start, min(lanczos.STEPS, H.size))
@@ -87,8 +82,7 @@ def spectrum_bounds(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | No
     rounding = eps**0.5 * np.maximum.accumulate(beta) + 100 * eps * abs(alpha[0])
     count = next(iter(np.flatnonzero(~(beta > rounding)) + 1), beta.size)  # where the space closes
     alpha, beta = alpha[:count], beta[:count]
-    if H.host_matrices() is None and abs(alpha.imag).max() > 1000 * eps * (abs(alpha).max() + beta.max()):
-        raise NotHermitian(alpha.imag)
+    is_skew = H.host_matrices() is None and abs(alpha.imag).max() > 1000 * eps * (abs(alpha).max() + beta.max())
     ritz = np.linalg.eigvalsh(np.diag(alpha.real) + np.diag(beta[:-1], -1))
     margin = _MARGIN * (ritz[-1] - ritz[0]) + rounding[count - 1]
-    return float(ritz[0] - margin), float(ritz[-1] + margin)
+    return Spectrum((float(ritz[0] - margin), float(ritz[-1] + margin)), alpha.imag if is_skew else None)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...operators.blocks import in_dtype_of, unit_scale
+from ..growth import growth
 from ..plan import DERIVATIVE_SLACK
 from .control import ErrorNorm
 from .ivp import InitialValueProblem
@@ -101,8 +102,8 @@ def assessed(ivp: InitialValueProblem, before: ErrorEstimate, start: Array, tria
         squared_rounding,
         regrowth,
     )
-    growth = quotient(norms[0] - before.least_norms, scales[0]).max()
-    return Assessment(error, estimate, (growth > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))
+    grown = growth(before.least_norms, norms[0], scales[0]).max()
+    return Assessment(error, estimate, (grown > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))
 
 
 def share_of(interval: Interval, span: Array, number: Array) -> Array:

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...inputs.hermitian import hermitian_or_lossy, not_hermitian
+from ...inputs.hermitian import hermitian_or_lossy, shows_loss
 from ...linear.ordering import ordering
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
-from ...operators.spectrum import NotHermitian, smooth_hill, spectrum_bounds
+from ...operators.spectrum import smooth_hill, spectrum_of
 from ...operators.structure import Structure
 from ...operators.sums import SumOfProducts, as_sparse, pattern_of, require_products, sparsified, weighted_sum
 from ...operators.time_dependent import Terms
@@ -23,7 +23,7 @@ from ...runtime.meshes import gathered, running_now
 from ...runtime.programs import program
 from ...runtime.tracing import AnyArray, is_known, is_traced
 from ..facts import Drive
-from ..request import Request
+from ..request import Request, why_no_loss
 
 _AMPLITUDE_SAMPLES, _MATRIX_SAMPLES = 256, 7
 
@@ -148,7 +148,11 @@ class HostSamples:
         real, size = request.settings.dtype, len(request.v)
         probe = np.exp(2j * np.pi * np.random.default_rng(0).random((size, 1))).astype(request.v.dtype)
         with running_now(self.matrices) as (matrices,):
-            images = np.array([_image(matrix, probe) for matrix in matrices], complex)[..., 0]
+            # The host's matrices are those of `self`, which keep them for the other questions.
+            pairs = zip(self.matrices, matrices, self.is_stored, strict=True)
+            images = np.array([_image(own if is_stored else now, probe) for own, now, is_stored in pairs], complex)[
+                ..., 0
+            ]
             rates = (self.weights @ (images @ probe[:, 0].conj())).imag
             rounding = 16 * np.finfo(real).eps * size**0.5 * (abs(self.weights) @ np.linalg.norm(images, axis=1))
             for excess in (rates - rounding, -rates - rounding):
@@ -170,14 +174,10 @@ def _image(matrix: Kind, block: np.ndarray) -> np.ndarray | Array:
 
 
 def _require_loss(matrices: list[Kind], weights: np.ndarray, request: Request, name: str) -> None:
-    refusal, real = request.timeline.why_no_loss, request.settings.dtype
+    refusal, real = why_no_loss(request.timeline, request.settings), request.settings.dtype
     if all(isinstance(matrix, Matrix) for matrix in matrices):
         is_dense = any(isinstance(matrix, Dense) for matrix in matrices)
         terms = [Dense(matrix.dense()) if is_dense else as_sparse(matrix) for matrix in matrices]
         hermitian_or_lossy(weighted_sum(terms, weights, adds_entries=True), request.precision, refusal, name)
-        return
-    try:
-        spectrum_bounds(SumOfProducts(tuple(matrices), weights, np.zeros((), real)), real)
-    except NotHermitian as found:
-        if refusal or not found.is_loss:
-            raise not_hermitian(name, 2 * abs(found.rates).max(), refusal) from None
+    else:
+        shows_loss(spectrum_of(SumOfProducts(tuple(matrices), weights, np.zeros((), real)), real), refusal, name)

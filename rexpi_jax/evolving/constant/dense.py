@@ -22,9 +22,9 @@ from ...runtime.loops import most_in_batch
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, is_tracing, namespace, outside_trace
 from ..facts import Facts, Look, Question, Unsuited
+from ..growth import cause_of, growth
 from ..plan import Offer, Outcome, Plan
 from ..request import Request, Settings
-from ..result import RunStatus
 from ..times import Timeline, leading
 from . import eigh, expm
 
@@ -149,12 +149,10 @@ class _Standard(NamedTuple):
 
     def outcome(self, outputs: Any, span: AnyArray, rounding: AnyArray, defect: AnyArray, precision: float) -> Outcome:
         """`defect` is, for each column, the error from what H lacks of being Hermitian. It is infinite on overflow."""
-        xp, eps = namespace(self, span, rounding, defect), float(np.finfo(self.matrix.dtype).eps)
+        eps = float(np.finfo(self.matrix.dtype).eps)
         # Entries that were computed are Hermitian only to their own rounding, which is no fault.
-        excused = 100 * precision * (1 + span * (self.rounding / eps + xp.abs(self.centre)))
-        cause = xp.where(defect.max() <= excused, int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
-        cause = xp.where(xp.isfinite(defect).all(), cause, int(RunStatus.OVERFLOW))
-        return Outcome(outputs, rounding + 8 * eps + defect, cause)
+        excused = 100 * precision * (1 + span * (self.rounding / eps + namespace(self).abs(self.centre)))
+        return Outcome(outputs, rounding + 8 * eps + defect, cause_of(defect, excused))
 
 
 def _in_groups(times: AnyArray, observer: Observer, size: int) -> AnyArray:
@@ -231,23 +229,17 @@ def _on_device(
             states = (by_eigh if way == "eigh" else by_expm)(first, elapsed)
         phases = stored(phase_factor(standard.centre.astype(times.dtype), times, start).astype(v.dtype))
         outputs = observer.at_each(times.astype(real), standard.from_basis(states) * phases[:, None, None])
-        return outputs, _growth(*lax.stop_gradient((first, states)))
+        before, after = (jax.vmap(column_norms, (0, None))(lax.stop_gradient(x), None) for x in (first[None], states))
+        return outputs, growth(before, after).max(axis=0)
 
     groups = _in_groups(times, observer, H.size)
     if len(groups) == 1:
-        outputs, growth = observed(groups[0])
+        outputs, grown = observed(groups[0])
     else:
-        outputs, growth = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
+        outputs, grown = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: times.size], outputs)
-        growth = growth.max(axis=0)
+        grown = grown.max(axis=0)
     standard, v, elapsed = lax.stop_gradient((standard, v, (times - start).astype(real)))
     span, rounding = jnp.abs(elapsed).max(), standard.rounding_of(v, elapsed, way == "expm" and not hermitian)
-    defect = span * jnp.where(drops_skew, standard.skew, 0) + (growth if hermitian else 0 * growth)
+    defect = span * jnp.where(drops_skew, standard.skew, 0) + (grown if hermitian else 0 * grown)
     return standard.outcome(outputs, span, rounding, defect, precision)
-
-
-def _growth(v: Array, states: Array) -> Array:
-    """For each column, by how much its norm grows at most. It is infinite if a state is not finite."""
-    before, after = column_norms(v, None), jax.vmap(column_norms, (0, None))(states, None)
-    growth = jnp.maximum(after.max(axis=0) - before, 0) / jnp.where(before > 0, before, 1)
-    return jnp.where(jnp.isfinite(after).all(axis=0), growth, np.inf)

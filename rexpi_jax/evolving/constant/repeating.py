@@ -38,6 +38,7 @@ from ...runtime.tracing import (
 )
 from ...shifted.real_skew import RealSkew
 from ...shifted.resolvent import Factors, Resolvent
+from ..growth import cause_of, growth
 from ..plan import DERIVATIVE_SLACK, Outcome
 from ..result import RunStatus
 from ..times import NOWHERE, Side
@@ -170,14 +171,10 @@ def _repeated(run: Run, steps: Steps, pacing: Pacing | None = None) -> Outcome:
     chains = [_chain(run, steps, side) for side in run.sides]
     outputs, error = follow_events(chains, run.writer.about(steps.centre), run.v, pacing)
     xp = namespace(error, steps)
-    cause = xp.where(
-        xp.isfinite(error).all() | ~xp.isfinite(steps.error).all(), steps.cause, int(RunStatus.SOLVE_FAILED)
-    )
     # The events add only the growth of the norm, which counts if it is more than rounding.
-    has_grown = xp.isfinite(error) & (error > 4 * run.search.tol + 100 * steps.error)
-    cause = xp.where(has_grown.any(), int(RunStatus.NOT_HERMITIAN), cause)
-    error = xp.where(has_grown | ~xp.isfinite(error), error, 0)
-    has_run = xp.isfinite(steps.error).all()
+    has_run, excused = xp.isfinite(steps.error).all(), 4 * run.search.tol + 100 * steps.error
+    cause = xp.where(has_run, cause_of(error, excused, RunStatus.SOLVE_FAILED), steps.cause)
+    error = xp.where(error <= excused, 0, error)
     count, stopped_at = xp.where(has_run, steps.total, 0), xp.where(has_run, np.inf, run.writer.start)
     return Outcome(outputs, steps.error + error, cause, count, stopped_at)
 
@@ -232,8 +229,7 @@ class _Stepper:
     def _growth(self, state: Array, end: Array) -> Array | float:
         if not self.checks_growth:
             return 0.0
-        before, after = (self.solves.H.norms(lax.stop_gradient(block)) for block in (state, end))
-        return jnp.maximum(after - before, 0) / jnp.where(before > 0, before, 1)
+        return growth(*(self.solves.H.norms(lax.stop_gradient(block)) for block in (state, end)))
 
 
 _factor = jax.jit(Product.factor)
