@@ -113,8 +113,8 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
             return f"The estimated error is {error:.1e}, within tol = {tol:.1e}."
         case RunStatus.ROUNDING if has_ended:
             return (
-                f"The error {above_tol}. Most likely rounding in a very stiff H, or in a large offset, does not allow "
-                "less."
+                f"The error {above_tol}. Most likely rounding in a very stiff H, in a large offset, or in times "
+                "far from 0 does not allow less."
             )
         case RunStatus.ROUNDING:
             return f"{out_of_reach} rounding in {dtype} has used it up. Allow a larger tol, or check H there."

@@ -302,3 +302,16 @@ def test_a_list_in_the_style_of_qutip():
 def test_bad_drives_are_refused_with_their_cause(H, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rx.evolve(H(), UP, 1.0, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["explicit", "magnus"])
+def test_the_estimate_counts_the_rounding_of_times_far_from_zero(method):
+    def run(t0, dtype):
+        H = rx.Driven(Z, (X, lambda t: jnp.cos(t / 1000)))
+        return rx.evolve(H, [1, 0], t0 + 5.3, t0=t0, dtype=dtype, method=method, full_output=True)
+
+    near, far = run(10.0, np.float32), run(4000.1, np.float32)
+    assert near.status == rx.RunStatus.SUCCESS
+    assert far.status == rx.RunStatus.ROUNDING
+    assert np.linalg.norm(far.values - np.asarray(run(4000.1, np.float64).values)) < far.error < 1e-3

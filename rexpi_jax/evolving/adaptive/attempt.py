@@ -60,7 +60,7 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
     interval = _next_interval(piece, before, jnp.where(is_active, stop, before.t))
     trial = _trial(ivp, interval, before.tracks)
     share = share_of(interval, abs(piece.end_of_run(ivp) - ivp.start), before.control.steps)
-    assessment = assessed(ivp, before.estimate, before.tracks[0], trial, share)
+    assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, share)
     control = before.control.after(interval, assessment.error, ivp.method.order)
 
     is_taken = assessment.error.is_accepted & is_active

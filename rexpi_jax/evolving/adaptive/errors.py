@@ -47,16 +47,19 @@ class ErrorEstimate(NamedTuple):
     unresolved: Array
     squared_rounding: Array
     regrowth: Regrowth | None  # only if H may be any matrix
+    mistimed: Array | None  # the error from the rounding of t, only if that may matter
 
     @classmethod
     def first(cls, ivp: InitialValueProblem, scales: Array, is_strict: Array) -> "ErrorEstimate":
         zeros = jnp.zeros_like(scales[0])
         regrowth = Regrowth(zeros, zeros, zeros + 1, is_strict) if ivp.may_grow else None
-        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), regrowth)
+        mistimed = None if ivp.limits.time_rounding is None else zeros
+        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), regrowth, mistimed)
 
     @property
     def total(self) -> Array:
-        return self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
+        of_steps = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
+        return of_steps if self.mistimed is None else of_steps + self.mistimed
 
 
 class Assessment(NamedTuple):
@@ -75,7 +78,9 @@ def norms_of(ivp: InitialValueProblem, blocks: Array) -> Array:
     return jnp.sqrt((blocks.conj() * weighed).real.sum(axis=-2))
 
 
-def assessed(ivp: InitialValueProblem, before: ErrorEstimate, start: Array, trial: Trial, share: Array) -> Assessment:
+def assessed(
+    ivp: InitialValueProblem, before: ErrorEstimate, interval: Interval, start: Array, trial: Trial, share: Array
+) -> Assessment:
     """A trial from the state `start`, whose accumulating error may be this `share` of tol."""
     tol = ivp.limits.tol
     norms, differences = _norms_of_trial(ivp, start, trial)
@@ -101,9 +106,19 @@ def assessed(ivp: InitialValueProblem, before: ErrorEstimate, start: Array, tria
         jnp.maximum(before.unresolved, errors.unresolved[0]),
         squared_rounding,
         regrowth,
+        None if before.mistimed is None else jnp.maximum(before.mistimed, _mistimed(ivp, interval, start, trial)),
     )
     grown = growth(before.least_norms, norms[0], scales[0]).max()
     return Assessment(error, estimate, (grown > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))
+
+
+def _mistimed(ivp: InitialValueProblem, interval: Interval, start: Array, trial: Trial) -> Array:
+    """How far the state moves, at the rate of this step, in the time by which t is off."""
+    rounding = jnp.asarray(ivp.limits.time_rounding)
+    pair = jnp.stack([trial.state[0] - interval.phase * start, start])
+    moved, norm = norms_of(ivp, pair * in_dtype_of(unit_scale(start), pair)[None])
+    rate = quotient(moved, norm * jnp.maximum(abs(interval.length), rounding))
+    return rounding * (rate + abs(interval.centre + trial.energy))
 
 
 def share_of(interval: Interval, span: Array, number: Array) -> Array:

@@ -20,6 +20,7 @@ class Limits(NamedTuple):
     tol: Scalar
     steps: Scalar  # a run fails when it has taken this many
     projected_steps: Scalar  # or when its pace says that it would take this many
+    time_rounding: Scalar | None  # by which the times are off, if that may matter
 
 
 class Direction(NamedTuple):

@@ -19,7 +19,7 @@ from ...runtime import costs, hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
-from ...runtime.tracing import AnyArray, is_tracing, namespace
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, namespace
 from ...shifted.banded_lu import BandedLU
 from ...shifted.choice import laid_out, prepared_mass
 from ...shifted.resolvent import Solver
@@ -35,6 +35,7 @@ from .magnus import Magnus
 from .pieces import Scanned, scan_of
 
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
+_MOST_RADIANS = 1e4  # of a usual run, for telling whether the rounding of t may matter
 
 _ENTRIES_AT_ONCE, _MOST_LANES, _FEWEST_DENSE_LANES = 4096, 256, 64
 _FEWEST_LANES = 8  # fewer members side by side are slower than one at a time
@@ -122,7 +123,12 @@ class AdaptivePlan(Plan):
             sorted_breaks(timeline.breaks),
             request.observer,
             method,
-            Limits(real.type(settings.tol), np.int32(max_steps or NEVER), real.type(min(MOST_STEPS, affordable))),
+            Limits(
+                real.type(settings.tol),
+                np.int32(max_steps or NEVER),
+                real.type(min(MOST_STEPS, affordable)),
+                _time_rounding(request),
+            ),
             may_grow=not settings.hermitian,
             room=(max_steps or usual_room) if is_tracing() else 0,
             lanes=self._lanes(request),
@@ -150,6 +156,18 @@ class AdaptivePlan(Plan):
         is_sparse = isinstance(H, Terms) and not any(isinstance(term, Dense | MatrixFree) for term in H.matrices)
         lanes = min(max(_ENTRIES_AT_ONCE // request.v.size, 0 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)
         return lanes if lanes >= _FEWEST_LANES else 1
+
+
+def _time_rounding(request: Request) -> Scalar | None:
+    """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
+    (start, times), real = held_fixed(request.timeline[:2]), request.settings.dtype
+    xp = namespace(start, times)
+    of_nodes = xp.abs(start) * (0 if request.generator.is_constant else float(np.finfo(real).eps) / 2)
+    if real == np.float64:
+        matters = request.timeline.is_known and of_nodes * _MOST_RADIANS > request.settings.tol * request.timeline.span
+        return of_nodes if matters else None
+    of_given = sum(abs(given - given.astype(real).astype(given.dtype)).max() for given in (start, times))
+    return (of_nodes + of_given).astype(real)
 
 
 def _unobserved(request: Request) -> Request:
