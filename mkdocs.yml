@@ -16,7 +16,8 @@ nav:
   - Home: index.md
   - Coming from another package: migrating.md
   - Approximants: [solving.md, derivatives.md, choosing.md, sweeps.md, other-methods.md, command-line.md]
-  - Simulations: [propagation.md, driven.md, recipes.md, nonlinear.md, devices.md]
+  - Simulations: [propagation.md, driven.md, recipes.md, nonlinear.md]
+  - In JAX programs: [transformations.md, devices.md]
   - Notebooks: []  # the hooks fill it
   - Background: [reference.md, method.md, performance.md, paper.md, contributing.md]
 
