@@ -1,4 +1,4 @@
-"""`evolve` beside its peers at one true error: python benchmarks/driven.py [F ... Q] [gradients] [drawn]
+"""`evolve` beside its peers at one true error: python benchmarks/driven.py ["spin ring" ...] [gradients] [drawn]
 
 Each solver gets the loosest tolerance, in half decades, that meets the error. The truth is `evolve` at a tight
 tolerance, which each peer's own error against it confirms.
@@ -22,7 +22,8 @@ from timing import duration, once, row, table, warm
 import rexpi_jax as rx
 
 LONG = 1.5  # seconds, above which a call is timed once
-STIFF = "FGH"  # only Dopri8 is timed on these, since the other peers take as many steps and minutes for them
+# Only Dopri8 is timed on these, since the other peers take as many steps and minutes for them.
+STIFF = ("Kerr oscillator", "moving trap", "atom in a laser")
 
 
 class Timed(NamedTuple):
@@ -93,7 +94,7 @@ def small_loss():
     lossy, by_eigh, by_scipy = warm(*calls)
     cells = duration(first), duration(lossy), f"{distance(state, calls[2]()):.0e}"
     row(
-        "P",
+        "leaking qubit",
         "expm",
         *cells,
         f"SciPy's `expm` (our `eigh`: {duration(by_eigh)})",
@@ -110,7 +111,7 @@ def elements():
     gaps = np.asarray(states - solve(tol=1e-8, method="rational"))
     error = np.sqrt(((gaps @ mass) * gaps.conj()).sum(axis=1).real.max())
     row(
-        "Q",
+        "finite elements",
         rx.evolution(H, v, times, mass=mass, tol=1e-6).method,
         duration(first),
         duration(seconds),
@@ -135,7 +136,7 @@ def gradients():
     def run(strength):
         return rx.evolve(hamiltonian(problem, strength), problem.v, problem.times, tol=tol)
 
-    table("J, transformed", "call", "`evolve`", *peers, "times faster")
+    table("Two transmons, transformed", "call", "`evolve`", *peers, "times faster")
     for call, transform, argument in (
         ("gradient", lambda run: jax.grad(partial(last_chance, run)), 1.0),
         ("32 amplitudes", jax.vmap, strengths),
@@ -178,7 +179,11 @@ def drawn(count=20):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rows = {**{name: partial(compare, name) for name in problems.PROBLEMS}, "P": small_loss, "Q": elements}
+    rows = {
+        **{name: partial(compare, name) for name in problems.PROBLEMS},
+        "leaking qubit": small_loss,
+        "finite elements": elements,
+    }
     chosen = sys.argv[1:] or [*rows, "gradients", "drawn"]
     if set(chosen) & set(rows):
         table("Warm calls", "problem", "method", "first call", "warm", "error", "best peer", "its time", "times faster")

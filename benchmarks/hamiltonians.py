@@ -60,11 +60,11 @@ def anderson(size, times, seed):
 
 
 MAIN = {
-    "A": lambda: oscillator(8192, 20),
-    "B": lambda: oscillator(4096, 12, points=5),
-    "C": lambda: ising(14),
-    "D": lambda: plane(96),
-    "E": lambda: dense(400, np.linspace(0, 20, 201)),
+    "oscillator": lambda: oscillator(8192, 20),
+    "five-point oscillator": lambda: oscillator(4096, 12, points=5),
+    "Ising chain": lambda: ising(14),
+    "planar oscillator": lambda: plane(96),
+    "random matrix": lambda: dense(400, np.linspace(0, 20, 201)),
 }
 
 OTHERS = {

@@ -79,6 +79,19 @@ def spin_ring(count=14, times=np.linspace(0, 5, 51)):  # noqa: B008
     return Problem(H0, [(flips, lambda xp, t: 0.809 * xp.cos(4.5 * t))], unit(np.arange(len(z)) == 0), times)
 
 
+def heisenberg_ring(count=11):
+    """The model `exchange` of zoo.py."""
+    states, sites = np.arange(2**count), range(count)
+    z, pairs = 1 - 2 * spins(count)[0], [(i, (i + 1) % count) for i in sites]
+    swaps = sum(sparse.csr_array((1.0 * (z[:, i] != z[:, j]), (states, states ^ (1 << i | 1 << j)))) for i, j in pairs)
+    flips = sum(sparse.csr_array((np.full(states.size, np.cos(i)), (states, states ^ 1 << i))) for i in sites)
+    H0, terms = (
+        swaps + diagonal((z * np.roll(z, 1, axis=1)).sum(axis=1) / 2),
+        [(flips, lambda xp, t: 0.6 * xp.sin(2 * t))],
+    )
+    return Problem(H0, terms, unit(states == 0b11111), np.linspace(0, 4, 21))
+
+
 def transmons(levels=4):
     a, b = (
         sparse.kron(*pair, "csr") for pair in ((lowering(levels), np.eye(levels)), (np.eye(levels), lowering(levels)))
@@ -145,16 +158,17 @@ def disc():
 
 
 PROBLEMS = {
-    "F": kerr,
-    "G": moving_trap,
-    "H": atom,
-    "I": spin_ring,
-    "J": transmons,
-    "K": rydberg,
-    "L": pushed_plane,
-    "M": absorbing_plane,
-    "N": spectral_line,
-    "O": lambda: pushed_line(200, 10, 0.3, np.linspace(0, 5, 20001)),
+    "Kerr oscillator": kerr,
+    "moving trap": moving_trap,
+    "atom in a laser": atom,
+    "spin ring": spin_ring,
+    "Heisenberg ring": heisenberg_ring,
+    "two transmons": transmons,
+    "Rydberg atoms": rydberg,
+    "pushed plane": pushed_plane,
+    "absorbing plane": absorbing_plane,
+    "grid by FFT": spectral_line,
+    "many outputs": lambda: pushed_line(200, 10, 0.3, np.linspace(0, 5, 20001)),
 }
 
 

@@ -16,6 +16,7 @@ import rexpi_jax as rx
 
 TOL = 1e-9
 METHODS = ("rational", "chebyshev", "eigh")
+STIFF = {"oscillator": (8192, 20, 3), "five-point oscillator": (4096, 12, 5)}  # the size, the radius and the stencil
 
 
 def by_eigh(H, v, times):
@@ -62,15 +63,15 @@ def seconds_of(call):
 
 
 def peers():
-    """On A and B the Runge–Kutta peers run a twentieth of the time. Stiffness fixes their step, so it scales."""
+    """On a stiff H the peers run a twentieth of the time. Stiffness fixes their step, so it scales."""
     columns = "problem", "method", "`evolve`", "error", "`expm_multiply`", "QuTiP", "dynamiqs", "NumPy's `eigh`"
     table("A warm call, and each peer's time over it", *columns)
     for name, make in MAIN.items():
         H, v, times = make()
         ours, states = seconds_of(partial(rx.evolve, H, v, times, tol=TOL))
-        theirs, truth = seconds_of(partial(by_scipy, H, v, times))
-        truth = by_low_modes(H, v, times) if name in "AB" else truth
-        part, ratios = 20 if name in "AB" else 1, [theirs / ours]
+        part = 20 if name in STIFF else 1
+        theirs, truth = seconds_of(partial(by_scipy, H, v, times / part))
+        truth, ratios = by_low_modes(H, v, times) if name in STIFF else truth, [part * theirs / ours]
         for solver in (by_qutip, by_dynamiqs):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -138,8 +139,8 @@ print(warm(call), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def growth():
-    table("A and B on finer grids", "problem", "points", "warm call", "peak memory of the process")
-    for name, size, radius, points in (("A", 8192, 20, 3), ("B", 4096, 12, 5)):
+    table("The oscillators on finer grids", "problem", "points", "warm call", "peak memory of the process")
+    for name, (size, radius, points) in STIFF.items():
         for factor in (1, 10):
             program = GROWTH.format(size=factor * size, radius=radius, points=points)
             seconds, memory = subprocess.check_output(
