@@ -79,6 +79,7 @@ def unseen_offers(facts: Facts, seconds: float) -> Iterator[Offer]:
         yield Question(seconds, Look.PATTERN)
         return
     planner, steps = _Planner(facts), schedule.for_unknown_window(facts.stops, facts.time_count, facts.eps)
+    facts.require_affordable(0, planner.solve.memory)
     window = None if facts.is_general else facts.settings.spectrum
     solves = planner.solves(steps)
     step_seconds = steps.degree * planner.solve.solve
