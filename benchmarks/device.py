@@ -46,7 +46,7 @@ def evolved(name):
 QUICK = {
     "`solve`, 32 × 1024": (partial(solved, 32, 1024), 2e-6),
     "64 tridiagonal steps": (partial(batched_steps, "product"), 2e-10),
-    "`evolve`, problem D": (partial(evolved, "D"), 2e-9),
+    "`evolve`, planar oscillator": (partial(evolved, "planar oscillator"), 2e-9),
 }
 FULL = {
     **QUICK,
@@ -60,7 +60,7 @@ FULL = {
     "product form, n = 32": (lambda: lambda: rx.solve(32, 62.29).approximant.product_form()(0.5j), 1e-11),
     "`aaa` in float32": (lambda: lambda: rx.aaa(16, 20.0, dtype=np.float32)(1j * np.linspace(-1, 1, 99)), 2e-5),
     "64 staged steps": (partial(batched_steps, "staged"), 1e-6),
-    **{f"`evolve`, problem {name}": (partial(evolved, name), 2e-9) for name in "ABCE"},
+    **{f"`evolve`, {name}": (partial(evolved, name), 2e-9) for name in MAIN if name != "planar oscillator"},
     "a driven oscillator": (driven, 2e-8),
 }
 
