@@ -224,8 +224,8 @@ def calls():
     }
 
 
-BUDGETS = {"`solve`, 32 × 16,384": Budget(32, 200, 2.3), "`solve`, 256 × 2048": Budget(256, math.inf, 20)}
-SLACK = {"T4": 1.3}  # its float64 is slow, so its compiler stores what the others compute twice
+BUDGETS = {"`solve`, 32 × 16,384": Budget(32, 183, 1.5), "`solve`, 256 × 2048": Budget(256, math.inf, 12)}
+SLACK = {"T4": 1.6}  # its float64 is slow, so its compiler stores what the others compute twice
 
 
 def passes_at(degree):

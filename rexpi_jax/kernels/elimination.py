@@ -1,6 +1,8 @@
 """The null vector of a Cauchy-like matrix, in O(n²) time and O(n) memory, elementwise over the problems."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,11 @@ from jax import Array, lax
 from ..runtime import hardware
 from .arrays import position, sums
 
+T = TypeVar("T")
+_Components = tuple[Array, Array]
 
-def null_vector(points: Array, generators: Array, pivoting: bool) -> Array:
+
+def null_vector(points: Array, generators: _Components, pivoting: bool) -> Array:
     """The w with A w = 0 and last entry 1, for A_ij = g_i·h_j / (t_i² - y_j²) with one row less than columns.
 
     `points` stacks t and y, and `generators[c]` stacks component c of g and h. The last row is padding. Other
@@ -27,48 +32,59 @@ def null_vector(points: Array, generators: Array, pivoting: bool) -> Array:
 
         a = Σ h⁰h¹ / Σ h⁰h⁰,    h¹ ← h¹ - a h⁰,    g⁰ ← g⁰ + a g¹
     """
-    index, is_first = position(points[0])[None], np.array([True, False]).reshape(2, *[1] * (points.ndim - 1))
+    index, is_row = position(points[0])[None], np.array([True, False]).reshape(2, *[1] * (points.ndim - 1))
     last = points.shape[1] - 1
 
-    def eliminate(step: Array, points: Array, generators: Array) -> Array:
-        k = last - 1 - step
-        pivot, at = (
-            lax.dynamic_slice_in_dim(v, k, 1, axis, allow_negative_indices=False)
-            for v, axis in ((generators, 2), (points, 1))
+    def eliminate(step: Array, points: Array, generators: _Components) -> _Components:
+        k, (v0, v1) = last - 1 - step, generators
+        p0, p1, at, overlap, norm = hardware.by_platform(
+            hardware.slices_by_mask, partial(_pivot_and_sums, k, points, v0, v1), None
         )
-        h = lax.stop_gradient(generators[:, 1])  # w does not depend on a
-        overlap, norm = sums(h[0] * h[1], h[0] * h[0])
         a = (overlap / jnp.where(norm == 0, 1, norm))[None, None]
-        into_first, into_second = jnp.where(is_first, a, 0), jnp.where(is_first, 0, -a)
-        (v0, v1), (p0, p1) = ((v[0] + into_first * v[1], v[1] + into_second * v[0]) for v in (generators, pivot))
+        into_first, into_second = jnp.where(is_row, a, 0), jnp.where(is_row, 0, -a)
+        (v0, v1), (p0, p1) = ((u0 + into_first * u1, u1 + into_second * u0) for u0, u1 in ((v0, v1), (p0, p1)))
 
         # Rows and columns are updated together, each by its own pivot and the other's.
         x, other_at = jnp.where(index > k, points[1:], points), at[::-1]
         entries = (v0 * p0[::-1] + v1 * p1[::-1]) / ((x - other_at) * (x + other_at))
         product = p0 * p0[::-1] + p1 * p1[::-1]
         over_p = (at - other_at) * (at + other_at) / jnp.where(product == 0, 1, product)
-        scaled = jnp.where(is_first[:, None], p0[None], p1[None]) * over_p[None]
-        updated = jnp.where(is_first[:, None], v0[None], v1[None]) - entries[None] * scaled
-        return jnp.where((index == k)[None], jnp.where(is_first[None], -scaled, 0), updated)
+
+        def updated(v: Array, scaled: Array) -> Array:
+            return jnp.where(index == k, jnp.where(is_row, -scaled, 0), v - entries * scaled)
+
+        return updated(v0, p0 * over_p), updated(v1, p1 * over_p)
 
     def exchange_and_eliminate(step: Array, matrix: Array) -> Array:
-        matrix = _largest_row_to(last - 1 - step, matrix)
-        return jnp.concatenate([matrix[:1], eliminate(step, matrix[0], matrix[1:])])
+        points, v0, v1 = _largest_row_to(last - 1 - step, matrix)
+        return jnp.stack([points, *eliminate(step, points, (v0, v1))])
 
-    def all_steps(one_step: Callable[[Array, Array], Array], matrix: Array) -> Array:
-        def unrolled(unroll: int) -> Array:
+    def all_steps(one_step: Callable[[Array, T], T], matrix: T) -> T:
+        def unrolled(unroll: int) -> T:
             return lax.fori_loop(np.int32(0), np.int32(last), one_step, matrix, unroll=unroll)
 
         return hardware.by_platform(hardware.elimination_unroll, unrolled, None)
 
     if pivoting:
         # One array, so that inside shard_map the points vary wherever the generators do.
-        generators = all_steps(exchange_and_eliminate, jnp.concatenate([points[None], generators]))[1:]
+        _, v0, v1 = all_steps(exchange_and_eliminate, jnp.stack([points, *generators]))
     else:
-        generators = all_steps(jax.jit(lambda step, generators: eliminate(step, points, generators)), generators)
-    y, (g, h) = points[1], jnp.moveaxis(generators, 1, 0)
-    column = (g[0] * h[0, -1:] + g[1] * h[1, -1:]) / jnp.where(index[0] == last, 1, (y - y[-1:]) * (y + y[-1:]))
+        v0, v1 = all_steps(jax.jit(lambda step, generators: eliminate(step, points, generators)), generators)
+    y, (g0, h0), (g1, h1) = points[1], v0, v1
+    column = (g0 * h0[-1:] + g1 * h1[-1:]) / jnp.where(index[0] == last, 1, (y - y[-1:]) * (y + y[-1:]))
     return jnp.where(index[0] == last, 1, column)
+
+
+def _pivot_and_sums(k: Array, points: Array, v0: Array, v1: Array, by_mask: bool) -> tuple[Array, ...]:
+    """Entry k of both components and of the points, and then Σ h⁰h¹ and Σ h⁰h⁰."""
+    products = lax.stop_gradient((v0 * v1, v0 * v0))  # w does not depend on a
+    if by_mask:
+        is_pivot = (position(points[0]) == k)[None]
+        terms = jnp.stack([*(jnp.where(is_pivot, v, 0) for v in (v0, v1, points)), *products])
+        p0, p1, at, overlap, norm = lax.optimization_barrier(terms.sum(axis=2, keepdims=True))
+        return p0, p1, at, overlap[1, 0], norm[1, 0]
+    pivot = (lax.dynamic_slice_in_dim(v, k, 1, 1, allow_negative_indices=False) for v in (v0, v1, points))
+    return *pivot, *sums(*(product[1] for product in products))
 
 
 def _largest_row_to(k: Array, matrix: Array) -> Array:

@@ -98,7 +98,7 @@ def polish_extrema(
 
     def climb(state: tuple[Array, Peaks, Array, Array]) -> tuple[Array, Peaks, Array, Array]:
         count, previous, low, high = state
-        x = previous.extrema
+        x = select(previous.settled, previous.points, previous.extrema)  # a problem that has settled repeats itself
         e = stored(phase_error(r, x))
         size, sign = jnp.abs(e.value), jnp.sign(e.value)
         slope, bend = sign * e.slope, -sign * e.curvature
@@ -126,11 +126,12 @@ def polish_extrema(
             everywhere(found, degree),
             everywhere(is_unwrapped(e), degree),
         )
-        return count + 1, select(previous.settled, previous, peaks), low, high
+        return count + 1, peaks, low, high
 
     def unsettled(state: tuple[Array, Peaks, Array, Array]) -> Array:
         return (state[0] < _MAX_POLISH_STEPS) & ~jnp.all(state[1].settled)
 
-    no = jnp.zeros_like(guess[0], dtype=bool)
-    state = (jnp.int32(0), Peaks(guess, guess, guess, guess, guess, no, no), nodes, outer_neighbour(nodes, end))
+    # Equal blanks would be one array and its copies, which is twice the traffic.
+    no, blanks = jnp.zeros_like(guess[0], dtype=bool), [jnp.full_like(guess, value) for value in (1, 2, 3, 4)]
+    state = (jnp.int32(0), Peaks._make([*blanks, guess, no, no]), nodes, outer_neighbour(nodes, end))
     return lax.while_loop(unsettled, climb, state)[1]

@@ -43,6 +43,7 @@ class PhaseError(NamedTuple):
     cosine: Array
 
 
+@jax.jit  # so that a pass traces it once
 def half_phase(degree: Array, omega: Array, x: Array) -> tuple[Array, Array]:
     """cos θ(x) and sin θ(x), up to a sign that is common to all x."""
     return cos_sin(across(omega / 2, x), x, across(jnp.int32(degree) & 1, x))
@@ -78,8 +79,8 @@ def interpolate(degree: Array, omega: Array, nodes: Array, *, pivoting: bool = T
 
     used, moment = in_use(nodes, degree - (degree & 1)), nodes * sine
     first, second = jnp.where(used, cosine, 0), jnp.where(used, moment, 0)
-    null = null_vector(paired(nodes, nodes), jnp.stack([paired(second, first), paired(first, -second)]), pivoting)
-    weights = jnp.roll(null, 1, axis=0)
+    null = null_vector(paired(nodes, nodes), (paired(second, first), paired(first, -second)), pivoting)
+    weights = stored(jnp.roll(null, 1, axis=0))
     return Interpolant(degree, omega, *stored((nodes[::2], weights * cosine[::2], weights * sine[::2])))
 
 

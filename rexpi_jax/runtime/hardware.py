@@ -127,6 +127,11 @@ def elimination_unroll(platform: str) -> int:
     return 1 if platform == "cpu" else 2
 
 
+def slices_by_mask(platform: str) -> bool:
+    """Whether a row that is needed beside some sums should be a masked sum too. A GPU then takes one kernel for all."""
+    return platform != "cpu"
+
+
 def reduces_jointly(platform: str) -> bool:
     """Whether several reductions should be one operation.
 

@@ -17,6 +17,7 @@ CHOICES = (
     "chunk_size",
     "elimination_unroll",
     "reduces_jointly",
+    "slices_by_mask",
     "factors_in_turn",
     "solves_side_by_side",
 )
