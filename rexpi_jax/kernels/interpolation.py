@@ -20,7 +20,7 @@ from ..runtime.primitives import stored
 from .arrays import across, alternating_sign, cauchy_kernel, in_use, position
 from .elimination import null_vector
 from .pairwise import sums_over
-from .phase import cos_sin
+from .phase import arctan, cos_sin
 
 
 class Interpolant(NamedTuple):
@@ -127,7 +127,7 @@ def phase_error(r: Interpolant, x: Array) -> PhaseError:
         -9.4e-05
     """
     c, s, modulus_squared, slope, curvature = phase_terms(x, cauchy_sums(r, x, 3), *half_phase(r.degree, r.omega, x))
-    return PhaseError(-2 * jnp.arctan(s / c), slope - across(r.omega, x), curvature, modulus_squared, c)
+    return PhaseError(-2 * arctan(s / c), slope - across(r.omega, x), curvature, modulus_squared, c)
 
 
 def slope_change(r: Interpolant, change: Interpolant, x: Array) -> Array:

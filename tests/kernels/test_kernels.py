@@ -11,7 +11,7 @@ from rexpi_jax import kernels
 from rexpi_jax.kernels.corrections import franke_correction
 from rexpi_jax.kernels.elliptic import invert_second, modulus
 from rexpi_jax.kernels.pairwise import product_over, sums_over
-from rexpi_jax.kernels.phase import cos_sin
+from rexpi_jax.kernels.phase import arctan, cos_sin
 
 
 def mirrored(half, sign=-1):
@@ -142,3 +142,11 @@ def test_the_kernels_make_a_quadratic_solver_under_vmap():
     deltas = jax.jit(jax.vmap(unevenness))(jnp.array([5, 8]), jnp.array([10.03, 20.0]))
     assert (deltas[:, 0] > 1e-2).all()
     assert (deltas[:, 1:] < deltas[:, :-1] ** 2).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_arctangent_is_right_to_its_last_places(dtype):
+    sizes = np.r_[np.geomspace(1e-30, 1e30, 2001), np.linspace(0, 3, 3001), np.inf]
+    x = np.r_[sizes, -sizes].astype(dtype)
+    np.testing.assert_allclose(jax.jit(arctan)(x), np.arctan(x.astype(float)), rtol=2 * np.finfo(dtype).eps, atol=0)
+    assert np.isnan(jax.jit(arctan)(x * np.nan)).all()
