@@ -41,6 +41,10 @@ def device_of(*values: Any) -> Any:
     for leaf in jax.tree.leaves(values):
         if is_placed(leaf):
             return min(leaf.sharding.addressable_devices or leaf.sharding.device_set, key=attrgetter("id"))
+    return default_device()
+
+
+def default_device() -> Any:
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else _first_device(default)
 
@@ -106,7 +110,12 @@ def lane_count(platform: str, capacity: int) -> int:
     if platform != "cpu":
         return 2 ** (_GPU_POINTS // (capacity + 2)).bit_length() // 2
     # Enough to fill the vector registers while the arrays stay in the cache. A large problem fills them alone.
-    return 128 if capacity <= 16 else 32 if capacity <= 128 else 1
+    return 64 if capacity <= 16 else 32 if capacity <= 128 else 1
+
+
+def solves_in_one_kernel(capacity: int) -> bool:
+    """Whether the solver's kernels are too small for a CPU to gain by sharing each among its cores."""
+    return capacity <= 1024
 
 
 def member_count(platform: str, on_cpu: int | None) -> int:

@@ -2,6 +2,7 @@
 in `jax.interpreters`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -160,6 +161,42 @@ ad.primitive_jvps[_linear] = _linear_jvp
 ad.primitive_transposes[_linear] = _linear_transpose
 batching.fancy_primitive_batchers[_linear] = _linear_vmap
 mlir.register_lowering(_linear, mlir.lower_fun(_linear.impl))
+
+
+def scaled_on_demand(slope: Callable[[int], Array], like: list[Array], change: Array) -> list[Array]:
+    """`slope(i) * change` for each i, with the change along the leading axes. The slopes are concrete, and shaped like
+    these arrays. Reverse mode asks only for those whose products are used, even outside `jit`."""
+    return _on_demand.bind(change, slope=slope, kinds=tuple(map(jax.typeof, like)))
+
+
+def _products(change: Array, slope: Callable[[int], Array], kinds: tuple[Any, ...]) -> list[Array]:
+    def product(slope: Array) -> Array:
+        return slope * lax.broadcast_in_dim(change, slope.shape, range(np.ndim(change))).astype(slope.dtype)
+
+    return [product(slope(index)) for index in range(len(kinds))]
+
+
+def _on_demand_transpose(cotangents: Any, change: Any, slope: Callable[[int], Array], kinds: Any) -> list[Any]:
+    parts = [lax.mul(slope(index), cotangent) for index, cotangent in _nonzero(cotangents).items()]
+    rank = change.aval.ndim
+    sums = [part if part.ndim == rank else part.real.sum(axis=tuple(range(rank, part.ndim))) for part in parts]
+    return [sum(sums[1:], sums[0]) if sums else None]
+
+
+def _on_demand_vmap(_: Any, values: Any, axes: Any, **how: Any) -> Any:
+    if axes[0] is None:
+        return _on_demand.bind(*values, **how), [None] * len(how["kinds"])
+    return jax.vmap(partial(_products, **how), axes[0])(*values), [0] * len(how["kinds"])
+
+
+_on_demand = core.Primitive("scaled_on_demand")
+_on_demand.multiple_results = True
+_on_demand.def_impl(_products)
+_on_demand.def_abstract_eval(lambda change, slope, kinds: kinds)
+ad.primitive_jvps[_on_demand] = lambda primals, tangents, **how: jax.jvp(partial(_products, **how), primals, tangents)
+ad.primitive_transposes[_on_demand] = _on_demand_transpose
+batching.fancy_primitive_batchers[_on_demand] = _on_demand_vmap
+mlir.register_lowering(_on_demand, mlir.lower_fun(_products))
 
 
 def refused(message: str) -> Array:

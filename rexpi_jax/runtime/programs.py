@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,15 +11,18 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
+from jax.experimental.xla_metadata import set_xla_metadata  # no stable call marks an operation
 
-from .hardware import device_of
+from .hardware import default_device, device_of
 from .primitives import stored
 from .program_store import ProgramStore
-from .tracing import is_traced, is_tracing, nans_unwatched, outside_trace
+from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
 
 T = TypeVar("T")
 
 _FREELY_PADDED_BYTES = 2**24
+# The mark is no stable part of XLA, so it is used only with the versions of JAX that have been tested with it.
+_HAS_ONE_KERNEL = jax.__version_info__ < (0, 13)
 
 
 def is_staged(*values: Any) -> bool:
@@ -69,39 +73,80 @@ def _switch_compilation_cache(on: bool) -> None:
     compilation_cache.reset_cache()  # JAX reads the switch only once, and no stable call makes it look again
 
 
+class OneKernel(Enum):
+    """A whole program as one kernel on a CPU, with the options that suit its use."""
+
+    QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0),)  # in half the time, for a few times the arithmetic
+    QUICK_TO_RUN = (("xla_backend_optimization_level", 1), ("xla_cpu_prefer_vector_width", 512))
+
+
+def _can_be_one_kernel(platform: str) -> bool:
+    is_compiled = not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return platform == "cpu" and _HAS_ONE_KERNEL and is_compiled and jax.sharding.get_abstract_mesh().empty
+
+
+def _as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """A jitted function, marked so that XLA compiles it whole, as it does a small loop. It may not sort or scatter.
+
+    Otherwise XLA's runtime starts each kernel by itself and hands them among threads, which takes longer than they do.
+    """
+
+    @wraps(function)
+    def marked(*arguments: Any) -> T:
+        return set_xla_metadata(function(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return marked
+
+
 def program(
-    function: Callable[..., T], static_argnums: int | tuple[int, ...] = (), donate_argnums: tuple[int, ...] = ()
+    function: Callable[..., T],
+    static_argnums: int | tuple[int, ...] = (),
+    donate_argnums: tuple[int, ...] = (),
+    in_one_kernel: Callable[..., OneKernel | None] | None = None,
 ) -> Callable[..., T]:
     """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
 
-    Its results may be padded with NaN, so `jax_debug_nans` does not watch them.
+    Its results may be padded with NaN, so `jax_debug_nans` does not watch them. `in_one_kernel` says from the arguments
+    what would pay on a CPU.
     """
     inner = jax.jit(function, static_argnums=static_argnums)
 
     @cache
-    def outermost(platform: str) -> jax.stages.Wrapped:
-        options = compiler_options(platform)
-        return jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums, compiler_options=options)
+    def outermost(platform: str, kernel: OneKernel | None) -> jax.stages.Wrapped:
+        return jax.jit(
+            function if kernel is None else _as_one_kernel(inner),
+            static_argnums=static_argnums,
+            donate_argnums=donate_argnums,
+            compiler_options=compiler_options(platform) | ({} if kernel is None else dict(kernel.value)),
+        )
 
-    def from_store(store: ProgramStore, *arguments: Any) -> T:
-        places, device = np.atleast_1d(static_argnums), device_of(arguments)
+    def from_store(store: ProgramStore, platform: str, kernel: OneKernel | None, *arguments: Any) -> T:
+        places = np.atleast_1d(static_argnums)
         static = [value for i, value in enumerate(arguments) if i in places]
         dynamic = [value for i, value in enumerate(arguments) if i not in places]
         leaves, structure = jax.tree.flatten(dynamic)
         key = repr((function.__module__, function.__qualname__, static, structure, [*map(jax.typeof, leaves)]))
-        return store.compiled(key, device, lambda: outermost(device.platform).lower(*arguments).compile())(*dynamic)
+        return store.compiled(
+            key, device_of(arguments), lambda: outermost(platform, kernel).lower(*arguments).compile()
+        )(*dynamic)
+
+    def run_now(*arguments: Any) -> T:
+        is_anywhere = not any(map(is_placed, jax.tree.leaves(arguments)))
+        platform = (default_device() if is_anywhere else device_of(arguments)).platform
+        kernel = in_one_kernel(*arguments) if in_one_kernel and is_anywhere and _can_be_one_kernel(platform) else None
+        if store := _store.get():
+            return from_store(store, platform, kernel, *arguments)
+        return outermost(platform, kernel)(*arguments)
 
     @wraps(function)
     def call(*arguments: Any) -> T:
         with nans_unwatched():
             if not is_tracing():
-                if store := _store.get():
-                    return from_store(store, *arguments)
-                return outermost(device_of(arguments).platform)(*arguments)
+                return run_now(*arguments)
             if is_staged(arguments):
                 return inner(*arguments)
             with outside_trace():
-                return call(*arguments)
+                return run_now(*arguments)
 
     return call
 

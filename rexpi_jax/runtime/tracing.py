@@ -57,10 +57,8 @@ def is_traced(*values: object) -> bool:
 
 def is_known(*values: Any) -> bool:
     """Whether the host can read all of these: they are not traced, and no part is with another process."""
-    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
-    return not arrays or (
-        not is_traced(arrays) and all(a.is_fully_addressable or a.is_fully_replicated for a in arrays)
-    )
+    arrays = (leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array))
+    return all(not is_tracer(array) and (array.is_fully_addressable or array.is_fully_replicated) for array in arrays)
 
 
 def is_placed(value: Any) -> bool:

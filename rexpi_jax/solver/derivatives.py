@@ -10,7 +10,7 @@ loses only √ε to cancellation where the first loses ε.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,35 +27,59 @@ from .lanes import Folded, map_lanes, solve_flat
 from .problem import Method, Problem
 from .status import Status
 
+T = TypeVar("T")
+
 _OF_R = ("omega", "support", "cosine", "sine")
+
+
+class _Level(NamedTuple):
+    """How the level φ of the peaks rises with ω."""
+
+    points: Array  # the extrema, with harmless padding
+    curvature: Array  # e'' there
+    weighted_slope: Array  # λ_i s_i φ̇
+    error_slope: Array
+
+    @classmethod
+    def of(cls, solution: Folded) -> "_Level":
+        r, extrema = solution.r, solution.extrema
+        points = jnp.where(in_use(extrema, r.degree), extrema, extrema[:1])
+        e = phase_error(r, points)
+        weights = -alternating_sign(position(points), points.dtype) * extremum_weights(r, extrema, e.modulus_squared)
+        norm = total(jnp.abs(weights), r.degree)
+        phase_slope = jnp.sum(r.cosine, axis=0) ** 2 / norm
+        best_phase = total(jnp.abs(weights * e.value), r.degree) / norm  # right to second order in δ
+        return cls(points, e.curvature, weights * phase_slope[None], jnp.cos(best_phase / 2) * phase_slope)
+
+
+def _if_optimal(solution: Folded, slopes: T) -> T:
+    is_optimal = (solution.status <= int(Status.ROUNDOFF)) & ~solution.below_rounding
+    return select(is_optimal, slopes, jax.tree.map(jnp.zeros_like, slopes))
+
+
+def error_slope(solution: Folded) -> Array:
+    """dε/dω alone, for one chunk."""
+    return _if_optimal(solution, _Level.of(solution).error_slope)
 
 
 def _chunk_slopes(solution: Folded) -> dict[str, Array]:
     """d/dω of the fields that depend on it, for one chunk."""
-    r, nodes, extrema = solution.r, solution.nodes, solution.extrema
+    r, nodes, level = solution.r, solution.nodes, _Level.of(solution)
     degree, index = r.degree, position(nodes)
-    points = jnp.where(in_use(nodes, degree), extrema, extrema[:1])
-    e = phase_error(r, points)
-    weights = -alternating_sign(index, nodes.dtype) * extremum_weights(r, extrema, e.modulus_squared)  # λ_i s_i
-    norm = total(jnp.abs(weights), degree)
-    phase_slope = jnp.sum(r.cosine, axis=0) ** 2 / norm
-    best_phase = total(jnp.abs(weights * e.value), degree) / norm  # right to second order in δ
-
-    node_slopes = node_response(r, nodes, extrema, weights * phase_slope[None])
+    node_slopes = node_response(r, nodes, solution.extrema, level.weighted_slope)
     # The change of r that keeps it interpolating while ω and the nodes move.
     interpolant = partial(interpolate, degree, pivoting=False)
     _, r_slope = jax.jvp(interpolant, (r.omega, nodes), (jnp.ones_like(r.omega), node_slopes))
     r_slope = r_slope._replace(**stored({name: getattr(r_slope, name) for name in _OF_R}))
-    tilt = slope_change(r, r_slope, points)
+    tilt = slope_change(r, r_slope, level.points)
     interior = (index > 0) & in_use(nodes, degree)
     slopes = {
-        "error": jnp.cos(best_phase / 2) * phase_slope,
+        "error": level.error_slope,
         "nodes": node_slopes,
-        "extrema": jnp.where(interior, -tilt / jnp.where(interior, e.curvature, 1), 0),
+        "extrema": jnp.where(interior, -tilt / jnp.where(interior, level.curvature, 1), 0),
         **{name: getattr(r_slope, name) for name in _OF_R},
     }
-    optimal = (solution.status <= int(Status.ROUNDOFF)) & ~solution.below_rounding
-    return select(optimal, slopes, jax.tree.map(jnp.zeros_like, slopes))
+    return _if_optimal(solution, slopes)
 
 
 @partial(program, static_argnums=0)

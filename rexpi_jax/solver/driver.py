@@ -66,7 +66,9 @@ def begin(method: Method, problem: Problem, given: Array | None) -> tuple[Proble
         given = blend_start(degree, omega, method.capacity) if given is None else padded(given, degree)
         nodes, lost = jnp.where(below_rounding[None], nodes, given), ~below_rounding
 
-    problem = problem._replace(omega=omega, max_steps=jnp.where(below_rounding, 1, problem.max_steps))
+    problem = problem._replace(
+        omega=omega, max_steps=jnp.where(below_rounding | (not method.corrects), 1, problem.max_steps)
+    )
     return problem, State(nodes, guess, lost, Standing.before_any_pass(problem, nodes, guess)), below_rounding
 
 

@@ -25,6 +25,7 @@ class Method(NamedTuple):
     start: str  # "given" when the nodes come as an argument
     capacity: int  # the largest degree
     platform: str | None = None  # None leaves it to the lowering
+    corrects: bool = True  # False compiles the first pass alone
 
     @property
     def may_stray(self) -> bool:

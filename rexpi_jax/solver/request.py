@@ -33,6 +33,18 @@ class Request(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.rows.shape[:-1]
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether it is NumPy's, and no mesh asks for its results."""
+        return isinstance(self.rows, np.ndarray) and jax.sharding.get_abstract_mesh().empty
+
+    @property
+    def omega(self) -> Array:
+        return self.rows[..., 1]
+
+    def with_omega(self, omega: Array) -> "Request":
+        return self._replace(rows=jnp.concatenate([self.rows[..., :1], omega[..., None], self.rows[..., 2:]], axis=-1))
+
     def pieces(self, count: int) -> list["Request"]:
         """Flat, equal parts of a NumPy batch. Idle problems fill each up to a size that other batches share."""
         flat, share = flatten(self, self.shape), -(-math.prod(self.shape) // count)
@@ -76,6 +88,14 @@ def make_request(
 ) -> tuple[Method, Request, int]:
     """The method, the batch and its largest degree."""
     dtype = checks.working_dtype(dtype)
+    if _is_one_valid_problem(degree, omega, tol, dtype) and max_degree is None and isinstance(start, str):
+        method = Method(
+            checks.choice("strategy", strategy, STRATEGIES),
+            checks.choice("start", start, STARTS),
+            shared_degree(degree),
+        )
+        row = degree, omega, max(tol, SMALLEST_TOL), checks.count("max_steps", max_steps, 1), degree
+        return method, Request(np.array(row, dtype), None), degree
     degree, omega, tol = checks.degrees(degree, dtype), checks.finite("omega", omega), checks.tolerance(tol)
     bound, steps = checks.degree_bound(degree, max_degree, dtype), checks.count("max_steps", max_steps, 1)
     nodes = None if isinstance(start, str) else _start_nodes(start, bound)
@@ -101,6 +121,14 @@ def make_request(
         nodes = _widened(nodes, degree, 2 * method.capacity + 1)
         nodes = xp.broadcast_to(nodes.astype(dtype), (*shape, nodes.shape[-1]))
     return method, Request(rows, nodes), bound
+
+
+def _is_one_valid_problem(degree: Any, omega: Any, tol: Any, dtype: np.dtype) -> bool:
+    """In Python's own numbers. Checking them as arrays would take as long as solving."""
+    are_numbers = (
+        type(degree) is int and isinstance(omega, float | int) and not isinstance(omega, bool) and type(tol) is float
+    )
+    return are_numbers and 0 <= degree <= checks.degree_limit(dtype) and abs(omega) < 1e30 and 0 < tol < 1
 
 
 @partial(jax.jit, static_argnums=(1, 2))

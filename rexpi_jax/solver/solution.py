@@ -11,7 +11,7 @@ from jax import Array
 from .. import checks
 from ..rational.approximant import Approximant
 from ..runtime.batches import Batched
-from ..runtime.tracing import is_known, is_traced
+from ..runtime.tracing import is_known, is_tracer
 from .status import Status
 
 
@@ -88,10 +88,10 @@ def _advice(failure: Status, degree: int, omega: float) -> str:
 
 def warn_of_failures(degree: Any, omega: Any, status: Any) -> None:
     """Outside a trace, one warning at the user's call that says what failed and what to do about it."""
-    if not is_known(status) or is_traced(degree, omega):
+    if is_tracer(omega) or not is_known(status):
         return
     status = np.asarray(status)
-    if not np.count_nonzero(status > int(Status.ROUNDOFF)):
+    if (status.max(initial=0) if status.ndim else status.item()) <= Status.ROUNDOFF.value or is_tracer(degree):
         return
     sentences = []
     for failure in (Status.TRIVIAL, Status.MAX_STEPS):

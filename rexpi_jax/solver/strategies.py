@@ -43,7 +43,9 @@ def correct(method: Method, new: Iterate, peaks: Peaks, wanted: Array) -> tuple[
     """The next nodes where they are `wanted`, a guess at their extrema, and a report."""
     delta = 1 - least_peak(peaks, new.r.degree) / new.error
     correction = first_of((~wanted, Correction.NONE), otherwise=_choice(method, new, delta))
-    nodes, guess = only_if(wanted, lambda: _corrected(method, correction, new, peaks), (new.nodes, new.extrema))
+    nodes, guess = new.nodes, new.extrema
+    if method.corrects:
+        nodes, guess = only_if(wanted, lambda: _corrected(method, correction, new, peaks), (nodes, guess))
     return nodes, guess, Pass(new.error, delta, correction)
 
 

@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,3 +91,34 @@ def test_a_gradient_passes_through_the_callers_scan():
         )[0]
 
     np.testing.assert_allclose(jax.grad(total)(8.507), 2 * 3.00912726e-01, rtol=1e-6)
+
+
+def test_a_gradient_of_the_error_outside_jit_compiles_no_other_slope(compilations):
+    place = np.flatnonzero((REFERENCE["n"] == 8) & (REFERENCE["error"] > 1e-6))[0]
+    omega, slope = REFERENCE["omega"][place], REFERENCE["d_error"][place]
+    found = [jax.grad(lambda omega: rx.solve(8, omega).error)(sign * omega) for sign in (1, -1)]
+    np.testing.assert_allclose(found, [slope, -slope], rtol=1e-5)
+    assert not any("_with_slopes" in name for name in compilations)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [7, [6, 7, 7]])
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_derivatives_outside_jit_match_differences(degree, jacobian):
+    def fields(omega):
+        solution = rx.solve(degree, omega, tol=1e-12)
+        return jnp.hstack([solution.error, solution.nodes[..., :13].ravel(), solution.approximant(Z).real.ravel()])
+
+    np.testing.assert_allclose(jacobian(fields)(-15.0), (fields(-15 + 1e-4) - fields(-15 - 1e-4)) / 2e-4, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_linearisation_from_outside_jit_runs_inside_and_keeps_nothing_alive():
+    _, push = jax.linearize(lambda omega: rx.solve(8, omega), 13.99)
+    np.testing.assert_allclose(jax.jit(lambda change: push(change).error)(2.0), 2 * 1.12748809e-4, rtol=1e-6)
+    gradient, counts = jax.grad(lambda omega: rx.solve(8, omega).error), []
+    for omega in np.linspace(13, 14, 40):
+        gradient(omega)
+        gc.collect()
+        counts.append(len(jax.live_arrays()))
+    assert counts[-1] <= counts[5]

@@ -19,6 +19,7 @@ from truth import (
 
 import rexpi_jax as rx
 from rexpi_jax.runtime import hardware
+from rexpi_jax.solver import dispatch
 
 X = np.linspace(-1, 1, 2001)
 
@@ -334,3 +335,16 @@ def test_importing_sets_nothing_and_loads_no_extra():
         "assert all(jax.config.values[key] == value for key, value in before.items())\n"
         "assert not {'matplotlib', 'flint', 'optax', 'tqdm'} & set(sys.modules)"
     )
+
+
+@pytest.mark.slow
+def test_one_problem_is_corrected_if_its_first_pass_falls_short():
+    omegas = np.linspace(0.5, 5 * np.pi - 0.01, 400)
+    batch, singles = rx.solve(4, omegas), [rx.solve(4, omega) for omega in omegas]
+    assert all(single.success for single in singles)
+    np.testing.assert_allclose([single.error for single in singles], batch.error, rtol=2e-6, atol=1e-14)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dispatch, "_USUAL_TOL", 0)
+        tight = rx.solve(4, 10.0, tol=1e-13)
+    assert tight.success
+    assert tight.steps > 1
