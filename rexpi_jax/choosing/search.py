@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..runtime.batches import broadcast_together, over_batch
+from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
 from ..runtime.programs import program
-from ..runtime.tracing import is_known
+from ..runtime.tracing import is_known, is_traced
 from ..solver.certificate import rounding_noise
+from ..solver.dispatch import kernel_for, narrowed
 from ..solver.lanes import SMALL_DEGREES, shared_degree
 from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
@@ -38,48 +40,65 @@ def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@partial(program, static_argnums=0)
-def _frequency_for(capacity: int, degree: Array, error: Array, tol: Array) -> Array:
+@partial(
+    program,
+    static_argnums=0,
+    in_one_kernel=lambda capacity, degree, *_: kernel_for(capacity, degree.shape),
+)
+def _solution_for(capacity: int, degree: Array, error: Array, tol: Array) -> Solution:
     return over_batch(lambda flat: _by_secants(capacity, *flat), (degree, error, tol), error.shape)
 
 
-def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Array:
+class _Secant(NamedTuple):
+    rounds: Array
+    solution: Solution  # of the last round
+    goal: Array  # the estimated frequency for the error that is aimed at
+    earlier_omega: Array  # of the round before the last, and the estimated frequency for its error
+    earlier_estimate: Array
+    is_done: Array
+
+
+def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solution:
     """The secant method on estimate_frequency(true error at ω), which is close to the identity."""
     noise = rounding_noise(degree, error.dtype)
     # Aim at the middle of the band of errors just under the target.
     half_band = jnp.maximum(tol / 2 * jnp.minimum(error, 2 - error), noise / 16)
     aim = jnp.where(error >= noise, error - half_band, jnp.nan)
-    goal = estimate_frequency(degree, aim, dtype=error.dtype)
 
-    def secant(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, omega, done, last_omega, last_value = state
-        reached = solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype).error
-        value = estimate_frequency(degree, reached, dtype=omega.dtype)
-        slope = jnp.where(omega == last_omega, 1, (value - last_value) / (omega - last_omega))
-        moved = omega - (value - goal) / jnp.clip(slope, 0.5, 2)
-        done |= (jnp.abs(reached - aim) <= half_band) | ~(moved < (degree + 1) * math.pi)
-        return rounds + 1, jnp.where(done, omega, moved), done, omega, value
+    def solved_at(omega: Array) -> Solution:
+        return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype)
 
-    state: tuple[Array, ...] = (jnp.int32(0), goal, jnp.zeros_like(goal, bool), goal, goal)
-    return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & ~jnp.all(state[2]), secant, state)[1]
+    # The first round finds the goal and starts from it, so that the estimate and the solver each compile once.
+    def secant(last: _Secant) -> _Secant:
+        is_first, omega = last.rounds == 0, last.solution.omega
+        estimate = estimate_frequency(degree, jnp.where(is_first, aim, last.solution.error), dtype=omega.dtype)
+        goal = jnp.where(is_first, estimate, last.goal)
+        slope = (estimate - last.earlier_estimate) / (omega - last.earlier_omega)
+        slope = jnp.where((last.rounds > 1) & (omega != last.earlier_omega), jnp.clip(slope, 0.5, 2), 1)
+        moved = jnp.where(is_first, goal, omega - (estimate - goal) / slope)
+        is_stuck = ~(moved < (degree + 1) * math.pi)
+        solution = solved_at(jnp.where(last.is_done | (is_stuck & ~is_first), omega, moved))
+        is_done = last.is_done | is_stuck | (jnp.abs(solution.error - aim) <= half_band)
+        return _Secant(last.rounds + 1, solution, goal, omega, estimate, is_done)
+
+    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(solved_at, aim))
+    start = _Secant(jnp.int32(0), varying_like(blank, aim, degree), aim, aim, aim, jnp.zeros_like(aim, bool))
+    solution = lax.while_loop(lambda last: (last.rounds < _MAX_ROUNDS) & ~last.is_done.all(), secant, start).solution
+    has_missed = solution.success & (jnp.abs(solution.error - error) > tol * error + noise)
+    return replace(solution, status=jnp.where(has_missed, int(Status.MAX_STEPS), solution.status))
 
 
-@_frequency_for.defjvp
-def _frequency_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+@_solution_for.defjvp
+def _solution_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Solution, Solution]:
     degree, _, tol = primals
 
-    def error_at(omega: Array) -> Array:
-        return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype).error
+    def solved_at(omega: Array) -> Solution:
+        return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype)
 
-    omega = opaque(partial(_frequency_for, capacity), *primals)
-    slope = jax.jvp(error_at, (omega,), (jnp.ones_like(omega),))[1]
-    return omega, tangents[1] / jnp.where(slope > 0, slope, 1)  # where it failed, the final solve gives NaN
-
-
-@program
-def _status_at(solution: Solution, target: Array, band: Array) -> Array:
-    missed = jnp.abs(solution.error - target) > band * target + rounding_noise(solution.degree, target.dtype)
-    return jnp.where(solution.success & missed, int(Status.MAX_STEPS), solution.status)
+    solution = opaque(partial(_solution_for, capacity), *primals)
+    slope = jax.jvp(solved_at, (solution.omega,), (jnp.ones_like(solution.omega),))[1].error
+    change = tangents[1] / jnp.where(slope > 0, slope, 1)  # where the solve failed, its own derivative is NaN
+    return solution, jax.jvp(solved_at, (solution.omega,), (change,))[1]
 
 
 def find_frequency(
@@ -115,8 +134,9 @@ def find_frequency(
     _require_reachable(degree, error, dtype)
     require_affordable_batch(shape, bound, 4, degree, error, tol)
     n, target, band = broadcast_together(shape, dtype, degree, error, tol)
-    solution = solve_quietly(degree, _frequency_for(shared_degree(bound), n, target, band), tol / 8, bound, dtype=dtype)
-    solution = replace(solution, status=_status_at(solution, target, band))
+    if is_traced(degree):  # one above the bound is invalid, though the program has room for it
+        target = jnp.where(n <= bound, target, jnp.nan)
+    solution = narrowed(_solution_for(shared_degree(bound), n, target, band), bound)
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution
 
