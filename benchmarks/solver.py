@@ -67,6 +67,12 @@ def without_the_call(n=32, count=200):
     row(n, duration(warm(partial(loop, np.full(count, frequencies(n, 1)))) / count))
 
 
+def plain_gradient(n=32):
+    table("A plain gradient of the error, beside one of x²", "n", "time", "that of x²")
+    gradients = jax.grad(lambda omega: rx.solve(n, omega).error), jax.grad(jax.lax.square)
+    row(n, *map(duration, warm(*(partial(gradient, float(frequencies(n, 1))) for gradient in gradients))))
+
+
 def draw(speedups, times):
     import matplotlib.pyplot as plt
 
@@ -81,5 +87,6 @@ def draw(speedups, times):
 if __name__ == "__main__":
     results = compare(), growth()
     without_the_call()
+    plain_gradient()
     if "--plot" in sys.argv:
         draw(*results)

@@ -39,6 +39,35 @@ CASES = {
     "`sweep` of 1,000,000, compiled": (f"{IMPORT}; {SWEEP.format(1)}", SWEEP.format(15625)),
 }
 
+PACKET = """
+x, h = np.linspace(-12, 12, 1024, retstep=True)
+H, v = rx.Tridiagonal(1 / h**2 + x**2 / 2, -0.5 / h**2), np.exp(-((x - 3) ** 2) / 2)
+pushed = lambda force: rx.evolve(rx.Driven(H, (rx.Tridiagonal(x, 0.0), lambda t: force * jax.numpy.sin(t))), v, 1.0)
+"""
+CACHE = """
+jax.config.update("jax_compilation_cache_dir", {folder!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+"""
+CACHED = {
+    "`solve(32, 84.16)`": "rx.solve(32, 84.16)",
+    "`grad` of its error": f"float({GRADIENT}(84.16))",
+    "`evolve` of a wave packet": "rx.evolve(H, v, 1.0)",
+    "the same with a drive": "pushed(0.5)",
+    "its gradient, under `jit`": "float(jax.jit(jax.grad(lambda force: x @ abs(pushed(force)) ** 2))(0.5))",
+}
+
+
+def with_cache():
+    table("With JAX's persistent cache", "first call of", "first process", "second process", "programs it compiled")
+    for name, timed in CACHED.items():
+        with tempfile.TemporaryDirectory() as folder:
+            program = PROGRAM.format(before=IMPORT + CACHE.format(folder=folder) + PACKET, timed=timed)
+            program += 'print(events.count("/jax/compilation_cache/cache_misses"))'
+            first, second = (subprocess.check_output([sys.executable, "-c", program]).split() for _ in range(2))
+        row(name, duration(float(first[0])), duration(float(second[0])), int(second[2]))
+
 
 def whole_process(*words, **environment):
     start = time.perf_counter()
@@ -47,6 +76,7 @@ def whole_process(*words, **environment):
 
 
 if __name__ == "__main__":
+    with_cache()
     table("In a new process", "what", "time", "peak memory")
     for name, (before, timed) in CASES.items():
         seconds, memory = subprocess.check_output(
