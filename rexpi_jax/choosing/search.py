@@ -58,15 +58,17 @@ class _Secant(NamedTuple):
     is_done: Array
 
 
+def _solved_at(capacity: int, degree: Array, tol: Array, omega: Array) -> Solution:
+    return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype)
+
+
 def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solution:
     """The secant method on estimate_frequency(true error at ω), which is close to the identity."""
     noise = rounding_noise(degree, error.dtype)
     # Aim at the middle of the band of errors just under the target.
     half_band = jnp.maximum(tol / 2 * jnp.minimum(error, 2 - error), noise / 16)
     aim = jnp.where(error >= noise, error - half_band, jnp.nan)
-
-    def solved_at(omega: Array) -> Solution:
-        return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype)
+    solved_at = partial(_solved_at, capacity, degree, tol)
 
     # The first round finds the goal and starts from it, so that the estimate and the solver each compile once.
     def secant(last: _Secant) -> _Secant:
@@ -82,7 +84,8 @@ def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solut
         return _Secant(last.rounds + 1, solution, goal, omega, estimate, is_done)
 
     blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(solved_at, aim))
-    start = _Secant(jnp.int32(0), varying_like(blank, aim, degree), aim, aim, aim, jnp.zeros_like(aim, bool))
+    unset = jnp.zeros_like(aim)
+    start = _Secant(jnp.int32(0), varying_like(blank, aim, degree), unset, unset, unset, jnp.zeros_like(aim, bool))
     solution = lax.while_loop(lambda last: (last.rounds < _MAX_ROUNDS) & ~last.is_done.all(), secant, start).solution
     has_missed = solution.success & (jnp.abs(solution.error - error) > tol * error + noise)
     return replace(solution, status=jnp.where(has_missed, int(Status.MAX_STEPS), solution.status))
@@ -91,10 +94,7 @@ def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solut
 @_solution_for.defjvp
 def _solution_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Solution, Solution]:
     degree, _, tol = primals
-
-    def solved_at(omega: Array) -> Solution:
-        return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype)
-
+    solved_at = partial(_solved_at, capacity, degree, tol)
     solution = opaque(partial(_solution_for, capacity), *primals)
     slope = jax.jvp(solved_at, (solution.omega,), (jnp.ones_like(solution.omega),))[1].error
     change = tangents[1] / jnp.where(slope > 0, slope, 1)  # where the solve failed, its own derivative is NaN

@@ -131,7 +131,7 @@ def polish_extrema(
     def unsettled(state: tuple[Array, Peaks, Array, Array]) -> Array:
         return (state[0] < _MAX_POLISH_STEPS) & ~jnp.all(state[1].settled)
 
-    # Equal blanks would be one array and its copies, which is twice the traffic.
+    # The first climb overwrites the blanks. They differ only so that XLA does not make them as one array and copies.
     no, blanks = jnp.zeros_like(guess[0], dtype=bool), [jnp.full_like(guess, value) for value in (1, 2, 3, 4)]
     state = (jnp.int32(0), Peaks._make([*blanks, guess, no, no]), nodes, outer_neighbour(nodes, end))
     return lax.while_loop(unsettled, climb, state)[1]

@@ -25,9 +25,9 @@ _FREELY_PADDED_BYTES = 2**24
 _HAS_ONE_KERNEL = jax.__version_info__ < (0, 13)
 
 
-def is_staged(*values: Any) -> bool:
-    """Whether a computation on these values would become part of a caller's program, rather than run now."""
-    return is_tracing() and is_traced(values, stored(np.False_))
+def is_building_program() -> bool:
+    """Whether a caller's `jit` or loop records every operation. A bare `grad` or `vmap` runs the concrete ones."""
+    return is_tracing() and is_traced(stored(np.False_))  # any operation would do, and this one compiles nothing
 
 
 @cache
@@ -143,7 +143,7 @@ def program(
         with nans_unwatched():
             if not is_tracing():
                 return run_now(*arguments)
-            if is_staged(arguments):
+            if is_traced(arguments) or is_building_program():
                 return inner(*arguments)
             with outside_trace():
                 return run_now(*arguments)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..runtime import hardware
 from ..runtime.batches import over_batch, unflatten
-from ..runtime.programs import OneKernel, is_staged, program
+from ..runtime.programs import OneKernel, is_building_program, program
 from ..runtime.threads import on_threads
 from ..runtime.tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
@@ -30,13 +30,13 @@ _USUAL_TOL, _USUAL_ROOM = 1e-6, 2.0
 _TINY_DEGREES = 32
 
 
-def _solve_flat(method: Method, request: Request) -> Solution:
+def _of_flat_batch(method: Method, request: Request) -> Solution:
     problem, nodes, trivial, invalid = screen(request, method.capacity)
     return unfold(solve_differentiably(method, problem, nodes), request.rows, trivial, invalid, method.capacity)
 
 
-def solve_in_parts(method: Method, request: Request) -> Solution:
-    return over_batch(partial(_solve_flat, method), request, request.shape)
+def solve_batch(method: Method, request: Request) -> Solution:
+    return over_batch(partial(_of_flat_batch, method), request, request.shape)
 
 
 def kernel_for(capacity: int, shape: tuple[int, ...]) -> OneKernel | None:
@@ -50,18 +50,21 @@ def solver_program(function: Callable[[Method, Request], T]) -> Callable[[Method
     return program(function, 0, in_one_kernel=lambda method, request: kernel_for(method.capacity, request.shape))
 
 
-_solve = solver_program(solve_in_parts)
+_compiled = solver_program(solve_batch)
 
 
 def solve_request(method: Method, request: Request, max_degree: int) -> Solution:
-    if request.is_on_host and not is_staged():
-        return at_once(_solve, method, request, max_degree)
-    if not is_staged(request):
-        method = method._replace(platform=hardware.device_of(request).platform)
-    # Under `grad` without `jit`, the loop still gets concrete input, and so compiles as a program of its own.
+    if is_building_program():
+        solve = _compiled
+    elif request.is_on_host:
+        return at_once(_compiled, method, request, max_degree)
+    elif is_traced(request):
+        # Part by part, so that under a bare `grad` the loop gets concrete input, and compiles with our options.
+        solve = solve_batch
+    else:
+        solve, method = _compiled, method._replace(platform=hardware.device_of(request).platform)
     with nans_unwatched():
-        solution = (solve_in_parts if is_traced(request) and not is_staged() else _solve)(method, request)
-    return narrowed(solution, max_degree)
+        return narrowed(solve(method, request), max_degree)
 
 
 def at_once(solve: Callable[[Method, Request], T], method: Method, request: Request, max_degree: int) -> T:

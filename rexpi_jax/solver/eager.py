@@ -17,10 +17,10 @@ from ..runtime.batches import over_batch
 from ..runtime.primitives import scaled_on_demand
 from ..runtime.tracing import is_placed, is_tracer, outside_trace
 from .derivatives import error_slope
-from .dispatch import at_once, solve_in_parts, solve_request, solver_program
+from .dispatch import at_once, solve_batch, solve_request, solver_program
 from .lanes import map_lanes, solve_flat
 from .problem import Method
-from .request import Request, screen
+from .request import SAFE_OMEGA, Request, screen
 from .solution import Solution
 from .status import Status
 from .unfolding import unfold
@@ -29,20 +29,21 @@ RequestAt = Callable[[Any], tuple[Method, Request, int]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_eagerly(request_at: RequestAt, omega: Array) -> Solution:
+def solve_outside_jit(request_at: RequestAt, omega: Array) -> Solution:
     """For a traced ω, where all that `request_at` closes over is concrete."""
     return solve_request(*request_at(omega))
 
 
-@solve_eagerly.defjvp
+@solve_outside_jit.defjvp
 def _product_with_slopes(request_at: RequestAt, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """What is unusual takes the general route, where bad input becomes NaN and does not raise."""
     (omega,), (change,) = primals, tangents
-    if not is_tracer(omega) and not is_placed(omega) and np.isfinite(given := np.asarray(omega)).all():
+    if not is_tracer(omega) and not is_placed(omega) and (abs(given := np.asarray(omega)) < SAFE_OMEGA).all():
         method, request, max_degree = request_at(given if given.ndim else given.item())
         if request.is_on_host:
             with outside_trace():
                 solution, slope = at_once(_with_error_slope, method, request, max_degree)
-            # The slopes of a failed problem are NaN, which a product would spread to the others' derivatives.
+            # A failed problem needs `undefined_slope`, whose NaN does not spread to the derivatives of the others.
             if (np.asarray(solution.status) <= Status.TRIVIAL.value).all():
                 others = cache(lambda: at_once(_with_slopes, method, request, max_degree)[1])
                 return solution, _tangent(solution, slope, others, change)
@@ -59,8 +60,8 @@ def _tangent(solution: Solution, of_error: Array, of_all: Callable[[], Solution]
         with outside_trace():
             return jax.tree.leaves(of_all())[places[index]]
 
-    if (change.shape, change.dtype) != (of_error.shape, of_error.dtype):
-        change = jnp.broadcast_to(change.astype(of_error.dtype), of_error.shape)
+    if (kind := jax.typeof(change)).shape != of_error.shape or kind.dtype != of_error.dtype:
+        change = jnp.broadcast_to(jnp.asarray(change, of_error.dtype), of_error.shape)
     moved = dict(zip(places, scaled_on_demand(slope, [leaves[place] for place in places], change), strict=True))
     still = (np.zeros(leaf.shape, jax.dtypes.float0) for leaf in leaves)
     return jax.tree.unflatten(structure, [moved.get(place, zeros) for place, zeros in enumerate(still)])
@@ -80,7 +81,7 @@ def _with_error_slope(method: Method, request: Request) -> tuple[Solution, Array
 @solver_program
 def _with_slopes(method: Method, request: Request) -> tuple[Solution, Solution]:
     def at(omega: Array) -> Solution:
-        return solve_in_parts(method, request.with_omega(omega))
+        return solve_batch(method, request.with_omega(omega))
 
     solution, slopes = jax.jvp(at, (request.omega,), (jnp.ones_like(request.omega),))
     return solution, jax.tree.map(lambda value, slope: slope if value.dtype.kind in "fc" else value, solution, slopes)

@@ -20,6 +20,7 @@ from .lanes import shared_count, shared_degree
 from .problem import STARTS, STRATEGIES, Method, Problem
 from .unfolding import fold_nodes
 
+SAFE_OMEGA = 1e30  # below this, ω is finite in either dtype
 SMALLEST_TOL = 1e-30  # anything smaller means the same, but could underflow
 
 
@@ -128,7 +129,7 @@ def _is_one_valid_problem(degree: Any, omega: Any, tol: Any, dtype: np.dtype) ->
     are_numbers = (
         type(degree) is int and isinstance(omega, float | int) and not isinstance(omega, bool) and type(tol) is float
     )
-    return are_numbers and 0 <= degree <= checks.degree_limit(dtype) and abs(omega) < 1e30 and 0 < tol < 1
+    return are_numbers and 0 <= degree <= checks.degree_limit(dtype) and abs(omega) < SAFE_OMEGA and 0 < tol < 1
 
 
 @partial(jax.jit, static_argnums=(1, 2))

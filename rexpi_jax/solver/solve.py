@@ -7,10 +7,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ..checks import Numbers
-from ..runtime.programs import is_staged
+from ..runtime.programs import is_building_program
 from ..runtime.tracing import is_traced, is_tracer
 from .dispatch import solve_request
-from .eager import solve_eagerly
+from .eager import solve_outside_jit
 from .problem import Start, Strategy
 from .request import make_request
 from .solution import Solution, warn_of_failures
@@ -56,7 +56,7 @@ def solve(
         >>> print(f"{solution.error:.3e}", solution.success)
         9.422e-05 True
     """
-    solution = _solved(degree, omega, tol, max_steps, strategy, start, max_degree, dtype)
+    solution = _from_arguments(degree, omega, tol, max_steps, strategy, start, max_degree, dtype)
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution
 
@@ -65,11 +65,11 @@ def solve_quietly(
     degree: Any, omega: Any, tol: Any, max_degree: int | None = None, dtype: DTypeLike = jnp.float64
 ) -> Solution:
     """`solve` for callers that look at the status themselves."""
-    return _solved(degree, omega, tol, 50, "newton", "prolate", max_degree, dtype)
+    return _from_arguments(degree, omega, tol, 50, "newton", "prolate", max_degree, dtype)
 
 
-def _solved(degree: Any, omega: Any, tol: Any, *options: Any) -> Solution:
+def _from_arguments(degree: Any, omega: Any, tol: Any, *options: Any) -> Solution:
     is_differentiable = is_tracer(omega) and omega.dtype in (np.float32, np.float64)
-    if is_differentiable and not is_traced(degree, tol, options) and not is_staged():
-        return solve_eagerly(lambda omega: make_request(degree, omega, tol, *options), omega)
+    if is_differentiable and not is_traced(degree, tol, options) and not is_building_program():
+        return solve_outside_jit(lambda omega: make_request(degree, omega, tol, *options), omega)
     return solve_request(*make_request(degree, omega, tol, *options))

@@ -102,6 +102,12 @@ def test_a_gradient_of_the_error_outside_jit_compiles_no_other_slope(compilation
 
 
 @pytest.mark.slow
+def test_forward_mode_outside_jit_takes_plain_numbers_and_gives_nan_for_bad_ones():
+    np.testing.assert_allclose(jax.jvp(lambda w: rx.solve(8, w).error, (13.99,), (1.0,))[1], 1.12748809e-4, rtol=1e-6)
+    assert np.isnan(jax.grad(lambda w: rx.solve(8, w, dtype=jnp.float32).error)(1e39))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [7, [6, 7, 7]])
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_derivatives_outside_jit_match_differences(degree, jacobian):
