@@ -15,7 +15,10 @@ def growth(before: Array, after: Array, scale: Array | None = None) -> Array:
 
 
 def cause_of(defect: AnyArray, excused: AnyArray, if_not_finite: RunStatus = RunStatus.OVERFLOW) -> AnyArray:
-    """Why a run misses tol, if this is its error from what H lacks of being Hermitian, and rounding excuses so much."""
+    """Why a run misses tol. `defect` is the error that comes from H not being Hermitian.
+
+    The cause is ROUNDING while that is at most `excused`, and NOT_HERMITIAN if it is larger.
+    """
     xp = namespace(defect, excused)
     cause = xp.where((defect <= excused).all(), int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
     return xp.where(xp.isfinite(defect).all(), cause, int(if_not_finite))

@@ -151,7 +151,7 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
         case RunStatus.STALLED:
             return (
                 f"{out_of_reach} steps would have to be shorter than the rounding of t. "
-                "Allow a larger tol, or check H there."
+                "Allow a larger tol, check H there, or move the origin of time closer to the run."
             )
         case RunStatus.UNRESOLVED_PULSES:
             return (

@@ -76,7 +76,7 @@ class Stops:
         return cls(start, times[order], slots[order].astype(np.int32), np.int32(times.size), forwards, *ends, sources)
 
     def padded(self, room: int) -> Self:
-        """For a program that serves any count of outputs up to this one."""
+        """For a program that serves any count of outputs up to this one. Only the original can give `as_asked`."""
         xp, padding = namespace(self.times), (0, room - self.times.size)
         times, slots = xp.pad(self.times, padding, "edge"), xp.pad(self.slots, padding, constant_values=NOWHERE)
         return replace(self, times=times, slots=slots, sources=None)

@@ -112,10 +112,10 @@ class Flips(Kind):
     def _flipped(self, group: _Group, values: AnyArray, spins: Array) -> Array:
         """Σ value · flipped state. A flip reverses the axis of its bit."""
         axes = self._bits - self.run_bits
-        lead = spins.ndim - axes - 1
+        lead, bit_of_axis = spins.ndim - axes - 1, [(group.rotation - 1 - axis) % self._bits for axis in range(axes)]
 
         def term(row: AnyArray, mask: int) -> Array:
-            flipped = [lead + axis for axis in range(axes) if mask >> (group.rotation - 1 - axis) % self._bits & 1]
+            flipped = [lead + axis for axis, bit in enumerate(bit_of_axis) if (mask >> bit) & 1]
             return multiplied(self._by_bits(row.reshape(*[1] * lead, -1)), lax.rev(spins, flipped))
 
         first, *others = (term(values[k], mask) for k, mask in enumerate(group.masks))

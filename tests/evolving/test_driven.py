@@ -315,3 +315,13 @@ def test_the_estimate_counts_the_rounding_of_times_far_from_zero(method):
     assert near.status == rx.RunStatus.SUCCESS
     assert far.status == rx.RunStatus.ROUNDING
     assert np.linalg.norm(far.values - np.asarray(run(4000.1, np.float64).values)) < far.error < 1e-3
+
+
+@pytest.mark.slow
+def test_a_traced_start_far_from_zero_ends_and_reports_its_rounding():
+    run = jax.jit(lambda t0: rx.evolve(rx.Driven(Z, (X, jnp.sin)), [1, 0], t0 + 1, t0=t0, full_output=True))
+    assert run(0.5).status == rx.RunStatus.SUCCESS
+    result, (sine, cosine) = run(1e7), (np.sin(1e7), np.cos(1e7))
+    truth = rx.evolve(rx.Driven(Z, (X, lambda t: sine * jnp.cos(t) + cosine * jnp.sin(t))), [1, 0], 1.0)
+    assert result.status == rx.RunStatus.ROUNDING
+    assert np.linalg.norm(result.values - truth) < result.error < 1e-7

@@ -19,6 +19,7 @@ from .step import Errors, Interval, Trial, quotient
 
 _SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol
 _USUAL_COUNT = 1000  # these first steps get half of the share for the count
+_NOISE_MARGIN = 4
 _ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
 
 
@@ -93,7 +94,11 @@ def assessed(
     if before.regrowth is not None:
         errors, regrowth, roughness = _with_regrowth(ivp, before.regrowth, errors, remaining)
 
-    squared_rounding = before.squared_rounding + (trial.rounding / 2) ** 2
+    squared_rounding, mistimed = before.squared_rounding + (trial.rounding / 2) ** 2, before.mistimed
+    if mistimed is not None:
+        mistimed = jnp.maximum(mistimed, _mistimed(ivp, interval, start, trial))
+        # Once that has put tol out of reach, shorter steps would only chase the noise in H(t).
+        tol = jnp.where(mistimed.max() > tol, _NOISE_MARGIN * mistimed.max(), tol)
     error = ErrorNorm(
         jnp.maximum(errors.accumulating.max() / (share * tol), roughness / jnp.maximum(_ROUGHEST_STEP, tol)),
         errors.unresolved.max() / (_SHARE_FOR_UNRESOLVED * tol + 2 * jnp.sqrt(squared_rounding)),
@@ -106,7 +111,7 @@ def assessed(
         jnp.maximum(before.unresolved, errors.unresolved[0]),
         squared_rounding,
         regrowth,
-        None if before.mistimed is None else jnp.maximum(before.mistimed, _mistimed(ivp, interval, start, trial)),
+        mistimed,
     )
     grown = growth(before.least_norms, norms[0], scales[0]).max()
     return Assessment(error, estimate, (grown > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))

@@ -19,7 +19,7 @@ from ...runtime import costs, hardware
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, namespace
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, namespace
 from ...shifted.banded_lu import BandedLU
 from ...shifted.choice import laid_out, prepared_mass
 from ...shifted.resolvent import Solver
@@ -160,12 +160,12 @@ class AdaptivePlan(Plan):
 
 def _time_rounding(request: Request) -> Scalar | None:
     """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
-    (start, times), real = held_fixed(request.timeline[:2]), request.settings.dtype
-    xp = namespace(start, times)
-    of_nodes = xp.abs(start) * (0 if request.generator.is_constant else float(np.finfo(real).eps) / 2)
+    start, times, real = held_fixed(request.timeline.start), held_fixed(request.timeline.times), request.settings.dtype
+    of_nodes = namespace(start).abs(start) * (0 if request.generator.is_constant else float(np.finfo(real).eps) / 2)
     if real == np.float64:
-        matters = request.timeline.is_known and of_nodes * _MOST_RADIANS > request.settings.tol * request.timeline.span
-        return of_nodes if matters else None
+        least_span = np.nan_to_num(request.timeline.span)
+        is_harmless = not is_traced(start) and of_nodes * _MOST_RADIANS <= request.settings.tol * least_span
+        return None if is_harmless or request.generator.is_constant else of_nodes
     of_given = sum(abs(given - given.astype(real).astype(given.dtype)).max() for given in (start, times))
     return (of_nodes + of_given).astype(real)
 
