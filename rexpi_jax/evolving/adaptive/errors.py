@@ -19,7 +19,7 @@ from .step import Errors, Interval, Trial, quotient
 
 _SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol
 _USUAL_COUNT = 1000  # these first steps get half of the share for the count
-_NOISE_MARGIN = 4
+_NOISE_MARGIN, _STILL_KEPT = 4, 2e-4  # the margin must not lead to an error at which the values are dropped
 _ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
 
 
@@ -98,7 +98,8 @@ def assessed(
     if mistimed is not None:
         mistimed = jnp.maximum(mistimed, _mistimed(ivp, interval, start, trial))
         # Once that has put tol out of reach, shorter steps would only chase the noise in H(t).
-        tol = jnp.where(mistimed.max() > tol, _NOISE_MARGIN * mistimed.max(), tol)
+        worst = mistimed.max()
+        tol = jnp.where(worst > tol, jnp.maximum(worst, jnp.minimum(_NOISE_MARGIN * worst, _STILL_KEPT)), tol)
     error = ErrorNorm(
         jnp.maximum(errors.accumulating.max() / (share * tol), roughness / jnp.maximum(_ROUGHEST_STEP, tol)),
         errors.unresolved.max() / (_SHARE_FOR_UNRESOLVED * tol + 2 * jnp.sqrt(squared_rounding)),
