@@ -67,7 +67,7 @@ def null_vector(points: Array, generators: _Components, pivoting: bool) -> Array
 
     if pivoting:
         # One array, so that inside shard_map the points vary wherever the generators do.
-        _, v0, v1 = all_steps(exchange_and_eliminate, jnp.stack([points, *generators]))
+        _, v0, v1 = all_steps(exchange_and_eliminate, jnp.concatenate([points[None], jnp.stack(generators)]))
     else:
         v0, v1 = all_steps(jax.jit(lambda step, generators: eliminate(step, points, generators)), generators)
     y, (g0, h0), (g1, h1) = points[1], v0, v1
@@ -80,7 +80,8 @@ def _pivot_and_sums(k: Array, points: Array, v0: Array, v1: Array, by_mask: bool
     products = lax.stop_gradient((v0 * v1, v0 * v0))  # w does not depend on a
     if by_mask:
         is_pivot = (position(points[0]) == k)[None]
-        terms = jnp.stack([*(jnp.where(is_pivot, v, 0) for v in (v0, v1, points)), *products])
+        masked = [jnp.where(is_pivot, v, 0) for v in (v0, v1, points)]
+        terms = jnp.concatenate([term[None] for term in (*masked, *products)])  # `stack` needs one sharding
         p0, p1, at, overlap, norm = lax.optimization_barrier(terms.sum(axis=2, keepdims=True))
         return p0, p1, at, overlap[1, 0], norm[1, 0]
     pivot = (lax.dynamic_slice_in_dim(v, k, 1, 1, allow_negative_indices=False) for v in (v0, v1, points))

@@ -79,6 +79,11 @@ class OneKernel(Enum):
     QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0),)  # in half the time, for a few times the arithmetic
     QUICK_TO_RUN = (("xla_backend_optimization_level", 1), ("xla_cpu_prefer_vector_width", 512))
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """XLA would hand large sums to a library, which it cannot call from within a kernel."""
+        return dict(self.value) | {"xla_cpu_experimental_ynn_fusion_type": ""}
+
 
 def _can_be_one_kernel(platform: str) -> bool:
     is_compiled = not jax.config.jax_disable_jit  # type: ignore[attr-defined]
@@ -110,6 +115,7 @@ def program(
     what would pay on a CPU.
     """
     inner = jax.jit(function, static_argnums=static_argnums)
+    refused: set[OneKernel] = set()
 
     @cache
     def outermost(platform: str, kernel: OneKernel | None) -> jax.stages.Wrapped:
@@ -117,7 +123,7 @@ def program(
             function if kernel is None else _as_one_kernel(inner),
             static_argnums=static_argnums,
             donate_argnums=donate_argnums,
-            compiler_options=compiler_options(platform) | ({} if kernel is None else dict(kernel.value)),
+            compiler_options=compiler_options(platform) | ({} if kernel is None else kernel.options),
         )
 
     def from_store(store: ProgramStore, platform: str, kernel: OneKernel | None, *arguments: Any) -> T:
@@ -134,6 +140,14 @@ def program(
         is_anywhere = not any(map(is_placed, jax.tree.leaves(arguments)))
         platform = (default_device() if is_anywhere else device_of(arguments)).platform
         kernel = in_one_kernel(*arguments) if in_one_kernel and is_anywhere and _can_be_one_kernel(platform) else None
+        if kernel is not None and kernel not in refused:
+            try:
+                return run_as(platform, kernel, *arguments)
+            except jax.errors.JaxRuntimeError:  # on some processor, XLA may choose an operation that cannot be inside
+                refused.add(kernel)
+        return run_as(platform, None, *arguments)
+
+    def run_as(platform: str, kernel: OneKernel | None, *arguments: Any) -> T:
         if store := _store.get():
             return from_store(store, platform, kernel, *arguments)
         return outermost(platform, kernel)(*arguments)

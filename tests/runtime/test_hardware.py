@@ -11,6 +11,7 @@ from truth import REFERENCE, dense_error, needs_long_double, random_problems
 import rexpi_jax as rx
 from rexpi_jax import sweeps
 from rexpi_jax.runtime import hardware
+from rexpi_jax.runtime.programs import OneKernel, program
 
 CHOICES = (
     "lane_count",
@@ -90,8 +91,8 @@ def test_the_choices_for_a_gpu_give_the_same_answers_in_bounded_memory(request):
     np.testing.assert_allclose(solution.error, expected.error, rtol=1e-6, atol=1e-14)
 
     most = hardware.chunk_size("gpu", 4, 10**9)
-    program, _ = sweeps._chunk_solver(4, most, True, (jax.devices()[0],), np.dtype(float))
-    assert program.memory_analysis().temp_size_in_bytes < 1e9
+    chunk, _ = sweeps._chunk_solver(4, most, True, (jax.devices()[0],), np.dtype(float))
+    assert chunk.memory_analysis().temp_size_in_bytes < 1e9
 
 
 @needs_long_double
@@ -189,3 +190,8 @@ def test_a_containers_memory_limit_counts(tmp_path, membership, limits):
         (tmp_path / name).write_text(text + "\n")
     assert hardware.container_memory(tmp_path / "cgroup", tmp_path) == 2000
     assert hardware.container_memory(tmp_path / "missing", tmp_path) == np.inf
+
+
+def test_a_program_that_cannot_be_one_kernel_runs_as_several():
+    sort = program(jnp.sort, in_one_kernel=lambda _: OneKernel.QUICK_TO_COMPILE)
+    assert [sort(np.array([3.0, 1, 2])).tolist() for _ in range(2)] == [[1, 2, 3]] * 2
