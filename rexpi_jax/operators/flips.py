@@ -1,6 +1,6 @@
 """The layout of a system of spins for products: each term flips some bits of the index, which needs no gather.
 
-A CPU's vector registers take only real numbers that lie side by side. So a large state is split into its real and
+A CPU's vector registers take only real numbers that lie side by side. So a state of middle size is split into its real and
 imaginary parts, and its terms into two groups. For each group the bits of the index are rotated until those that the
 group leaves alone are the lowest. Its terms then move whole runs of neighbours, which halves the time of a product.
 """
@@ -21,7 +21,8 @@ from .kind import Kind
 _MOST_MASKS = 32
 _LEAST_FILL = 0.45  # an exchange of two spins acts on half of the states
 _RUN_BITS = (5, 4)  # XLA does not vectorise a shorter run
-_FEWEST_BITS, _FEWEST_MASKS = 10, 8  # that repay splitting the state
+# What repays splitting the state. From 4096 rows on, XLA shares the plain loop among the cores, which gains as much.
+_SPLIT_BITS, _FEWEST_MASKS = (10, 11), 8
 
 
 def few_masks(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
@@ -39,7 +40,7 @@ class _Group(NamedTuple):
 
 def _grouped(masks: list[int], bits: int) -> tuple[int, tuple[_Group, ...]]:
     """How many of the lowest bits no term flips after its rotation, and the groups."""
-    for run_bits in _RUN_BITS if bits >= _FEWEST_BITS and len(masks) >= _FEWEST_MASKS else ():
+    for run_bits in _RUN_BITS if bits in _SPLIT_BITS and len(masks) >= _FEWEST_MASKS else ():
         run = 2**run_bits - 1
         low, high = (tuple(mask for mask in masks if bool(mask & run) == is_low) for is_low in (True, False))
         for rotation in range(run_bits, bits - run_bits + 1):
