@@ -1,8 +1,8 @@
 """The layout of a system of spins for products: each term flips some bits of the index, which needs no gather.
 
-A CPU's vector registers take only real numbers that lie side by side. So a state of middle size is split into its real and
-imaginary parts, and its terms into two groups. For each group the bits of the index are rotated until those that the
-group leaves alone are the lowest. Its terms then move whole runs of neighbours, which halves the time of a product.
+A CPU's vector registers take only real numbers that lie side by side. So a state of middle size is split into its real
+and imaginary parts, and the terms into two groups. For each group the bits of the index are rotated until those that it
+leaves alone are the lowest. Its terms then move whole runs of neighbours, which halves the time of a product.
 """
 
 from dataclasses import dataclass, replace
