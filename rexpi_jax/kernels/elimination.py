@@ -56,8 +56,8 @@ def null_vector(points: Array, generators: _Components, pivoting: bool) -> Array
         return updated(v0, p0 * over_p), updated(v1, p1 * over_p)
 
     def exchange_and_eliminate(step: Array, matrix: Array) -> Array:
-        points, v0, v1 = _largest_row_to(last - 1 - step, matrix)
-        return jnp.stack([points, *eliminate(step, points, (v0, v1))])
+        matrix = _largest_row_to(last - 1 - step, matrix)
+        return jnp.concatenate([matrix[:1], jnp.stack(eliminate(step, matrix[0], (matrix[1], matrix[2])))])
 
     def all_steps(one_step: Callable[[Array, T], T], matrix: T) -> T:
         def unrolled(unroll: int) -> T:
@@ -67,7 +67,8 @@ def null_vector(points: Array, generators: _Components, pivoting: bool) -> Array
 
     if pivoting:
         # One array, so that inside shard_map the points vary wherever the generators do.
-        _, v0, v1 = all_steps(exchange_and_eliminate, jnp.concatenate([points[None], jnp.stack(generators)]))
+        matrix = all_steps(exchange_and_eliminate, jnp.concatenate([points[None], jnp.stack(generators)]))
+        v0, v1 = matrix[1], matrix[2]
     else:
         v0, v1 = all_steps(jax.jit(lambda step, generators: eliminate(step, points, generators)), generators)
     y, (g0, h0), (g1, h1) = points[1], v0, v1
