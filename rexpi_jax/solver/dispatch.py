@@ -25,7 +25,7 @@ from .unfolding import unfold
 
 T = TypeVar("T")
 
-# With such a tol, and ω this far below (n + 1) π, only one problem in a thousand needs its tabulated start corrected.
+# With such a tol, and ω this far below (n + 1) π, one problem in ten thousand needs its tabulated start corrected.
 _USUAL_TOL, _USUAL_ROOM = 1e-6, 2.0
 _TINY_DEGREES = 32
 
