@@ -16,7 +16,7 @@ from ..runtime.programs import OneKernel, is_building_program, program
 from ..runtime.threads import on_threads
 from ..runtime.tracing import is_traced, nans_unwatched
 from .derivatives import solve_differentiably
-from .lanes import SMALL_DEGREES, shared_degree
+from .lanes import SMALL_DEGREES, Folded, shared_degree
 from .problem import Method
 from .request import Request, screen
 from .solution import Solution
@@ -30,13 +30,15 @@ _USUAL_TOL, _USUAL_ROOM = 1e-6, 2.0
 _TINY_DEGREES = 32
 
 
-def _of_flat_batch(method: Method, request: Request) -> Solution:
+def in_both_layouts(method: Method, request: Request) -> tuple[Solution, Folded]:
+    """The solutions of a flat batch, as users and as the kernels see them."""
     problem, nodes, trivial, invalid = screen(request, method.capacity)
-    return unfold(solve_differentiably(method, problem, nodes), request.rows, trivial, invalid, method.capacity)
+    folded = solve_differentiably(method, problem, nodes)
+    return unfold(folded, request.rows, trivial, invalid, method.capacity), folded
 
 
 def solve_batch(method: Method, request: Request) -> Solution:
-    return over_batch(partial(_of_flat_batch, method), request, request.shape)
+    return over_batch(lambda flat: in_both_layouts(method, flat)[0], request, request.shape)
 
 
 def kernel_for(capacity: int, shape: tuple[int, ...]) -> OneKernel | None:

@@ -17,13 +17,12 @@ from ..runtime.batches import over_batch
 from ..runtime.primitives import scaled_on_demand
 from ..runtime.tracing import is_placed, is_tracer, outside_trace
 from .derivatives import error_slope
-from .dispatch import at_once, solve_batch, solve_request, solver_program
-from .lanes import map_lanes, solve_flat
+from .dispatch import at_once, in_both_layouts, solve_batch, solve_request, solver_program
+from .lanes import map_lanes
 from .problem import Method
-from .request import SAFE_OMEGA, Request, screen
+from .request import SAFE_OMEGA, Request
 from .solution import Solution
 from .status import Status
-from .unfolding import unfold
 
 RequestAt = Callable[[Any], tuple[Method, Request, int]]
 
@@ -70,10 +69,8 @@ def _tangent(solution: Solution, of_error: Array, of_all: Callable[[], Solution]
 @solver_program
 def _with_error_slope(method: Method, request: Request) -> tuple[Solution, Array]:
     def of_flat(request: Request) -> tuple[Solution, Array]:
-        problem, nodes, trivial, invalid = screen(request, method.capacity)
-        folded = solve_flat(method, problem, nodes)
-        slope = jnp.sign(request.omega) * map_lanes(error_slope, folded, method)
-        return unfold(folded, request.rows, trivial, invalid, method.capacity), slope
+        solution, folded = in_both_layouts(method, request)
+        return solution, jnp.sign(request.omega) * map_lanes(error_slope, folded, method)
 
     return over_batch(of_flat, request, request.shape)
 
