@@ -14,7 +14,7 @@ RELEASED = Path(__file__).parent / "released"
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # JAX's own, about arrays that an older JAX stored
-@pytest.mark.parametrize("release", ["36f6d82", "16f7610", "182d564"])
+@pytest.mark.parametrize("release", ["36f6d82", "16f7610", "182d564", "48f5fb1"])
 @pytest.mark.mostly_slow
 def test_pickles_load_and_work(release):
     stored = pickle.loads((RELEASED / f"{release}.pickle").read_bytes())
