@@ -24,6 +24,7 @@ _LAWSON_NODES_PER_GAP = 20
 _NEAR_ROUNDING = 4000  # in eps: from here on, only iterates that are better and free of poles count
 _AT_ROUNDING = 40
 _PATIENCE = 4
+_NULL_RESIDUAL = 4  # in eps times the size of its terms
 
 
 class _Fit(NamedTuple):
@@ -31,6 +32,7 @@ class _Fit(NamedTuple):
     support: Array  # ascending, then padding
     weights: Array
     error: Array  # on the test nodes; infinite if a pole lies on the interval
+    is_null: Array  # the weights leave only rounding. With one more, rounding would pick among many, and place a pole.
 
 
 def _gap_nodes(support: Array, count: Array, per_gap: Array | int, size: int) -> tuple[Array, Array]:
@@ -54,11 +56,14 @@ def _fit(omega: Array, support: Array, count: Array, nodes: Array | None) -> tup
     else:
         tested = jnp.ones(nodes.size, bool).at[jnp.searchsorted(nodes, support)].set(False, mode="drop")
     cosines, sines = turned_cauchy(omega, nodes, support)
-    weights = smallest_singular_vector(jnp.where(tested[:, None] & used[None], sines, 0), used)
+    loewner, sizes = (jnp.where(tested[:, None] & used[None], part, 0) for part in (sines, jnp.hypot(cosines, sines)))
+    weights = smallest_singular_vector(loewner, used)
+    residual, terms = jnp.linalg.norm(matmul(loewner, weights)), jnp.linalg.norm(matmul(sizes, abs(weights)))
+    is_null = residual <= _NULL_RESIDUAL * jnp.finfo(omega.dtype).eps * terms
     errors = jnp.where(tested, error_from(matmul(cosines, weights), matmul(sines, weights)), -1)
     # A pole on the interval turns the phase by 2π, which breaks the alternation of the weights.
     pole_free = jnp.all((weights[1:] * weights[:-1] < 0) | ~used[1:])
-    return _Fit(count, support, weights, jnp.where(pole_free, errors.max(), jnp.inf)), _worst(nodes, errors)
+    return _Fit(count, support, weights, jnp.where(pole_free, errors.max(), jnp.inf), is_null), _worst(nodes, errors)
 
 
 def greedy_fit(degree: int, omega: Array, nodes: Array | None) -> _Fit:
@@ -80,11 +85,11 @@ def greedy_fit(degree: int, omega: Array, nodes: Array | None) -> _Fit:
 
     def wanted(state: tuple[Array, Array, _Fit]) -> Array:
         count, _, best = state
-        stalled = (best.error <= _NEAR_ROUNDING * eps) & (count > best.terms + _PATIENCE)
+        stalled = (best.error <= _NEAR_ROUNDING * eps) & (best.is_null | (count > best.terms + _PATIENCE))
         return (count <= degree + 1) & (best.error > _AT_ROUNDING * eps) & ~stalled
 
     count = jnp.int32(first.size)
-    state = (count, support, _Fit(count, support, support, jnp.full_like(omega, jnp.inf)))
+    state = (count, support, _Fit(count, support, support, jnp.full_like(omega, jnp.inf), jnp.bool(False)))
     return lax.while_loop(wanted, grow, varying_like(state))[2]
 
 
@@ -98,7 +103,7 @@ def _nonzero(omega: Array) -> Array:
 
 def approximant_of(fit: _Fit, omega: Array, nodes: Array | None, lawson_steps: Array | None) -> Approximant:
     """From AAA's fit, after any steps of Lawson's iteration."""
-    (count, support, weights, error), working, degree = fit, _nonzero(omega), fit.support.size - 1
+    (count, support, weights, error, _), working, degree = fit, _nonzero(omega), fit.support.size - 1
     used = jnp.arange(degree + 1, dtype=jnp.int32) < count
     free_weights = as_complex(weights)
     if lawson_steps is not None:

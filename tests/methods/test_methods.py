@@ -36,7 +36,10 @@ def test_lawson_comes_close_to_the_best(test_nodes, excess):
 @pytest.mark.parametrize("test_nodes", TABLE_3)
 @pytest.mark.slow
 def test_too_high_a_degree_gives_no_spurious_pole(test_nodes):
-    r = rx.aaa(32, np.array([0, 1e-20, 1e-5, 1, -10, 30, 45]), test_nodes=test_nodes, lawson_steps=5)
+    # Rounding alone would place such a pole, at a few in a hundred of these.
+    r = rx.aaa(
+        32, np.r_[0, 1e-20, 1e-5, -10, 0.709, 0.729, 2.1, np.linspace(1, 45, 45)], test_nodes=test_nodes, lawson_steps=5
+    )
     assert (r.degree < 32).all()
     assert (rx.assess(r).error < 1e-12).all()
     assert np.nanmin(abs(r.poles().real)) > 0.1
