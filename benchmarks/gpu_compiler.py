@@ -53,8 +53,9 @@ def lowered(function, shape, dtype, card):
 
 
 class Work(NamedTuple):
-    kernels: int
-    bytes: int
+    kernels: int = 0
+    bytes: int = 0
+    waits: int = 0  # for the host: the turns of loops, and the conditionals
 
 
 class Instruction(NamedTuple):
@@ -81,7 +82,7 @@ def size_of(types):
 
 def work(program, passes):
     """An outermost loop of unknown length runs `passes` times, and such a loop inside it once. A conditional takes
-    its dearest branch, but in the last pass its cheapest."""
+    its dearest branch, but in the last of several passes its cheapest."""
     computations = computations_of(program)
 
     def count(name, pick=None):
@@ -93,16 +94,34 @@ def work(program, passes):
             elif operation == "while":
                 body = re.search(r"body=%?([\w.\-]+)", rest)[1]
                 trips = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
-                if trips or pick:
-                    parts += [count(body, pick or max)] * (int(trips[1]) if trips else 1)
+                turns = int(trips[1]) if trips else 1 if pick else passes
+                if trips or pick or passes == 1:
+                    parts += [count(body, pick or max)] * turns
                 else:
-                    parts += [count(body, max)] * (passes - 1) + [count(body, min)]
+                    parts += [count(body, max)] * (turns - 1) + [count(body, min)]
+                parts.append(Work(waits=turns))
             elif operation == "conditional":
                 lists = re.findall(r"(?:branch_computations=\{|_computation=)(%[\w.\-]+(?:, %[\w.\-]+)*)", rest)
                 branches = re.findall(r"%([\w.\-]+)", " ".join(lists))
-                parts.append((pick or min)(count(branch, pick) for branch in branches))
+                parts.append((pick or (max if passes == 1 else min))(count(branch, pick) for branch in branches))
+                parts.append(Work(waits=1))
             elif operation == "call":
                 parts.append(count(re.search(r"to_apply=%?([\w.\-]+)", rest)[1], pick))
-        return Work(sum(part.kernels for part in parts), sum(part.bytes for part in parts))
+        return Work(*map(sum, zip(*parts, strict=True)))
 
     return count("ENTRY")
+
+
+def serial_parts(program):
+    """What takes the members of a batch one by one: the loops that XLA makes of a scatter, and some libraries."""
+    text, found = program.as_text(), []
+    for line in re.findall(r".* while\(.*", text):
+        source = re.search(r'op_name="([^"]*)', line)
+        if not source or re.search(r"scatter|dynamic_update_slice", source[1].rpartition("/")[2]):
+            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            found.append(f"a loop of {trips[1] if trips else 'some'} turns for {source[1] if source else 'a scatter'}")
+    for shape, name in re.findall(r'= \(?\w+\[([\d,]*)\].* custom_call_target="(\w+)"', text):
+        *batch, _, _ = [1, 1, *map(int, filter(None, shape.split(",")))]
+        if re.search(r"gtsv2|orgqr|gesvd", name) and math.prod(batch) > 1:
+            found.append(f"{math.prod(batch)} calls of {name}")
+    return found

@@ -239,10 +239,10 @@ def faults_of(name, call, card, program):
     if megabytes > slack * call.megabytes:
         faults.append(f"needs {cells[0]}")
     if call.passes:
-        kernels, moved = work(program, call.passes)
+        kernels, moved, _ = work(program, call.passes)
         cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]
     if budget := BUDGETS.get(name):
-        kernels, moved = work(program, passes_at(budget.degree))
+        kernels, moved, _ = work(program, passes_at(budget.degree))
         cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]
         if kernels > slack * budget.kernels or moved > slack * 1e9 * budget.gigabytes:
             faults.append(f"takes {cells[1]} and {cells[2]}")

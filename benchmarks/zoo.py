@@ -261,7 +261,7 @@ def product(M):
     return lambda y: (values * y[columns]).sum(1)
 
 
-def peer(model, tol):
+def peer(model, tol, product=product):
     """Dopri8, or for held samples on a small H, a scan of matrix exponentials."""
     times, held = np.asarray(model.times), [f for _, f in model.terms if isinstance(f, Samples) and f.order == 0]
     drift, *others = (product(M) for M in (model.H0, *(M for M, _ in model.terms)))

@@ -4,7 +4,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,11 @@ from jax.typing import DTypeLike
 
 from . import checks
 from .checks import Numbers
-from .runtime import hardware
+from .runtime import costs
+from .runtime.devices import device_of, worker_count
+from .runtime.machine import Machine, machine_of
 from .runtime.meshes import gathered
-from .runtime.programs import compiler_options
+from .runtime.programs import compiled
 from .runtime.progress import progress_bar
 from .runtime.threads import started
 from .runtime.tracing import is_traced, nans_unwatched, outside_trace
@@ -28,6 +31,8 @@ from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
 
+_CALLS_TO_REPAY = (1000, 50, 1)  # a second program, a third and any other. The first few compile side by side.
+_GRADES = 16  # of difficulty
 _MEASURED = ("error", "lower_bound", "delta", "steps", "status", "success")
 
 
@@ -55,8 +60,12 @@ class Sweep(NamedTuple):
 class _Chunk(NamedTuple):
     capacity: int
     size: int  # of each device's part
-    rows: np.ndarray  # of the table
-    places: np.ndarray  # of those rows among the parts. The rest is padding.
+    rows: np.ndarray  # of the table. The rest is padding.
+
+
+def _transposed(table: np.ndarray, height: int) -> np.ndarray:
+    """With each row read as a matrix of this height, and transposed."""
+    return table.reshape(len(table), height, -1).swapaxes(1, 2).reshape(table.shape)
 
 
 def lowered_chunk(
@@ -90,16 +99,34 @@ def lowered_chunk(
 
 @lru_cache(maxsize=64)
 def _chunk_solver(
-    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
-) -> tuple[Any, NamedSharding]:
+    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype, machine: Machine
+) -> tuple[Future[Any], NamedSharding]:
+    """It compiles on a thread, while the next one is traced."""
     lowered, layout = lowered_chunk(capacity, size, derivative, devices, dtype)
-    with outside_trace():
-        return lowered.compile(compiler_options(devices[0].platform)), layout
+    return started(partial(compiled, lowered, devices[0])), layout
+
+
+def _capacities(counts: np.ndarray, machine: Machine, workers: int) -> np.ndarray:
+    """The degrees to compile for, from the count of problems at each degree. Each must save enough padding."""
+    degrees = np.flatnonzero(counts)
+    candidates = {shared_degree(degree) for degree in degrees.tolist()}
+
+    def seconds(capacities: list[int]) -> float:
+        padded = np.array(capacities)[np.searchsorted(capacities, degrees)]
+        return machine.seconds(counts[degrees] @ costs.solver_work(padded)) / workers
+
+    chosen = [max(candidates)]
+    for calls in chain(_CALLS_TO_REPAY, repeat(_CALLS_TO_REPAY[-1])):
+        more = min((sorted({*chosen, capacity}) for capacity in sorted(candidates)), key=seconds)
+        if calls * (seconds(chosen) - seconds(more)) < machine.compilation:
+            break
+        chosen = more
+    return np.array(chosen)
 
 
 def _checked_devices(devices: Any, data: Any) -> tuple[Any, ...]:
     if devices is None:
-        return (hardware.device_of(data),)
+        return (device_of(data),)
     if isinstance(devices, int | np.integer):
         return tuple(jax.devices()[: checks.count("devices", devices, 1, jax.device_count())])
     chosen = tuple(np.ravel(np.array(devices, dtype=object)))
@@ -123,52 +150,66 @@ class SweepRun:
             "tol": checks.tolerance(tol),
         }
         self.derivative, self.devices = bool(derivative), _checked_devices(devices, given)
+        self.machine = machine_of(self.devices[0])
+        self.threads = worker_count(self.machine, 1.0) if len(self.devices) == 1 else 1
         given = {name: gathered(value) for name, value in given.items()}
         shape = checks.common_shape(**{name: value.shape for name, value in given.items()})
-        seconds = hardware.solve_seconds(given["degrees"]).sum() * math.prod(shape) / max(given["degrees"].size, 1)
-        require_affordable(seconds / len(self.devices), 120 * math.prod(shape), self.devices[0], "Sweep in parts.")
-        degree, omega, self.tol = (np.broadcast_to(value, shape).ravel() for value in given.values())
+        work = costs.solver_work(given["degrees"]).sum() * math.prod(shape) / max(given["degrees"].size, 1)
+        require_affordable(work / len(self.devices), 120 * math.prod(shape), self.devices[0], "Sweep in parts.")
+        kinds = {"degrees": np.int32, "omegas": self.dtype, "tol": self.dtype}
+        given["tol"] = np.maximum(given["tol"], SMALLEST_TOL)
+        degree, omega, self.tol = (
+            np.broadcast_to(given[name], shape).astype(kinds[name], "C").ravel() for name in kinds
+        )
         self.finished = np.zeros(degree.size, bool)
         kinds = {"steps": np.int32, "status": np.int32, "success": bool}
         results = {name: np.zeros(degree.size, kinds.get(name, self.dtype)) for name in Sweep._fields[2:]}
-        self.table = Sweep(degree.astype(np.int32), omega.astype(self.dtype), **results)
+        self.table = Sweep(degree, omega, **results)
 
     def _chunks(self) -> Iterator[_Chunk]:
         degree, omega, devices = self.table.degree, self.table.omega, len(self.devices)
-        capacities = np.array([shared_degree(n) for n in range(degree.max(initial=0) + 1)])[degree]
-        for capacity in np.unique(capacities).tolist():
-            rows = np.flatnonzero(capacities == capacity)
-            # Problems that are alike take equally many passes, so none waits long for its neighbours.
-            rows = rows[np.argsort(np.abs(omega[rows]) / (degree[rows] + 1), kind="stable")]
-            size = hardware.chunk_size(self.devices[0].platform, capacity, -(-rows.size // devices))
+        if not degree.size:
+            return
+        counts = np.bincount(degree)
+        capacities = _capacities(counts, self.machine, devices * self.threads)
+        groups = np.searchsorted(capacities, np.arange(counts.size))
+        # Problems that are alike take equally many passes, so none waits long for its neighbours.
+        grades = np.minimum(abs(omega) / (degree + 1), np.pi) * ((_GRADES - 1) / np.pi)
+        order = np.argsort((_GRADES * groups).astype(np.uint16)[degree] + grades.astype(np.uint16), kind="stable")
+        ends = np.cumsum(np.bincount(groups, counts)).astype(int)
+        for capacity, rows in zip(capacities.tolist(), np.split(order, ends[:-1]), strict=True):
+            size = self.machine.chunk_size(capacity, -(-rows.size // devices))
             for first in range(0, rows.size, size * devices):
-                chosen = rows[first : first + size * devices]
-                place, device = np.divmod(np.arange(chosen.size), devices)  # dealt in turn, so the shares are equal
-                yield _Chunk(capacity, size, chosen, device * size + place)
+                yield _Chunk(capacity, size, rows[first : first + size * devices])
+
+    def _solver(self, chunk: _Chunk) -> tuple[Future[Any], NamedSharding]:
+        return _chunk_solver(chunk.capacity, chunk.size, self.derivative, self.devices, self.dtype, self.machine)
 
     def _task(self, chunk: _Chunk) -> Callable[[], np.ndarray]:
-        problems, rows = np.zeros((3, chunk.size * len(self.devices)), self.dtype), chunk.rows
-        problems[:, chunk.places] = (
-            self.table.degree[rows],
-            self.table.omega[rows],
-            np.maximum(self.tol[rows], SMALLEST_TOL),
-        )
-        solve, layout = _chunk_solver(chunk.capacity, chunk.size, self.derivative, self.devices, self.dtype)
-        placed = jax.make_array_from_callback(problems.shape, layout, problems.__getitem__)
+        devices, count = len(self.devices), chunk.rows.size
+        problems = np.zeros((3, chunk.size * devices), self.dtype)
+        for row, column in zip(problems, (self.table.degree, self.table.omega, self.tol), strict=True):
+            row[:count] = column[chunk.rows]
+        dealt = _transposed(problems, chunk.size)  # in turn, so that the shares are equal
+        compiling, layout = self._solver(chunk)
+        solve, placed = compiling.result(), jax.make_array_from_callback(dealt.shape, layout, dealt.__getitem__)
 
         def run() -> np.ndarray:
             with nans_unwatched():
-                return np.asarray(solve(placed).addressable_data(0))[:, chunk.places]
+                return _transposed(np.asarray(solve(placed).addressable_data(0)), devices)[:, :count]
 
         return run
 
     def _results(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        # Sharded programs must stay in order.
-        workers = hardware.worker_count(self.devices[0], 1.0) if len(self.devices) == 1 else 1
+        chunks = list(self._chunks())
+        for chunk in chunks:
+            self._solver(chunk)
+        # Sharded programs must stay in order. One more than the threads keeps a device busy while the host stores.
+        at_once = 1 if len(self.devices) > 1 else self.threads + 1
         pending: deque[tuple[np.ndarray, Future[np.ndarray]]] = deque()
-        for chunk in self._chunks():
+        for chunk in chunks:
             task = self._task(chunk)
-            while pending and (len(pending) >= workers or pending[0][1].done()):
+            while pending and (len(pending) >= at_once or pending[0][1].done()):
                 rows, future = pending.popleft()
                 yield rows, future.result()
             pending.append((chunk.rows, started(task)))

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+from rexpi_jax.runtime.machine import GPU, standing_in
+
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
 gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and collecting them often is slow
@@ -18,6 +20,23 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # By default a NaN equals a NaN here, so a comparison of two results that both failed would pass.
 np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu-forms", action="store_true", help="have the CPU take a GPU's prices and forms in all tests")
+
+
+@pytest.fixture(scope="module")
+def gpu_forms():
+    """For the rest of the module, the CPU takes a GPU's prices and forms."""
+    with standing_in(GPU):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _forms_as_asked(request):
+    if request.config.getoption("--gpu-forms"):
+        request.getfixturevalue("gpu_forms")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -65,6 +65,14 @@ def test_only_runtime_knows_the_insides_of_jax():
         assert path.parent.name == "runtime" or not unstable.search(text), path
 
 
+def test_only_runtime_names_a_platform():
+    named = re.compile(r"""["'](cpu|gpu|cuda|rocm|tpu)["']|\.platform\b|platform_dependent|default_backend""")
+    compared = re.compile(r"import .*\b[CG]PU\b|machine\.name [=!]=")
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert path.parent.name == "runtime" or not (named.search(text) or compared.search(text)), path
+
+
 def test_few_modules_lie_at_the_top():
     assert len([path for path in PACKAGE.glob("*.py") if path.name[0] != "_"]) <= 4
 

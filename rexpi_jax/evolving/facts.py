@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..operators.structure import Structure
-from ..runtime import hardware
+from ..runtime.devices import LONGEST_SECONDS, duration
+from ..runtime.machine import Machine
 from .request import Purpose, Settings
 from .times import Stops
 from .window import Window, half_width
@@ -49,7 +50,7 @@ class Drive(NamedTuple):
     """What adaptive steps would meet, from samples of H(t). A part that is traced counts as 0."""
 
     structure: Structure  # of any sum of its terms
-    product_seconds: float  # with all its terms
+    product_seconds: float  # of one core, with all its terms
     width: float  # of the spectrum
     spread: float  # of the state's energy
     frequency: float | None  # a typical one of the amplitudes
@@ -62,6 +63,7 @@ class Drive(NamedTuple):
 class Facts:
     settings: Settings
     purpose: Purpose
+    machine: Machine
     size: int
     columns: int
     time_count: int
@@ -86,7 +88,6 @@ class Facts:
 
     state_bytes: int = 0  # on one device
     memory_limit: float = math.inf
-    time_limit: float = math.inf
 
     # What the closer looks have found.
     structure: Structure | None = None
@@ -142,12 +143,12 @@ class Facts:
         memory += 2 * self.output_bytes + 8 * self.state_bytes
         if memory > self.memory_limit:
             raise Unsuited(
-                f"It would need {memory / 1e9:.3g} GB, above the limit of {self.memory_limit / 1e9:.3g} GB, which is "
-                "three quarters of the device's memory. Ask for fewer times or columns at once, keep less with "
-                "observe, or use a smaller or sparser H."
+                f"It would need {memory / 1e9:.3g} GB, above the limit of {self.memory_limit / 1e9:.3g} GB on the "
+                f"{self.machine.name}'s memory. Ask for fewer times or columns at once, keep less with observe, or "
+                "use a smaller or sparser H."
             )
-        if seconds > self.time_limit:
+        if seconds > LONGEST_SECONDS:
             raise Unsuited(
-                f"It would take about {hardware.duration(seconds)} on a CPU. Take a shorter time or a coarser grid, "
-                "or evolve piece by piece with t0."
+                f"It would take about {duration(seconds)} on a {self.machine.name}. Take a shorter time or a coarser "
+                "grid, or evolve piece by piece with t0."
             )

@@ -12,7 +12,8 @@ from ..operators.kind import Kind, Matrix
 from ..operators.observers import States
 from ..operators.spectrum import mean_and_spread, neighbouring_reach, smooth_hill, spectrum_of
 from ..operators.structure import Structure
-from ..runtime import costs, hardware
+from ..runtime import costs
+from ..runtime.devices import device_of, memory_limit
 from ..runtime.meshes import gathered, placement, running_now
 from ..runtime.tracing import is_traced, namespace, nans_unwatched
 from ..shifted.choice import cheapest_solver, solve_cost
@@ -36,10 +37,11 @@ def planned(request: Request) -> Plan:
 
 
 def facts_of(request: Request) -> Facts:
-    timeline, device, generator = request.timeline, hardware.device_of(request.v), request.generator
+    timeline, generator = request.timeline, request.generator
     facts = Facts(
         request.settings,
         request.purpose,
+        request.machine,
         size=len(request.v),
         columns=request.v.size // len(request.v),
         time_count=timeline.times.size,
@@ -54,8 +56,7 @@ def facts_of(request: Request) -> Facts:
         has_product=generator.has_product,
         has_mass=request.mass is not None,
         state_bytes=request.state_bytes,
-        memory_limit=hardware.memory_limit(device),
-        time_limit=hardware.time_limit(device),
+        memory_limit=memory_limit(device_of(request.v)),
     )
     if not isinstance(request.H, Kind):
         return facts
@@ -79,12 +80,13 @@ def _product_seconds(request: Request, columns: int) -> float:
     H, mass = request.constant.without_mass, request.mass
     if not H.has_product:
         return math.inf
+    seconds = request.machine.seconds(H.product_cost(columns), kernels=1)
     if mass is None:
-        return H.product_cost(columns)
-    structure = Structure.of_mass(mass)
+        return seconds
+    structure = Structure.of_mass(request.machine, mass)
     solver = cheapest_solver(structure, Reuse.OFTEN, request.purpose.may_call_back)
     cost = solve_cost(solver, structure, columns)
-    return H.product_cost(columns) + cost.solve + (costs.HOST_CALL if solver.calls_back else cost.factor)
+    return seconds + cost.solve + (costs.HOST_CALL if solver.calls_back else cost.factor)
 
 
 def _answered(request: Request, facts: Facts, question: Question) -> Facts:
@@ -94,7 +96,7 @@ def _answered(request: Request, facts: Facts, question: Question) -> Facts:
             samples.require_hermitian_or_lossy(request)
         return replace(facts, drive=samples.drive(request))
     if question.look is Look.PATTERN:
-        structure = Structure.of_constant(request.constant.without_mass, request.mass)
+        structure = Structure.of_constant(request.machine, request.constant.without_mass, request.mass)
         is_real = facts.knows_state and facts.knows_H and not facts.is_general and facts.stops is not None
         with running_now(request) as (request,):
             return replace(

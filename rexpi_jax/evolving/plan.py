@@ -26,7 +26,7 @@ class Plan:
     """How one method gets from v to the outputs. It holds neither H nor v."""
 
     method: Chosen
-    seconds: float  # on a CPU, by the cost model
+    seconds: float  # on its machine, by the cost model
 
     def details(self) -> dict[str, object]:
         """What the `repr` of an `Evolution` shows."""

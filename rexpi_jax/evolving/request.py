@@ -24,6 +24,8 @@ from ..operators.sparse import Sparse
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
+from ..runtime.devices import machine_for
+from ..runtime.machine import Machine
 from ..runtime.marks import with_marked_times
 from ..runtime.meshes import only_trace_has_mesh, placement, running_now
 from ..runtime.programs import shared_capacity
@@ -74,6 +76,10 @@ class Request:
     precision: float = static()  # the relative rounding in the entries of H
     found_breaks: int = static()  # inside the user's functions. The steps that end there do not count for `max_steps`
     unsharded_H: Kind | None = None  # for planning, where H itself can run only inside the caller's trace
+
+    @property
+    def machine(self) -> Machine:
+        return machine_for(self.v)
 
     @property
     def block(self) -> AnyArray:

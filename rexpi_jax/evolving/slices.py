@@ -23,6 +23,7 @@ from ..operators.sums import as_dense
 from ..operators.time_dependent import Terms
 from ..propagation.phases import phase_of_step
 from ..runtime import costs
+from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import gathered, varying_like
 from ..runtime.programs import program, shared_capacity
 from ..runtime.reversible import reversible_loop
@@ -49,7 +50,8 @@ def offers(facts: Facts) -> Iterator[Offer]:
         if isinstance(steps, Plan) and facts.drive is not None and _is_suited(facts, facts.drive, steps):
             count = facts.break_count + facts.time_count
             squarings = math.log2(1 + np.nan_to_num(facts.drive.width * facts.span) / (count * TICK))
-            yield SlicesPlan(count * costs.SLICE.of((TAYLOR_TERMS + squarings) * facts.size**3), steps)
+            work, machine = costs.SLICE.of((TAYLOR_TERMS + squarings) * facts.size**3), facts.machine
+            yield SlicesPlan(count * machine.seconds(work, kernels=2, waits=1 / machine.series_turns), steps)
 
 
 def _is_suited(facts: Facts, drive: Drive, steps: Plan) -> bool:
@@ -140,7 +142,7 @@ def _one_way(H: Terms, v: Array, timeline: Timeline, sign: int) -> _Side:
         def apply(state: Array, piece: tuple[Array, Array]) -> tuple[Array, Array]:
             return piece[1] * (state + Dense(piece[0]).product(state)), state
 
-        state, states = lax.scan(apply, state, (jnp.moveaxis(changes, -1, 0), phases))
+        state, states = scan_in_blocks(apply, state, (jnp.moveaxis(changes, -1, 0), phases))
         return state, (states, angles)
 
     def to_outputs(_: None, block: tuple[Array, ...]) -> tuple[None, Array]:

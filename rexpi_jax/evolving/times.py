@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from ..runtime import hardware
+from ..runtime.devices import machine_for
 from ..runtime.tracing import AnyArray, Scalar, is_placed, is_traced, namespace
 
 NOWHERE = np.iinfo(np.int32).max  # the slot of a state that is not an output
@@ -121,7 +121,7 @@ def leading(outputs: Any, count: int) -> Any:
     """Without the padding. On a CPU, NumPy shares the memory and compiles nothing."""
 
     def cut(leaf: AnyArray) -> AnyArray:
-        on_host = not is_traced(leaf) and not is_placed(leaf) and hardware.device_of(leaf).platform == "cpu"
+        on_host = not is_traced(leaf) and not is_placed(leaf) and machine_for(leaf).is_host
         return leaf if len(leaf) == count else np.asarray(leaf)[:count] if on_host else leaf[:count]
 
     return jax.tree.map(cut, outputs)

@@ -13,6 +13,7 @@ from ..operators.kind import Kind, Matrix
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.structure import Structure
+from ..runtime.devices import machine_for
 from ..runtime.meshes import gathered, running_now
 from ..runtime.programs import program
 from ..runtime.tracing import AnyArray, Scalar, is_known, is_traced, static
@@ -47,7 +48,9 @@ class LinearPart:
         if all(isinstance(part, Matrix) for part in parts):
             is_real = is_real_skew(whole, np.zeros(1))
             is_real = is_real if is_traced(is_real) else bool(is_real)
-        structure = Structure.of([energy], inertia, keeps_dense=energy.size <= _KEPT_DENSE)
+        structure = Structure.of(
+            machine_for(energy, inertia), [energy], inertia, keeps_dense=energy.size <= _KEPT_DENSE
+        )
         solver = cheapest_solver(structure, Reuse.SOON, may_call_back)
         (energy,), inertia, solver = laid_out([energy], inertia, solver, may_call_back)
         return cls(energy, inertia, is_real, solver)

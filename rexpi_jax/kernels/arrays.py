@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime.hardware import reductions
+from ..runtime.forms import reductions
 
 T = TypeVar("T")
 

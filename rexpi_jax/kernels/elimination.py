@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime import hardware
+from ..runtime.machine import by_machine
 from .arrays import position, sums
 
 T = TypeVar("T")
@@ -37,8 +37,8 @@ def null_vector(points: Array, generators: _Components, pivoting: bool) -> Array
 
     def eliminate(step: Array, points: Array, generators: _Components) -> _Components:
         k, (v0, v1) = last - 1 - step, generators
-        p0, p1, at, overlap, norm = hardware.by_platform(
-            hardware.slices_by_mask, partial(_pivot_and_sums, k, points, v0, v1), None
+        p0, p1, at, overlap, norm = by_machine(
+            lambda machine: machine.slices_by_mask, partial(_pivot_and_sums, k, points, v0, v1)
         )
         a = (overlap / jnp.where(norm == 0, 1, norm))[None, None]
         into_first, into_second = jnp.where(is_row, a, 0), jnp.where(is_row, 0, -a)
@@ -63,7 +63,7 @@ def null_vector(points: Array, generators: _Components, pivoting: bool) -> Array
         def unrolled(unroll: int) -> T:
             return lax.fori_loop(np.int32(0), np.int32(last), one_step, matrix, unroll=unroll)
 
-        return hardware.by_platform(hardware.elimination_unroll, unrolled, None)
+        return by_machine(lambda machine: machine.elimination_steps, unrolled)
 
     if pivoting:
         # One array, so that inside shard_map the points vary wherever the generators do.

@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..runtime.hardware import PAIRWISE_BLOCK
 from .arrays import product, sums
 
 T = TypeVar("T")
+
+# The sources that a sum takes at once. The CPU's compiler vectorises a reduction only if it is short enough to unroll,
+# and a GPU's writes out the terms that several sums share.
+_BLOCK = 6
 
 
 def sums_over(terms: Callable[..., list[Array]], *sources: Array) -> tuple[Array, ...]:
@@ -31,7 +34,7 @@ def _blockwise(
     of_block: Callable[..., T], combine: Callable[[Array, Array], Array], identity: int, sources: tuple[Array, ...]
 ) -> T:
     count = len(sources[0])
-    blocks = -(-count // PAIRWISE_BLOCK)
+    blocks = -(-count // _BLOCK)
     if blocks == 1:
         return of_block(*sources)
     size = -(-count // blocks)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from ..runtime import hardware
+from ..runtime.forms import reductions
 from ..runtime.loops import when_any
 from ..runtime.meshes import is_vmapped_over_mesh, varying_like
 
@@ -105,7 +105,7 @@ def _is_solved(rows: Array, sides: Array, x: Array) -> Array:
     size, band, _ = rows.shape
     padded = jnp.pad(x, ((band // 2, band // 2), (0, 0), (0, 0)))
     residual = sides - sum(rows[:, k : k + 1] * padded[k : k + size] for k in range(band))
-    worst, largest = hardware.reductions((_size(residual), _size(x)), 0.0, _larger_or_nan)
+    worst, largest = reductions((_size(residual), _size(x)), 0.0, _larger_or_nan)
     info = jnp.finfo(x.dtype)
     return (worst <= _RESIDUAL * float(info.eps) * largest + float(info.tiny)) & jnp.isfinite(largest)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from ..runtime import hardware
+from ..runtime.machine import by_machine
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import with_leaves
 
@@ -36,7 +36,7 @@ def safe_to_batch(function: Callable[..., T], batched: Callable[..., T] | None =
         if not moving:
             result = safe(*arguments)
         elif any(jax.tree.leaves(mapped[0])):
-            result = hardware.by_platform(hardware.factors_in_turn, on, None)
+            result = by_machine(lambda machine: machine.factors_in_turn, on)
         else:  # one matrix, with more columns to solve for
             columns = jnp.moveaxis(arguments[1], 0, 1)
             result = jnp.moveaxis(safe(arguments[0], columns.reshape(len(columns), -1)).reshape(columns.shape), 1, 0)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime import hardware
+from ..runtime.forms import unfused
 from ..runtime.tracing import AnyArray, Scalar, static
 from .blocks import added_at, multiplied, subtracted
 from .kind import Kind
@@ -97,7 +97,7 @@ class Flips(Kind):
         planes = jnp.stack([states.real, states.imag]) if is_complex else states
         rotated = [self._by_bits(_rotated(planes, group.rotation)) for group in self.groups]
         # XLA's loops follow the axes of a kernel's result, so the sums must not be fused with what flattens them.
-        images = hardware.unfused(_images, self, rotated)
+        images = unfused(_images, self, rotated)
 
         def restored(group: _Group, image: Array) -> Array:
             parts = jnp.asarray(_rotated(image.reshape(planes.shape), self._bits - group.rotation))

@@ -5,15 +5,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..runtime import hardware
 from ..runtime.closures import Closure
+from ..runtime.forms import with_rows, with_rows_added
 from ..runtime.tracing import AnyArray, static
 from .kind import Kind
-
-_FEW_ENTRIES = 4096  # of outputs, which may all be passed over to write one
 
 
 class Observer:
@@ -82,16 +79,6 @@ def written(outputs: Any, slots: AnyArray, observed: Any, overwrites: bool = Fal
     """By default into rows that are still 0. Unlike setting, adding is linear, so a gradient keeps no copies."""
 
     def write(rows: Array, new: Array) -> Array:
-        rows, sets = jnp.asarray(rows), overwrites or rows.dtype == bool
-
-        def by(scattering: bool) -> Array:
-            if scattering:
-                return rows.at[slots].set(new, mode="drop") if sets else rows.at[slots].add(new, mode="drop")
-            is_slot = lax.broadcasted_iota(slots.dtype, rows.shape, 0) == slots
-            return jnp.where(is_slot, new[None] if sets else rows + new[None], rows)
-
-        if slots.ndim or rows.dtype != np.complex128 or rows.size > _FEW_ENTRIES:
-            return by(scattering=True)
-        return hardware.by_platform(hardware.scatters_complex_numbers, by, None)
+        return (with_rows if overwrites or rows.dtype == bool else with_rows_added)(jnp.asarray(rows), slots, new)
 
     return jax.tree.map(write, outputs, observed)

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..linear.ordering import ordering
-from ..runtime import costs, hardware
+from ..runtime import costs
+from ..runtime.machine import Machine
 from ..runtime.tracing import is_traced
 from .band import Band
 from .dense import Dense
@@ -18,8 +19,9 @@ from .sums import as_sparse, has_pattern, pattern_of, require_products
 
 
 class Structure(NamedTuple):
+    machine: Machine  # that will solve
     size: int
-    product_seconds: float  # with one column, or infinite if there is no product
+    product_seconds: float  # of one core, with one column, or infinite if there is no product
     is_stored: bool = True
     may_be_dense: bool = False
     must_be_dense: bool = False
@@ -31,10 +33,9 @@ class Structure(NamedTuple):
     own_solve_seconds: float | None = None  # with one column
     has_mass: bool = False
     phase_range: float = math.inf  # the spectrum's width times the length of a step, if that is known
-    is_on_cpu: bool = True
 
     @classmethod
-    def of(cls, terms: Sequence[Kind], mass: Kind | None = None, keeps_dense: bool = False) -> Self:
+    def of(cls, machine: Machine, terms: Sequence[Kind], mass: Kind | None = None, keeps_dense: bool = False) -> Self:
         """With `keeps_dense`, the zeros of a dense matrix may become other numbers later."""
         terms = [*terms] if mass is None else [*terms, mass]
         first, is_stored = terms[0], all(isinstance(term, Matrix) for term in terms)
@@ -42,8 +43,8 @@ class Structure(NamedTuple):
         if own is None:
             require_products(terms)
         seconds = sum(term.product_cost(1) for term in terms) if first.has_product else math.inf
-        found = cls(first.size, seconds, is_stored, is_stored, own_solve_seconds=own, has_mass=mass is not None)
-        found = found._replace(is_on_cpu=hardware.device_of(terms).platform == "cpu")
+        has_mass = mass is not None
+        found = cls(machine, first.size, seconds, is_stored, is_stored, own_solve_seconds=own, has_mass=has_mass)
         if not is_stored:
             return found
         if not all(map(has_pattern, terms)) or (keeps_dense and any(isinstance(term, Dense) for term in terms)):
@@ -63,13 +64,13 @@ class Structure(NamedTuple):
         return found._replace(width=ordering(first.size, rows, columns).width)
 
     @classmethod
-    def of_constant(cls, H: Kind, mass: Kind | None) -> Self:
+    def of_constant(cls, machine: Machine, H: Kind, mass: Kind | None) -> Self:
         """Without a mass, nothing needs to be added to H, so it stays dense or sparse as it was given."""
         if mass is not None:
-            return cls.of([H], mass)
-        found = cls.of([H], keeps_dense=True)
+            return cls.of(machine, [H], mass)
+        found = cls.of(machine, [H], keeps_dense=True)
         return found._replace(may_be_dense=found.must_be_dense)
 
     @classmethod
-    def of_mass(cls, mass: Kind) -> Self:
-        return cls.of([mass])._replace(phase_range=costs.PHASE_RANGE_OF_MASS)
+    def of_mass(cls, machine: Machine, mass: Kind) -> Self:
+        return cls.of(machine, [mass])._replace(phase_range=costs.PHASE_RANGE_OF_MASS)

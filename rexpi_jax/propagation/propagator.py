@@ -25,6 +25,7 @@ from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.structure import Structure
+from ..runtime.devices import machine_for
 from ..runtime.meshes import (
     Spec,
     colocated,
@@ -217,7 +218,8 @@ class Propagator:
         refusal = NO_LOSS_BACKWARDS if backwards else None
         kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
         kind, inertia = kind.without_zeros if isinstance(kind, Sparse) else kind, as_mass(mass, v, self._dtype)
-        structure = Structure.of_constant(with_mass(kind, inertia, self._dtype).without_mass, inertia)
+        machine = machine_for(v, kind, inertia)
+        structure = Structure.of_constant(machine, with_mass(kind, inertia, self._dtype).without_mass, inertia)
         if inertia is None and not is_traced(kind, self.max_time) and (bounds := kind.gershgorin_bounds()):
             structure = structure._replace(phase_range=(bounds[1] - bounds[0]) * float(self.max_time))
         # A factored step may be traced later, so it must not call back unless that was asked for.

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..linear.dense import matmul
 from ..linear.fractions import SIDE_BY_SIDE, Fractions, cayley_fractions
 from ..operators.blocks import in_dtype_of
+from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray
 from ..shifted.resolvent import Factors, Resolvent
@@ -76,7 +77,7 @@ def chebyshev_coefficients(degree: int, level: float) -> np.ndarray:
 def _chebyshev_polynomials(x: Array, count: int) -> Array:
     """T_k(x) for k < count, by their recurrence, whose derivative is right at the ends too."""
 
-    def next_pair(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def next_pair(pair: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
 
-    return lax.scan(next_pair, varying_like((jnp.ones_like(x), x)), length=count)[1]
+    return scan_in_blocks(next_pair, varying_like((jnp.ones_like(x), x)), np.arange(count, dtype=np.int32))[1]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import as_complex, select, sums
+from ..runtime.forms import with_rows
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
 
@@ -134,7 +135,7 @@ def _without_imaginary_zero(support: Array, coefficients: Array, degree: Array) 
         / (as_complex(support) * (as_complex(support) - zero)),
         0,
     )
-    return zero, support.at[inner].set(0), 1j * divided.at[inner].set(as_complex(shallow * y * y) / zero)
+    return zero, support.at[inner].set(0), 1j * with_rows(divided, inner, as_complex(shallow * y * y) / zero)
 
 
 def _last_pair(support: Array, coefficients: Array) -> Array:

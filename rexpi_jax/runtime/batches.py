@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .machine import by_machine
 from .meshes import colocated, left_to_compiler, shard_by_shard
 from .tracing import is_traced, namespace
 
 T = TypeVar("T")
 
-_TERMS_AT_ONCE = 2**21
+_TERMS_IN_CACHE, _MOST_TERMS = 2**21, 2**26
 
 
 class Batched:
@@ -73,8 +74,15 @@ def over_batch(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...]) 
 
 def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
     """`vmap`, in blocks that keep memory bounded when each call forms about `terms` numbers."""
-    block = max(1, _TERMS_AT_ONCE // max(terms, 1))
-    return vmap_in_blocks(function, tree, block)
+    size, terms = len(jax.tree.leaves(tree)[0]), max(terms, 1)
+    if size <= max(1, _TERMS_IN_CACHE // terms):
+        return jax.vmap(function)(tree)
+    # The gradient of a choice by machine keeps what each of its forms would keep, so these keep nothing.
+    function = jax.checkpoint(function, prevent_cse=False)
+    return by_machine(
+        lambda machine: max(1, min(_TERMS_IN_CACHE * machine.breadth, _MOST_TERMS) // terms),
+        lambda block: vmap_in_blocks(function, tree, block),
+    )
 
 
 def vmap_in_blocks(function: Callable[[Any], T], tree: Any, block: int) -> T:
@@ -83,13 +91,11 @@ def vmap_in_blocks(function: Callable[[Any], T], tree: Any, block: int) -> T:
     if size <= block:
         return jax.vmap(function)(tree)
     if block == 1:
-        return lax.map(jax.checkpoint(function, prevent_cse=False), tree)
+        return lax.map(function, tree)
     # Filling the last block with repeats saves compiling a second shape.
     blocks = -(-size // block)
     places = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
-    results = lax.map(
-        jax.checkpoint(jax.vmap(function), prevent_cse=False), jax.tree.map(lambda leaf: leaf[places], tree)
-    )
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], tree))
     return jax.tree.map(lambda leaf: leaf[:size], flatten(results, places.shape))
 
 

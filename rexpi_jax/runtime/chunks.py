@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import jax
 from jax.custom_batching import custom_vmap
 
-from . import hardware
 from .batches import vmap_in_blocks
 from .closures import closures_in
+from .machine import Machine, by_machine
 from .meshes import has_mesh, is_vmapped_over_mesh, shard_by_shard, varying_like
 
 T = TypeVar("T")
@@ -37,10 +37,10 @@ def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) ->
             return function(*varying_like(jax.tree.unflatten(structure, leaves)))
 
         def of_share(own: list[Any], shape: tuple[int, ...], shared: list[Any]) -> T:
-            def width_on(platform: str) -> int:
-                return min(shape[0], hardware.member_count(platform, lanes))
+            def width_on(machine: Machine) -> int:
+                return shape[0] if lanes is None else min(shape[0], lanes * machine.breadth)
 
-            return hardware.by_platform(width_on, partial(vmap_in_blocks, partial(of_member, shared), own), None)
+            return by_machine(width_on, partial(vmap_in_blocks, partial(of_member, shared), own))
 
         def of_batch(own: list[Any], shared: list[Any]) -> T:
             return shard_by_shard(of_share, own, (size,), shared)

@@ -1,10 +1,11 @@
 """The cost model: what each piece of work takes on one core of a CPU, in seconds.
 
 Methods are chosen by these numbers and never by the clock, so that a call gives the same result every time. Only their
-ratios matter. `tools/measure_costs.py` measures them again.
+ratios matter. `tools/measure_costs.py` measures them again. `Machine.seconds` gives the time on another device, from
+this work and the kernels and waits that a method counts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Cost(NamedTuple):
@@ -101,6 +102,10 @@ GUESSED_STIFFNESS, MOST_GUESSED_STIFFNESS = 300, 3000
 WINDOW_PROBE = 1e-3
 # A program compiles in some tenths of a second, and is taken to serve some hundred calls.
 COMPILATION_PER_CALL = 1.5e-3
+
+
+def solver_work(degree: Any) -> Any:
+    return SOLVER_PER_NODE * (degree + 1.0) + SOLVER_PER_PAIR_OF_NODES * (degree + 1.0) ** 2
 
 
 def with_columns(columns: int, further_column: float) -> float:

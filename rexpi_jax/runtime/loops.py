@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from .forms import scan_in_blocks
 from .meshes import varying_like
 
 T = TypeVar("T")
@@ -73,8 +74,8 @@ def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array 
 
 
 def scan_in(xp: ModuleType) -> Callable[..., Any]:
-    """`lax.scan`, or for NumPy the same loop in Python, which compiles nothing."""
-    return lax.scan if xp is jnp else _scan_on_host
+    """`scan_in_blocks`, or for NumPy the same loop in Python, which compiles nothing."""
+    return scan_in_blocks if xp is jnp else _scan_on_host
 
 
 def _scan_on_host(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: np.ndarray) -> tuple[T, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Compile with the options that suit the hardware, wherever JAX allows them."""
+"""Compile with the options that suit the device, wherever JAX allows them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 from jax.experimental.xla_metadata import set_xla_metadata  # no stable call marks an operation
 
-from .hardware import default_device, device_of
+from .devices import default_device, device_of
 from .primitives import stored
 from .program_store import ProgramStore
 from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
@@ -30,8 +30,12 @@ def is_building_program() -> bool:
     return is_tracing() and is_traced(stored(np.False_))  # any operation would do, and this one compiles nothing
 
 
+def compiled(lowered: jax.stages.Lowered, device: Any) -> jax.stages.Compiled:
+    return lowered.compile(_compiler_options(device.platform))
+
+
 @cache
-def compiler_options(platform: str) -> dict[str, Any]:
+def _compiler_options(platform: str) -> dict[str, Any]:
     """The older code generator for the CPU while JAX has it, and after that fewer passes of the optimiser.
 
     Either compiles our loops in little more than half the time, and they run as fast.
@@ -109,7 +113,7 @@ def program(
     donate_argnums: tuple[int, ...] = (),
     in_one_kernel: Callable[..., OneKernel | None] | None = None,
 ) -> Callable[..., T]:
-    """`jax.jit`, with `compiler_options` wherever JAX allows them, which is outside any other program.
+    """`jax.jit`, with our options for the compiler wherever JAX allows them, which is outside any other program.
 
     Its results may be padded with NaN, so `jax_debug_nans` does not watch them. `in_one_kernel` says from the arguments
     what would pay on a CPU.
@@ -123,7 +127,7 @@ def program(
             function if kernel is None else _as_one_kernel(inner),
             static_argnums=static_argnums,
             donate_argnums=donate_argnums,
-            compiler_options=compiler_options(platform) | ({} if kernel is None else kernel.options),
+            compiler_options=_compiler_options(platform) | ({} if kernel is None else kernel.options),
         )
 
     def from_store(store: ProgramStore, platform: str, kernel: OneKernel | None, *arguments: Any) -> T:

@@ -34,7 +34,12 @@ class BandedLU(ShiftedSolver):
     def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
         """It keeps no factors. On a GPU each row would be a few kernels, so it is not offered there."""
         size, width = structure.size, structure.width
-        if width is None or width > min(WIDEST, size // 4) or not structure.keeps_pattern or not structure.is_on_cpu:
+        if (
+            width is None
+            or width > min(WIDEST, size // 4)
+            or not structure.keeps_pattern
+            or not structure.machine.walks_rows
+        ):
             return None
         per_row = costs.BAND_PER_ROW + costs.BAND_PER_ENTRY * width * (1 + columns) + costs.BAND_PER_UPDATE * width**2
         return SolveCost(0, costs.BAND_SET_UP + size * per_row)

@@ -8,6 +8,7 @@ from ..operators.kind import Kind
 from ..operators.pencil import with_mass
 from ..operators.structure import Structure
 from ..runtime import costs
+from ..runtime.devices import machine_for
 from .banded_lu import BandedLU
 from .dense_lu import DenseLU
 from .host_lu import HostLU
@@ -58,7 +59,8 @@ def laid_out(
     parts = [*terms] if mass is None else [*terms, mass]
     if (found := solver.laid_out(parts) if parts else []) is not None:
         return found[: len(terms)], None if mass is None else found[-1], solver
-    return laid_out(terms, mass, cheapest_solver(Structure.of(parts), Reuse.OFTEN, may_call_back), may_call_back)
+    structure = Structure.of(machine_for(parts), parts)
+    return laid_out(terms, mass, cheapest_solver(structure, Reuse.OFTEN, may_call_back), may_call_back)
 
 
 def prepared(H: Kind, mass: Kind | None, solver: Solver, may_call_back: bool, dtype: np.dtype) -> Resolvent:
@@ -71,5 +73,5 @@ def prepared_mass(mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, 
     """For its own solves, which a product with M⁻¹H takes."""
     if mass is None:
         return None, None
-    solver = cheapest_solver(Structure.of_mass(mass), Reuse.OFTEN, may_call_back)
+    solver = cheapest_solver(Structure.of_mass(machine_for(mass), mass), Reuse.OFTEN, may_call_back)
     return laid_out([], mass, solver, may_call_back)[1:]

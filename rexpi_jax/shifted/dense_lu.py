@@ -33,6 +33,8 @@ class DenseLU(ShiftedSolver):
         size = structure.size
         factor = costs.DENSE_LU.of(size**2) + costs.DENSE_LU_PER_CUBE * size**3
         solve = costs.DENSE_SOLVE.of(size**2 * costs.with_columns(columns, costs.DENSE_FURTHER_COLUMN))
+        factor = structure.machine.seconds(0, dense=factor, kernels=size, waits=1)  # each pivot waits for the last
+        solve = structure.machine.seconds(solve, kernels=6 + size / 16, waits=1)
         return SolveCost(factor, solve, 16 * size**2) if structure.may_be_dense else None
 
     @classmethod

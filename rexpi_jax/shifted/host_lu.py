@@ -35,14 +35,17 @@ class HostLU(ShiftedSolver):
         if not structure.is_stored or structure.must_be_dense:
             return None
         size, width = structure.size, _GUESSED_WIDTH if structure.width is None else structure.width
+        machine = structure.machine  # which sends the matrix and the block for each solve, and waits
+        trip = machine.seconds(0, waits=10) + machine.transfer * 16 * (size * (1 + columns) + structure.entries)
         if width <= sparse_lu.WIDEST_BAND:
             updates = size * (costs.BANDED_LU_PER_ENTRY * width + costs.BANDED_LU_PER_UPDATE * width**2)
             solve = costs.BANDED_SOLVE.of(size * columns) + costs.BANDED_SOLVE_PER_ENTRY * size * width * columns
-            return SolveCost(costs.HOST_CALL + costs.BANDED_LU.of(size) + updates, solve, 16 * size * (3 * width + 1))
+            factor = costs.HOST_CALL + costs.BANDED_LU.of(size) + updates
+            return SolveCost(factor, trip + solve, 16 * size * (3 * width + 1))
         # This is the fill from nested dissection of a grid, whose largest separator is as wide as the band.
         fill = 1.5 * structure.entries * math.log2(width) + 6 * width**2
         factor = costs.SUPERLU.of(size) + costs.SUPERLU_PER_FILL * fill + costs.SUPERLU_PER_SEPARATOR_CUBE * width**3
-        return SolveCost(costs.HOST_CALL + factor, costs.SUPERLU_SOLVE.of(fill * columns), 20 * fill)
+        return SolveCost(costs.HOST_CALL + factor, trip + costs.SUPERLU_SOLVE.of(fill * columns), 20 * fill)
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

@@ -27,7 +27,8 @@ class Iterative(ShiftedSolver):
     def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
         if structure.must_be_dense:
             return None
-        return SolveCost(0, costs.iterative_products(structure.phase_range) * structure.product_seconds * columns)
+        product = structure.machine.seconds(structure.product_seconds * columns, kernels=8, waits=0.5)
+        return SolveCost(0, costs.iterative_products(structure.phase_range) * product)
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind]:

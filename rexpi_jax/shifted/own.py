@@ -25,7 +25,9 @@ class OwnSolve(ShiftedSolver):
 
     @classmethod
     def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        return None if structure.own_solve_seconds is None else SolveCost(0, structure.own_solve_seconds * columns)
+        if structure.own_solve_seconds is None:
+            return None
+        return SolveCost(0, structure.machine.seconds(structure.own_solve_seconds * columns, kernels=20, waits=1))
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

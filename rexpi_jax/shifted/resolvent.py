@@ -12,8 +12,8 @@ from jax import Array, lax
 from ..linear.fractions import Fractions, cayley_fractions, triple_count
 from ..operators.kind import Kind
 from ..operators.structure import Structure
-from ..runtime import hardware
 from ..runtime.loops import fold
+from ..runtime.machine import by_machine
 from ..runtime.tracing import Scalar, static
 
 Factors: TypeAlias = Any
@@ -29,7 +29,7 @@ class Reuse(Enum):
 
 
 class SolveCost(NamedTuple):
-    """Seconds on a CPU to factor H - shift and to solve with the factors, and the bytes that these take."""
+    """Seconds on the machine to factor H - shift and to solve with the factors, and the bytes that these take."""
 
     factor: float
     solve: float
@@ -67,16 +67,14 @@ class Resolvent:
         """For each shift on a block of its own."""
         return jax.vmap(self.solve)(shifts, blocks)
 
-    def _by_platform(self, side_by_side: Callable[[], Array], in_turn: Callable[[], Array]) -> Array:
+    def _by_machine(self, side_by_side: Callable[[], Array], in_turn: Callable[[], Array]) -> Array:
         if not self.is_side_by_side:
             return in_turn()
-        return hardware.by_platform(
-            hardware.solves_side_by_side, lambda pays: side_by_side() if pays else in_turn(), None
-        )
+        return by_machine(lambda machine: machine.walks_rows, lambda pays: side_by_side() if pays else in_turn())
 
     def solve_for_each(self, shifts: Array, block: Array, factors: Factors = None) -> Array:
         """A stack with the solution for each shift."""
-        return self._by_platform(
+        return self._by_machine(
             lambda: self.solve_side_by_side(shifts, jnp.broadcast_to(block, (shifts.size, *block.shape))),
             lambda: lax.map(lambda pole: self.solve(pole[0], block, pole[1]), (shifts, factors)),
         )
@@ -104,7 +102,7 @@ class Resolvent:
                 lambda block, triple: self.apply_fractions(triple, block)[0], block, triples, used
             )
 
-        return self._by_platform(in_triples, lambda: fold(apply_factor, block, (shifts, factors), count))
+        return self._by_machine(in_triples, lambda: fold(apply_factor, block, (shifts, factors), count))
 
 
 @dataclass(frozen=True, eq=False)

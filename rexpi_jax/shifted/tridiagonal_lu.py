@@ -28,7 +28,8 @@ class TridiagonalLU(ShiftedSolver):
 
     @classmethod
     def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        return SolveCost(0, costs.TRIDIAGONAL_SOLVE.of(structure.size * columns)) if structure.is_tridiagonal else None
+        seconds = structure.machine.seconds(costs.TRIDIAGONAL_SOLVE.of(structure.size * columns), kernels=20, waits=1)
+        return SolveCost(0, seconds) if structure.is_tridiagonal else None
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

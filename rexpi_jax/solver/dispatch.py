@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime import hardware
+from ..runtime import costs
 from ..runtime.batches import over_batch, unflatten
+from ..runtime.devices import machine_for, worker_count
 from ..runtime.programs import OneKernel, is_building_program, program
 from ..runtime.threads import on_threads
 from ..runtime.tracing import is_traced, nans_unwatched
@@ -28,6 +29,7 @@ T = TypeVar("T")
 # With such a tol, and ω this far below (n + 1) π, one problem in ten thousand needs its tabulated start corrected.
 _USUAL_TOL, _USUAL_ROOM = 1e-6, 2.0
 _TINY_DEGREES = 32
+_LARGEST_IN_ONE_KERNEL = 1024  # above this degree, a CPU gains by sharing each kernel among its cores
 
 
 def in_both_layouts(method: Method, request: Request) -> tuple[Solution, Folded]:
@@ -43,7 +45,7 @@ def solve_batch(method: Method, request: Request) -> Solution:
 
 def kernel_for(capacity: int, shape: tuple[int, ...]) -> OneKernel | None:
     """For a batch of this shape. Optimising the code for one small problem would take ten thousand calls to repay."""
-    if not hardware.solves_in_one_kernel(capacity):
+    if capacity > _LARGEST_IN_ONE_KERNEL:
         return None
     return OneKernel.QUICK_TO_COMPILE if not shape and capacity <= _TINY_DEGREES else OneKernel.QUICK_TO_RUN
 
@@ -58,28 +60,28 @@ _compiled = solver_program(solve_batch)
 def solve_request(method: Method, request: Request, max_degree: int) -> Solution:
     if is_building_program():
         solve = _compiled
-    elif request.is_on_host:
+    elif request.is_free:
         return at_once(_compiled, method, request, max_degree)
     elif is_traced(request):
         # Part by part, so that under a bare `grad` the loop gets concrete input, and compiles with our options.
         solve = solve_batch
     else:
-        solve, method = _compiled, method._replace(platform=hardware.device_of(request).platform)
+        solve, method = _compiled, method._replace(machine=machine_for(request))
     with nans_unwatched():
         return narrowed(solve(method, request), max_degree)
 
 
 def at_once(solve: Callable[[Method, Request], T], method: Method, request: Request, max_degree: int) -> T:
-    """For a batch on the host, and a program that gives a `Solution`, alone or first in a tuple.
+    """For a free batch, and a program that gives a `Solution`, alone or first in a tuple.
 
     Only a tiny last program depends on the exact degree and shape.
     """
-    device, shape = hardware.default_device(), request.shape
-    method = method._replace(platform=device.platform)
+    machine, shape = machine_for(), request.shape
+    method = method._replace(machine=machine)
     if not shape:
         return narrowed(_one_problem(solve, method, request), max_degree)
     count = math.prod(shape)
-    workers = min(hardware.worker_count(device, count * hardware.solve_seconds(method.capacity)), max(count, 1))
+    workers = min(worker_count(machine, count * costs.solver_work(method.capacity)), max(count, 1))
     pieces = request.pieces(workers)
     solved = on_threads(partial(solve, method), pieces)
     is_whole = workers == 1 and pieces[0].shape == shape and max_degree == method.capacity

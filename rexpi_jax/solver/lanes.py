@@ -11,8 +11,8 @@ from jax.custom_batching import custom_vmap
 
 from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
-from ..runtime import hardware
 from ..runtime.batches import flatten, over_batch, unflatten
+from ..runtime.machine import Machine, by_machine
 from ..runtime.meshes import is_vmapped_over_mesh
 from ..runtime.programs import program
 from .driver import begin, iterate
@@ -59,10 +59,10 @@ def map_lanes(function: Callable[[Any], T], tree: Any, method: Method) -> T:
     """`function`, which takes and returns problems on the last axis, over problems on the first."""
     count = len(jax.tree.leaves(tree)[0])
 
-    def lanes_on(platform: str) -> int:
-        return min(max(count, 1), hardware.lane_count(platform, method.capacity))
+    def lanes_on(machine: Machine) -> int:
+        return min(max(count, 1), (method.machine or machine).lanes(method.capacity))
 
-    return hardware.by_platform(lanes_on, partial(_in_chunks, function, tree, count), method.platform)
+    return by_machine(lanes_on, partial(_in_chunks, function, tree, count))
 
 
 def _in_chunks(function: Callable[[Any], T], tree: Any, count: int, lanes: int) -> T:

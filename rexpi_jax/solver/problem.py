@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple, get_args
 
 from jax import Array
 
+from ..runtime.machine import Machine
+
 Strategy = Literal["newton", "combined", "maehly", "brasil", "franke"]
 Start = Literal["prolate", "blend"]
 STRATEGIES, STARTS = get_args(Strategy), get_args(Start)
@@ -24,7 +26,7 @@ class Method(NamedTuple):
     strategy: str
     start: str  # "given" when the nodes come as an argument
     capacity: int  # the largest degree
-    platform: str | None = None  # None leaves it to the lowering
+    machine: Machine | None = None  # None leaves it to the lowering
     corrects: bool = True  # False compiles the first pass alone
 
     @property

@@ -11,11 +11,12 @@ from jax import Array
 
 from .. import checks
 from ..kernels.arrays import folded_length
-from ..runtime import hardware
+from ..runtime import costs, devices
 from ..runtime.batches import broadcast_together, flatten
+from ..runtime.machine import machine_of
 from ..runtime.meshes import colocated, placement
 from ..runtime.programs import program
-from ..runtime.tracing import is_known, is_traced, namespace
+from ..runtime.tracing import AnyArray, is_known, is_placed, is_traced, namespace
 from .lanes import shared_count, shared_degree
 from .problem import STARTS, STRATEGIES, Method, Problem
 from .unfolding import fold_nodes
@@ -35,9 +36,10 @@ class Request(NamedTuple):
         return self.rows.shape[:-1]
 
     @property
-    def is_on_host(self) -> bool:
-        """Whether it is NumPy's, and no mesh asks for its results."""
-        return isinstance(self.rows, np.ndarray) and jax.sharding.get_abstract_mesh().empty
+    def is_free(self) -> bool:
+        """Whether we may cut it into pieces: it is concrete, and no device or mesh asks for its results."""
+        is_sent = not is_traced(self) and not is_placed(self.rows) and not devices.machine_for().is_host
+        return (isinstance(self.rows, np.ndarray) or is_sent) and jax.sharding.get_abstract_mesh().empty
 
     @property
     def omega(self) -> Array:
@@ -47,31 +49,35 @@ class Request(NamedTuple):
         return self._replace(rows=jnp.concatenate([self.rows[..., :1], omega[..., None], self.rows[..., 2:]], axis=-1))
 
     def pieces(self, count: int) -> list["Request"]:
-        """Flat, equal parts of a NumPy batch. Idle problems fill each up to a size that other batches share."""
-        flat, share = flatten(self, self.shape), -(-math.prod(self.shape) // count)
-
-        def piece(first: int, leaf: np.ndarray) -> np.ndarray:
-            part, filled = leaf[first : first + share], np.zeros((shared_count(share), leaf.shape[1]), leaf.dtype)
-            filled[: len(part)] = part
-            return filled
-
-        return [jax.tree.map(partial(piece, i * share), flat) for i in range(count)]
+        """Flat, equal parts of a free batch. Idle problems fill each up to a size that other batches share."""
+        return (_pieces if namespace(self) is np else _pieces_on_device)(self, count)
 
 
-def require_affordable(seconds: float, memory: float, device: Any, remedy: str) -> None:
-    """Refuse problems that would take `seconds` on one core of a CPU, or this much memory."""
-    if seconds < 1:
+def _pieces(request: Request, count: int) -> list[Request]:
+    flat, share = flatten(request, request.shape), -(-math.prod(request.shape) // count)
+
+    def piece(first: int, leaf: AnyArray) -> AnyArray:
+        part, xp = leaf[first : first + share], namespace(leaf)
+        return xp.concatenate([part, xp.zeros((shared_count(share) - len(part), leaf.shape[1]), leaf.dtype)])
+
+    return [jax.tree.map(partial(piece, i * share), flat) for i in range(count)]
+
+
+_pieces_on_device = jax.jit(_pieces, static_argnums=1)
+
+
+def require_affordable(work: float, memory: float, device: Any, remedy: str) -> None:
+    """Refuse problems that would take this many seconds of one core of a CPU, or this much memory."""
+    if work < 1:
         return
-    seconds /= hardware.worker_count(device, seconds)
-    if seconds > hardware.time_limit(device):
+    machine = machine_of(device)
+    seconds = machine.seconds(work) / devices.worker_count(machine, work)
+    demand = f"These problems would take about {devices.duration(seconds)} on this {machine.name}"
+    if seconds > devices.LONGEST_SECONDS:
+        raise ValueError(f"{demand}. Take fewer or lower degrees, or use estimate_error, which solves nothing.")
+    if memory > (limit := devices.memory_limit(device)):
         raise ValueError(
-            f"These problems would take about {hardware.duration(seconds)} on this CPU. "
-            "Take fewer or lower degrees, or use estimate_error, which solves nothing."
-        )
-    if memory > (limit := hardware.memory_limit(device)):
-        raise ValueError(
-            f"These problems would take about {hardware.duration(seconds)} on this CPU and {memory / 1e9:.3g} GB, "
-            f"above the limit of {limit / 1e9:.3g} GB, which is three quarters of the device's memory. {remedy}"
+            f"{demand} and {memory / 1e9:.3g} GB, above the limit of {limit / 1e9:.3g} GB on its memory. {remedy}"
         )
 
 
@@ -80,8 +86,8 @@ def require_affordable_batch(shape: tuple[int, ...], max_degree: int, solves: in
     count = math.prod(shape)
     if count > 1 and not is_traced(values):
         count //= getattr(placement(values), "num_devices", 1)
-        seconds, memory = count * solves * hardware.solve_seconds(max_degree), count * 130 * (max_degree + 2)
-        require_affordable(seconds, memory, hardware.device_of(values), "Use sweep, which keeps only the errors.")
+        work, memory = count * solves * costs.solver_work(max_degree), count * 130 * (max_degree + 2)
+        require_affordable(work, memory, devices.device_of(values), "Use sweep, which keeps only the errors.")
 
 
 def make_request(
@@ -110,7 +116,8 @@ def make_request(
         checks.require(np.abs(np.asarray(omega)) <= np.finfo(dtype).max, "omega", omega, "within the range of float32")
     values = (degree, omega, np.maximum(tol, SMALLEST_TOL) if namespace(tol) is np else tol, steps, bound)
 
-    xp = namespace(values, nodes)
+    # A batch for another device is sent as it was given, and is broadcast there.
+    xp = namespace(values, nodes) if not shape or devices.machine_for().is_host else jnp
     if xp is np:
         rows = np.empty((*shape, len(values)), dtype)
         for column, value in enumerate(values):

@@ -10,21 +10,23 @@ from rexpi_jax.evolving.facts import Drive, Energies, Facts, Look
 from rexpi_jax.evolving.request import Purpose, read_settings
 from rexpi_jax.evolving.times import Stops, Timeline
 from rexpi_jax.operators.structure import Structure
+from rexpi_jax.runtime.machine import CPU, GPU
 from rexpi_jax.shifted.choice import cheapest_solver
 from rexpi_jax.shifted.resolvent import Reuse
 
 SIZE = 100_000
-LINE = Structure(SIZE, 3e-4, is_tridiagonal=True, width=1, entries=2 * SIZE)
-STENCIL = Structure(SIZE, 5e-4, width=2, entries=4 * SIZE)
-CUBE = Structure(SIZE, 1e-3, width=2000, entries=6 * SIZE)
+LINE = Structure(CPU, SIZE, 3e-4, is_tridiagonal=True, width=1, entries=2 * SIZE)
+STENCIL = Structure(CPU, SIZE, 5e-4, width=2, entries=4 * SIZE)
+CUBE = Structure(CPU, SIZE, 1e-3, width=2000, entries=6 * SIZE)
 
 
-def facts(size=SIZE, end=2.0, tol=1e-8, **known):
+def facts(size=SIZE, end=2.0, tol=1e-8, machine=CPU, **known):
     settings = read_settings(None, tol, "auto", None, np.float64, True, None)
-    usual = {"product_seconds": (5e-9 * size,) * 2, "state_bytes": 16 * size, "memory_limit": 1e10, "time_limit": 1e5}
+    usual = {"product_seconds": (5e-9 * size,) * 2, "state_bytes": 16 * size, "memory_limit": 1e10}
     return Facts(
         settings,
         Purpose.CALL,
+        machine,
         size,
         1,
         1,
@@ -78,7 +80,7 @@ def test_a_drive_takes_solves_only_if_it_is_stiff_and_they_are_cheap(structure, 
         (STENCIL, Reuse.OFTEN, False, "banded"),
         (STENCIL, Reuse.OFTEN, True, "direct"),
         (STENCIL._replace(wants_direct=True), Reuse.NEVER, False, "direct"),
-        (STENCIL._replace(is_on_cpu=False), Reuse.NEVER, False, "iterative"),
+        (STENCIL._replace(machine=GPU), Reuse.NEVER, False, "iterative"),
         (CUBE, Reuse.OFTEN, False, "iterative"),
     ],
 )

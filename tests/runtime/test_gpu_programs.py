@@ -1,4 +1,4 @@
-"""No GPU runs these tests. They read the programs that are lowered for one, and run its choices on the CPU."""
+"""These read the programs that are lowered for a GPU, which needs none. `benchmarks/gpu_programs.py` compiles them."""
 
 import re
 
@@ -6,22 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truth import REFERENCE, dense_error, needs_long_double, random_problems
+from truth import UP, X, Z
 
 import rexpi_jax as rx
-from rexpi_jax import sweeps
-from rexpi_jax.runtime import hardware
-from rexpi_jax.runtime.programs import OneKernel, program
 
-CHOICES = (
-    "lane_count",
-    "chunk_size",
-    "elimination_unroll",
-    "reduces_jointly",
-    "slices_by_mask",
-    "factors_in_turn",
-    "solves_side_by_side",
-)
 OMEGA = jnp.linspace(10, 20, 4)
 
 
@@ -47,17 +35,6 @@ def lowered(function, *arguments, platform="cuda"):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.fixture
-def gpu_choices(monkeypatch):
-    """The CPU runs what would be chosen for a GPU."""
-    for name in CHOICES:
-        choose = getattr(hardware, name)
-        monkeypatch.setattr(hardware, name, lambda _, *sizes, choose=choose: choose("gpu", *sizes))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize("name", PROGRAMS)
 @pytest.mark.mostly_slow
 def test_lowers_for_cuda(name):
@@ -81,77 +58,44 @@ def test_a_gpu_gets_the_whole_batch_and_its_own_reductions():
     assert "custom_call" not in on_gpu + on_cpu + lowered(PROGRAMS["gradient"], OMEGA, platform="cpu")
 
 
-@pytest.mark.slow
-def test_the_choices_for_a_gpu_give_the_same_answers_in_bounded_memory(request):
-    n, omega = random_problems(3, 0, 32, 1024)
-    expected = rx.solve(n, omega)
-    request.getfixturevalue("gpu_choices")
-    solution = rx.solve(n, omega)
-    assert solution.success.all()
-    np.testing.assert_allclose(solution.error, expected.error, rtol=1e-6, atol=1e-14)
-
-    most = hardware.chunk_size("gpu", 4, 10**9)
-    chunk, _ = sweeps._chunk_solver(4, most, True, (jax.devices()[0],), np.dtype(float))
-    assert chunk.memory_analysis().temp_size_in_bytes < 1e9
+def qubit(height, times=20.0):
+    return rx.evolve(rx.Driven(0.1 * Z, (X, lambda t: height * jnp.sin(t))), UP, times, tol=1e-6)
 
 
-@needs_long_double
-@pytest.mark.slow
-def test_the_forms_for_a_gpu_meet_the_reference_errors_and_their_slopes(gpu_choices):
-    def measured(omega):
-        solution = rx.solve(REFERENCE["n"], omega, tol=1e-9, start="blend")
-        return solution.error, solution
-
-    _, slopes, solution = jax.jvp(measured, (REFERENCE["omega"],), (np.ones(len(REFERENCE)),), has_aux=True)
-    assert solution.success.all()
-    np.testing.assert_allclose(solution.error, REFERENCE["error"], rtol=1e-8, atol=2e-14)
-    np.testing.assert_allclose([*map(dense_error, jax.device_get(solution))], solution.error, rtol=1e-8, atol=2e-14)
-    resolved = REFERENCE["error"] > 1e-9
-    np.testing.assert_allclose(slopes[resolved], REFERENCE["d_error"][resolved], rtol=1e-5)
+def chain(scale, method):
+    H = rx.Tridiagonal(np.linspace(0, 1, 50), 1.0)
+    return rx.evolve(H, scale * np.ones(50), np.linspace(0, 9, 40), method=method)
 
 
-@pytest.mark.parametrize(
-    "problems", [(4, 9.0), (np.arange(1, 65)[:, None], np.linspace(1, 200, 800))], ids=["one", "map"]
-)
-def test_gpus_get_equal_shares_of_a_sweep_and_little_padding(gpu_choices, problems):
-    chunks = list(sweeps.SweepRun(*problems, 1e-6, False, jax.devices(), float)._chunks())
-    shares = np.array([np.bincount(chunk.places // chunk.size, minlength=4) for chunk in chunks])
-    assert sorted(np.concatenate([chunk.rows for chunk in chunks])) == list(range(np.broadcast(*problems).size))
-    assert np.ptp(shares, axis=1).max() <= 1
-    assert all(chunk.size <= max(256, 2 * share.max()) for chunk, share in zip(chunks, shares, strict=True))
+BATCH = 1009  # a prime, which no other size is
+MEMBERS = {
+    "many outputs": lambda height: qubit(height, np.linspace(0, 20, 300)),
+    "a gradient": jax.grad(lambda height: qubit(height, np.array([10.0, 20])).real.sum()),
+    "poles": lambda omega: rx.solve(7, omega).approximant.poles(),
+    "aaa": lambda omega: rx.aaa(40, omega, lawson_steps=2),
+    "interpolate": jax.grad(lambda omega: rx.interpolate(np.linspace(-1, 1, 9), omega)(0.3j).real),
+    "a series": jax.grad(lambda scale: chain(scale, "chebyshev").real.sum()),
+    "traced times": jax.grad(lambda t: rx.evolve(X, UP, t * np.arange(3.0)).real.sum()),
+}
 
 
-def test_the_target_of_a_sweep_decides_its_chunks(monkeypatch):
-    def sizes():
-        return [
-            chunk.size for chunk in sweeps.SweepRun(32, np.ones(9), 1e-6, False, jax.devices("cpu"), float)._chunks()
-        ]
-
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sizes() == [hardware.chunk_size("cpu", 32, 3)] != [hardware.chunk_size("gpu", 32, 3)]
-
-
-def without_pivoting(lower, diagonal, upper, block):
-    def forwards(previous, row):
-        pivot = row[1] - row[0] * previous[0]
-        return ((row[2] / pivot, (row[3] - row[0] * previous[1]) / pivot),) * 2
-
-    rows = jax.lax.scan(forwards, (0 * upper[0], 0 * block[0]), (lower, diagonal, upper, block))[1]
-    return jax.lax.scan(lambda x, row: (row[1] - row[0] * x,) * 2, 0 * block[0], rows, reverse=True)[1]
+@pytest.mark.parametrize("name", MEMBERS)
+@pytest.mark.mostly_slow
+def test_nothing_takes_the_members_of_a_batch_one_by_one(name):
+    text = lowered(jax.vmap(MEMBERS[name]), np.ones(BATCH))
+    assert not re.search(r"custom_call @\w*(gtsv2|orgqr|gesvd)", text)
+    assert f"dense<{BATCH}> : tensor<i" not in "".join(re.findall(r"(?s)cond \{.*?\} do", text))
+    # XLA makes a loop over the indices of these.
+    scatters = re.findall(r"\}\) : \(tensor<[\dx]*complex<f64>>, tensor<([\dx]*)i\d+>", text)
+    assert not [shape for shape in scatters if str(BATCH) in shape]
 
 
-@pytest.mark.slow
-def test_a_batch_of_tridiagonal_steps_survives_a_solver_that_does_not_pivot(gpu_choices, monkeypatch):
-    size, hopping, step = 201, 1e5, rx.propagator(1.0, (-2, 2), tol=1e-10)
-    v = np.sin(np.pi / 2 * np.arange(1, size + 1)) / 101**0.5  # the eigenvector in the middle of the band
-    offsets = np.array([-1.0, 0.5])
-    monkeypatch.setattr(jax.lax.linalg, "tridiagonal_solve", without_pivoting)
-    states = jax.vmap(lambda offset: step(rx.Tridiagonal(jnp.full(size, offset), hopping), v))(offsets)
-    assert np.linalg.norm(states - np.exp(-1j * offsets)[:, None] * v, axis=1).max() < 1e-10
-
-    monkeypatch.setattr(jax.lax.linalg, "tridiagonal_solve", lambda *system: 1.001 * without_pivoting(*system))
-    jax.clear_caches()
-    assert np.isnan(jax.vmap(lambda offset: step(rx.Tridiagonal(jnp.full(size, offset), 1.0), v))(offsets)).all()
+def test_explicit_stages_are_a_loop_only_on_a_cpu():
+    slope = jax.grad(lambda height: qubit(height).real.sum())
+    on_gpu, on_cpu = (lowered(slope, 1.0, platform=name) for name in ("cuda", "cpu"))
+    turns = r"dense<12> : tensor<i\d+>\n.*compare +LT"
+    assert re.search(turns, on_cpu)
+    assert not re.search(turns, on_gpu)
 
 
 @pytest.mark.slow
@@ -171,27 +115,3 @@ def test_no_float32_product_is_left_at_the_default_precision():
     )
     assert len(products) > 10
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
-
-
-@pytest.mark.parametrize(
-    ("membership", "limits"),
-    [
-        ("0::/job/step", {"job/memory.max": "2000", "job/step/memory.max": "max"}),
-        ("0::/hidden/from/the/container", {"memory.max": "2000"}),
-        (
-            "5:cpu:/\n4:memory:/job",
-            {"memory/memory.limit_in_bytes": "9000", "memory/job/memory.limit_in_bytes": "2000"},
-        ),
-    ],
-)
-def test_a_containers_memory_limit_counts(tmp_path, membership, limits):
-    for name, text in {"cgroup": membership, **limits}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert hardware.container_memory(tmp_path / "cgroup", tmp_path) == 2000
-    assert hardware.container_memory(tmp_path / "missing", tmp_path) == np.inf
-
-
-def test_a_program_that_cannot_be_one_kernel_runs_as_several():
-    sort = program(jnp.sort, in_one_kernel=lambda _: OneKernel.QUICK_TO_COMPILE)
-    assert [sort(np.array([3.0, 1, 2])).tolist() for _ in range(2)] == [[1, 2, 3]] * 2

@@ -18,7 +18,6 @@ from truth import (
 )
 
 import rexpi_jax as rx
-from rexpi_jax.runtime import hardware
 from rexpi_jax.solver import dispatch
 
 X = np.linspace(-1, 1, 2001)
@@ -197,7 +196,7 @@ def test_restarts_from_earlier_nodes():
 @pytest.mark.parametrize("workers", [2, 3, 16])
 @pytest.mark.mostly_slow
 def test_a_batch_is_the_same_on_any_number_of_cores(workers, monkeypatch):
-    monkeypatch.setattr(hardware, "worker_count", lambda *_: workers)
+    monkeypatch.setattr(dispatch, "worker_count", lambda *_: workers)
     for count in (0, 2, 16, 31):
         omega = np.linspace(70, 100, count)
         solution = rx.solve(32, omega)

@@ -12,16 +12,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...operators.blocks import in_dtype_of, multiplied
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import linear_map
-from ...runtime.tracing import AnyArray, derivative_along, perturbed
+from ...runtime.tracing import derivative_along, perturbed
+from .stages import Stages, at_each_stage, combined, stages
 from .step import Errors, Interval, StepMethod, Trial, quotient
-
-_ROWS_IN_A_BRANCH, _LARGE_STATE = 4, 2**13
 
 
 class _Tableau(NamedTuple):
@@ -52,7 +51,7 @@ class Explicit(StepMethod):
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
         _, slopes, end = _stages(_Field.of(H, interval), state)
-        differences = [_combined(weights, slopes) for weights in _tableau().errors]
+        differences = [combined(weights, slopes) for weights in _tableau().errors]
         weighed = (state if H.mass is None else H.mass.product(state)).conj()
         energy = quotient((weighed * slopes[0]).real.sum(), interval.length * (weighed * state).real.sum())
         return Trial(
@@ -80,31 +79,15 @@ class _Field(NamedTuple):
         return self.H.mean(samples, np.ones(1, self.length.dtype), self.length).product(y)
 
 
-class _Stages(NamedTuple):
-    states: Array  # at which the slopes are taken
-    slopes: Array
-    end: Array
+def _stages(field: _Field, state: Array, sources: Array | None = None) -> Stages:
+    """With any sources added to the slopes, which are the images."""
 
+    def slope(stage: tuple[Array, Array | None], y: Array) -> Array:
+        samples, source = stage
+        return field.slope(samples, y) if source is None else field.slope(samples, y) + source
 
-def _stages(field: _Field, state: Array, sources: Array | None = None) -> _Stages:
-    """With any sources added to the slopes.
-
-    They are a loop, since XLA would fuse unrolled stages, or an amplitude, into each entry's product.
-    """
-
-    # A stage's state is carried into its turn, so that it is stored before the product reads it many times.
-    def add_stage(
-        carry: tuple[Array, Array], stage: tuple[Array, Array, Array | None]
-    ) -> tuple[tuple[Array, Array], Array]:
-        (slopes, y), (place, samples, source) = carry, stage
-        slope = field.slope(samples, y) if source is None else field.slope(samples, y) + source
-        slopes = lax.dynamic_update_index_in_dim(slopes, slope, place, 0)
-        return (slopes, _less_i_times_row(state, _tableau().stages[1:], place, slopes)), y
-
-    places = jnp.arange(len(field.samples), dtype=np.uint32)
-    blank = jnp.broadcast_to(jnp.zeros_like(state), (places.size, *state.shape))
-    (slopes, end), states = lax.scan(add_stage, varying_like((blank, state), field), (places, field.samples, sources))
-    return _Stages(states, slopes, end)
+    state = varying_like(state, field)
+    return stages(slope, (field.samples, sources), _tableau().stages[1:], state, state)
 
 
 @jax.custom_jvp
@@ -118,10 +101,10 @@ def _end(field: _Field, state: Array) -> Array:
 
 def _end_jvp(primals: tuple[_Field, Array], tangents: tuple[_Field, Array]) -> tuple[Array, Array]:
     (field, state), (changes, moved) = primals, map(perturbed, tangents)
-    stages, sources = _stages(field, state), None
+    taken, sources = _stages(field, state), None
     if changes:
-        sources = derivative_along(lambda field: _slopes_at(field, stages.states), field, changes)[1]
-    return stages.end, linear_map(
+        sources = derivative_along(lambda field: _slopes_at(field, taken.states), field, changes)[1]
+    return taken.end, linear_map(
         lambda field, given: _stages(field, *given).end,
         lambda field, cotangent: _transposed_stages(field, cotangent, bool(changes)),
         field,
@@ -137,51 +120,21 @@ def _slopes_at(field: _Field, states: Array) -> Array:
     H, length = field.H, in_dtype_of(field.length, states)
     assert isinstance(H, Terms)
 
-    def slope(stage: tuple[Array, Array]) -> Array:
-        (amplitudes,), y = stage
-        driven = (length * amplitudes[k] * matrix.product(y) for k, matrix in enumerate(H.matrices[1:]))
+    def slope(samples: Array, y: Array) -> Array:
+        driven = (length * samples[0, k] * matrix.product(y) for k, matrix in enumerate(H.matrices[1:]))
         return sum(driven, length * H.matrices[0].product(y))
 
-    return lax.map(slope, (in_dtype_of(field.samples, states), states))
+    return at_each_stage(slope, in_dtype_of(field.samples, states), states)
 
 
 def _transposed_stages(field: _Field, of_end: Array, has_sources: bool) -> tuple[Array, Array | None]:
     """The cotangents of the state and of the sources."""
-    places, weights = jnp.arange(len(field.samples), dtype=np.uint32), _tableau().stages.T
+    weights = _tableau().stages.T[::-1, ::-1]  # for each stage from the last: of the end, and then of the later stages
 
-    def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (of_states, of_slope), (place, samples) = carry, stage
-        (of_state,) = jax.linear_transpose(partial(field.slope, samples), of_slope)(of_slope)
-        of_states = lax.dynamic_update_index_in_dim(of_states, of_state, place, 0)
-        return (of_states, _less_i_times_row(zero, np.roll(weights, 1, axis=0), place, of_states)), of_slope
+    def of_state(samples: Array, of_slope: Array) -> Array:
+        return jax.linear_transpose(partial(field.slope, samples), of_slope)(of_slope)[0]
 
-    zero = jnp.zeros_like(of_end)
-    start = jnp.pad(of_end[None], ((places.size, 0), (0, 0), (0, 0))), -1j * multiplied(weights[-1, -1], of_end)
-    (of_states, _), of_slopes = lax.scan(add_stage, start, (places, field.samples), reverse=True)
-    return _combined(np.ones(len(of_states)), of_states), of_slopes if has_sources else None
-
-
-def _less_i_times_row(start: Array, table: np.ndarray, place: Array, blocks: Array) -> Array:
-    """start - i Σ table[place, j] blocks[j].
-
-    Most weights are 0. A branch for each row would skip them all, but each branch takes its time to compile. So a few
-    rows share one, unless the state is large.
-    """
-    rows = 1 if start.size >= _LARGE_STATE else _ROWS_IN_A_BRANCH
-
-    def by_columns(is_used: np.ndarray, weights: Array, start: Array, blocks: Array) -> Array:
-        total = _combined(weights, blocks, is_used)
-        return start + lax.complex(total.imag, -total.real)
-
-    groups = np.split(table, range(rows, len(table), rows))
-    branches = [partial(by_columns, np.count_nonzero(group, axis=0) > 0) for group in groups]
-    weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
-    return lax.switch(lax.div(place, np.uint32(rows)), branches, weights, start, blocks)
-
-
-def _combined(weights: AnyArray, blocks: Array, is_used: np.ndarray | None = None) -> Array:
-    """By default, the weights that are not 0 are used."""
-    first, *others = (
-        multiplied(weights[j], blocks[j]) for j in np.flatnonzero(weights if is_used is None else is_used)
-    )
-    return sum(others, first)
+    last = -1j * multiplied(weights[0, 0], of_end)
+    table = np.pad(weights[1:], ((0, 1), (0, 0)))
+    of_slopes, of_states, _ = stages(of_state, field.samples[::-1], table, jnp.zeros_like(of_end), last, of_end)
+    return combined(np.ones(len(of_states)), of_states), of_slopes[::-1] if has_sources else None

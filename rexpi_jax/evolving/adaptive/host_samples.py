@@ -130,7 +130,7 @@ class HostSamples:
     def drive(self, request: Request) -> Drive:
         H, v = request.generator, request.block
         terms = self.matrices if H.has_amplitudes else self.matrices[:1]
-        structure = Structure.of(terms, request.mass, keeps_dense=not H.has_amplitudes)
+        structure = Structure.of(request.machine, terms, request.mass, keeps_dense=not H.has_amplitudes)
         if not H.is_constant:
             require_products(terms)
             # The pattern of a function's result is traced when the steps see it.

@@ -12,6 +12,7 @@ from jax import Array
 
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...operators.observers import written
+from ...runtime.forms import with_rows
 from ...runtime.loops import most_in_batch, when_any, where, while_any
 from ..plan import Outcome
 from ..result import RunStatus
@@ -190,7 +191,7 @@ def _through_window(ivp: InitialValueProblem, progress: Progress, is_active: Arr
     def visit_node(visit: _Visit) -> _Visit:
         active, under_way = goes_on(visit), progress._replace(integrator=visit.integrator)
         integrator, arrived, _ = _integrate_to(ivp, under_way, targets[visit.node], None, active, pause)
-        states = visit.states.at[jnp.where(active, visit.node, NOWHERE)].set(integrator.tracks[0], mode="drop")
+        states = with_rows(visit.states, jnp.where(active, visit.node, NOWHERE), integrator.tracks[0])
         return _Visit(visit.node + 1, integrator, jnp.where(active, arrived, visit.has_arrived), states)
 
     first = jnp.where(interpolates, 1, targets.size - 1).astype(np.int32)

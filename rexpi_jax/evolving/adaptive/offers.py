@@ -15,6 +15,7 @@ from .plan import AdaptivePlan, Products
 from .windows import FEWEST_TIMES
 
 _PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
+_CONTROL_KERNELS = 30
 _STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
 # At tol = 1e-8, for each radian that the state and the drive turn.
 _EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
@@ -31,9 +32,12 @@ def offers(facts: Facts) -> Iterator[Offer]:
         cheapest_solver(drive.structure, Reuse.NEVER, facts.purpose.may_call_back),
         facts.size * facts.columns,
     )
-    solve = costs.MAGNUS_SOLVE.of(entries) + solve_cost(solver, drive.structure, facts.columns).once
-    explicit_step = costs.STEP_CONTROL + _PRODUCTS_PER_STEP * (costs.EXPLICIT_STAGE.of(entries) + drive.product_seconds)
-    magnus_step = costs.STEP_CONTROL + _SOLVES_PER_STEP * solve
+    machine = facts.machine
+    control = machine.seconds(costs.STEP_CONTROL, kernels=_CONTROL_KERNELS, waits=1)
+    stage = machine.seconds(costs.EXPLICIT_STAGE.of(entries) + drive.product_seconds, kernels=2)
+    solve = machine.seconds(costs.MAGNUS_SOLVE.of(entries), kernels=2, waits=1 / 3)
+    solve += solve_cost(solver, drive.structure, facts.columns).once
+    explicit_step, magnus_step = control + _PRODUCTS_PER_STEP * stage, control + _SOLVES_PER_STEP * solve
     explicit_rate, magnus_rate = _steps_per_time(facts, drive)
 
     is_explicit = _is_explicit_by_rule(facts, drive, solver)

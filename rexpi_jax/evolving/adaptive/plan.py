@@ -15,7 +15,8 @@ from ...operators.observers import Expectations
 from ...operators.structure import Structure
 from ...operators.sums import as_dense, as_sparse, for_products
 from ...operators.time_dependent import Generator, Layout, Terms
-from ...runtime import costs, hardware
+from ...runtime import costs
+from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.meshes import gathered, on_device
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
@@ -115,7 +116,7 @@ class AdaptivePlan(Plan):
         method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
         usual_room = max(method.default_room, _HEADROOM * (self.steps or 0), 2 * (room + timeline.breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, int(NEVER))
-        affordable = hardware.time_limit(hardware.device_of(v)) / self.step_seconds
+        affordable = LONGEST_SECONDS / self.step_seconds
         ivp = InitialValueProblem(
             H,
             cast(Array, v),  # NumPy's arrays become JAX's as they enter a program

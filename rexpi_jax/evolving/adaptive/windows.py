@@ -6,13 +6,13 @@ in the frame that turns with the mean energy, gives the outputs between. Its las
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...operators.dense import matrix_product
+from ...operators.observers import written
 from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
 from ...runtime.primitives import stored
@@ -92,8 +92,7 @@ def interpolated(
             blocks = (matrix_product(weights, turned) * phases(times)).reshape(-1, *ivp.v.shape)
             observed = ivp.observer.at_each(times, blocks * in_dtype_of(1 / unit_scale(ivp.v), blocks)[None])
             slots = jnp.where(is_good & (places < window.end), stops.slots[places], NOWHERE)
-            outputs = jax.tree.map(lambda rows, new: rows.at[slots].set(new, mode="drop"), outputs, observed)
-            return first + _AT_ONCE, outputs
+            return first + _AT_ONCE, written(outputs, slots, observed, overwrites=True)
 
         _, outputs = while_any(lambda carry: is_good & (carry[0] < window.end), write, (window.first, result[0]))
         most = jnp.where(integrator.control.attempts - window.attempts < _MOST_ATTEMPTS, 2, 1).astype(length.dtype)

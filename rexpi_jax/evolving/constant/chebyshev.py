@@ -20,6 +20,7 @@ from ...operators.blocks import in_dtype_of
 from ...operators.kind import Kind
 from ...propagation.phases import offset_rounding
 from ...runtime import costs
+from ...runtime.machine import Machine, by_machine
 from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
 from ...runtime.reversible import reversible_loop
@@ -73,7 +74,13 @@ def offers(facts: Facts) -> Iterator[Offer]:
         yield Question(2 * costs.COMPILATION_PER_CALL, Look.SPECTRUM)
         return
     plan = _scheduled(
-        facts.stops, bounds, facts.is_reusable, facts.dtype, facts.product_seconds[1], facts.size * facts.columns
+        facts.stops,
+        bounds,
+        facts.is_reusable,
+        facts.dtype,
+        facts.product_seconds[1],
+        facts.size * facts.columns,
+        facts.machine,
     )
     if facts.knows_H and facts.tight_bounds is None:
         yield from _with_tighter_bounds(facts, plan)
@@ -88,7 +95,7 @@ def _with_tighter_bounds(facts: Facts, loose: "_Plan") -> Iterator[Question]:
     Gershgorin's are too wide by at most about the root of the number of entries in a row, and usually by half of that.
     """
     product = facts.product_seconds[0]
-    gain = (product / (costs.MATVEC_OPERATION_PER_ROW * facts.size)) ** 0.5
+    gain = (product / facts.machine.seconds(costs.MATVEC_OPERATION_PER_ROW * facts.size, kernels=1)) ** 0.5
     bounding = costs.COMPILATION_PER_CALL + lanczos.STEPS * product / (10 if facts.is_reusable else 1)
     would_do = facts.rounding(loose.bounds) <= facts.tol
     if not would_do or loose.seconds / max(gain / 2, 1.1) + 2 * bounding <= loose.seconds:
@@ -97,16 +104,15 @@ def _with_tighter_bounds(facts: Facts, loose: "_Plan") -> Iterator[Question]:
 
 @lru_cache(maxsize=2)  # the choice asks again after each closer look
 def _scheduled(
-    stops: Stops, bounds: Window, is_reusable: bool, dtype: np.dtype, product: float, entries: int
+    stops: Stops, bounds: Window, is_reusable: bool, dtype: np.dtype, product: float, entries: int, machine: Machine
 ) -> "_Plan":
     """The cheaper of one output to a segment and several."""
     bounds = widened(bounds, HEADROOM if is_reusable else 1, 1 / stops.span)
     centre, radius = centred(bounds, dtype)
-    per_output = costs.TERM_PER_OUTPUT_ENTRY * entries
+    per_output = machine.seconds(costs.TERM_PER_OUTPUT_ENTRY * entries)
+    term = product + machine.seconds(0, kernels=0.5, waits=0.5 / machine.series_turns)
     # This count depends only on H and roughly on the number of times, so other times seldom compile again.
-    several = min(
-        shared_capacity(stops.times.size, 1), 2 ** int(np.clip(np.round(np.log2(product / per_output)), 2, 6))
-    )
+    several = min(shared_capacity(stops.times.size, 1), 2 ** int(np.clip(np.round(np.log2(term / per_output)), 2, 6)))
 
     def seconds(shared: int) -> float:
         (room, reach), total = _capacity(shared), 0.0
@@ -114,9 +120,8 @@ def _scheduled(
             gaps = np.diff(radius * side.durations, prepend=0)
             gaps = np.add.reduceat(gaps, np.arange(0, gaps.size, shared))
             pieces = np.maximum(np.ceil(gaps / reach), 1)
-            total += pieces @ (
-                _terms(gaps / pieces) * (product + shared * per_output) + costs.CHEBYSHEV_COEFFICIENT * room * shared
-            )
+            segment = machine.seconds(costs.CHEBYSHEV_COEFFICIENT * room * shared, kernels=20, waits=2)
+            total += pieces @ (_terms(gaps / pieces) * (term + shared * per_output) + segment)
         return costs.COMPILATION_PER_CALL + total
 
     cost, shared = min((seconds(shared), shared) for shared in {1, several})
@@ -209,15 +214,34 @@ class _Series:
         start = first, scale / 2 * self.H.product(first)
         blank = jnp.repeat(jnp.zeros_like(state)[None], taus.size, axis=0)
         pairs = weights.reshape(-1, 2, *weights.shape[1:])
-        (last, _), totals = reversible_loop(
-            _add_two_terms, (self.H, scale, pairs), start, blank, terms // 2, len(pairs)
-        )
+        # The weights past the last term are below rounding, so a block may run beyond it.
+        blocks = by_machine(_turns_in_block, lambda turns: (terms // 2 + turns - 1) // turns)
+        (last, _), totals = reversible_loop(_add_block, (self.H, scale, pairs), start, blank, blocks, len(pairs))
 
         before, after = (self.H.norms(lax.stop_gradient(block)) for block in (state, last))
         growth = after / jnp.where(before > 0, before, 1)
         return Event(totals[-1], totals, slots, float(jnp.finfo(taus.dtype).eps) * (jnp.abs(taus[-1]) / 2 + 2 * growth))
 
 
+def _turns_in_block(machine: Machine) -> int:
+    return machine.series_turns
+
+
+def _add_block(
+    given: tuple[Kind, Array, Array], terms: tuple[Array, Array], totals: Array, block: Array
+) -> tuple[tuple[Array, Array], Array]:
+    def in_turns(turns: int) -> tuple[tuple[Array, Array], Array]:
+        def turn(place: Array, sums: tuple[tuple[Array, Array], Array]) -> tuple[tuple[Array, Array], Array]:
+            # Without the barrier, XLA would keep all terms of a block in memory, to add them up at once.
+            sums = lax.optimization_barrier(sums) if turns > 1 else sums
+            return _add_two_terms(given, *sums, turns * block + place)
+
+        return lax.fori_loop(np.int32(0), np.int32(turns), turn, (terms, totals), unroll=True)
+
+    return by_machine(_turns_in_block, in_turns)
+
+
+@jax.jit  # so that it is traced once for all machines
 def _add_two_terms(
     given: tuple[Kind, Array, Array], terms: tuple[Array, Array], totals: Array, number: Array
 ) -> tuple[tuple[Array, Array], Array]:

@@ -17,7 +17,7 @@ from ...operators.kind import Kind, column_norms
 from ...operators.observers import Observer, States
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding, phase_factor
-from ...runtime import costs, hardware
+from ...runtime import costs
 from ...runtime.loops import most_in_batch
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, is_tracing, namespace, outside_trace
@@ -32,6 +32,7 @@ _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
 _LARGEST_UNASKED = 512  # "auto" makes a traced H dense only up to this size
 _LARGEST_EXPONENTIAL = 1024
 _SMALL = 32  # a traced H up to this size takes `expm`, whose second derivatives survive repeated eigenvalues
+_EIGH_KERNELS_PER_ROW = 7
 _USUAL_SQUARINGS = 12  # where the norm or the times are traced
 
 Way = Literal["eigh", "expm", "either"]
@@ -68,6 +69,7 @@ def _eigh_seconds(facts: Facts) -> float:
     seconds = costs.EIGH.fixed + costs.PHASE * size * outputs
     seconds += (diagonalising + combining) * (1 if facts.is_real else costs.COMPLEX_OVER_REAL_EIGH)
     seconds *= costs.PENCIL_OVER_PLAIN_EIGH if facts.has_mass else 1
+    seconds = facts.machine.seconds(seconds, kernels=_EIGH_KERNELS_PER_ROW * size)
     return seconds if facts.is_stored else seconds + costs.COMPILATION_PER_CALL + facts.product_seconds[0] * size / 4
 
 
@@ -76,7 +78,8 @@ def exponential_offers(facts: Facts) -> Iterator[Offer]:
         is_known = facts.norm is not None and facts.stops is not None
         squarings = math.log2(2 + (facts.norm or 0) * facts.span / expm.TICK) if is_known else _USUAL_SQUARINGS
         products = expm.TAYLOR_TERMS + squarings * (1 + facts.time_count * facts.columns / facts.size)
-        yield _Plan("expm", costs.COMPLEX_MATRIX_PRODUCT.of(facts.size**3) * products, "expm")
+        product = facts.machine.seconds(0, dense=costs.COMPLEX_MATRIX_PRODUCT.of(facts.size**3), kernels=4, waits=0.5)
+        yield _Plan("expm", product * products, "expm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +90,7 @@ class _Plan(Plan):
 
     def run(self, request: Request) -> Outcome:
         H, v, timeline = request.constant, request.block, request.timeline
-        elsewhere = (
-            is_placed(v) or not jax.sharding.get_abstract_mesh().empty or hardware.device_of(v).platform != "cpu"
-        )
+        elsewhere = is_placed(v) or not jax.sharding.get_abstract_mesh().empty or not request.machine.is_host
         # The host's modes can act on a traced v too, if all its states are kept.
         takes_traced_state = self.way == "eigh" and isinstance(request.observer, States)
         if elsewhere or is_traced(H, timeline) or (is_tracing() and not takes_traced_state):

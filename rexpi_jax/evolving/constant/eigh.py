@@ -11,13 +11,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ...linear.dense import Eigensystem, eigh, matmul
 from ...operators.blocks import in_dtype_of
 from ...operators.dense import matrix_product
+from ...runtime.batches import in_blocks
 from ...runtime.tracing import AnyArray, namespace
+
+_ARRAYS_PER_TIME = 16  # of the size of H, in a gradient
 
 
 def _phases(energies: AnyArray, elapsed: AnyArray, dtype: np.dtype) -> Array:
@@ -59,10 +62,11 @@ def _states_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) 
         weighted = in_dtype_of(jnp.sinc(in_dtype_of(t, gaps) * gaps / (2 * np.pi)), v) * coupling
         return -1j * in_dtype_of(t, v) * half * matrix_product(weighted, half * amplitudes)
 
+    def at_all(coupling: Array) -> Array:
+        return in_blocks(partial(at, coupling), elapsed, _ARRAYS_PER_TIME * gaps.size)
+
     # This is linear in the coupling, so it is its own derivative. JAX's next `checkpoint` is transposed only as one.
-    _, moved = jax.jvp(
-        lambda coupling: lax.map(partial(at, coupling), elapsed), (jnp.zeros_like(coupling),), (coupling,)
-    )
+    _, moved = jax.jvp(at_all, (jnp.zeros_like(coupling),), (coupling,))
     return states, change + _from_modes(modes, moved.transpose(1, 0, 2))
 
 

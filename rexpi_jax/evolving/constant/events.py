@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ...operators.observers import Observer, States, written
 from ...propagation.phases import phase_factor
-from ...runtime import hardware
+from ...runtime.devices import machine_for
 from ...runtime.meshes import gathered, on_device, on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program
@@ -115,7 +115,7 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
         return totals
 
     # On a CPU, NumPy shares the memory and compiles nothing.
-    on_host = namespace(v) is np and hardware.device_of(chains).platform == "cpu"
+    on_host = namespace(v) is np and machine_for(chains).is_host
     if on_host and isinstance(writer.observer, States):
         outputs = np.zeros((writer.times.size, *writer.observer.shape), v.dtype)
         outputs[writer.slot_of_start[writer.slot_of_start != NOWHERE]] = v.reshape(writer.observer.shape)

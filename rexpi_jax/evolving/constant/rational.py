@@ -132,7 +132,7 @@ class _Planner:
         if self.solver is Iterative:
             per_radian = solve.solve * costs.ITERATIVE_PRODUCTS_PER_RADIAN / costs.FEWEST_ITERATIVE_PRODUCTS
             per_time = 2 * half_width(self.bounds) * per_radian
-        term = costs.TERM_PER_INTERPOLATED_ENTRY * facts.size * facts.columns
+        term = facts.machine.seconds(costs.TERM_PER_INTERPOLATED_ENTRY * facts.size * facts.columns)
         return schedule.Costs(solve, per_time, term, facts.memory_limit / max(facts.state_bytes, 1))
 
     @property

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ...operators.kind import Kind
 from ...propagation import table, within
-from ...runtime import hardware
+from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.meshes import gathered
 from ...runtime.progress import Pacing
 from ...runtime.tracing import is_traced, is_tracing, namespace
@@ -126,7 +126,7 @@ class RationalPlan(Plan):
         span = jnp.abs(lax.stop_gradient(times - start)).max() if self.stops is None else np.float64(self.stops.span)
         low, high = self.bounds
         bounds = self.bounds if self.window is None else (min(low, self.window[0]), max(high, self.window[1]))
-        affordable = hardware.time_limit(hardware.device_of(request.v)) / self.step_seconds
+        affordable = LONGEST_SECONDS / self.step_seconds
         return Search(
             _approximants(steps.degree, steps.level, steps.degree + 1 if is_tracing() else ALL_POLES, dtype),
             np.int32(steps.degree),

@@ -1,0 +1,105 @@
+"""The stages of an explicit Runge–Kutta step for y′ = -i F(y), and those of its transpose, which are a step too.
+
+Both are the recurrence  z_k = F_k(y_k),  y_(k+1) = start - i Σ_j table[k, j] z_j,  where the z_j may begin with some
+that are given. A GPU has it written out, since it would wait for the host at each turn and each branch. A CPU keeps a
+loop, since its compiler would fuse the stages, or an amplitude, into each entry of a product.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...operators.blocks import multiplied
+from ...runtime.machine import by_machine
+from ...runtime.meshes import varying_like
+from ...runtime.tracing import AnyArray
+
+_ROWS_IN_A_BRANCH, _LARGE_STATE = 4, 2**13
+
+Image = Callable[[Any, Array], Array]
+"""F_k(y), from the k-th row of some items."""
+
+
+class Stages(NamedTuple):
+    states: Array  # each y_k
+    images: Array  # each z_k, after any that were given
+    end: Array  # the y after the last
+
+
+def stages(image: Image, items: Any, table: np.ndarray, start: Array, first: Array, *given: Array) -> Stages:
+    """From y_0 = `first`. The table has a row for each stage."""
+    image = jax.jit(image)  # so that it is traced once for all stages of both forms
+    return by_machine(
+        lambda machine: _written_out if machine.unrolls_stages else _in_loop,
+        lambda form: form(image, items, table, start, first, *given),
+    )
+
+
+def at_each_stage(image: Image, items: Any, states: Array) -> Array:
+    """The images of states that are already known."""
+    image = jax.jit(image)
+    return by_machine(
+        lambda machine: machine.unrolls_stages,
+        lambda at_once: jax.vmap(image)(items, states) if at_once else lax.map(lambda x: image(*x), (items, states)),
+    )
+
+
+def combined(weights: AnyArray, blocks: Array | Sequence[Array], is_used: np.ndarray | None = None) -> Array:
+    """By default, the weights that are not 0 are used."""
+    used = np.flatnonzero(weights if is_used is None else is_used).tolist()
+    first, *others = (multiplied(weights[j], blocks[j]) for j in used)
+    return sum(others, first)
+
+
+def _less_i_times(start: Array, total: Array) -> Array:
+    return start + lax.complex(total.imag, -total.real)
+
+
+def _written_out(image: Image, items: Any, table: np.ndarray, start: Array, first: Array, *given: Array) -> Stages:
+    """The barriers keep the compiler from computing a stage again wherever it is read."""
+    states, images, items = [first], [*given], lax.optimization_barrier(items)
+    for place, weights in enumerate(table):
+        images.append(lax.optimization_barrier(image(jax.tree.map(lambda rows, k=place: rows[k], items), states[-1])))
+        states.append(lax.optimization_barrier(_following(tuple(weights), start, images)))
+    return Stages(jnp.stack(states[:-1]), jnp.stack(images), states[-1])
+
+
+@partial(jax.jit, static_argnums=0)  # a gradient takes the same stages several times
+def _following(weights: tuple[float, ...], start: Array, images: list[Array]) -> Array:
+    return _less_i_times(start, combined(np.array(weights), images)) if any(weights) else start
+
+
+def _in_loop(image: Image, items: Any, table: np.ndarray, start: Array, first: Array, *given: Array) -> Stages:
+    # A stage's state is carried into its turn, so that it is stored before the product reads it many times.
+    def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Any]) -> tuple[tuple[Array, Array], Array]:
+        (images, y), (place, item) = carry, stage
+        images = lax.dynamic_update_index_in_dim(images, image(item, y), place + np.uint32(len(given)), 0)
+        return (images, _by_row(start, table, place, images)), y
+
+    places = jnp.arange(len(table), dtype=np.uint32)
+    blank = jnp.broadcast_to(jnp.zeros_like(first), (places.size, *first.shape))
+    blank = jnp.concatenate([jnp.stack(given), blank]) if given else blank
+    (images, end), states = lax.scan(add_stage, varying_like((blank, first), start, items), (places, items))
+    return Stages(states, images, end)
+
+
+def _by_row(start: Array, table: np.ndarray, place: Array, images: Array) -> Array:
+    """start - i Σ table[place, j] images[j].
+
+    Most weights are 0. A branch for each row would skip them all, but each branch takes its time to compile. So a few
+    rows share one, unless the state is large.
+    """
+    rows = 1 if start.size >= _LARGE_STATE else _ROWS_IN_A_BRANCH
+
+    def by_columns(is_used: np.ndarray, weights: Array, start: Array, images: Array) -> Array:
+        return _less_i_times(start, combined(weights, images, is_used)) if is_used.any() else start
+
+    groups = np.split(table, range(rows, len(table), rows))
+    branches = [partial(by_columns, np.count_nonzero(group, axis=0) > 0) for group in groups]
+    weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
+    return lax.switch(lax.div(place, np.uint32(rows)), branches, weights, start, images)
