@@ -122,6 +122,6 @@ def serial_parts(program):
             found.append(f"a loop of {trips[1] if trips else 'some'} turns for {source[1] if source else 'a scatter'}")
     for shape, name in re.findall(r'= \(?\w+\[([\d,]*)\].* custom_call_target="(\w+)"', text):
         *batch, _, _ = [1, 1, *map(int, filter(None, shape.split(",")))]
-        if re.search(r"gtsv2|orgqr|gesvd", name) and math.prod(batch) > 1:
-            found.append(f"{math.prod(batch)} calls of {name}")
+        if "gtsv2" in name or (re.search(r"orgqr|gesvd", name) and math.prod(batch) > 1):
+            found.append(f"calls of {name}")
     return found

@@ -1,9 +1,9 @@
 """Compile every traceable call for three GPUs, and count the solver's work: python benchmarks/gpu_programs.py [word]
 
 It needs no GPU, but diffrax, `pip install "jax[cuda12]"` at the installed JAX's version, and two cores: on one, the
-compiler passes programs that it otherwise refuses. It exits with 1 if a call does not compile or is over its limits.
-A word picks the calls whose names hold it. With --quick in its place, a call that has no limits gets only one of the
-cards, in turn, and another with the next version of JAX.
+compiler passes programs that it otherwise refuses. It exits with 1 if a call does not compile, is over its limits, or
+takes the members of a batch one by one. A word picks the calls whose names hold it. With --quick in its place,
+a call that has no limits gets only one of the cards, in turn, and another with the next version of JAX.
 """
 
 import os
@@ -20,7 +20,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gpu_compiler import CARDS, devices, lowered, work
+from gpu_compiler import CARDS, devices, lowered, serial_parts, work
 from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 from timing import row, table
@@ -37,7 +37,6 @@ class Call(NamedTuple):
     shape: tuple[int, ...]
     dtype: type = np.float64
     megabytes: float = math.inf
-    passes: int = 0  # to count its work for, in each loop of unknown length
 
     def lower(self, card):
         return lowered(self.function, self.shape, self.dtype, card)
@@ -47,7 +46,6 @@ class SweepChunk(NamedTuple):
     capacity: int
     size: int
     megabytes: float = 1000
-    passes: int = 0
 
     def lower(self, card):
         return sweeps.lowered_chunk(self.capacity, self.size, True, devices(card, 4), np.dtype(float))[0]
@@ -143,7 +141,7 @@ def planned(make, **options):
 def pushed_spins(strength):
     rows = np.repeat(np.arange(64), 6)
     flips = sparse.coo_array((np.ones(rows.size), (rows, rows ^ 1 << np.arange(rows.size) % 6)))
-    pulse = rx.Sampled(np.linspace(0, 1, 9), strength * np.hanning(9))
+    pulse = rx.Sampled(np.linspace(0, 1, 9), strength * np.hanning(9), order=3)
     H = rx.Driven(sparse.diags_array(ENERGIES[:64]), (flips, pulse))
     return rx.evolve(H, V[:64], strength, method="explicit", observe=[flips])
 
@@ -151,9 +149,9 @@ def pushed_spins(strength):
 X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 
 
-def driven_qubit(height):
+def recorded_qubit(height):
     H = rx.Driven(0.1 * Z, (X, lambda t: height * jnp.exp(-((t - 10) ** 2) / 8)))
-    return rx.evolve(H, [1, 0], 20.0, tol=1e-7, max_steps=1000)
+    return rx.evolve(H, [1, 0], np.linspace(0, 20, 300), tol=1e-7)
 
 
 def held_gate(values):
@@ -213,11 +211,9 @@ def calls():
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
         "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),
         "a batch of explicit runs and their gradients": Call(jax.vmap(slope(pushed_spins)), (8,)),
-        "4096 driven qubits": Call(jax.vmap(driven_qubit), (4096,), passes=1),
-        "the gradients of 256 held pulses": Call(jax.vmap(slope(held_gate)), (256, 400), passes=1),
-        "a banded step on 200 rows": Call(
-            lambda energies: rx.propagator(1.0, (-3, 3))(BAND * energies[0], V), (SIZE,), passes=1
-        ),
+        "a batch of qubits with many outputs": Call(jax.vmap(recorded_qubit), (64,)),
+        "the gradients of a batch of held pulses": Call(jax.vmap(slope(held_gate)), (16, 400)),
+        "a banded step": Call(lambda energies: rx.propagator(1.0, (-3, 3))(BAND * energies[0], V), (SIZE,)),
         "Magnus steps with many outputs": Call(many_outputs, (SIZE,)),
         "a traced constant H and traced times": Call(slope(constant_and_traced), (SIZE,)),
         "`Exponential` in diffrax": Call(by_diffrax, (SIZE,)),
@@ -235,12 +231,13 @@ def passes_at(degree):
 def faults_of(name, call, card, program):
     """The cells of one program's row, and what is wrong with it."""
     megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
-    cells, faults, slack = [f"{megabytes:.3g} MB"], [], SLACK.get(card, 1)
+    cells, faults, slack = (
+        [f"{megabytes:.3g} MB"],
+        [f"has {part}" for part in serial_parts(program)],
+        SLACK.get(card, 1),
+    )
     if megabytes > slack * call.megabytes:
         faults.append(f"needs {cells[0]}")
-    if call.passes:
-        kernels, moved, _ = work(program, call.passes)
-        cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]
     if budget := BUDGETS.get(name):
         kernels, moved, _ = work(program, passes_at(budget.degree))
         cells += [f"{kernels} kernels", f"{moved / 1e9:.3g} GB moved"]

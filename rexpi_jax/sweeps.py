@@ -156,7 +156,7 @@ class SweepRun:
         shape = checks.common_shape(**{name: value.shape for name, value in given.items()})
         work = costs.solver_work(given["degrees"]).sum() * math.prod(shape) / max(given["degrees"].size, 1)
         require_affordable(work / len(self.devices), 120 * math.prod(shape), self.devices[0], "Sweep in parts.")
-        kinds = {"degrees": np.int32, "omegas": self.dtype, "tol": self.dtype}
+        kinds: dict[str, Any] = {"degrees": np.int32, "omegas": self.dtype, "tol": self.dtype}
         given["tol"] = np.maximum(given["tol"], SMALLEST_TOL)
         degree, omega, self.tol = (
             np.broadcast_to(given[name], shape).astype(kinds[name], "C").ravel() for name in kinds

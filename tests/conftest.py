@@ -1,14 +1,19 @@
 import gc
+import importlib.util
 import os
+import re
 from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
-from rexpi_jax.runtime.machine import GPU, standing_in
+from rexpi_jax.runtime.machine import CPU, GPU, standing_in
+
+OPTIONAL = ("diffrax", "dynamiqs", "flint", "matplotlib", "mpmath", "qutip", "rexpi")
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers and their commands share a card
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
 gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and collecting them often is slow
 # The tests' own programs compile as the package's do, in half the time. With XLA_FLAGS="" they get JAX's defaults.
@@ -17,7 +22,7 @@ QUICKLY = (
 )
 os.environ.setdefault("XLA_FLAGS", QUICKLY)
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 # By default a NaN equals a NaN here, so a comparison of two results that both failed would pass.
 np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False)
 
@@ -48,6 +53,28 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker("slow")
             seen.add(item.function)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A machine that lacks one of the optional packages skips what needs it."""
+    report = yield
+    names = re.findall(r"No module named '(\w+)", report.longreprtext) if report.failed else []
+    if missing := [name for name in names if name in OPTIONAL and not importlib.util.find_spec(name)]:
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"this machine lacks {missing[0]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return (yield from pytest_runtest_makereport())
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU promises, or of so many tiny steps that a GPU would take minutes."""
+    with jax.default_device(jax.devices("cpu")[0]), standing_in(CPU):
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

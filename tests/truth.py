@@ -35,6 +35,7 @@ TABLE_3 = {
 }
 
 needs_long_double = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision here")
+needs_four_devices = pytest.mark.skipif(jax.device_count() < 4, reason="this machine has fewer than four devices")
 
 
 def exponential(omega, x):

@@ -86,7 +86,7 @@ def _product_seconds(request: Request, columns: int) -> float:
     structure = Structure.of_mass(request.machine, mass)
     solver = cheapest_solver(structure, Reuse.OFTEN, request.purpose.may_call_back)
     cost = solve_cost(solver, structure, columns)
-    return seconds + cost.solve + (costs.HOST_CALL if solver.calls_back else cost.factor)
+    return seconds + cost.each(1) + (costs.HOST_CALL if solver.calls_back else cost.factor)
 
 
 def _answered(request: Request, facts: Facts, question: Question) -> Facts:

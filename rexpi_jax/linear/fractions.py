@@ -1,8 +1,8 @@
-"""Cayley factors, three at a time, as partial fractions whose solves are independent.
+"""Cayley factors, a few at a time, as partial fractions whose solves are independent.
 
-Π (H - conj σ) / (H - σ) over three shifts σ is its value at 0 times 1 + Σ w H / (H - σ). Written so, the rounding of
-the weights w vanishes with H and does not add up over many short steps. The fractions hardly cancel if the three
-shifts lie far apart.
+Π (H - conj σ) / (H - σ) over a group of shifts σ is its value at 0 times 1 + Σ w H / (H - σ). Written so, the rounding
+of the weights w vanishes with H and does not add up over many short steps. The fractions hardly cancel if the shifts of
+a group lie far apart, so neighbours are dealt to different groups.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.tracing import AnyArray, namespace
 
-SIDE_BY_SIDE = 3
+FEWEST_AT_ONCE = 3
 
 
 class Fractions(NamedTuple):
@@ -21,22 +21,37 @@ class Fractions(NamedTuple):
     weights: AnyArray
 
 
-def triple_count(count: Any) -> Any:
-    return (count + SIDE_BY_SIDE - 1) // SIDE_BY_SIDE
+def group_size(count: Any, most: int) -> Any:
+    """Among the n poles of an approximant, 1 + √n at once keep Σ |w| near 200 + 3n at most, which a step's error allows for.
+
+    With eight at once it would reach 9000 at degree 8, and 2000 at degree 24.
+    """
+    return (
+        sum((count >= (size - 1) ** 2) * np.int32(1) for size in range(FEWEST_AT_ONCE + 1, most + 1)) + FEWEST_AT_ONCE
+    )
 
 
-def cayley_fractions(shifts: AnyArray, count: AnyArray | int) -> tuple[Fractions, AnyArray]:
-    """A stack whose first `triple_count(count)` functions make up the first `count` Cayley factors, and the value of
-    those factors at 0, which the stack leaves out. The shifts must be sorted by their real parts."""
-    xp, index = namespace(shifts, count), np.int32
-    rows, lanes = np.indices((triple_count(shifts.size), SIDE_BY_SIDE), dtype=index)
-    places = rows + triple_count(count) * lanes
-    is_used = (places < count) & (rows < triple_count(count))
-    triples = shifts[xp.where(is_used, places, 0)]
+def group_count(count: Any, most: int) -> Any:
+    return -(-count // group_size(count, most))
 
-    own, other = triples[:, :, None], triples[:, None, :]
-    is_pair = is_used[:, :, None] & is_used[:, None, :] & ~np.eye(SIDE_BY_SIDE, dtype=bool)[None]
+
+def group_places(room: int, count: AnyArray | int, most: int) -> tuple[AnyArray, AnyArray]:
+    """For the first `count` of `room` shifts: a row of places for each group, and which of them are not padding."""
+    rows, lanes = np.indices((group_count(room, most), group_size(room, most)), dtype=np.int32)
+    places = rows + group_count(count, most) * lanes
+    is_used = (places < count) & (rows < group_count(count, most))
+    return namespace(count).where(is_used, places, 0), is_used
+
+
+def cayley_fractions(shifts: AnyArray, count: AnyArray | int, most: int) -> tuple[Fractions, AnyArray]:
+    """A stack whose first `group_count` functions make up the first `count` Cayley factors, and the value of those
+    factors at 0, which the stack leaves out. The shifts must be sorted by their real parts."""
+    xp, (places, is_used) = namespace(shifts, count), group_places(shifts.size, count, most)
+    groups = shifts[places]
+
+    own, other = groups[:, :, None], groups[:, None, :]
+    is_pair = is_used[:, :, None] & is_used[:, None, :] & ~np.eye(groups.shape[1], dtype=bool)[None]
     other_factors = xp.where(is_pair, (own - other.conj()) / xp.where(is_pair, own - other, 1), 1)
-    residues = (triples - triples.conj()) * other_factors.prod(axis=2)
-    at_zero = xp.where(is_used, triples.conj() / triples, 1).prod(axis=1)
-    return Fractions(triples, xp.where(is_used, residues / (triples * at_zero[:, None]), 0)), at_zero.prod()
+    residues = (groups - groups.conj()) * other_factors.prod(axis=2)
+    at_zero = xp.where(is_used, groups.conj() / groups, 1).prod(axis=1)
+    return Fractions(groups, xp.where(is_used, residues / (groups * at_zero[:, None]), 0)), at_zero.prod()

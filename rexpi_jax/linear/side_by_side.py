@@ -1,4 +1,4 @@
-"""Solve with one tridiagonal matrix less several shifts, in one pass over its rows.
+"""Solve with one tridiagonal matrix less several shifts. On a CPU that is one pass over its rows.
 
 One elimination waits for each division in turn, and a CPU makes the divisions of the other shifts meanwhile. There is
 no pivoting: a shift off the real axis keeps the pivots of a Hermitian matrix away from 0. Where one is small all the
@@ -7,12 +7,16 @@ same, LAPACK takes over. The loops do as little as they can, since XLA makes one
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..runtime.machine import Machine
 from ..runtime.meshes import varying_like
+from ..runtime.primitives import when_lowered
 from .batching import safe_to_batch
-from .tridiagonal import Bands, eliminated
+from .entries import reciprocal
+from .tridiagonal import Bands, eliminated, solve_tridiagonal_on
 
 _LARGEST_MULTIPLIER = 32  # rounding errors grow by about this much
 
@@ -24,9 +28,7 @@ def _without_pivoting(bands: Bands, shifts: Array, sides: Array) -> tuple[Array,
 
     def eliminate(above: _Reduced, row: tuple[Array, ...]) -> tuple[_Reduced, _Reduced]:
         (inverse, side_above), (lower, coupling, diagonal, side) = above, row
-        pivot = diagonal - shifts - coupling * inverse
-        scale = 1 / (pivot.real**2 + pivot.imag**2)  # a complex division would branch
-        reduced = lax.complex(pivot.real * scale, -pivot.imag * scale), side - lower * inverse * side_above
+        reduced = reciprocal(diagonal - shifts - coupling * inverse), side - lower * inverse * side_above
         return reduced, reduced
 
     def substitute(below: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -60,16 +62,26 @@ def _product(bands: Bands, shifts: Array, x: Array) -> Array:
     return lower * padded[:, :-2] + (diagonal - shifts[None, None]) * x + upper * padded[:, 2:]
 
 
+@partial(jax.jit, static_argnums=0)
+def _solved_on(machine: Machine, bands: Bands, shifts: Array, sides: Array) -> Array:
+    def for_shift(shift: Array, columns: Array) -> Array:
+        return solve_tridiagonal_on(machine, bands._replace(diagonal=bands.diagonal - shift), columns.T).T
+
+    if not machine.walks_rows:
+        return jax.vmap(for_shift, (0, 2), 2)(shifts, sides)
+    # The sides count as part of the matrix, so that a batch of them is taken in turn too.
+    column = safe_to_batch(lambda system: _solved(*system))
+    if len(sides) == 1:
+        return column(((bands, shifts), sides[0]))[None]
+    return lax.map(lambda side: column(((bands, shifts), side)), sides)
+
+
 def solve_side_by_side(bands: Bands, shifts: Array, sides: Array) -> Array:
-    """(matrix - shift)⁻¹ side, for sides of shape (columns, size, shifts). It is for a CPU."""
+    """(matrix - shift)⁻¹ side, for sides of shape (columns, size, shifts)."""
     bands, shifts, sides = varying_like((bands, shifts, sides))
 
     def solve(bands: Bands, _: object, sides: Array) -> Array:
-        # The sides count as part of the matrix, so that a batch of them is taken in turn too.
-        column = safe_to_batch(lambda system: _solved(*system))
-        if len(sides) == 1:
-            return column(((bands, shifts), sides[0]))[None]
-        return lax.map(lambda side: column(((bands, shifts), side)), sides)
+        return when_lowered(_solved_on, bands, shifts, sides)
 
     product = partial(_product, bands, shifts)
     return lax.custom_linear_solve(product, sides, partial(solve, bands), partial(solve, bands.transposed()))

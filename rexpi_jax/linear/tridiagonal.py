@@ -6,8 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import checks
+from ..runtime.machine import Machine
 from ..runtime.meshes import varying_like
+from ..runtime.primitives import when_lowered
+from .banded import solve_banded_on
 from .batching import safe_to_batch
 
 
@@ -31,16 +33,11 @@ def eliminated(bands: Bands, block: Array) -> Array:
     return lax.linalg.tridiagonal_solve(*bands, block)
 
 
-def _refined(bands: Bands, block: Array) -> Array:
-    """A GPU solves a batch without pivoting. One refinement makes up for that, and NaN shows where it does not."""
-    x = eliminated(bands, block)
-    x += eliminated(bands, block - tridiagonal_product(bands, x))
-    residual = jnp.abs(block - tridiagonal_product(bands, x)).max(axis=0)
-    size = sum(jnp.abs(band).max() for band in bands) * jnp.abs(x).max(axis=0)
-    return x * checks.nan_unless(residual <= 16 * jnp.finfo(x.dtype).eps * size, x.dtype)[None]
-
-
-_solve_bands = safe_to_batch(eliminated, _refined)
+def solve_tridiagonal_on(machine: Machine, bands: Bands, block: Array) -> Array:
+    """It has no derivative. A CPU takes LAPACK's solve, which pivots."""
+    if machine.walks_rows:
+        return safe_to_batch(eliminated)(bands, block)
+    return solve_banded_on(machine, jnp.stack(bands, axis=1), block)
 
 
 def solve_tridiagonal(bands: Bands, block: Array) -> Array:
@@ -48,6 +45,6 @@ def solve_tridiagonal(bands: Bands, block: Array) -> Array:
     return lax.custom_linear_solve(
         partial(tridiagonal_product, bands),
         block,
-        lambda _, b: _solve_bands(bands, b),
-        lambda _, b: _solve_bands(bands.transposed(), b),
+        lambda _, b: when_lowered(solve_tridiagonal_on, bands, b),
+        lambda _, b: when_lowered(solve_tridiagonal_on, bands.transposed(), b),
     )

@@ -1,12 +1,11 @@
 """States within a rational step, which take no solves of their own.
 
-Take the step twice, three poles at a time, and keep the solution of each solve. With the state, these span all rational
+Take the step twice, a few poles at a time, and keep the solution of each solve. With the state, these span all rational
 functions of H that have those poles, twice each. Least squares finds the combination that is exp(-iθhH) on the step's
 window, for each fraction θ of the step. It is as accurate as the step, and stays below about 1.5 outside the window.
 """
 
 from functools import cache
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,54 +13,59 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import matmul
-from ..linear.fractions import SIDE_BY_SIDE, Fractions, cayley_fractions
+from ..linear.fractions import Fractions, cayley_fractions, group_places
 from ..operators.blocks import in_dtype_of
 from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import AnyArray
 from ..shifted.resolvent import Factors, Resolvent
 from . import table
 
-DEGREES = (6, 24, 96)  # few, since each compiles anew, and multiples of three
+DEGREES = (6, 24, 96)  # few, since each compiles anew
 
 
-class Expansion(NamedTuple):
-    """A step from one state."""
+def states_within(
+    solves: Resolvent, shifts: Array, block: Array, parts: Array, factors: Factors = None
+) -> tuple[Array, Array]:
+    """The end of a step, and the states at these parts of it.
 
-    end: Array
-    basis: Array  # the state, and then σ (H - σ)⁻¹ of what each stage got, for each of its shifts σ
+    The shifts are those of the table's entry that is right to rounding, at one of `DEGREES`.
+    """
+    level = table.level_below(float(jnp.finfo(block.dtype).eps))
 
-    def at(self, coefficients: AnyArray, fractions: Array) -> Array:
-        """The states at these fractions of the step, from the `chebyshev_coefficients` of its poles."""
-        polynomials = _chebyshev_polynomials(2 * fractions - 1, len(coefficients))
-        weights = matmul(in_dtype_of(polynomials.T, self.end), in_dtype_of(coefficients, self.end))
-        return matmul(weights, self.basis.reshape(len(self.basis), -1)).reshape(-1, *self.end.shape)
+    def by_groups(most: int) -> tuple[Array, Array]:
+        end, basis = _end_and_basis(solves, shifts, block, factors, most)
+        coefficients = _chebyshev_coefficients(shifts.size, level, most)
+        polynomials = _chebyshev_polynomials(2 * parts - 1, len(coefficients))
+        weights = matmul(in_dtype_of(polynomials.T, end), coefficients.astype(end.dtype))
+        return end, matmul(weights, basis.reshape(len(basis), -1)).reshape(-1, *end.shape)
+
+    return solves.in_groups(shifts.size, by_groups)
 
 
-def expanded(solves: Resolvent, shifts: Array, block: Array, factors: Factors = None) -> Expansion:
-    """For the shifts of a step, whose count is one of `DEGREES`, and what `factor` gave for them."""
-    stages, count = cayley_fractions(shifts, shifts.size)[0], shifts.size // SIDE_BY_SIDE
+def _end_and_basis(solves: Resolvent, shifts: Array, block: Array, factors: Factors, most: int) -> tuple[Array, Array]:
+    """The basis is the state, and then σ (H - σ)⁻¹ of what each stage got, for each of its shifts σ."""
+    stages, places = cayley_fractions(shifts, shifts.size, most)[0], group_places(shifts.size, shifts.size, most)[0]
 
-    def take_stage(carry: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], Array]:
-        (state, end), row = carry, place % count
-        own_factors = jax.tree.map(lambda stack: stack[row + count * np.arange(SIDE_BY_SIDE, dtype=np.int32)], factors)
-        triple = Fractions(*(jnp.asarray(column)[row] for column in stages))
-        state, solved = solves.apply_fractions(triple, state, own_factors)
-        return (state, jnp.where(place < count, state, end)), solved
+    def take_stage(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
+        (state, end), row = carry, turn % len(places)
+        own_factors = jax.tree.map(lambda stack: stack[jnp.asarray(places)[row]], factors)
+        group = Fractions(*(jnp.asarray(column)[row] for column in stages))
+        state, solved = solves.apply_fractions(group, state, own_factors)
+        return (state, jnp.where(turn < len(places), state, end)), solved
 
     block = varying_like(block, solves, shifts)
-    (_, end), solved = lax.scan(take_stage, (block, block), jnp.arange(2 * count, dtype=np.int32))
-    return Expansion(end, jnp.concatenate([block[None], solved.reshape(-1, *block.shape)]))
+    (_, end), solved = lax.scan(take_stage, (block, block), jnp.arange(2 * len(places), dtype=np.int32))
+    return end, jnp.concatenate([block[None], solved.reshape(-1, *block.shape)])
 
 
 @cache
-def chebyshev_coefficients(degree: int, level: float) -> np.ndarray:
+def _chebyshev_coefficients(degree: int, level: float, most: int) -> np.ndarray:
     """The weight of each member of the basis, as a series in T_k(2θ - 1). Its length depends on the degree alone."""
     from scipy import special
 
     omega, _, poles = table.entry(degree, level)
     x = omega * np.cos(np.linspace(0, np.pi, 4 * degree + 40))
-    stages = [*map(Fractions, *cayley_fractions(1j * poles, degree)[0])]
+    stages = [*map(Fractions, *cayley_fractions(1j * poles, degree, most)[0])]
     state, basis = np.ones(x.size, complex), [np.ones(x.size)]
     for shifts, weights in 2 * stages:
         solved = state * shifts[:, None] / (x - shifts[:, None])

@@ -51,6 +51,7 @@ BAND_SET_UP = 1e-6
 BAND_PER_ROW = 6e-8
 BAND_PER_ENTRY = 1e-8  # of one half of the band, for the matrix and for each column
 BAND_PER_UPDATE = 4e-9
+REDUCTION_OVER_ELIMINATION = 2.5  # the work of a cyclic reduction, over that of a pass along the rows
 
 # The products of an iterative solve grow with the range of the phases in a step. Where that is unknown, the solve is
 # taken to be dear, since only a stiff H gets solves.

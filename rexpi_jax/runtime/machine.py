@@ -36,6 +36,7 @@ class Machine:
     breadth: int  # how many times as many members of a batch as a CPU's cache holds
     elimination_steps: int  # in one turn of their loop. With two, a GPU does not copy the matrix after each.
     series_turns: int  # of a recurrence such as Chebyshev's, between two waits
+    poles_at_once: int  # of a rational step, whose banded solves go side by side
 
     # Forms.
     is_host: bool  # NumPy shares its memory, and it takes threads to keep its cores busy
@@ -87,6 +88,7 @@ CPU = Machine(
     breadth=1,
     elimination_steps=1,
     series_turns=1,
+    poles_at_once=3,
     is_host=True,
     unrolls_stages=False,
     slices_by_mask=False,
@@ -108,6 +110,7 @@ GPU = Machine(
     breadth=256,
     elimination_steps=2,
     series_turns=8,
+    poles_at_once=8,
     is_host=False,
     unrolls_stages=True,
     slices_by_mask=True,
@@ -118,28 +121,37 @@ GPU = Machine(
 )
 
 _of_platform = {"cpu": CPU}
-_OF_OTHER_PLATFORMS = GPU
+PLATFORMS = tuple(_of_platform)  # that have a machine of their own
+
+
+def machine_on(platform: str | None) -> Machine:
+    return _of_platform.get(platform or "", GPU)
 
 
 def machine_of(device: Any) -> Machine:
-    return _of_platform.get(device.platform, _OF_OTHER_PLATFORMS)
+    return machine_on(device.platform)
 
 
 @contextmanager
 def standing_in(machine: Machine) -> Iterator[None]:
     """For tests and benchmarks: a context in which the CPU takes the prices and the forms of this machine."""
-    own, _of_platform["cpu"] = _of_platform["cpu"], machine
-    jax.clear_caches()
+
+    def become(machine: Machine) -> None:
+        if _of_platform["cpu"] is not machine:
+            _of_platform["cpu"] = machine
+            jax.clear_caches()
+
+    own = _of_platform["cpu"]
+    become(machine)
     try:
         yield
     finally:
-        _of_platform["cpu"] = own
-        jax.clear_caches()
+        become(own)
 
 
 def by_machine(choose: Callable[[Machine], Form], function: Callable[[Form], T]) -> T:
     """`function(choose(machine))`, for the machine that the program is lowered for. Each distinct form is traced."""
-    otherwise = choose(_OF_OTHER_PLATFORMS)
+    otherwise = choose(machine_on(None))
     forms = {platform: form for platform, machine in _of_platform.items() if (form := choose(machine)) != otherwise}
     if not forms:
         return function(otherwise)

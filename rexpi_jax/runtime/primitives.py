@@ -13,6 +13,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from .devices import machine_for
+from .machine import PLATFORMS, Machine, machine_on
 from .tracing import Changes, derivative_along, is_traced
 
 T = TypeVar("T")
@@ -100,6 +102,42 @@ _opaque.def_abstract_eval(lambda *_, call: call.out_avals)
 ad.primitive_jvps[_opaque] = _opaque_jvp
 batching.fancy_primitive_batchers[_opaque] = _opaque_vmap
 mlir.register_lowering(_opaque, mlir.lower_fun(_opaque.impl))
+
+
+def when_lowered(function: Callable[..., Array], *arguments: Any) -> Array:
+    """`function(machine, *arguments)`, for the machine that the program is lowered for. Its result is like the last
+    argument. It has no derivative, and may not close over arrays.
+
+    Unlike `by_machine`, it traces only the form that is used.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    return _when_lowered.bind(
+        *leaves, function=lambda machine, *leaves: function(machine, *jax.tree.unflatten(structure, leaves))
+    )
+
+
+def _when_lowered_vmap(axis: Any, values: Any, axes: Any, function: Callable[..., Array]) -> Any:
+    if all(place is None for place in axes):
+        return _when_lowered.bind(*values, function=function), None
+    last = jax.vmap(lambda *values: values[-1], tuple(axes))(*values)  # so that it is batched as the result is
+
+    def batched(machine: Machine, *values: Array) -> Array:
+        return jax.vmap(partial(function, machine), (*axes[:-1], 0))(*values)
+
+    return _when_lowered.bind(*values[:-1], last, function=batched), 0
+
+
+def _lowering_for(platform: str | None) -> Any:
+    return mlir.lower_fun(lambda *values, function: function(machine_on(platform), *values), multiple_results=False)
+
+
+_when_lowered = core.Primitive("when_lowered")
+_when_lowered.def_impl(lambda *values, function: function(machine_for(values), *values))
+_when_lowered.def_abstract_eval(lambda *values, function: values[-1])
+batching.fancy_primitive_batchers[_when_lowered] = _when_lowered_vmap
+mlir.register_lowering(_when_lowered, _lowering_for(None))
+for _platform in PLATFORMS:
+    mlir.register_lowering(_when_lowered, _lowering_for(_platform), platform=_platform)
 
 
 def linear_map(function: Callable[[Kept, T], Image], transposed: Callable[[Kept, Image], T], kept: Kept, x: T) -> Image:

@@ -1,5 +1,6 @@
 """A sparse H whose pattern is a narrow band after reordering, solved on the device in linear time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.banded import solve_banded
+from ..linear.cyclic_reduction import LEVELS_PER_TURN
 from ..linear.ordering import ordering
 from ..operators.band import Band
 from ..operators.kind import Kind
@@ -23,6 +25,16 @@ from .resolvent import Factors, ShiftedSolver, SolveCost
 WIDEST = 32
 
 
+def band_cost(structure: Structure, by_rows: float) -> SolveCost:
+    """From the seconds that one core takes to walk the rows."""
+    machine, width = structure.machine, structure.width or 1
+    if machine.walks_rows:
+        return SolveCost(0, machine.seconds(by_rows))
+    levels = math.log2(1 + structure.size / width)
+    starting = machine.seconds(0, kernels=10 + levels * min(2 * width, 12), waits=3 + levels / LEVELS_PER_TURN)
+    return SolveCost(0, machine.seconds(costs.REDUCTION_OVER_ELIMINATION * by_rows), shared=starting)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class BandedLU(ShiftedSolver):
@@ -32,17 +44,12 @@ class BandedLU(ShiftedSolver):
 
     @classmethod
     def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        """It keeps no factors. On a GPU each row would be a few kernels, so it is not offered there."""
+        """It keeps no factors."""
         size, width = structure.size, structure.width
-        if (
-            width is None
-            or width > min(WIDEST, size // 4)
-            or not structure.keeps_pattern
-            or not structure.machine.walks_rows
-        ):
+        if width is None or width > min(WIDEST, size // 4) or not structure.keeps_pattern:
             return None
         per_row = costs.BAND_PER_ROW + costs.BAND_PER_ENTRY * width * (1 + columns) + costs.BAND_PER_UPDATE * width**2
-        return SolveCost(0, costs.BAND_SET_UP + size * per_row)
+        return band_cost(structure, costs.BAND_SET_UP + size * per_row)
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

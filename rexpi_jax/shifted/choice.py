@@ -36,7 +36,7 @@ def cheapest_solver(structure: Structure, reuse: Reuse, may_call_back: bool, is_
         if (cost := solver.cost(structure, 1)) is None or (solver.calls_back and not may_call_back):
             return np.inf
         margin = _CLEAR_WIN_IN_PROGRAM if is_in_program else _CLEAR_WIN
-        return margin * (cost.factor / _USES[reuse] + cost.solve) if solver.calls_back else cost.once
+        return margin * (cost.factor / _USES[reuse] + cost.each()) if solver.calls_back else cost.once
 
     return min(_COMPARED, key=seconds)
 
@@ -49,7 +49,7 @@ def solve_cost(solver: Solver, structure: Structure, columns: int) -> SolveCost:
         return cost
     if solver.calls_back:
         return cost._replace(solve=cost.solve + costs.HOST_CALL + costs.PENCIL_ASSEMBLY_PER_ROW * structure.size)
-    return SolveCost(0, cost.once)
+    return SolveCost(0, cost.factor + cost.solve, shared=cost.shared)
 
 
 def laid_out(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..operators.blocks import in_dtype_of
 from ..operators.kind import Kind, Matrix
 from ..runtime.loops import fold
+from ..runtime.machine import by_machine
 from ..runtime.tracing import AnyArray, Scalar, namespace, with_derivatives_of
 from .resolvent import Factors, Resolvent
 
@@ -42,6 +43,10 @@ class RealSkew(Resolvent):
     def H(self) -> Kind:  # type: ignore[override]
         return self.inner.H
 
+    @property
+    def is_side_by_side(self) -> bool:
+        return self.inner.is_side_by_side
+
     def shifted(self, centre: Scalar) -> Self:
         return self  # the centre is 0
 
@@ -64,8 +69,13 @@ class RealSkew(Resolvent):
                 lambda: plain(solves, shifts, block),
             )
 
-        # A derivative may point to an H or a v that is not real.
-        return (with_derivatives_of(plain, paired) if count is None else paired)(self.inner, shifts, block)
+        def by_pairs(pays: bool) -> Array:
+            if not pays:  # half as many solves, one after another, would take more kernels than all in groups
+                return self.as_real_as(block, plain(self.inner, shifts, block))
+            # A derivative may point to an H or a v that is not real.
+            return (with_derivatives_of(plain, paired) if count is None else paired)(self.inner, shifts, block)
+
+        return by_machine(lambda machine: machine.walks_rows or not self.is_side_by_side, by_pairs)
 
 
 def _paired(solves: Resolvent, shifts: Array, count: Array | None, block: Array) -> Array:

@@ -3,18 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.fractions import Fractions, cayley_fractions, triple_count
+from ..linear.fractions import FEWEST_AT_ONCE, Fractions, cayley_fractions, group_count, group_size
 from ..operators.kind import Kind
 from ..operators.structure import Structure
 from ..runtime.loops import fold
 from ..runtime.machine import by_machine
 from ..runtime.tracing import Scalar, static
+
+T = TypeVar("T")
 
 Factors: TypeAlias = Any
 """What a solver keeps on the device for one shift, as a pytree, or a stack of those. None if it keeps nothing."""
@@ -34,11 +36,16 @@ class SolveCost(NamedTuple):
     factor: float
     solve: float
     memory: float = 0.0
+    shared: float = 0.0  # further seconds of a solve, which the shifts that go side by side spend together
+
+    def each(self, at_once: Any = FEWEST_AT_ONCE) -> Any:
+        """For one solve among this many."""
+        return self.solve + self.shared / at_once
 
     @property
     def once(self) -> float:
         """For a shift that does not come again."""
-        return self.factor + self.solve
+        return self.factor + self.each()
 
 
 class Resolvent:
@@ -56,7 +63,7 @@ class Resolvent:
 
     @property
     def is_side_by_side(self) -> bool:
-        """Whether a CPU solves for several shifts in little more time than for one."""
+        """Whether it solves for several shifts in little more time than for one."""
         return False
 
     def shifted(self, centre: Scalar) -> Self:
@@ -67,17 +74,17 @@ class Resolvent:
         """For each shift on a block of its own."""
         return jax.vmap(self.solve)(shifts, blocks)
 
-    def _by_machine(self, side_by_side: Callable[[], Array], in_turn: Callable[[], Array]) -> Array:
+    def in_groups(self, count: int, function: Callable[[int], T]) -> T:
+        """`function(most)`, where the machine should take at most this many of `count` shifts at once."""
         if not self.is_side_by_side:
-            return in_turn()
-        return by_machine(lambda machine: machine.walks_rows, lambda pays: side_by_side() if pays else in_turn())
+            return function(FEWEST_AT_ONCE)
+        return by_machine(lambda machine: int(group_size(count, machine.poles_at_once)), function)
 
     def solve_for_each(self, shifts: Array, block: Array, factors: Factors = None) -> Array:
         """A stack with the solution for each shift."""
-        return self._by_machine(
-            lambda: self.solve_side_by_side(shifts, jnp.broadcast_to(block, (shifts.size, *block.shape))),
-            lambda: lax.map(lambda pole: self.solve(pole[0], block, pole[1]), (shifts, factors)),
-        )
+        if self.is_side_by_side:
+            return self.solve_side_by_side(shifts, jnp.broadcast_to(block, (shifts.size, *block.shape)))
+        return lax.map(lambda pole: self.solve(pole[0], block, pole[1]), (shifts, factors))
 
     def apply_fractions(self, fractions: Fractions, block: Array, factors: Factors = None) -> tuple[Array, Array]:
         """(1 + Σ w H / (H - σ)) block, and the stack of σ (H - σ)⁻¹ block."""
@@ -95,14 +102,16 @@ class Resolvent:
             shift, own_factors = pole
             return block + (shift - shift.conj()) * self.solve(shift, block, own_factors)
 
-        def in_triples() -> Array:
-            triples, at_zero = cayley_fractions(shifts, shifts.size if count is None else count)
-            used = None if count is None else triple_count(count)
+        def apply_groups(most: int) -> Array:
+            groups, at_zero = cayley_fractions(shifts, shifts.size if count is None else count, most)
+            used = None if count is None else group_count(count, most)
             return jnp.asarray(at_zero) * fold(
-                lambda block, triple: self.apply_fractions(triple, block)[0], block, triples, used
+                lambda block, group: self.apply_fractions(group, block)[0], block, groups, used
             )
 
-        return self._by_machine(in_triples, lambda: fold(apply_factor, block, (shifts, factors), count))
+        if self.is_side_by_side:
+            return self.in_groups(shifts.size, apply_groups)
+        return fold(apply_factor, block, (shifts, factors), count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Three diagonals as they are given. A CPU solves these faster than a general band, and a GPU has a library."""
+"""Three diagonals as they are given. A CPU solves these faster than a general band."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from ..operators.structure import Structure
 from ..operators.sums import as_band, as_sparse, has_pattern, pattern_of
 from ..runtime import costs
 from ..runtime.tracing import is_traced
+from .banded_lu import band_cost
 from .resolvent import Factors, ShiftedSolver, SolveCost
 
 
@@ -28,8 +29,8 @@ class TridiagonalLU(ShiftedSolver):
 
     @classmethod
     def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        seconds = structure.machine.seconds(costs.TRIDIAGONAL_SOLVE.of(structure.size * columns), kernels=20, waits=1)
-        return SolveCost(0, seconds) if structure.is_tridiagonal else None
+        by_rows = costs.TRIDIAGONAL_SOLVE.of(structure.size * columns)
+        return band_cost(structure, by_rows) if structure.is_tridiagonal else None
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

@@ -22,7 +22,8 @@ CUBE = Structure(CPU, SIZE, 1e-3, width=2000, entries=6 * SIZE)
 
 def facts(size=SIZE, end=2.0, tol=1e-8, machine=CPU, **known):
     settings = read_settings(None, tol, "auto", None, np.float64, True, None)
-    usual = {"product_seconds": (5e-9 * size,) * 2, "state_bytes": 16 * size, "memory_limit": 1e10}
+    product = machine.seconds(5e-9 * size, kernels=1)
+    usual = {"product_seconds": (product, product), "state_bytes": 16 * size, "memory_limit": 1e10}
     return Facts(
         settings,
         Purpose.CALL,
@@ -57,6 +58,20 @@ def test_a_narrow_spectrum_takes_products_without_a_look_at_the_pattern():
     assert choose(facts(loose_bounds=(-6, 6))).method == "chebyshev"
 
 
+def test_a_gpu_takes_products_where_the_solves_would_go_to_the_host():
+    for machine, method in ((CPU, "rational"), (GPU, "chebyshev")):
+        plane = Structure(machine, SIZE, 5e-4, width=316, entries=4 * SIZE)
+        known = facts(machine=machine, structure=plane, tight_bounds=(0, 2e5), energies=Energies(5, 2), reach=30.0)
+        assert choose(known).method == method
+
+
+@pytest.mark.parametrize("machine", [CPU, GPU])
+def test_a_stiff_band_takes_rational_steps_and_a_soft_one_the_series(machine):
+    known = {"machine": machine, "structure": STENCIL._replace(machine=machine), "energies": Energies(5, 2)}
+    assert choose(facts(tight_bounds=(0, 1e6), reach=30.0, **known)).method == "rational"
+    assert choose(facts(tight_bounds=(0, 100), reach=30.0, **known)).method == "chebyshev"
+
+
 def test_days_of_work_are_refused_with_each_methods_reason():
     known = {"tight_bounds": (0, 1e5), "structure": CUBE, "energies": Energies(0, 1e4), "reach": np.inf}
     with pytest.raises(ValueError, match=r"(?s)'eigh'.*GB.*'chebyshev'.*days"):
@@ -80,7 +95,7 @@ def test_a_drive_takes_solves_only_if_it_is_stiff_and_they_are_cheap(structure, 
         (STENCIL, Reuse.OFTEN, False, "banded"),
         (STENCIL, Reuse.OFTEN, True, "direct"),
         (STENCIL._replace(wants_direct=True), Reuse.NEVER, False, "direct"),
-        (STENCIL._replace(machine=GPU), Reuse.NEVER, False, "iterative"),
+        (STENCIL._replace(machine=GPU), Reuse.OFTEN, True, "banded"),
         (CUBE, Reuse.OFTEN, False, "iterative"),
     ],
 )

@@ -39,8 +39,7 @@ def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outsid
     diagonal = TridiagonalLU(Band.of_three(0 * energies[1:], energies, 0 * energies[1:]))
 
     def states(block):
-        expansion = within.expanded(diagonal, jnp.asarray(1j * poles), block)
-        return expansion.at(within.chebyshev_coefficients(degree, 1e-15), jnp.asarray(fractions))[..., 0]
+        return within.states_within(diagonal, jnp.asarray(1j * poles), block, jnp.asarray(fractions))[1][..., 0]
 
     found = np.asarray(quickly(states)(np.ones((400, 1), complex)))
     assert abs(found - np.exp(-1j * np.outer(fractions, energies)))[:, :301].max() < 5e-13

@@ -9,6 +9,7 @@ import pytest
 from truth import UP, X, Z
 
 import rexpi_jax as rx
+from rexpi_jax.linear.banded import solve_banded
 
 OMEGA = jnp.linspace(10, 20, 4)
 
@@ -41,9 +42,7 @@ def test_lowers_for_cuda(name):
     text = lowered(PROGRAMS[name], OMEGA)
     targets = set(re.findall(r"custom_call @([\w$.]+)", text))
     assert all(target.startswith("cu") for target in targets), targets
-    # Export refuses host callbacks. cuSPARSE's calls are only not yet on its list of stable ones.
-    allowed = [jax.export.DisabledSafetyCheck.custom_call(target) for target in targets if "cusparse" in target]
-    exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"], disabled_checks=allowed)(OMEGA)
+    exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(OMEGA)  # it refuses host callbacks
     assert not re.search(r"custom_call @\S*(lapack|callback)", exported.mlir_module())
 
 
@@ -75,6 +74,9 @@ MEMBERS = {
     "aaa": lambda omega: rx.aaa(40, omega, lawson_steps=2),
     "interpolate": jax.grad(lambda omega: rx.interpolate(np.linspace(-1, 1, 9), omega)(0.3j).real),
     "a series": jax.grad(lambda scale: chain(scale, "chebyshev").real.sum()),
+    "rational steps": jax.grad(lambda scale: chain(scale, "rational").real.sum()),
+    "Magnus steps": lambda scale: chain(scale, "magnus"),
+    "splines": lambda height: rx.Sampled(np.arange(9.0), height * np.hanning(9), order=3)(2.5),
     "traced times": jax.grad(lambda t: rx.evolve(X, UP, t * np.arange(3.0)).real.sum()),
 }
 
@@ -88,6 +90,19 @@ def test_nothing_takes_the_members_of_a_batch_one_by_one(name):
     # XLA makes a loop over the indices of these.
     scatters = re.findall(r"\}\) : \(tensor<[\dx]*complex<f64>>, tensor<([\dx]*)i\d+>", text)
     assert not [shape for shape in scatters if str(BATCH) in shape]
+
+
+@pytest.mark.parametrize("width", [1, 2, 6])
+@pytest.mark.mostly_slow
+def test_no_loop_runs_over_the_rows_and_a_program_grows_with_their_logarithm(width):
+    def program(size):
+        shapes = (jax.ShapeDtypeStruct((size, columns), complex) for columns in (2 * width + 1, 1))
+        text = lowered(solve_banded, *shapes)
+        counts = re.findall(r"dense<(\d+)> : tensor<i\d+>\n.*compare +LT", text)
+        assert max(map(int, counts)) < 20
+        return text.count("\n")
+
+    assert program(2**20) < 3 * program(2**16 + 1) < 6000 * width
 
 
 def test_explicit_stages_are_a_loop_only_on_a_cpu():

@@ -69,7 +69,9 @@ class _Stage(NamedTuple):
 def _exponentials(scheme: Scheme, shifts: np.ndarray, start: float = 0.0, length: float = 1.0) -> list[_Stage]:
     nodes, weights = legendre.leggauss(3)
     projection = legendre.legvander(nodes, 2) * [1, 3, 5] * weights[:, None] / 2
-    triples = [Fractions(*triple) for triple in zip(*cayley_fractions(shifts, shifts.size)[0], strict=True)]
+    triples = [
+        Fractions(*triple) for triple in zip(*cayley_fractions(shifts, shifts.size, _PADE_SHIFTS.size)[0], strict=True)
+    ]
     return [
         _Stage(start + length * (nodes + 1) / 2, projection @ f / f[0], np.float64(length * f[0]), fractions)
         for f in scheme

@@ -82,7 +82,7 @@ def unseen_offers(facts: Facts, seconds: float) -> Iterator[Offer]:
     facts.require_affordable(0, planner.solve.memory)
     window = None if facts.is_general else facts.settings.spectrum
     solves = planner.solves(steps)
-    step_seconds = steps.degree * planner.solve.solve
+    step_seconds = steps.degree * planner.solve.each()
     yield RationalPlan(seconds, step_seconds, facts.stops, window, UNBOUNDED, steps, solves, _derivative(facts, window))
 
 
@@ -133,7 +133,8 @@ class _Planner:
             per_radian = solve.solve * costs.ITERATIVE_PRODUCTS_PER_RADIAN / costs.FEWEST_ITERATIVE_PRODUCTS
             per_time = 2 * half_width(self.bounds) * per_radian
         term = facts.machine.seconds(costs.TERM_PER_INTERPOLATED_ENTRY * facts.size * facts.columns)
-        return schedule.Costs(solve, per_time, term, facts.memory_limit / max(facts.state_bytes, 1))
+        most_states = facts.memory_limit / max(facts.state_bytes, 1)
+        return schedule.Costs(solve, per_time, term, most_states, facts.machine.poles_at_once)
 
     @property
     def probe_seconds(self) -> float:
@@ -176,7 +177,7 @@ class _Planner:
         facts.require_affordable(seconds, cost.memory)
         bounds = UNBOUNDED if facts.is_reusable else facts.bounds or UNBOUNDED  # a plan may meet another H
         solves = self.solves(steps)
-        step_seconds = steps.degree * cost.solve
+        step_seconds = steps.degree * cost.each()
         return RationalPlan(seconds, step_seconds, facts.stops, least, bounds, steps, solves, _derivative(facts, least))
 
     def for_window(self, window: Window) -> RationalPlan:
@@ -234,5 +235,6 @@ class _Planner:
     def _question_of_window(self, mean: float, reach: float) -> Question:
         """Probes are lost if another method wins in the end, so they count twice."""
         plan = self.for_window(self._about(mean, reach))
-        probe = Probe(mean, reach, self.bounds, plan.solves._replace(factors=0), self.solve.solve)
+        at_best = self.solve.each(self.facts.machine.poles_at_once)
+        probe = Probe(mean, reach, self.bounds, plan.solves._replace(factors=0), at_best)
         return Question(plan.seconds + 2 * self.probe_seconds, Look.WINDOW, probe)

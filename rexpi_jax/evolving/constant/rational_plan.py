@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...operators.kind import Kind
-from ...propagation import table, within
+from ...propagation import table
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.meshes import gathered
 from ...runtime.progress import Pacing
@@ -148,9 +148,6 @@ class RationalPlan(Plan):
 
     def run(self, request: Request) -> Outcome:
         solves, steps, dtype = self.solves.of(request), self.schedule, request.settings.dtype
-        coefficients = None
-        if steps.width is not None:
-            coefficients = within.chebyshev_coefficients(steps.degree, steps.level).astype(request.v.dtype)
         writer, stops = Writer.of(request), self.stops or Stops.of(request.timeline)
         run = Run(
             solves,
@@ -158,8 +155,8 @@ class RationalPlan(Plan):
             self._search(request),
             [_padded(side, writer.times.size, dtype) for side in stops.sides],
             writer,
-            coefficients,
             degree=steps.degree if is_tracing() or steps.width is not None else None,
+            interpolates=steps.width is not None,
             width=min(steps.width or 1, writer.times.size),
             factors=self.solves.factors if isinstance(solves, DenseLU) else 0,
             derivative=self.derivative,

@@ -19,7 +19,7 @@ from ...operators.blocks import chirp, in_dtype_of, multiplied, unit_scale
 from ...operators.observers import States
 from ...operators.pencil import Pencil
 from ...propagation.step import Product
-from ...propagation.within import expanded
+from ...propagation.within import states_within
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import gathered, on_mesh, varying_like
 from ...runtime.primitives import linear_map, opaque
@@ -65,8 +65,8 @@ class Run:
     search: Search
     sides: list[Side]
     writer: Writer
-    coefficients: AnyArray | None  # for outputs within a step
     degree: int | None = static()  # None if the poles are padded, so that one program serves every degree
+    interpolates: bool = static()  # some outputs lie within a step
     width: int = static(1)  # the outputs that are formed at once
     factors: int = static(0)  # how many dense factorisations to keep, or 0 for none
     derivative: Derivative = static(Derivative.IN_WINDOW)
@@ -194,10 +194,10 @@ class _Stepper:
     product: Product
     length: AnyArray
     factors: Factors
-    coefficients: AnyArray | None
     step_of_output: AnyArray  # the one that it lies in, or at the end of
     fractions: AnyArray  # of those steps
     slots: AnyArray
+    interpolates: bool = static()
     width: int = static()
     checks_growth: bool = static()
 
@@ -212,13 +212,11 @@ class _Stepper:
             return end, jnp.broadcast_to(end, (self.width, *end.shape))
 
         def with_outputs() -> tuple[Array, Array]:
-            assert self.coefficients is not None
-            expansion = expanded(self.solves, self.product.shifts(length), state, self.factors)
             fractions = jnp.where(is_due, jnp.asarray(self.fractions).at[places].get(mode="clip"), 0)
-            found = expansion.end, expansion.at(self.coefficients, fractions)
+            found = states_within(self.solves, self.product.shifts(length), state, fractions, self.factors)
             return self.solves.as_real_as(state, found) if isinstance(self.solves, RealSkew) else found
 
-        if self.coefficients is None:
+        if not self.interpolates:
             end, states = without_outputs()
         else:
             end, states = lax.cond(most_in_batch(is_due[0]), with_outputs, without_outputs)
@@ -247,11 +245,11 @@ def _chain(run: Run, steps: Steps, side: Side) -> Chain:
     factors = _factor(product, solves, length) if run.factors else None
 
     lengths = side.durations / steps.length
-    in_step = xp.round(lengths) - 1 if run.coefficients is None else xp.floor(lengths)
+    in_step = xp.floor(lengths) if run.interpolates else xp.round(lengths) - 1
     in_step = xp.clip(in_step.astype(np.int32), 0, steps.total - 1)
     fractions, in_step = lengths - in_step.astype(lengths.dtype), xp.where(side.slots == NOWHERE, NOWHERE, in_step)
     stepper = _Stepper(
-        solves, product, length, factors, run.coefficients, in_step, fractions, side.slots, run.width, run.checks_growth
+        solves, product, length, factors, in_step, fractions, side.slots, run.interpolates, run.width, run.checks_growth
     )
     return Chain(stepper, _Position(run.v, np.int32(0), np.int32(0)), _event_count(in_step, run.width))
 

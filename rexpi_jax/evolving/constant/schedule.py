@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...linear.fractions import group_size
 from ...propagation import table, within
 from ...shifted.resolvent import SolveCost
 from ..times import Stops
@@ -32,6 +33,7 @@ class Costs(NamedTuple):
     solve_per_time: float  # what an iterative solve adds for each unit of its step's length
     term: float  # of adding one state to one output
     most_states: float  # that memory holds
+    poles_at_once: int
 
 
 def for_unknown_window(stops: Stops | None, count: int, eps: float) -> Schedule:
@@ -55,7 +57,9 @@ def cheapest(stops: Stops, radii: tuple[float, ...], tol: float, eps: float, cos
 
     def seconds_of(counts: np.ndarray, repeated: np.ndarray | int) -> np.ndarray:
         solves = np.ceil(counts[..., None] * sides).sum(axis=-1) + repeated + _CHECKED_STEPS
-        solving = solves * (costs.solve.solve + costs.solve_per_time * span / counts)
+        solving = solves * (
+            costs.solve.each(group_size(degrees, costs.poles_at_once)) + costs.solve_per_time * span / counts
+        )
         return degrees * (solving + (sides.size + 1) * costs.solve.factor)
 
     widths = _width(np.minimum(outputs / fewest[0], costs.most_states / 4))

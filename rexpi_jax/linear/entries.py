@@ -1,0 +1,17 @@
+"""Arithmetic on real or complex entries for the inner loops of a solve, with no root and no branch."""
+
+from jax import Array, lax
+
+
+def size_of(z: Array) -> Array:
+    return abs(z.real) + abs(z.imag)
+
+
+def scaled(z: Array, scale: Array) -> Array:
+    """By a real number."""
+    return lax.complex(z.real * scale, z.imag * scale) if z.dtype.kind == "c" else z * scale
+
+
+def reciprocal(z: Array) -> Array:
+    """For a z whose square neither overflows nor underflows."""
+    return scaled(z.conj(), 1 / (z.real**2 + z.imag**2))
