@@ -46,7 +46,7 @@ def solve_banded_on(machine: Machine, rows: Array, block: Array) -> Array:
 
 def _equilibrated(rows: Array, sides: Array) -> tuple[Array, Array]:
     """With rows of size 1, entries may span many powers of ten, and no square of a pivot overflows."""
-    scales = 1 / sum(size_of(rows[:, k : k + 1]) for k in range(rows.shape[1]))
+    scales = jnp.reciprocal(sum(size_of(rows[:, k : k + 1]) for k in range(rows.shape[1])))
     return scaled(rows, scales), scaled(sides, scales)
 
 

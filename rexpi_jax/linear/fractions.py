@@ -22,13 +22,13 @@ class Fractions(NamedTuple):
 
 
 def group_size(count: Any, most: int) -> Any:
-    """Among the n poles of an approximant, 1 + √n at once keep Σ |w| near 200 + 3n at most, which a step's error allows for.
+    """1 + √n for the n poles of an approximant, but at least three and at most `most`.
 
-    With eight at once it would reach 9000 at degree 8, and 2000 at degree 24.
+    Σ |w| then stays within about 200 + 3n, which is the rounding that a step's error allows for, in eps. With eight at
+    once it would reach 9000 at degree 8, and 2000 at degree 24.
     """
-    return (
-        sum((count >= (size - 1) ** 2) * np.int32(1) for size in range(FEWEST_AT_ONCE + 1, most + 1)) + FEWEST_AT_ONCE
-    )
+    further = ((count >= (size - 1) ** 2) * np.int32(1) for size in range(FEWEST_AT_ONCE + 1, most + 1))
+    return sum(further, FEWEST_AT_ONCE)
 
 
 def group_count(count: Any, most: int) -> Any:
