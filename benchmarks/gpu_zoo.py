@@ -106,6 +106,7 @@ def disorder(count):
 
 
 CELLS = {
+    "solver/8x1048576": Cell(partial(solved, 8, 2**20)),
     "sweeps/32x262144": Cell(partial(solved, 32, 2**18), 16, 0.01487831),
     "sweeps/32x262144-plain": Cell(partial(solved_plainly, 32, 2**18), 20, 0.01487831),
     "sweeps/32x262144-slopes": Cell(partial(slopes, 32, 2**18), 21, 0.008200346),
@@ -142,6 +143,7 @@ CELLS = {
     "diffrax/transmons": Cell(partial(by_diffrax, zoo.transmons, 1024)),
     "diffrax/spins": Cell(partial(by_diffrax, zoo.spins)),
     "diffrax/driven-plane512": Cell(partial(by_diffrax, partial(plane, 512, True))),
+    "diffrax/spins20": Cell(partial(by_diffrax, partial(spins, 20))),
     "diffrax/packets": Cell(partial(by_diffrax, zoo.packets)),
 }
 

@@ -33,6 +33,7 @@ from typing import NamedTuple
 import gpu_compiler
 import jax
 import numpy as np
+
 from rexpi_jax.runtime.machine import GPU, standing_in
 
 ON_CPU, FORMS, COUNT, TRACE = (option in sys.argv for option in ("--cpu", "--forms", "--count", "--trace"))

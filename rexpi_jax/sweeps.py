@@ -31,7 +31,9 @@ from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
 
-_CALLS_TO_REPAY = (1000, 50, 1)  # a second program, a third and any other. The first few compile side by side.
+# A further size of degree is compiled if it saves the time of its compilation within so many sweeps like this one. The
+# second and the third compile beside the first, so they add little to the wait. Any other must repay itself at once.
+_CALLS_TO_REPAY = (1000, 50, 1)
 _GRADES = 16  # of difficulty
 _MEASURED = ("error", "lower_bound", "delta", "steps", "status", "success")
 
@@ -192,6 +194,8 @@ class SweepRun:
             row[:count] = column[chunk.rows]
         dealt = _transposed(problems, chunk.size)  # in turn, so that the shares are equal
         compiling, layout = self._solver(chunk)
+        if compiling.exception():  # its cause may pass, as a lack of memory does
+            _chunk_solver.cache_clear()
         solve, placed = compiling.result(), jax.make_array_from_callback(dealt.shape, layout, dealt.__getitem__)
 
         def run() -> np.ndarray:

@@ -22,6 +22,7 @@ print("equal")
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_degrees_to_64_need_few_compilations_and_keep_their_order(capsys, compilations):
     rng = np.random.default_rng(0)
     degrees = rng.permutation(np.repeat(np.arange(1, 65), 40))
@@ -36,6 +37,7 @@ def test_degrees_to_64_need_few_compilations_and_keep_their_order(capsys, compil
     assert np.isnan(table.d_error).all()
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_broadcasting_many_chunks_and_the_progress_bar(capsys):
     table = rx.sweep([[0], [0]], np.linspace(3, 0.1, 2500), progress=True)
     np.testing.assert_allclose(table.error, np.tile(2 * np.sin(np.linspace(3, 0.1, 2500) / 2), 2), rtol=1e-14)

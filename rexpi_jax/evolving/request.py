@@ -95,7 +95,7 @@ class Request:
     @property
     def constant_for_products(self) -> Kind:
         assert isinstance(self.H, Kind)
-        mass, solver = prepared_mass(self.mass, self.purpose.may_call_back)
+        mass, solver = prepared_mass(self.machine, self.mass, self.purpose.may_call_back)
         return with_mass(self.H.for_products(), mass, self.settings.dtype, solver)
 
     @property

@@ -27,7 +27,7 @@ from .cyclic_reduction import solve_by_reduction
 from .entries import scaled, size_of
 from .row_by_row import solve_row_by_row
 
-_RESIDUAL = 32  # what is allowed, in eps times a row's size and the solution's largest entry
+_RESIDUAL = 32  # what is allowed, in eps times a row's norm and the solution's largest entry
 _MOST_REFINEMENTS = 12
 
 _Solve = Callable[[Array, Array], Array]
@@ -45,7 +45,7 @@ def solve_banded_on(machine: Machine, rows: Array, block: Array) -> Array:
 
 
 def _equilibrated(rows: Array, sides: Array) -> tuple[Array, Array]:
-    """With rows of size 1, entries may span many powers of ten, and no square of a pivot overflows."""
+    """With rows of norm 1, entries may span many powers of ten, and no square of a pivot overflows."""
     scales = jnp.reciprocal(sum(size_of(rows[:, k : k + 1]) for k in range(rows.shape[1])))
     return scaled(rows, scales), scaled(sides, scales)
 

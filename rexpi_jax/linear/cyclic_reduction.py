@@ -31,7 +31,7 @@ class _Rows(NamedTuple):
 
 
 def solve_by_reduction(rows: Array, sides: Array) -> Array:
-    """For rows of size 1 and of the shape (size, band, lanes), and sides of the shape (size, columns, lanes)."""
+    """For rows of norm 1 and of the shape (size, band, lanes), and sides of the shape (size, columns, lanes)."""
     (size, band, lanes), columns = rows.shape, sides.shape[1]
     width = band // 2
     fillings = size * max(columns, width**2) * lanes // _FILLS_THE_CARD
@@ -90,22 +90,23 @@ def _times(left: Array, right: Array) -> Array:
 
 
 def _inverse(b: Array) -> Array:
-    """Of each block, by Cramer's rule or by Gauss–Jordan elimination in place."""
-    size = len(b)
+    """Of each block, by Cramer's rule or by Gauss–Jordan elimination in place.
+
+    A pivot that is lost in rounding is taken to be √eps, which leaves an error that a refinement can mend.
+    """
+    size, eps, is_diagonal = len(b), float(jnp.finfo(b.dtype).eps), np.eye(len(b), dtype=bool)[..., None, None]
     if size > _WIDEST_FUSED:
         return jnp.linalg.inv(b.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
     if size == 2:
-        adjugate = jnp.where(np.eye(2, dtype=bool)[..., None, None], b[::-1, ::-1], -b)
+        products = b[0, 0] * b[1, 1], b[0, 1] * b[1, 0]
+        is_lost = size_of(products[0] - products[1]) <= eps * size_of(products[0])
+        b = b + jnp.where(is_lost[None, None], eps**0.5 * is_diagonal.astype(b.dtype), 0)
+        adjugate = jnp.where(is_diagonal, b[::-1, ::-1], -b)
         return adjugate * reciprocal(b[0, 0] * b[1, 1] - b[0, 1] * b[1, 0])[None, None]
     i, j = (lax.broadcasted_iota(np.int32, b.shape, axis) for axis in (0, 1))
     for k in range(size):
-        row = jnp.where(j[:1] == k, 1, b[None, k]) * _inverse_of_pivot(b[k, k])[None, None]
+        over_pivot = jnp.where(size_of(b[k, k]) < eps, eps**-0.5, reciprocal(b[k, k]))
+        row = jnp.where(j[:1] == k, 1, b[None, k]) * over_pivot[None, None]
         b = jnp.where(i == k, row, jnp.where(j == k, 0, b) - b[:, k, None] * row)
         b = lax.optimization_barrier(b) if size > 1 else b
     return b
-
-
-def _inverse_of_pivot(pivot: Array) -> Array:
-    """One that is lost in rounding is taken to be √eps, which leaves an error that a refinement can mend."""
-    eps = float(jnp.finfo(pivot.dtype).eps)
-    return jnp.where(size_of(pivot) < eps, eps**-0.5, reciprocal(pivot))

@@ -24,8 +24,8 @@ class Fractions(NamedTuple):
 def group_size(count: Any, most: int) -> Any:
     """1 + √n for the n poles of an approximant, but at least three and at most `most`.
 
-    Σ |w| then stays within about 200 + 3n, which is the rounding that a step's error allows for, in eps. With eight at
-    once it would reach 9000 at degree 8, and 2000 at degree 24.
+    The fractions cancel by Σ |w|, which then stays within about 200 + 3n: the least tolerance of a step, in eps. With
+    eight at once it would reach 9000 at degree 8, and 2000 at degree 24.
     """
     further = ((count >= (size - 1) ** 2) * np.int32(1) for size in range(FEWEST_AT_ONCE + 1, most + 1))
     return sum(further, FEWEST_AT_ONCE)

@@ -8,7 +8,9 @@ import numpy as np
 
 from .. import checks
 from ..choosing.estimates import estimate_degree
+from ..linear.fractions import cayley_fractions
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
+from ..runtime.machine import Machine
 from ..runtime.meshes import running_now
 from ..runtime.tracing import AnyArray
 from ..solver.lanes import shared_degree
@@ -48,13 +50,19 @@ def _staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
     return residues, 3 * sum(float(part.rounding_error) for part in parts)
 
 
+def _grouped(poles: np.ndarray, machine: Machine) -> float:
+    """What the cancellation costs where a product takes its poles in groups, beyond what `least_tolerance` allows."""
+    weights = cayley_fractions(1j * poles, poles.size, machine.poles_at_once)[0].weights
+    return max(float(np.finfo(poles.dtype).eps) * (abs(weights).sum() - 100 - 1.5 * poles.size) / 2, 0)
+
+
 def least_tolerance(degree: Any, dtype: np.dtype) -> Any:
     """What rounding in the poles and in one step's solves may cost."""
     return np.finfo(dtype).eps * (200 + 3 * degree)
 
 
 @lru_cache(maxsize=64)
-def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Rational, Rational, float]:
+def design(omega: float, tol: float, form: str, dtype: np.dtype, machine: Machine) -> tuple[Rational, Rational, float]:
     """The function, a product of one degree more to compare it with, and its error."""
     with running_now():
         guess = int(estimate_degree(min(omega, 1e7), tol, dtype=dtype))
@@ -78,10 +86,11 @@ def design(omega: float, tol: float, form: str, dtype: np.dtype) -> tuple[Ration
     for stages in range(1, (degrees[-2] + 1) // 2 + 1 if form == "staged" else 2):
         for i in np.flatnonzero(usable[:-1] & usable[1:] & (degrees[:-1] + 1 >= 2 * stages)):
             n = degrees[i]
-            residues, cancellation = (None, 0.0) if form == "product" else _staged(poles[i, :n], stages)
+            own = poles[i, :n]
+            residues, cancellation = (None, _grouped(own, machine)) if form == "product" else _staged(own, stages)
             best = min(best, errors[i] + cancellation)
             if best <= tol:
-                chosen = Rational(omega * poles[i, :n], None if residues is None else omega * residues)
+                chosen = Rational(omega * own, None if residues is None else omega * residues)
                 return chosen, Rational(omega * poles[i + 1, : n + 1], None), float(best)
         if errors[:-1].min() > tol:
             break

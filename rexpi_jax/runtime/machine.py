@@ -35,7 +35,7 @@ class Machine:
     chunk_size: Callable[[int, int], int]  # those in one call of a sweep, by their degree and a device's share of all
     breadth: int  # how many times as many members of a batch as a CPU's cache holds
     elimination_steps: int  # in one turn of their loop. With two, a GPU does not copy the matrix after each.
-    series_turns: int  # of a recurrence such as Chebyshev's, between two waits
+    series_turns: int  # of a recurrence, between two waits. A turn of Chebyshev's adds two terms.
     poles_at_once: int  # of a rational step, whose banded solves go side by side
 
     # Forms.
@@ -45,7 +45,8 @@ class Machine:
     reduces_jointly: bool  # only then does a CPU share common factors. A GPU would run out of shared memory.
     scatters_complex_numbers: bool  # a GPU sets complex128 entries one index after another
     factors_in_turn: bool  # the matrices of a batch, for the reason that `linear/batching.py` gives
-    walks_rows: bool  # in a banded solve. On a GPU each row would be a kernel.
+    walks_rows: bool  # in a banded solve, which can then pivot. On a GPU each row would be a kernel.
+    pairs_poles: bool  # of a real band. Half the solves in turn would take a GPU more kernels than all side by side.
 
     def seconds(self, work: float, *, kernels: float = 0, waits: float = 0, dense: float = 0) -> float:
         """For `work` and `dense` work in seconds of one core, in this many kernels, and with this many waits."""
@@ -96,6 +97,7 @@ CPU = Machine(
     scatters_complex_numbers=True,
     factors_in_turn=True,
     walks_rows=True,
+    pairs_poles=True,
 )
 GPU = Machine(
     name="GPU",
@@ -118,6 +120,7 @@ GPU = Machine(
     scatters_complex_numbers=False,
     factors_in_turn=False,
     walks_rows=False,
+    pairs_poles=False,
 )
 
 _of_platform = {"cpu": CPU}

@@ -9,6 +9,7 @@ from ..operators.pencil import with_mass
 from ..operators.structure import Structure
 from ..runtime import costs
 from ..runtime.devices import machine_for
+from ..runtime.machine import Machine
 from .banded_lu import BandedLU
 from .dense_lu import DenseLU
 from .host_lu import HostLU
@@ -26,11 +27,12 @@ _CLEAR_WIN, _CLEAR_WIN_IN_PROGRAM = 2, 4
 
 
 def cheapest_solver(structure: Structure, reuse: Reuse, may_call_back: bool, is_in_program: bool = False) -> Solver:
+    pivots_anyway = structure.is_tridiagonal and structure.machine.walks_rows
+    if structure.wants_direct and not pivots_anyway and HostLU.cost(structure, 1) is not None:
+        return HostLU
     for solver in _ALWAYS_BEST:
         if solver.cost(structure, 1) is not None:
             return solver
-    if structure.wants_direct and HostLU.cost(structure, 1) is not None:
-        return HostLU
 
     def seconds(solver: Solver) -> float:
         if (cost := solver.cost(structure, 1)) is None or (solver.calls_back and not may_call_back):
@@ -69,9 +71,9 @@ def prepared(H: Kind, mass: Kind | None, solver: Solver, may_call_back: bool, dt
     return resolvent_of(with_mass(H, mass, dtype, solver), solver)
 
 
-def prepared_mass(mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, Solver | None]:
+def prepared_mass(machine: Machine, mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, Solver | None]:
     """For its own solves, which a product with M⁻¹H takes."""
     if mass is None:
         return None, None
-    solver = cheapest_solver(Structure.of_mass(machine_for(mass), mass), Reuse.OFTEN, may_call_back)
+    solver = cheapest_solver(Structure.of_mass(machine, mass), Reuse.OFTEN, may_call_back)
     return laid_out([], mass, solver, may_call_back)[1:]

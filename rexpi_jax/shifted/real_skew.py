@@ -70,12 +70,12 @@ class RealSkew(Resolvent):
             )
 
         def by_pairs(pays: bool) -> Array:
-            if not pays:  # half as many solves, one after another, would take more kernels than all in groups
+            if not pays:
                 return self.as_real_as(block, plain(self.inner, shifts, block))
             # A derivative may point to an H or a v that is not real.
             return (with_derivatives_of(plain, paired) if count is None else paired)(self.inner, shifts, block)
 
-        return by_machine(lambda machine: machine.walks_rows or not self.is_side_by_side, by_pairs)
+        return by_machine(lambda machine: machine.pairs_poles or not self.is_side_by_side, by_pairs)
 
 
 def _paired(solves: Resolvent, shifts: Array, count: Array | None, block: Array) -> Array:

@@ -60,7 +60,7 @@ _compiled = solver_program(solve_batch)
 def solve_request(method: Method, request: Request, max_degree: int) -> Solution:
     if is_building_program():
         solve = _compiled
-    elif request.is_free:
+    elif request.may_be_split:
         return at_once(_compiled, method, request, max_degree)
     elif is_traced(request):
         # Part by part, so that under a bare `grad` the loop gets concrete input, and compiles with our options.
@@ -72,7 +72,7 @@ def solve_request(method: Method, request: Request, max_degree: int) -> Solution
 
 
 def at_once(solve: Callable[[Method, Request], T], method: Method, request: Request, max_degree: int) -> T:
-    """For a free batch, and a program that gives a `Solution`, alone or first in a tuple.
+    """For a batch that `may_be_split`, and a program that gives a `Solution`, alone or first in a tuple.
 
     Only a tiny last program depends on the exact degree and shape.
     """

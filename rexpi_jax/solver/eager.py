@@ -39,7 +39,7 @@ def _product_with_slopes(request_at: RequestAt, primals: tuple[Array], tangents:
     (omega,), (change,) = primals, tangents
     if not is_tracer(omega) and not is_placed(omega) and (abs(given := np.asarray(omega)) < SAFE_OMEGA).all():
         method, request, max_degree = request_at(given if given.ndim else given.item())
-        if request.is_free:
+        if request.may_be_split:
             with outside_trace():
                 solution, slope = at_once(_with_error_slope, method, request, max_degree)
             # A failed problem needs `undefined_slope`, whose NaN does not spread to the derivatives of the others.

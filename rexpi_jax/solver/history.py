@@ -89,7 +89,7 @@ def history(
     """
     steps = checks.count("steps", steps, 1, 10**6)
     method, request, _ = make_request(degree, omega, SMALLEST_TOL, steps + 1, strategy, start, max_degree, dtype)
-    if not request.is_free:
+    if not request.may_be_split:
         return _history(method, steps, request)
     filled = _history(method, steps, *request.pieces(1))
     return unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(request.shape)], filled), request.shape)

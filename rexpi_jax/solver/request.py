@@ -36,10 +36,10 @@ class Request(NamedTuple):
         return self.rows.shape[:-1]
 
     @property
-    def is_free(self) -> bool:
-        """Whether we may cut it into pieces: it is concrete, and no device or mesh asks for its results."""
-        is_sent = not is_traced(self) and not is_placed(self.rows) and not devices.machine_for().is_host
-        return (isinstance(self.rows, np.ndarray) or is_sent) and jax.sharding.get_abstract_mesh().empty
+    def may_be_split(self) -> bool:
+        """Whether it is concrete, on the host or sent from there, and no device or mesh asks for its results."""
+        is_unplaced = not is_traced(self) and not is_placed(self.rows) and not devices.machine_for().is_host
+        return (isinstance(self.rows, np.ndarray) or is_unplaced) and jax.sharding.get_abstract_mesh().empty
 
     @property
     def omega(self) -> Array:
@@ -49,7 +49,7 @@ class Request(NamedTuple):
         return self._replace(rows=jnp.concatenate([self.rows[..., :1], omega[..., None], self.rows[..., 2:]], axis=-1))
 
     def pieces(self, count: int) -> list["Request"]:
-        """Flat, equal parts of a free batch. Idle problems fill each up to a size that other batches share."""
+        """Flat, equal parts of a batch that `may_be_split`. Idle problems fill each to a size that others share."""
         return (_pieces if namespace(self) is np else _pieces_on_device)(self, count)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
-from truth import UP, X, Z, distance, quickly
+from truth import UP, X, Z, distance, needs_four_devices, quickly
 
 import rexpi_jax as rx
 
@@ -75,6 +75,7 @@ def test_the_largest_coupling_of_a_batch_decides_which_shared_pulses_matter():
 @pytest.mark.parametrize(
     ("count", "is_gradient", "max_steps"), [(100_000, False, None), (4096, True, 1000), (256, True, None)]
 )
+@pytest.mark.usefixtures("on_cpu")
 def test_a_large_batch_needs_under_a_gigabyte(count, is_gradient, max_steps):
     def chance(height):
         return abs(gaussian(height, 2.0, 10.0, max_steps=max_steps)[1]) ** 2
@@ -84,6 +85,7 @@ def test_a_large_batch_needs_under_a_gigabyte(count, is_gradient, max_steps):
 
 
 @pytest.mark.slow
+@needs_four_devices
 def test_a_sharded_batch_takes_its_steps_with_no_communication():
     mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
     heights = jax.device_put(np.linspace(0, 1, 8), jax.NamedSharding(mesh, jax.P("x")))

@@ -112,6 +112,7 @@ def test_one_long_row_stays_out_of_the_padded_layout():
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
+@pytest.mark.usefixtures("on_cpu")
 def test_new_end_times_compile_at_most_twice(method, compilations):
     H = np.random.default_rng(0).standard_normal((8, 8))
     rx.evolve(H + H.T, np.ones(8), 1.0, method=method)

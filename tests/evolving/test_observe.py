@@ -49,6 +49,7 @@ def test_a_function_gives_a_pytree_which_has_derivatives(method):
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh", "explicit"])
 @pytest.mark.mostly_slow
+@pytest.mark.usefixtures("on_cpu")
 def test_memory_does_not_grow_with_the_times(method):
     times = np.linspace(0, 1, 20_000)
     traced = jax.jit(lambda v: evolve(method, v, times, observe=[H])).lower(V)
@@ -56,6 +57,7 @@ def test_memory_does_not_grow_with_the_times(method):
 
 
 @pytest.mark.parametrize("method", ["chebyshev", "explicit"])
+@pytest.mark.usefixtures("on_cpu")
 def test_another_number_of_times_seldom_compiles_again(method, compilations):
     evolve(method, V, np.linspace(0, 1, 17))
     compilations.clear()

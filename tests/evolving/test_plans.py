@@ -129,6 +129,7 @@ def gradient_memory(loss):
     return jax.jit(jax.grad(loss)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_the_gradient_of_a_dense_run_keeps_one_set_of_factors():
     H, W = (A + A.T for A in RNG.standard_normal((2, 200, 200)) / 15)
     times = np.linspace(0, 10, 200)
@@ -138,6 +139,7 @@ def test_the_gradient_of_a_dense_run_keeps_one_set_of_factors():
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_the_gradient_of_s_steps_keeps_about_root_s_states(method):
     energies, v = RNG.uniform(-1, 1, 2000), np.ones(2000)
 

@@ -109,6 +109,7 @@ def test_derivatives_in_the_times_the_start_and_a_break_to_second_order():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_a_stiff_forced_oscillator_with_its_gradients_in_about_root_s_states():
     H0, x = oscillator(1000, 3)
     energies, modes = linalg.eigh_tridiagonal(H0.diagonal(), H0.diagonal(1), select="i", select_range=(0, 19))

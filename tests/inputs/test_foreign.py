@@ -77,6 +77,7 @@ def test_a_matvec_that_jax_cannot_trace_names_the_remedy():
 
 @pytest.mark.parametrize("call", ["chebyshev", "rational", "eigh", "propagator"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_a_function_is_read_anew_at_each_call_without_compiling_again(call, compilations):
     def matvec(x):
         return strength * jnp.flip(x)

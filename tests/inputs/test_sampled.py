@@ -27,6 +27,7 @@ def test_it_interpolates_and_holds_its_ends(order, count):
     np.testing.assert_allclose([pulse(t), jax.jit(lambda pulse: pulse(t))(pulse)], [expected] * 2, atol=1e-13)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_similar_lengths_share_a_program(compilations):
     for count in range(10, 21):
         times, values = np.linspace(0.5, 3, count), RNG.standard_normal(count)

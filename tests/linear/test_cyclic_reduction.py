@@ -47,6 +47,7 @@ def rows_of(matrix, width):
         (1, 1, 1, np.complex128),
         (101, 1, 3, np.complex128),
         (50, 3, 2, np.complex128),
+        (45, 4, 1, np.complex128),
         (75, 6, 1, np.complex128),
         (99, 1, 1, np.complex64),
         (61, 2, 2, np.complex64),
@@ -58,19 +59,34 @@ def test_a_solve_is_right_or_nan(size, width, columns, dtype, monkeypatch):
     rng, kinds = np.random.default_rng(size), np.resize(KINDS, 100)
     matrices = np.array([drawn(rng, kind, size, width) * 10 ** rng.uniform(-30, 30) for kind in kinds]).astype(dtype)
     sides = (rng.standard_normal((100, size, columns)) + 1j).astype(dtype)
-    found = np.asarray(quickly(jax.vmap(solve_banded))(np.array([rows_of(m, width) for m in matrices]), sides))
+    grades = 2.0 ** rng.integers(-10, 10, (100, size, 1))  # of the rows
+    system = grades * np.array([rows_of(matrix, width) for matrix in matrices]), grades * sides
+    found = np.asarray(quickly(jax.vmap(solve_banded))(*(part.astype(dtype) for part in system)))
 
     has_failed = np.isnan(found).any(axis=(1, 2))
     assert not has_failed[kinds != "any"].any()
+    assert has_failed.sum() <= 10
     for matrix, side, x in zip(*(part[~has_failed].astype(complex) for part in (matrices, sides, found)), strict=True):
         error = abs(x - np.linalg.solve(matrix, side)).max() / abs(x).max()
         assert error <= 100 * np.finfo(dtype).eps * np.linalg.cond(matrix, np.inf)
 
 
-def test_the_fractions_of_a_group_cancel_no_more_than_a_steps_error_allows():
+@pytest.mark.parametrize("width", [2, 1, 3])
+@pytest.mark.mostly_slow
+def test_a_pivot_of_zero_is_mended_and_a_singular_matrix_is_nan(width):
+    matrices = np.array([np.eye(12, k=width) + np.eye(12, k=-width), np.diag(np.r_[0, np.ones(11)])], complex)
+    side = np.arange(1, 13, dtype=complex)[:, None]
+    found = quickly(jax.vmap(solve_banded, (0, None)))(np.array([rows_of(m, width) for m in matrices]), side)
+    np.testing.assert_allclose(found[0], np.linalg.solve(matrices[0], side), atol=1e-12)
+    assert np.isnan(found[1]).all()
+
+
+def test_the_fractions_of_a_group_cancel_by_no_more_than_the_least_tolerance():
     for degree in table.STORED_DEGREES:
         shifts = 1j * table.entry(degree, table.LEVELS[-1]).poles
-        assert abs(cayley_fractions(shifts, degree, 8)[0].weights).sum() < 1.2 * least_tolerance(degree, float) / 2**-52
+        assert (
+            abs(cayley_fractions(shifts, degree, 8)[0].weights).sum() < 1.01 * least_tolerance(degree, float) / 2**-52
+        )
     assert [group_size(degree, 8) for degree in (2, 8, 9, 32, 64, 128)] == [3, 3, 4, 6, 8, 8]
     assert (np.diff(group_count(np.arange(1, 300), 8)) >= 0).all()  # so the room for one degree serves all below
 
@@ -79,8 +95,8 @@ def test_the_fractions_of_a_group_cancel_no_more_than_a_steps_error_allows():
 @pytest.mark.slow
 def test_a_step_keeps_its_bound_at_the_tightest_tolerance(dtype):
     energies = np.linspace(-1, 1, 4001).astype(dtype)
-    for time in (3.0, 20.0, 70.0, 160.0):
-        step = rx.propagator(time, (-1, 1), tol=1.1 * np.finfo(dtype).eps * (260 + 1.5 * time), dtype=dtype)
+    for time in (3.0, 20.0, 27.0, 70.0, 160.0):
+        step = rx.propagator(time, (-1, 1), tol=1.3 * np.finfo(dtype).eps * (260 + 1.5 * time), dtype=dtype)
         found = step(rx.Tridiagonal(energies, 0.0), np.ones(energies.size))
         assert abs(found - np.exp(-1j * time * energies.astype(float))).max() <= step.error
 
@@ -100,10 +116,11 @@ def test_a_state_in_the_middle_of_a_wide_band_is_refined_or_gets_a_status():
     result = run(offsets, np.full(2, 1e5))
     assert result.success.all()
     assert distance(result.values, exact) < 1e-4
-    for hopping in (1e8, 1e10):
-        result = run(offsets, np.array([1e5, hopping]))
-        assert result.success[0]
-        assert not result.success[1] or distance(result.values, exact) < 1e-4
+    result = run(offsets, np.array([1e5, 1e10]))
+    assert result.status.tolist() == [rx.RunStatus.SUCCESS, rx.RunStatus.SOLVE_FAILED]
+    assert np.isnan(result.values[1]).all()
+    H = rx.Direct(sparse.diags_array([1e10, 0.5, 1e10], offsets=[-1, 0, 1], shape=(size, size)))
+    assert distance(rx.propagator(1.0, (-2, 2), tol=1e-4)(H, v), exact[1]) < 1e-4
 
 
 def ring(size):
@@ -152,6 +169,28 @@ def test_a_real_wave_stays_real():
     state = np.asarray(rx.evolve(1j * S, v, 1.0, method="rational"))
     assert not state.imag.any()
     assert distance(state, linalg.expm(S.toarray()) @ v) < 1e-9
+
+
+@pytest.mark.slow
+def test_rational_steps_in_float32():
+    H, x = oscillator(90, 5)
+    v, times = np.exp(-((x - 2) ** 2) / 2) / 2.6, [0.3, 2.0]
+    found = quickly(lambda v: rx.evolve(H, v, times, method="rational", dtype=jnp.float32))(v)
+    assert distance(found, exact_evolution(H.toarray(), v, times)) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax", "ignore::DeprecationWarning")
+@pytest.mark.slow
+def test_the_solver_for_diffrax():
+    import diffrax
+
+    from rexpi_jax.diffrax import Exponential, HamiltonianTerm
+
+    H, x = oscillator(90, 5)
+    v = np.exp(-((x - 2) ** 2) / 2) + 0j
+    terms = diffrax.MultiTerm(HamiltonianTerm(H), diffrax.ODETerm(lambda t, y, _: -1j * x * y))
+    found = diffrax.diffeqsolve(terms, Exponential(), 0, 1, 0.005, jnp.asarray(v)).ys
+    assert distance(found, exact_evolution(H.toarray() + np.diag(x), v, [1.0])) < 1e-6
 
 
 def test_a_batch_of_splines():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import linalg, sparse
-from truth import exact_evolution, run_python
+from truth import exact_evolution, run_python, with_devices
 
 import rexpi_jax as rx
 from rexpi_jax.linear import kept
@@ -120,4 +120,4 @@ if not (child := os.fork()):
 os.waitpid(child, 0)
 solve(1.0)
 """
-    assert run_python(SOLVING + forking).split() == ["True"] * 3
+    assert run_python(SOLVING + forking, env=with_devices(1)).split() == ["True"] * 3

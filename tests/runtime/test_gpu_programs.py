@@ -81,15 +81,30 @@ MEMBERS = {
 }
 
 
+def serial_parts(member):
+    """What would take the members of a batch one by one. XLA makes a loop of a complex scatter."""
+    text = lowered(jax.vmap(member), np.ones(BATCH))
+    scatters = re.findall(r"\}\) : \(tensor<[\dx]*complex<f64>>, tensor<([\dx]*)i\d+>", text)
+    found = {
+        "a library": re.search(r"custom_call @\w*(gtsv2|orgqr|gesvd)", text),
+        "a loop": re.search(rf"dense<{BATCH}> : tensor<i\d+>\n.*compare +LT", text),
+        "a scatter": any(str(BATCH) in shape for shape in scatters),
+    }
+    return [name for name, is_found in found.items() if is_found]
+
+
+def test_each_serial_part_is_noticed():
+    def member(x):
+        looped = jax.custom_batching.sequential_vmap(jnp.sin)(x)
+        return jnp.linalg.qr(x * np.ones((3, 2)))[0], looped, jnp.zeros(3, complex).at[x.astype(int)].set(1j)
+
+    assert serial_parts(member) == ["a library", "a loop", "a scatter"]
+
+
 @pytest.mark.parametrize("name", MEMBERS)
 @pytest.mark.mostly_slow
 def test_nothing_takes_the_members_of_a_batch_one_by_one(name):
-    text = lowered(jax.vmap(MEMBERS[name]), np.ones(BATCH))
-    assert not re.search(r"custom_call @\w*(gtsv2|orgqr|gesvd)", text)
-    assert f"dense<{BATCH}> : tensor<i" not in "".join(re.findall(r"(?s)cond \{.*?\} do", text))
-    # XLA makes a loop over the indices of these.
-    scatters = re.findall(r"\}\) : \(tensor<[\dx]*complex<f64>>, tensor<([\dx]*)i\d+>", text)
-    assert not [shape for shape in scatters if str(BATCH) in shape]
+    assert serial_parts(MEMBERS[name]) == []
 
 
 @pytest.mark.parametrize("width", [1, 2, 6])

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from truth import LEVELS, OMEGAS, exact_evolution, run_in_two_processes
+from truth import LEVELS, OMEGAS, exact_evolution, needs_four_devices, run_in_two_processes
 
 import rexpi_jax as rx
 
+pytestmark = needs_four_devices
 OMEGA, ERRORS = OMEGAS[32][:4], LEVELS[:4]
 SIZE = 32
 POTENTIAL, STATE = np.cos(np.arange(SIZE)), np.exp(-((np.arange(SIZE) - 9.0) ** 2) / 8) + 0j

@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from scipy import sparse
-from truth import exact_evolution, quickly
+from truth import exact_evolution, needs_four_devices, quickly
 
 import rexpi_jax as rx
 from rexpi_jax import kernels
@@ -215,6 +215,7 @@ def check(name, values, slopes):
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.slow
+@needs_four_devices
 def test_under_grad_of_scan_and_checkpoint_inside_shard_map(name):
     def total(points):
         values = jax.lax.scan(lambda _, x: (None, jax.checkpoint(CALLS[name][0])(x)), None, points)[1]
@@ -228,6 +229,7 @@ def test_under_grad_of_scan_and_checkpoint_inside_shard_map(name):
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.mostly_slow
+@needs_four_devices
 def test_under_vmap_of_grad_on_an_explicit_mesh(name):
     with jax.set_mesh(jax.make_mesh((2,), ("x",))):
         values, slopes = quickly(jax.vmap(jax.value_and_grad(CALLS[name][0])))(jax.device_put(POINTS, P("x")))

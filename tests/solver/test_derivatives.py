@@ -93,6 +93,7 @@ def test_a_gradient_passes_through_the_callers_scan():
     np.testing.assert_allclose(jax.grad(total)(8.507), 2 * 3.00912726e-01, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_gradient_of_the_error_outside_jit_compiles_no_other_slope(compilations):
     place = np.flatnonzero((REFERENCE["n"] == 8) & (REFERENCE["error"] > 1e-6))[0]
     omega, slope = REFERENCE["omega"][place], REFERENCE["d_error"][place]

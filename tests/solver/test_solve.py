@@ -83,6 +83,7 @@ def test_one_pass_serves_traced_degrees_on_both_sides_of_the_table():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_high_degrees_take_linear_memory_and_meet_their_rounding_floor():
     n = 16384
     omega = np.asarray(rx.estimate_frequency(n, [1e-6, 1e-20]))

@@ -143,7 +143,7 @@ class AdaptivePlan(Plan):
         if not isinstance(self.way, Products):
             terms, mass, solver = laid_out(terms, H.mass, self.way, may_call_back)
             return H.laid_out(terms, mass, Layout(solver.laid_out, solver.adds_entries)), solver
-        mass, mass_solver = prepared_mass(H.mass, may_call_back)
+        mass, mass_solver = prepared_mass(request.machine, H.mass, may_call_back)
         if self.way is Products.FUSED and all(isinstance(term, Matrix) for term in terms):
             return H.laid_out(as_dense(terms), mass, Layout(as_dense, True, mass_solver)), None
         terms = [*map(as_sparse, terms)] if self.way is Products.BY_ENTRIES else terms

@@ -16,6 +16,7 @@ from ...shifted.choice import cheapest_solver, solve_cost
 from ...shifted.dense_lu import DenseLU
 from ...shifted.iterative import Iterative
 from ...shifted.resolvent import Reuse, SolveCost, Solver
+from ...shifted.tridiagonal_lu import TridiagonalLU
 from ..facts import Facts, Look, Question
 from ..plan import Offer
 from ..request import Purpose
@@ -115,6 +116,11 @@ class _Planner:
         return self.facts.is_real_skew and self.solver is not DenseLU
 
     @property
+    def poles_per_solve(self) -> int:
+        is_band = self.solver in (BandedLU, TridiagonalLU)
+        return 2 if self.is_paired and (self.facts.machine.pairs_poles or not is_band) else 1
+
+    @property
     def bounds(self) -> Window:
         bounds = self.facts.bounds or self.facts.settings.spectrum
         assert bounds is not None
@@ -125,7 +131,7 @@ class _Planner:
         """For each pole, of a step so short that an iterative solve takes its fewest products."""
         assert self.facts.structure is not None
         cost = solve_cost(self.solver, self.facts.structure._replace(phase_range=0), self.facts.columns)
-        return SolveCost(*(part / (2 if self.is_paired else 1) for part in cost))
+        return SolveCost(*(part / self.poles_per_solve for part in cost))
 
     def _costs(self, solve: SolveCost) -> schedule.Costs:
         facts, per_time = self.facts, 0.0
@@ -161,7 +167,11 @@ class _Planner:
             self.facts.structure, Reuse.OFTEN, self.facts.purpose.may_call_back, is_in_program=True
         )
         return Solves(
-            self.solver, in_program if in_program is BandedLU else self.solver, self.kept_factors(steps), self.is_paired
+            solver=self.solver,
+            in_program=in_program if in_program is BandedLU else self.solver,
+            factors=self.kept_factors(steps),
+            is_paired=self.is_paired,
+            poles_per_solve=self.poles_per_solve,
         )
 
     def _plan(self, windows: list[Window], least: Window | None) -> RationalPlan:

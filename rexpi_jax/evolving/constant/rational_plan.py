@@ -41,6 +41,7 @@ class Solves(NamedTuple):
     in_program: Solver  # which takes its place under a trace
     factors: int = 0  # how many dense ones are made once for the whole run
     is_paired: bool = False  # a real system, about the centre 0
+    poles_per_solve: int = 1
 
     def of(self, request: Request) -> Resolvent:
         assert isinstance(request.H, Kind)
@@ -110,7 +111,7 @@ class RationalPlan(Plan):
 
     def details(self) -> dict[str, object]:
         degree, steps = self.schedule.degree, self.schedule.steps
-        solves = steps * ((degree + 1) // 2 if self.solves.is_paired else degree)
+        solves = steps * -(-degree // self.solves.poles_per_solve)
         return {"spectrum": self.window, "degree": degree, "steps": steps, "solves": solves}
 
     def tried_on(self, request: Request) -> Self:
