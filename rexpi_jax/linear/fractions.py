@@ -27,8 +27,8 @@ def group_size(count: Any, most: int) -> Any:
     The fractions cancel by Σ |w|, which then stays within about 200 + 3n: the least tolerance of a step, in eps. With
     eight at once it would reach 9000 at degree 8, and 2000 at degree 24.
     """
-    further = ((count >= (size - 1) ** 2) * np.int32(1) for size in range(FEWEST_AT_ONCE + 1, most + 1))
-    return sum(further, FEWEST_AT_ONCE)
+    xp, sizes = namespace(count), range(FEWEST_AT_ONCE + 1, most + 1)
+    return sum((xp.asarray(count >= (size - 1) ** 2, np.int32) for size in sizes), FEWEST_AT_ONCE)
 
 
 def group_count(count: Any, most: int) -> Any:
