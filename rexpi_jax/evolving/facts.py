@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,8 @@ from .window import Window, half_width
 class Look(Enum):
     """A closer look at the problem, which takes some time."""
 
-    PATTERN = "reorder a constant H, to learn what its solves cost"
+    SOLVES = "reorder a constant H to learn what its solves cost, and apply it to the state to learn how many it takes"
     SPECTRUM = "bound its spectrum by Lanczos"
-    STATE = "take the mean and the spread of the state's energy"
-    WINDOW = "search for the energies that the state occupies"
     DRIVE = "sample H(t), and check that it is Hermitian or lossy"
 
 
@@ -30,8 +28,6 @@ class Question(NamedTuple):
 
     seconds: float  # that it would take at best
     look: Look
-    probe: Any = None  # what the search for a window is to try
-    budget: float = math.inf  # the seconds of the best plan so far, beyond which a search may give up
 
 
 class Unsuited(Exception):
@@ -39,11 +35,10 @@ class Unsuited(Exception):
 
 
 class Energies(NamedTuple):
-    """Of the state, or of a smooth one in place of a state that is traced."""
+    """Of the state."""
 
     mean: float
     spread: float
-    neighbouring_reach: float = 0.0  # how far from the mean a smooth potential takes a stationary state
 
 
 class Drive(NamedTuple):
@@ -80,6 +75,7 @@ class Facts:
     is_dense: bool = False
     is_real: bool = False
     cannot_lose: bool = True  # H is known to have no loss, by its entries or by their type
+    has_loss_by_type: bool = False  # a traced H is complex where a Hermitian one is real
     has_product: bool = True
     has_mass: bool = False
     product_seconds: tuple[float, float] = (math.inf, math.inf)  # of a constant H with one column, and with all
@@ -94,7 +90,6 @@ class Facts:
     is_real_skew: bool = False
     tight_bounds: Window | None = None
     energies: Energies | None = None
-    reach: float | None = None  # of the state's energies from their mean. It is infinite if the search gave up.
     drive: Drive | None = None
 
     @property
@@ -113,6 +108,11 @@ class Facts:
     def span(self) -> float:
         """The longest time from the start, or NaN if it is traced."""
         return math.nan if self.stops is None else self.stops.span
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether the search for a window can run before any program of the caller's."""
+        return self.purpose is not Purpose.TRACED_CALL and self.knows_H and self.knows_state
 
     @property
     def bounds(self) -> Window | None:

@@ -10,7 +10,8 @@ from ..operators.band import Band
 from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
 from ..operators.observers import States
-from ..operators.spectrum import mean_and_spread, neighbouring_reach, smooth_hill, spectrum_of
+from ..operators.sparse import Sparse
+from ..operators.spectrum import mean_and_spread, spectrum_of
 from ..operators.structure import Structure
 from ..runtime import costs
 from ..runtime.devices import device_of, memory_limit
@@ -21,7 +22,7 @@ from ..shifted.real_skew import is_real_skew
 from ..shifted.resolvent import Reuse
 from .adaptive.host_samples import HostSamples
 from .choice import choose
-from .constant.search import SPREADS, mixed
+from .constant.search import mixed
 from .facts import Energies, Facts, Look, Question
 from .plan import Plan
 from .request import Request, why_no_loss
@@ -61,7 +62,8 @@ def facts_of(request: Request) -> Facts:
     if not isinstance(request.H, Kind):
         return facts
     H, knows_entries = request.constant, isinstance(request.H, Matrix) and not is_traced(request.H)
-    has_real_diagonal = isinstance(request.H, Band) and request.H.diagonal.dtype.kind != "c"
+    has_real_entries_beside = isinstance(request.H, Sparse) and request.H.values.dtype.kind != "c"
+    cannot_lose = not facts.is_general and (knows_entries or H.is_real or request.H.is_hermitian_by_type)
     if facts.is_general and facts.knows_H and isinstance(H, Matrix) and H.size > costs.LARGEST_FUSED_MATRIX:
         facts = replace(facts, norm=float(abs(H.host_matrix()).sum(axis=0).max()))
     return replace(
@@ -69,7 +71,8 @@ def facts_of(request: Request) -> Facts:
         is_stored=isinstance(request.H, Matrix),
         is_dense=isinstance(request.H, Dense),
         is_real=H.is_real,
-        cannot_lose=not facts.is_general and (knows_entries or H.is_real or has_real_diagonal),
+        cannot_lose=cannot_lose,
+        has_loss_by_type=not cannot_lose and (isinstance(request.H, Band) or has_real_entries_beside),
         product_seconds=(_product_seconds(request, 1), _product_seconds(request, facts.columns)),
         loose_bounds=H.gershgorin_bounds() if facts.knows_H and not facts.is_general else None,
     )
@@ -95,22 +98,20 @@ def _answered(request: Request, facts: Facts, question: Question) -> Facts:
         if request.settings.hermitian:
             samples.require_hermitian_or_lossy(request)
         return replace(facts, drive=samples.drive(request))
-    if question.look is Look.PATTERN:
-        structure = Structure.of_constant(request.machine, request.constant.without_mass, request.mass)
-        is_real = facts.knows_state and facts.knows_H and not facts.is_general and facts.stops is not None
-        with running_now(request) as (request,):
-            return replace(
-                facts, structure=structure, is_real_skew=is_real and bool(is_real_skew(request.constant, request.v))
-            )
-
     with running_now(request) as (request,):
         if request.unsharded_H is not None:
             request = replace(request, H=request.unsharded_H)
-        if question.look is Look.SPECTRUM:
-            return _with_tight_bounds(request, facts)
-        if question.look is Look.STATE:
-            return replace(facts, energies=_energies(request, facts))
-        return replace(facts, reach=question.probe.reach(request, question.budget))
+        return _with_tight_bounds(request, facts) if question.look is Look.SPECTRUM else _with_solves(request, facts)
+
+
+def _with_solves(request: Request, facts: Facts) -> Facts:
+    facts = replace(
+        facts, structure=Structure.of_constant(request.machine, request.constant.without_mass, request.mass)
+    )
+    if not facts.knows_state or not facts.knows_H or facts.is_general or facts.stops is None:
+        return facts
+    energies = _energies(request) if facts.settings.spectrum is None else None
+    return replace(facts, energies=energies, is_real_skew=bool(is_real_skew(request.constant, request.v)))
 
 
 def _for_lanczos(request: Request) -> Kind:
@@ -124,16 +125,11 @@ def _with_tight_bounds(request: Request, facts: Facts) -> Facts:
     low, high = spectrum.bounds
     if facts.loose_bounds is not None:
         low, high = max(low, facts.loose_bounds[0]), min(high, facts.loose_bounds[1])
-    return replace(facts, tight_bounds=(low, high))
+    return replace(facts, tight_bounds=(low, high), cannot_lose=True)
 
 
-def _energies(request: Request, facts: Facts) -> Energies:
-    H = _for_lanczos(request)
-    if not facts.knows_state:
-        return Energies(*mean_and_spread(H, smooth_hill(facts.size, request.v.dtype)))
+def _energies(request: Request) -> Energies:
     v = request.block
     largest = gathered(namespace(v).abs(v).max(axis=0))
     column = mixed(v / np.where(largest > 0, largest, 1).astype(v.dtype)[None])
-    mean, spread = mean_and_spread(H, column)
-    is_stationary = SPREADS * spread * facts.span < 4
-    return Energies(mean, spread, neighbouring_reach(H, column, mean) if facts.is_reusable and is_stationary else 0.0)
+    return Energies(*mean_and_spread(_for_lanczos(request), column))

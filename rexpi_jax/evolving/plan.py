@@ -1,15 +1,18 @@
 """What every method answers to a request."""
 
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..runtime.tracing import AnyArray
+from ..runtime.tracing import AnyArray, Scalar
 from .facts import Question
 from .request import Request
 
 MOST_STEPS = 10**9
 DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
+LARGEST_KEPT_ERROR = 1e-3  # a value or a derivative that misses its aim is NaN beyond this, unless tol is larger
 
 Chosen = Literal["rational", "chebyshev", "eigh", "expm", "magnus", "explicit"]
 
@@ -20,6 +23,21 @@ class Outcome(NamedTuple):
     cause: AnyArray | int  # the `RunStatus` if that misses tol
     steps: AnyArray | int = 0
     stopped_at: AnyArray | float = np.inf  # the time, if the run did not go to its end
+
+    def in_common_types(self, v: AnyArray) -> "Outcome":
+        """Those that every method's outcome for this block has, so that two can be the branches of one program."""
+        real = np.finfo(v.dtype).dtype
+        error = jnp.broadcast_to(jnp.asarray(self.error, real), v.shape[1:])
+        cause, steps = (jnp.asarray(count, np.int32) for count in (self.cause, self.steps))
+        return Outcome(self.outputs, error, cause, steps, jnp.asarray(self.stopped_at, real))
+
+
+def derivative_limit(tol: Scalar) -> Array:
+    return jnp.maximum(tol, LARGEST_KEPT_ERROR)
+
+
+def derivative_aim(tol: Scalar) -> Array:
+    return jnp.minimum(DERIVATIVE_SLACK * tol, derivative_limit(tol))
 
 
 class Plan:
@@ -32,7 +50,7 @@ class Plan:
         """What the `repr` of an `Evolution` shows."""
         return {}
 
-    def tried_on(self, request: Request) -> Self:
+    def tried_on(self, request: Request) -> "Plan":
         """The plan to keep, with whatever a run on this concrete request teaches."""
         return self
 

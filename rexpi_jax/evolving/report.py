@@ -16,12 +16,11 @@ from ..operators.observers import States
 from ..operators.time_dependent import Generator
 from ..runtime.meshes import gathered, on_device
 from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
-from .plan import Outcome
+from .plan import LARGEST_KEPT_ERROR, Outcome
 from .request import Purpose, Request
 from .result import Asked, Result, RunStatus
 from .times import Timeline
 
-_ALLOWED_ROUNDING = 1e-3  # a run that misses tol by rounding alone keeps its values up to this error
 _WARNED = 1.5  # of tol, since an estimate is not sharp
 
 
@@ -51,7 +50,7 @@ def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_progr
         status = namespace(status, is_finite).where(is_finite | xp.isfinite(error), status, int(RunStatus.NOT_FINITE))
 
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)
-    is_kept = errors <= xp.where(status == int(RunStatus.ROUNDING), max(_ALLOWED_ROUNDING, settings.tol), settings.tol)
+    is_kept = errors <= xp.where(status == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, settings.tol), settings.tol)
     if not is_concrete or ((full_output or is_in_program) and not is_kept.all()):
         keeps_columns = isinstance(request.observer, States)
         with nans_unwatched():
@@ -73,7 +72,7 @@ def reported(result: Result, request: Request) -> Any:
         return result.values
     status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
     if status is RunStatus.ROUNDING and math.isfinite(error):
-        if request.purpose is Purpose.PLAN and error > max(_ALLOWED_ROUNDING, tol):
+        if request.purpose is Purpose.PLAN and error > max(LARGEST_KEPT_ERROR, tol):
             raise ValueError(result.message)
         if error > _WARNED * tol and not is_tracing():
             checks.warn(result.message)

@@ -13,7 +13,8 @@ from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
-from ..inputs.driven import as_generator, declared_breaks, in_our_terms, is_time_dependent, matrices_of
+from ..inputs.driven import is_time_dependent, matrices_of
+from ..inputs.generators import as_generator, declared_breaks, in_our_terms
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.observe import Observe, as_observer

@@ -23,10 +23,10 @@ from ..operators.sums import as_dense
 from ..operators.time_dependent import Terms
 from ..propagation.phases import phase_of_step
 from ..runtime import costs
+from ..runtime.checkpointed import checkpointed_loop
 from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import gathered, varying_like
 from ..runtime.programs import program, shared_capacity
-from ..runtime.reversible import reversible_loop
 from ..runtime.tracing import is_tracing
 from .adaptive import offers as adaptive
 from .constant.expm import MOST_SQUARINGS, TAYLOR_TERMS, TICK, less_one
@@ -197,7 +197,7 @@ def _exponentials(H: Terms, amplitudes: Array, starts: Array, ends: Array) -> tu
     largest = jnp.where(jnp.isfinite(norms), norms, 0).max()
     count = jnp.clip(jnp.frexp(largest / TICK)[1], 0, MOST_SQUARINGS)
     changes = less_one(multiplied(jnp.ldexp(jnp.ones_like(largest), -count), exponents), _product)
-    changes = reversible_loop(_square, count, changes, None, count, MOST_SQUARINGS)[0]
+    changes = checkpointed_loop(_square, count, changes, None, count, MOST_SQUARINGS)[0]
     # The decay of a single entry turns no phase.
     angles = (sizes - identity.real * abs(lax.stop_gradient(exponents.real))).sum(axis=0).max(axis=0)
     return changes, phase_of_step(centres, starts, ends), jnp.where(norms < TICK * 2.0**MOST_SQUARINGS, angles, np.inf)

@@ -1,8 +1,8 @@
 """An interval of energies."""
 
-import math
-
 import numpy as np
+
+from ..runtime.tracing import AnyArray, namespace
 
 Window = tuple[float, float]
 
@@ -19,9 +19,11 @@ def widened(window: Window, factor: float, least: float = 0.0) -> Window:
     return window[0] - extra, window[1] + extra
 
 
-def centred(window: Window, dtype: np.dtype) -> tuple[float, float]:
-    """A centre and a radius that cover the window. The centre has so few bits that subtracting it is exact."""
-    middle, radius = (window[0] + window[1]) / 2, half_width(window)
-    unit = max(2.0 ** (math.frexp(radius)[1] - 9) if radius else 0, math.ulp(middle))
-    centre = float(dtype.type(round(middle / unit) * unit))
+def centred(low: AnyArray, high: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A centre and a radius that cover these energies and their rounding. The centre has so few bits that subtracting
+    it is exact."""
+    xp, middle = namespace(low, high), low / 2 + high / 2
+    radius = high / 2 - low / 2 + float(np.finfo(middle.dtype).eps) * xp.maximum(abs(low), abs(high))
+    coarse = radius * 2.0 ** (np.finfo(middle.dtype).nmant - 9)  # whose last digit is worth about radius / 512
+    centre = (middle + coarse) - coarse
     return centre, radius + abs(centre - middle)

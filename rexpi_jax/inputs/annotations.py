@@ -32,9 +32,11 @@ class LinearOperator(Protocol):
 State: TypeAlias = Numbers | SparseMatrix | Qobj | QArray
 """A vector, or a block of columns."""
 
-ConstantH: TypeAlias = Numbers | Tridiagonal | SparseMatrix | Direct | Operator | Qobj | QArray | LinearOperator
-"""A square matrix of any kind."""
+ConstantH: TypeAlias = (
+    Numbers | Tridiagonal | SparseMatrix | Direct | Operator | Driven | Qobj | QArray | LinearOperator
+)
+"""A square matrix of any kind. The amplitudes of a `Driven` must be numbers."""
 
-Hamiltonian: TypeAlias = ConstantH | Driven | Callable[[Array], ConstantH] | list[Any]
+Hamiltonian: TypeAlias = ConstantH | Callable[[Array], ConstantH] | list[Any]
 """A constant H, or one that depends on time. The `TimeQArray` of dynamiqs is such a function, and the list is
 QuTiP's."""

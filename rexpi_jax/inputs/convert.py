@@ -10,10 +10,12 @@ import numpy as np
 from .. import checks
 from ..operators.band import Band
 from ..operators.dense import Dense
-from ..operators.kind import Kind
+from ..operators.kind import Kind, Matrix
 from ..operators.sparse import Sparse
+from ..operators.sums import for_products, require_products, stored_sum, weighted_sum
 from ..runtime.meshes import colocated, varying_like
 from ..runtime.tracing import AnyArray, is_placed, is_traced, namespace
+from .driven import Driven, is_time_dependent, matrices_of
 from .foreign import Entries, is_linear_operator, unwrapped
 from .functions import as_matrix_free, calling_back, how_to_flatten
 from .subsystems import check_subsystems
@@ -41,12 +43,14 @@ def state_for(H: object, v: AnyArray) -> AnyArray:
 
 
 def is_matrix_free(H: object) -> bool:
-    return isinstance(H, Operator) or is_linear_operator(H)
+    return any(isinstance(term, Operator) or is_linear_operator(term) for term in matrices_of(H))
 
 
 def as_kind(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str = "H") -> Kind:
     """Any square matrix, to act on the state v. Only a matrix-free one needs v."""
     H = unwrapped(given)
+    if isinstance(H, Driven) and not is_time_dependent(H):
+        return _constant_sum(H, v, dtype, name)
     if is_linear_operator(H):
         require_square(name, H.shape)
         require_size(name, H.shape[0], v)
@@ -59,6 +63,23 @@ def as_kind(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str =
     return kind
 
 
+def _constant_sum(H: Driven, v: AnyArray | None, dtype: np.dtype, name: str) -> Kind:
+    weighted = [
+        (k, *term) for k, term in enumerate(zip(H._matrices, [1.0, *H._functions], strict=True)) if term[0] is not None
+    ]
+    terms = [as_kind(matrix, v, dtype, f"{name}{k}") for k, matrix, _ in weighted]
+    weights = [_cast(checks.finite_on_host(f"amplitude {k}", weight, "biufc"), dtype) for k, _, weight in weighted]
+    if len({term.size for term in terms}) > 1:
+        raise ValueError(f"The terms of {name} must have one size, not {[term.size for term in terms]}.")
+    if all(isinstance(term, Matrix) for term in terms):
+        return stored_sum(terms, weights)
+    require_products(terms)
+    common = np.result_type(*(weight.dtype for weight in weights))
+    factors = namespace(weights).stack([weight.astype(common) for weight in weights])
+    total = weighted_sum(for_products(terms), factors, adds_entries=False)
+    return as_kind(Operator(lambda x: total.product(x[:, None])[:, 0]), v, dtype)
+
+
 def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
     if isinstance(H, Tridiagonal):
         return _tridiagonal(H, dtype)
@@ -69,7 +90,7 @@ def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
         return replace(_sparse(entries, dtype, name), wants_direct=True)
     if isinstance(H, Entries):
         return _sparse(H, dtype, name)
-    if callable(H) or type(H).__name__ == "Driven":
+    if callable(H) or isinstance(H, Driven):
         raise TypeError(
             f"{name} must be a constant matrix here, but it is a function. Wrap a product as Operator(matvec=...), "
             "and pass a function of time to evolve or evolution itself."

@@ -1,24 +1,14 @@
-"""Read an H that depends on time: a `Driven`, another library's form of one, or any function of t."""
+"""The class in which users write H as a sum of matrices with amplitudes."""
 
-import inspect
 from collections.abc import Callable
 from numbers import Number
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..operators.band import Band
-from ..operators.kind import Kind
-from ..operators.time_dependent import Function, Generator, Terms
-from ..runtime.closures import UNTRACEABLE, Closure, capture
-from ..runtime.tracing import AnyArray, is_traced, outside_trace
-from .convert import as_kind
-from .foreign import is_linear_operator, is_quspin, unwrapped, without_time
-from .sampled import Sampled, breaks_of, polynomials_of
+from .foreign import is_linear_operator, unwrapped, without_time
 from .wrappers import as_pytree
 
 if TYPE_CHECKING:  # the union names Driven too
@@ -30,8 +20,9 @@ class Driven:
 
     Args:
         H0: A constant matrix of any kind.
-        *terms: Pairs of such a matrix and a JAX function of one time, such as a `Sampled`. The functions may close
-            over traced parameters, and may be complex if the sum is Hermitian.
+        *terms: Pairs of such a matrix and its amplitude: a number, or a JAX function of one time such as a
+            `Sampled`. Amplitudes may depend on traced parameters, and may be complex if the sum is Hermitian or lossy.
+            If all are numbers, the sum is a constant H like any other.
 
     Examples:
         >>> X = np.array([[0, 1], [1, 0]])
@@ -40,12 +31,12 @@ class Driven:
         0.54030231
     """
 
-    def __init__(self, H0: "ConstantH", *terms: tuple["ConstantH", Callable[[Array], ArrayLike]]) -> None:
+    def __init__(self, H0: "ConstantH", *terms: tuple["ConstantH", Callable[[Array], ArrayLike] | ArrayLike]) -> None:
         for k, term in enumerate(terms, 1):
-            if not isinstance(term, tuple | list) or len(term) != 2 or not is_time_dependent(term[1]):
+            if not isinstance(term, tuple | list) or len(term) != 2 or not _is_amplitude(term[1]):
                 raise TypeError(
-                    f"Term {k} of Driven must be a pair (matrix, function of t). For an array of samples, write "
-                    "Sampled(times, values), and for a string, a function in jax.numpy."
+                    f"Term {k} of Driven must be a pair (matrix, function of t) or (matrix, number). For an array of "
+                    "samples, write Sampled(times, values), and for a string, a function in jax.numpy."
                 )
         self._matrices = [H0, *(matrix for matrix, _ in terms)]
         self._functions = [function for _, function in terms]
@@ -65,139 +56,21 @@ jax.tree_util.register_pytree_node(
 )
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, Number) or (getattr(value, "shape", None) == () and not callable(value))
+
+
+def _is_amplitude(value: Any) -> bool:
+    return is_number(value) or is_time_dependent(value)
+
+
 def is_time_dependent(H: Any) -> bool:
     H = without_time(H)
+    if isinstance(H, Driven):
+        return not all(map(is_number, H._functions))
     # A Qobj and a LinearOperator can be called too, with a state.
-    return isinstance(H, Driven) or (callable(H) and not hasattr(H, "data_as") and not is_linear_operator(H))
+    return callable(H) and not hasattr(H, "data_as") and not is_linear_operator(H)
 
 
 def matrices_of(H: object) -> list[object]:
     return [*H._matrices] if isinstance(H, Driven) else [H]
-
-
-def in_our_terms(H: Any) -> Any:
-    """A `Driven` for QuTiP's list or QuSpin's `hamiltonian`, and anything else as it is."""
-    if is_quspin(H) and H.dynamic:
-        return Driven(H.static, *((matrix, f) for f, matrix in H.dynamic.items()))
-    if not isinstance(H, list | tuple) or not any(_is_pair(term) or hasattr(term, "data_as") for term in H):
-        return H
-    if _is_pair(H):
-        H = [H]
-    H = [term[1] * term[0] if _is_pair(term) and isinstance(term[1], Number) else term for term in H]
-    constants = [term for term in H if not _is_pair(term)]
-    pairs = [(matrix, _of_time_alone(coefficient)) for matrix, coefficient in filter(_is_pair, H)]
-    if not pairs:
-        return sum(constants[1:], constants[0])
-    first, *others = constants or [None]
-    return Driven(first, *pairs, *((matrix, jnp.ones_like) for matrix in others))
-
-
-def _is_pair(term: Any) -> bool:
-    """Whether this is a matrix and its coefficient, rather than a row of numbers or two matrices."""
-
-    def is_matrix(value: Any) -> bool:
-        return len(getattr(value, "shape", ())) == 2
-
-    if not isinstance(term, list | tuple) or len(term) != 2 or _is_pair(term[0]):
-        return False
-    return is_time_dependent(term[1]) or (is_matrix(term[0]) and not is_matrix(term[1]) and not _is_pair(term[1]))
-
-
-class _MissingArgument(TypeError, KeyError):
-    """It is a `KeyError` too, for a coefficient that falls back on a default."""
-
-    __str__ = TypeError.__str__
-
-
-class _NoArguments(dict):
-    """Stands in for QuTiP's `args`, which `evolve` does not take."""
-
-    def __missing__(self, key: object) -> NoReturn:
-        raise _MissingArgument(
-            f"A coefficient of H reads args[{key!r}], but evolve takes no args. "
-            f"Write [H1, lambda t: f(t, {{{key!r}: value}})] in place of [H1, f]."
-        )
-
-
-def _of_time_alone(coefficient: Any) -> Any:
-    """A coefficient in QuTiP's list may be a number, or a function that takes `args` or keywords too."""
-    if getattr(coefficient, "shape", None) == ():
-        return lambda t: coefficient
-    if not inspect.isfunction(coefficient):
-        return coefficient
-    others = list(inspect.signature(coefficient).parameters.values())[1:]
-    named = [other for other in others if other.kind not in (other.VAR_POSITIONAL, other.VAR_KEYWORD)]
-    if [other.name for other in named] == ["args"]:
-        return lambda t: coefficient(t, _NoArguments())
-    if missing := [f"{other.name}=..." for other in named if other.default is other.empty]:
-        raise TypeError(
-            "A coefficient of H takes more than the time, but evolve takes no args. "
-            f"Write [H1, lambda t: f(t, {', '.join(missing)})] in place of [H1, f]."
-        )
-    return coefficient
-
-
-def declared_breaks(H: Any) -> list[AnyArray]:
-    """The times of each `Sampled` that is an amplitude itself, or the jumps that a `TimeQArray` knows of.
-
-    One that an amplitude calls is found by its mark. That takes a program of its own, which these do without.
-    """
-    if isinstance(H, Driven):
-        return [breaks_of(function) for function in H._functions if isinstance(function, Sampled)]
-    if not hasattr(type(H), "discontinuity_ts"):
-        return []
-    if is_traced(H):
-        return [H.discontinuity_ts.ravel()]
-    with outside_trace():
-        return [np.ravel(H.discontinuity_ts)]
-
-
-def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generator:
-    """An H that depends on time, to act on the state v."""
-    if isinstance(H, Driven):
-        matrices = H._matrices[1:]
-        functions = [polynomials_of(f) if isinstance(f, Sampled) else f for f in H._functions]
-        orders = tuple(f._order if isinstance(f, Sampled) else None for f in H._functions)
-        first = _zero(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
-    elif (terms := _dynamiqs_terms(H)) is not None:
-        matrices, functions = [term.qarray for term in terms], [term.prefactor for term in terms]
-        first, orders = _zero(len(v), dtype), (None,) * len(terms)
-    else:
-        return Function(_captured("H(t)", lambda t: as_kind(H(t), v, dtype, "H(t)"), dtype), mass)
-
-    def amplitudes(t: Array) -> Array:
-        values = [jnp.asarray(function(t)) for function in functions]
-        for k, value in enumerate(values, 1):
-            if value.ndim:
-                raise ValueError(f"Function {k} of H must give one number, but its result has shape {value.shape}.")
-        is_complex = any(value.dtype.kind == "c" for value in values)
-        return jnp.stack([value.astype(v.dtype if is_complex else dtype) for value in values])
-
-    others = [as_kind(matrix, v, dtype, f"H{k}") for k, matrix in enumerate(matrices, 1)]
-    return Terms(
-        [first, *others], _captured("a function in H", amplitudes, dtype) if others else None, mass, orders=orders
-    )
-
-
-def _zero(size: int, dtype: np.dtype) -> Kind:
-    return Band.of_three(np.zeros(size - 1, dtype), np.zeros(size, dtype), np.zeros(size - 1, dtype))
-
-
-def _dynamiqs_terms(H: Any) -> list[Any] | None:
-    """The terms of a `TimeQArray`, if each is a constant matrix times an amplitude."""
-    if hasattr(H, "timeqarrays") and (H.tstart is not None or H.tend is not None):
-        return None
-    terms = getattr(H, "timeqarrays", [H])
-    return terms if all(hasattr(term, "qarray") and hasattr(term, "prefactor") for term in terms) else None
-
-
-def _captured(name: str, function: Callable[[Array], Any], dtype: np.dtype) -> Closure:
-    try:
-        return capture(function, jax.ShapeDtypeStruct((), dtype))
-    except UNTRACEABLE as error:
-        raise TypeError(
-            f"JAX cannot trace {name}. Write it with jax.numpy in place of NumPy or math, and with jnp.where in place "
-            "of if, so that it has one structure at all times. Index only JAX's arrays by t. For np.interp or a "
-            "spline of SciPy's, write Sampled(times, values, order=1) or Sampled(times, values, order=3). For a "
-            "QobjEvo, pass its list [H0, [H1, f1], ...] itself."
-        ) from error

@@ -46,6 +46,11 @@ class Band(Matrix):
     def is_tridiagonal(self) -> bool:
         return self.width == 1 and self.places is None
 
+    @property
+    def is_hermitian_by_type(self) -> bool:
+        """As it is read, its lower diagonal is made from the upper one."""
+        return self.is_tridiagonal and self.diagonal.dtype.kind != "c"
+
     def in_order(self, block: Array) -> Array:
         return block if self.places is None else _permuted(block, self.places[0])
 
@@ -98,6 +103,9 @@ class Band(Matrix):
     def is_hermitian(self) -> bool:
         mirrored = (np.array_equal(self.lower[k, k + 1 :], self.upper[k, : -k - 1].conj()) for k in range(self.width))
         return not self.diagonal.imag.any() and all(mirrored)
+
+    def discs(self) -> tuple[Array, Array]:
+        return jnp.real(self.diagonal), (jnp.abs(self.lower) + jnp.abs(self.upper)).sum(axis=0)
 
     def gershgorin_bounds(self) -> tuple[float, float]:
         centre, radius = np.real(self.diagonal), (np.abs(self.lower).astype(float) + np.abs(self.upper)).sum(axis=0)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -46,6 +47,10 @@ class Dense(Matrix):
 
     def with_entries(self, matrix: HostMatrix) -> Self:
         return type(self)(matrix)
+
+    def discs(self) -> tuple[Array, Array]:
+        diagonal = jnp.diagonal(self.matrix)
+        return diagonal.real, jnp.abs(self.matrix).sum(axis=1) - jnp.abs(diagonal)
 
     def product_cost(self, columns: int) -> float:
         cost = costs.COMPLEX_DENSE_PRODUCT if self.matrix.dtype.kind == "c" else costs.REAL_DENSE_PRODUCT

@@ -67,6 +67,11 @@ class Kind:
         """Whether it is known to be made of real matrices."""
         return isinstance(self.without_mass, Matrix) and all(leaf.dtype.kind != "c" for leaf in jax.tree.leaves(self))
 
+    @property
+    def is_hermitian_by_type(self) -> bool:
+        """Whatever its entries are."""
+        return False
+
     def norms(self, block: Array) -> Array:
         return column_norms(block, self.mass)
 
@@ -107,6 +112,10 @@ class Matrix(Kind):
 
     def with_entries(self, matrix: HostMatrix) -> Self:
         """The same kind, for another matrix like that of `host_matrix`."""
+        raise NotImplementedError
+
+    def discs(self) -> tuple[Array, Array]:
+        """The real centres and the radii of Gershgorin's, on the device."""
         raise NotImplementedError
 
     def host_matrices(self) -> tuple[HostMatrix, None]:

@@ -83,6 +83,9 @@ class Sparse(Matrix):
         entries = sparse.coo_array(matrix)
         return replace(self.of(self.size, entries.row, entries.col, entries.data), wants_direct=self.wants_direct)
 
+    def discs(self) -> tuple[Array, Array]:
+        return jnp.real(self.diagonal), jnp.asarray(added_at(self.size, self.rows, jnp.abs(self.values)))
+
     def gershgorin_bounds(self) -> tuple[float, float]:
         radius = np.bincount(self.rows, np.abs(self.values), self.size)
         return float((self.diagonal.real - radius).min()), float((self.diagonal.real + radius).max())

@@ -1,14 +1,18 @@
-"""What a few products tell about the spectrum of a concrete H, and about a state's place in it."""
+"""What a few products tell about the spectrum of H, and about a state's place in it."""
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..linear import lanczos
+from ..runtime.loops import when_any
 from ..runtime.meshes import gathered
 from ..runtime.tracing import AnyArray
+from .blocks import chirp
 from .kind import Kind, Matrix
 
 # After 40 steps from a random start, the chance that an end lies further out is below 2e-6 √size
@@ -38,30 +42,6 @@ def mean_and_spread(H: Kind, column: AnyArray) -> tuple[float, float]:
     return float(alpha[0].real), float(beta[0])
 
 
-def smooth_hill(size: int, dtype: np.dtype) -> np.ndarray:
-    """A column that stands in for a state that is traced. On a fine grid, the states of interest are smooth."""
-    return (np.sin(np.linspace(0, np.pi, size + 2)[1:-1, None]) ** 2).astype(dtype)
-
-
-def neighbouring_reach(H: Kind, column: AnyArray, mean: float) -> float:
-    """How far from a stationary state's energy a smooth potential takes it.
-
-    Such a state alone would get a window too narrow for derivatives in H.
-    """
-
-    def inner(x: AnyArray, y: AnyArray) -> complex:
-        return complex((x.conj() * y).sum())
-
-    reaches, angles = [], 2 * np.pi * np.arange(len(column))[:, None] / len(column)
-    for potential in (np.sin(angles), np.cos(angles)):
-        moved = column * potential.astype(column.dtype)
-        moved -= column * column.dtype.type(inner(column, moved) / max(inner(column, column).real, 1))
-        if inner(moved, moved).real > np.finfo(column.dtype).eps:
-            other, spread = mean_and_spread(H, moved)
-            reaches.append(abs(other - mean) + 4 * spread)
-    return max(reaches, default=np.inf)
-
-
 def _random_column(size: int, dtype: np.dtype, layout: jax.sharding.Sharding | None) -> AnyArray:
     def part(index: tuple[slice, ...] | None) -> np.ndarray:
         first, end, _ = (index[0] if index else slice(None)).indices(size)
@@ -86,3 +66,38 @@ def spectrum_of(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | None =
     ritz = np.linalg.eigvalsh(np.diag(alpha.real) + np.diag(beta[:-1], -1))
     margin = _MARGIN * (ritz[-1] - ritz[0]) + rounding[count - 1]
     return Spectrum((float(ritz[0] - margin), float(ritz[-1] + margin)), alpha.imag if is_skew else None)
+
+
+def _irregular_column(v: Array) -> Array:
+    """Like a column of the block v. It holds every frequency, and its moduli differ."""
+    return jnp.zeros_like(v[:, :1]) + (chirp(len(v), v.dtype) + chirp(len(v), v.dtype, 1.9276) / 2)[:, None]
+
+
+@jax.jit
+def seems_hermitian(H: Kind, v: Array) -> Array:
+    """By one product. A loss that this misses is of the size of rounding, on average over the rows."""
+    H, column = lax.stop_gradient(H.without_mass), _irregular_column(lax.stop_gradient(v))
+    image = H.product(column)
+    rounding = 8 * float(jnp.finfo(v.dtype).eps) * H.norms(column) * H.norms(image)
+    return ~(abs(H.inner(column, image).imag) > rounding)[0]
+
+
+def bounds_on_device(H: Kind, for_products: Kind, v: Array, lanczos_from: Array | None) -> Array:
+    """Gershgorin's if H is stored, and Lanczos's if it is not, or if those have a radius beyond `lanczos_from`."""
+
+    def hull(centres: Array, radii: Array) -> Array:
+        return jnp.stack([(centres - radii).min(), (centres + radii).max()])
+
+    def tightened(bounds: Array) -> Array:
+        alpha, beta = (row.real for row in lanczos.on_device(for_products, _irregular_column(v), np.int32(steps)))
+        before = jnp.pad(beta[:-1], (1, 0))
+        # The discs of this matrix hold its Ritz values, and take no eigensolver. Zeros follow a closed space.
+        low, high = hull(jnp.where(before > 0, alpha, alpha[0]), before + beta)
+        margin = _MARGIN * (high - low) + 100 * float(jnp.finfo(v.dtype).eps) * abs(alpha[0])
+        return jnp.stack([jnp.maximum(low - margin, bounds[0]), jnp.minimum(high + margin, bounds[1])])
+
+    steps = min(lanczos.STEPS, H.size)
+    if not isinstance(H, Matrix):
+        return tightened(jnp.array([-np.inf, np.inf], v.real.dtype))
+    bounds = hull(*H.discs())
+    return bounds if lanczos_from is None else when_any(bounds[1] - bounds[0] > 2 * lanczos_from, tightened, bounds)

@@ -1,7 +1,9 @@
 """Weighted sums of matrices of any kinds, as H(t) and a mass matrix need them."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import jax
@@ -116,3 +118,33 @@ def weighted_sum(terms: Sequence[Kind], weights: AnyArray, adds_entries: bool) -
         return jax.tree.map(lambda *parts: added(*parts) if parts[0].dtype.kind in "fc" else parts[0], *terms)
     diagonals, _, _, values = zip(*(as_sparse(term).arrays for term in terms), strict=True)
     return Sparse(added(*diagonals), *pattern_of(terms), namespace(values, weights).concatenate(scaled(values)))
+
+
+def stored_sum(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
+    """Of stored matrices of any kinds, as the narrowest kind that holds them all. What is real in all stays so."""
+
+    def scaled(weight: AnyArray, part: AnyArray) -> AnyArray:
+        dtype = np.result_type(weight.dtype, part.dtype)
+        return namespace(weight, part).multiply(weight.astype(dtype), part.astype(dtype))
+
+    def alike(parts: Sequence[AnyArray]) -> list[AnyArray]:
+        dtype = np.result_type(weights[0].real.dtype, *(part.dtype for part in parts if part.size))
+        return [part.astype(dtype) if part.size else np.zeros(0, dtype) for part in parts]
+
+    def added(*parts: AnyArray) -> AnyArray:
+        return reduce(operator.add, alike([*map(scaled, weights, parts)]))
+
+    terms = [sparsified(term) if namespace(term) is np else term for term in terms]
+    if any(isinstance(term, Dense) for term in terms):
+        return Dense(added(*(term.dense() for term in terms)))
+    if all(isinstance(term, Band) for term in terms):
+        return jax.tree.map(added, *terms)
+    parts = [as_sparse(term).without_zeros for term in terms]
+    values = alike(
+        [
+            scaled(weight, part.values) if part.values.size else part.values
+            for weight, part in zip(weights, parts, strict=True)
+        ]
+    )
+    diagonal, is_direct = added(*(part.diagonal for part in parts)), any(part.wants_direct for part in parts)
+    return Sparse(diagonal, *pattern_of(parts), namespace(values).concatenate(values), is_direct)

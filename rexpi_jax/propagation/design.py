@@ -53,7 +53,7 @@ def _staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
 def _grouped(poles: np.ndarray, machine: Machine) -> float:
     """What the cancellation costs where a product takes its poles in groups, beyond what `least_tolerance` allows."""
     weights = cayley_fractions(1j * poles, poles.size, machine.poles_at_once)[0].weights
-    return max(float(np.finfo(poles.dtype).eps) * (abs(weights).sum() - 100 - 1.5 * poles.size) / 2, 0)
+    return max(float(np.finfo(poles.dtype).eps) * (np.abs(weights).sum() - 100 - 1.5 * poles.size) / 2, 0)
 
 
 def least_tolerance(degree: Any, dtype: np.dtype) -> Any:

@@ -304,7 +304,7 @@ def propagator(
     low, high = checked_window(spectrum)
     # Even for a single energy, the window keeps some width, so that derivatives in H are right.
     omega = max(max_time * (high - low) / 2, 1.0)
-    form = checks.choice("form", form, ("product", "sum", "staged"))
+    checks.choice("form", form, ("product", "sum", "staged"))
     rational, reference, error = design(omega, tol, form, dtype, machine_for())
     real = dtype.type
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)

@@ -99,8 +99,6 @@ TERM_PER_INTERPOLATED_ENTRY = 4e-10
 # The width of the spectrum over the spread of a state that is traced.
 GUESSED_STIFFNESS, MOST_GUESSED_STIFFNESS = 300, 3000
 
-# The host's part in one check of a window of energies.
-WINDOW_PROBE = 1e-3
 # A program compiles in some tenths of a second, and is taken to serve some hundred calls.
 COMPILATION_PER_CALL = 1.5e-3
 

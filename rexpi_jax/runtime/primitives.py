@@ -1,9 +1,10 @@
 """Operations of our own. No stable call of JAX defines an operation, so this needs `jax.extend` and the tables of rules
 in `jax.interpreters`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,9 @@ from jax.interpreters import ad, batching, mlir
 
 from .devices import machine_for
 from .machine import PLATFORMS, Machine, machine_on
-from .tracing import Changes, derivative_along, is_traced
+from .tracing import Changes, derivative_along, is_traced, with_leaves
 
 T = TypeVar("T")
-Kept = TypeVar("Kept")
-Image = TypeVar("Image")
 
 
 def stored(value: T) -> T:
@@ -140,61 +139,100 @@ for _platform in PLATFORMS:
     mlir.register_lowering(_when_lowered, _lowering_for(_platform), platform=_platform)
 
 
-def linear_map(function: Callable[[Kept, T], Image], transposed: Callable[[Kept, Image], T], kept: Kept, x: T) -> Image:
-    """`function(kept, x)`, which is linear in x, with a transpose of its own. Neither may close over arrays.
+class Linear(NamedTuple):
+    """A function of (kept, x) that is linear in x, and its transpose. Neither may close over arrays."""
 
-    The stable `linear_call` can be neither batched nor differentiated in what is kept.
+    function: Callable[[Any, Any], Any]
+    transposed: Callable[[Any, Any], Any]
+
+    @classmethod
+    def derivative_of(cls, function: Callable[[Any], Any], places: Collection[int]) -> "Linear":
+        """In the leaves at these places of its argument, which is what is kept."""
+
+        def pulled_back(tree: Any, cotangents: Any) -> Changes:
+            moving = {place: leaf for place, leaf in enumerate(jax.tree.leaves(tree)) if place in places}
+            return jax.vjp(lambda moved: function(with_leaves(tree, moved)), moving)[1](cotangents)[0]
+
+        return cls(lambda tree, changes: derivative_along(function, tree, changes)[1], pulled_back)
+
+    @property
+    def T(self) -> "Linear":
+        return Linear(self.transposed, self.function)
+
+
+def linear_map(linear: Linear, kept: Any, x: Any, like: Any = None, differentiable: Linear | None = None) -> Any:
+    """`linear.function(kept, x)`, with a transpose of its own. Its derivative in what is kept is `differentiable`'s,
+    if the same map needs another form for that.
+
+    If the result is known to be `like` something, reverse mode does not even trace the function. The stable
+    `linear_call` can be neither batched nor differentiated in what is kept.
     """
-    call, result = jax.make_jaxpr(function, return_shape=True)(kept, x)
-    image, (fixed, structure) = jax.tree.structure(result), jax.tree.flatten(kept)
+    fixed, structure = jax.tree.flatten(kept)
 
-    def flat_transposed(fixed: list[Array], cotangents: list[Array]) -> list[Array]:
-        return jax.tree.leaves(transposed(jax.tree.unflatten(structure, fixed), jax.tree.unflatten(image, cotangents)))
+    def on_lists(function: Callable[[Any, Any], Any], takes: Any) -> Callable[[list[Array], list[Array]], list[Array]]:
+        trees = structure, jax.tree.structure(takes)
+        return lambda fixed, x: jax.tree.leaves(function(*map(jax.tree.unflatten, trees, (fixed, x))))
 
-    return jax.tree.unflatten(
-        image, _linear.bind(*fixed, *jax.tree.leaves(x), call=call, transposed=flat_transposed, kept=len(fixed))
-    )
+    if like is None:
+        call, like = jax.make_jaxpr(linear.function, return_shape=True)(kept, x)
+        function, kinds = (lambda fixed, x: core.jaxpr_as_fun(call)(*fixed, *x)), call.out_avals
+    else:
+        function, kinds = on_lists(linear.function, x), [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]
+    other = differentiable and Linear(*map(on_lists, differentiable, (x, like)))
+    how = _LinearMap(Linear(function, on_lists(linear.transposed, like)), other, len(fixed), kinds)
+    return jax.tree.unflatten(jax.tree.structure(like), _linear.bind(*fixed, *jax.tree.leaves(x), how=how))
 
 
-def _on_lists(call: Any) -> Callable[[list[Array], list[Array]], list[Array]]:
-    return lambda fixed, x: core.jaxpr_as_fun(call)(*fixed, *x)
+@dataclass(frozen=True, eq=False)
+class _LinearMap:
+    """On lists of arrays."""
+
+    linear: Linear
+    differentiable: Linear | None
+    kept: int  # the count of those operands that come first
+    kinds: list[Any]  # of the results
 
 
-def _linear_jvp(primals: Any, tangents: Any, call: Any, transposed: Any, kept: int) -> Any:
+def _linear_jvp(primals: Any, tangents: Any, how: _LinearMap) -> Any:
+    fixed, x = list(primals[: how.kept]), list(primals[how.kept :])
+
     def bound(x: Sequence[Array]) -> list[Array]:
-        return _linear.bind(*primals[:kept], *x, call=call, transposed=transposed, kept=kept)
+        return _linear.bind(*fixed, *x, how=how)
 
-    parts = [bound([*map(ad.instantiate_zeros, tangents[kept:])])] if _nonzero(tangents[kept:]) else []
-    if changes := _nonzero(tangents[:kept]):
+    parts = [bound([*map(ad.instantiate_zeros, tangents[how.kept :])])] if _nonzero(tangents[how.kept :]) else []
+    if changes := _nonzero(tangents[: how.kept]):
         values, moved = derivative_along(
-            lambda fixed: _on_lists(call)(fixed, primals[kept:]), list(primals[:kept]), changes
+            lambda fixed: (how.differentiable or how.linear).function(fixed, x), fixed, changes
         )
         return values, jax.tree.map(jnp.add, moved, *parts) if parts else moved
-    return bound(primals[kept:]), parts[0]
+    return bound(x), parts[0]
 
 
-def _linear_transpose(cotangents: Any, *operands: Any, call: Any, transposed: Any, kept: int) -> list[Any]:
-    images = linear_map(transposed, _on_lists(call), list(operands[:kept]), [*map(ad.instantiate_zeros, cotangents)])
-    return [None] * kept + [
-        image if ad.is_undefined_primal(x) else None for image, x in zip(images, operands[kept:], strict=True)
-    ]
+def _linear_transpose(cotangents: Any, *operands: Any, how: _LinearMap) -> list[Any]:
+    fixed, cotangents = list(operands[: how.kept]), [*map(ad.instantiate_zeros, cotangents)]
+    images = linear_map(how.linear.T, fixed, cotangents, None, how.differentiable and how.differentiable.T)
+    pairs = zip(images, operands[how.kept :], strict=True)
+    return [None] * how.kept + [image if ad.is_undefined_primal(x) else None for image, x in pairs]
 
 
-def _linear_vmap(axis: Any, values: Any, axes: Any, call: Any, transposed: Any, kept: int) -> Any:
+def _linear_vmap(axis: Any, values: Any, axes: Any, how: _LinearMap) -> Any:
     if all(place is None for place in axes):
-        return _linear.bind(*values, call=call, transposed=transposed, kept=kept), [None] * len(call.out_avals)
-    fixed, in_axes = list(values[:kept]), (list(axes[:kept]), 0)
-    x = jax.vmap(lambda _, x: x, (in_axes[0], list(axes[kept:])))(fixed, list(values[kept:]))
-    return linear_map(jax.vmap(_on_lists(call), in_axes), jax.vmap(transposed, in_axes), fixed, x), [0] * len(
-        call.out_avals
-    )
+        return _linear.bind(*values, how=how), [None] * len(how.kinds)
+    fixed, in_axes = list(values[: how.kept]), (list(axes[: how.kept]), 0)
+    x = jax.vmap(lambda _, x: x, (in_axes[0], list(axes[how.kept :])))(fixed, list(values[how.kept :]))
+
+    def batched(linear: Linear) -> Linear:
+        return Linear(*(jax.vmap(function, in_axes) for function in linear))
+
+    images = linear_map(batched(how.linear), fixed, x, None, how.differentiable and batched(how.differentiable))
+    return images, [0] * len(images)
 
 
 _linear = core.Primitive("linear_map")
 _linear.multiple_results = True
-_linear.def_impl(lambda *values, call, **_: core.jaxpr_as_fun(call)(*values))
+_linear.def_impl(lambda *values, how: how.linear.function(list(values[: how.kept]), list(values[how.kept :])))
 _linear.to_lojax = _linear.impl  # type: ignore[method-assign]
-_linear.def_abstract_eval(lambda *_, call, **__: call.out_avals)
+_linear.def_abstract_eval(lambda *_, how: how.kinds)
 ad.primitive_jvps[_linear] = _linear_jvp
 ad.primitive_transposes[_linear] = _linear_transpose
 batching.fancy_primitive_batchers[_linear] = _linear_vmap

@@ -9,7 +9,7 @@ from truth import UP, X, Z, by_runge_kutta, distance, oscillator, peer
 import rexpi_jax as rx
 from rexpi_jax.evolving.adaptive import explicit, magnus
 from rexpi_jax.evolving.adaptive.step import Interval
-from rexpi_jax.inputs.driven import as_generator
+from rexpi_jax.inputs.generators import as_generator
 from rexpi_jax.operators.time_dependent import Layout
 
 RAISE = np.array([[0.0, 1], [0, 0]])

@@ -10,23 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ... import checks
-from ...operators.observers import States, written
 from ...runtime.chunks import in_chunks
-from ...runtime.loops import when_any
 from ...runtime.meshes import varying_like
-from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import derivative_along, perturbed, tangent_of
 from ..plan import Outcome
-from ..times import NOWHERE
-from .direction import direction_of
+from .direction import direction_of, follows_every_energy
 from .ivp import InitialValueProblem
 from .loop import advance, begin
 from .pieces import Scanned, scan_of
-from .tape import FREE, Tape
+from .refinement import with_checked_derivatives
+from .replay import Replay, replayed
+from .tape import Tape
 
 
 @jax.jit
@@ -69,11 +66,13 @@ def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialVa
     (ivp,), changes = primals, perturbed(*tangents)
     record = lax.stop_gradient(_recorded(frozenset(changes), ivp))
 
-    def replayed(ivp: InitialValueProblem) -> Outcome:
+    def outcome_of(ivp: InitialValueProblem) -> Outcome:
         moved = [jax.tree.leaves(ivp)[place] for place in changes]
-        return record.outcome._replace(outputs=_spoiled_if_failed(record, _replayed(ivp, record), moved))
+        replay = Replay(ivp, record.tape, record.steps)
+        outputs = replayed(replay)[0] if follows_every_energy(ivp) else with_checked_derivatives(replay)
+        return record.outcome._replace(outputs=_spoiled_if_failed(record, outputs, moved))
 
-    return derivative_along(replayed, ivp, changes)
+    return derivative_along(outcome_of, ivp, changes)
 
 
 _followed.defjvp(_followed_jvp, symbolic_zeros=True)
@@ -106,31 +105,3 @@ def _recorded_jvp(
 
 
 _recorded.defjvp(_recorded_jvp, symbolic_zeros=True)
-
-
-def _replayed(ivp: InitialValueProblem, record: _Record) -> Any:
-    blank = ivp.observer.blank(ivp.stops.times.size, ivp.start, ivp.v)
-    return reversible_loop(_replay_step, (ivp, record), ivp.v, blank, record.steps, ivp.room)[1]
-
-
-def _replay_step(
-    given: tuple[InitialValueProblem, _Record], state: Array, outputs: Any, number: Array
-) -> tuple[Array, Any]:
-    ivp, record = given
-    place, stops = jnp.clip(number, 0, record.steps - 1), ivp.stops
-    before, step = record.tape.step(place - 1), record.tape.step(place)
-    is_first = (place == 0) | (step.is_backwards & ~before.is_backwards)
-    interval = step.interval(ivp, jnp.where(is_first, ivp.start, before.anchored_end(ivp)))
-    if stops.forwards is not None:
-        state = jnp.where(is_first, ivp.v, state)
-    is_needed = number < record.steps  # and not only there for the sake of another member of a batch
-    state = jnp.where(is_needed, ivp.method.step(ivp.H, interval, state), state)
-
-    is_output = is_needed & (step.anchor != FREE) & (step.anchor < stops.times.size)
-    slot = jnp.where(is_output, stops.slots[step.anchor], NOWHERE).astype(np.int32)
-
-    def save(outputs: Any) -> Any:
-        return written(outputs, slot, ivp.observer(interval.end, state))
-
-    # Asking the whole batch whether to save costs more than dropping a state.
-    return state, save(outputs) if isinstance(ivp.observer, States) else when_any(is_output, save, outputs)

@@ -32,25 +32,37 @@ _PROBED_AT_ONCE = 16  # members of a batch
 _MIX = 0.618034 + 0.786151j  # no whole multiples of a last digit are in this ratio
 
 
-def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Direction:
-    """For the leaves of the problem at these places. H's come first, and v comes next.
+def follows_every_energy(ivp: InitialValueProblem) -> bool:
+    return ivp.method.follows_whole_spectrum or len(ivp.v) <= _SMALL
 
-    Where only a few energies of a large H are followed, its entries and v change smoothly along their index.
+
+def smooth_places(ivp: InitialValueProblem) -> frozenset[int]:
+    """Of the leaves whose direction changes smoothly from row to row: v, and the entries of a large H.
+
+    A rough one would make the steps follow every energy. So a derivative in these must be checked, by `refinement.py`.
     """
+    if follows_every_energy(ivp):
+        return frozenset()
+    of_amplitudes = {*map(id, jax.tree.leaves(ivp.H.amplitudes))} if isinstance(ivp.H, Terms) else set()
+    leaves = enumerate(jax.tree.leaves((ivp.H, ivp.v)))
+    return frozenset(place for place, leaf in leaves if id(leaf) not in of_amplitudes and leaf.size >= len(ivp.v) - 1)
+
+
+def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Direction:
+    """For the leaves of the problem at these places. H's come first, and v comes next."""
     H, v = ivp.H, ivp.v
     leaves = jax.tree.leaves(H)
     closures = closures_in(H)
     moving = {place: leaf for place, leaf in enumerate(leaves) if place in perturbed}
     if not all(closure.has_forward_derivative for closure in closures):
         moving = {}
-    is_rough = ivp.method.follows_whole_spectrum or len(v) <= _SMALL
+    is_rough, smooth = follows_every_energy(ivp), smooth_places(ivp)
     of_functions = {*map(id, jax.tree.leaves(closures))}
-    of_amplitudes = {*map(id, jax.tree.leaves(H.amplitudes))} if isinstance(H, Terms) else set()
     effects = in_chunks(partial(_effects, is_rough=is_rough), _PROBED_AT_ONCE, ivp, moving)
     effects = combined_if_shared(_largest, effects, moving, H.of_time, ivp.ends)
 
     def change_of(place: int, leaf: Array) -> Array:
-        may_be_rough = is_rough or id(leaf) in of_amplitudes or leaf.size < len(v) - 1
+        may_be_rough = place not in smooth
         # The entries of a matrix share one unit, but those of an array of parameters need not.
         if may_be_rough and id(leaf) in of_functions:
             size = _inverse(effects[place] * leaf.size**0.5, abs(leaf))

@@ -17,7 +17,7 @@ from jax import Array
 from ...operators.blocks import in_dtype_of, multiplied
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.meshes import varying_like
-from ...runtime.primitives import linear_map
+from ...runtime.primitives import Linear, linear_map
 from ...runtime.tracing import derivative_along, perturbed
 from .stages import Stages, at_each_stage, combined, stages
 from .step import Errors, Interval, StepMethod, Trial, quotient
@@ -45,7 +45,7 @@ class Explicit(StepMethod):
     has_constant_rule = False
     follows_whole_spectrum = True
 
-    def step(self, H: Generator, interval: Interval, state: Array) -> Array:
+    def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
         field, state = varying_like((_Field.of(H, interval), state))
         return interval.phase * (_end(field, state) if H.is_sum_of_stored_terms else _stages(field, state).end)
 
@@ -104,12 +104,11 @@ def _end_jvp(primals: tuple[_Field, Array], tangents: tuple[_Field, Array]) -> t
     taken, sources = _stages(field, state), None
     if changes:
         sources = derivative_along(lambda field: _slopes_at(field, taken.states), field, changes)[1]
-    return taken.end, linear_map(
+    step = Linear(
         lambda field, given: _stages(field, *given).end,
         lambda field, cotangent: _transposed_stages(field, cotangent, bool(changes)),
-        field,
-        (moved.get(0, jnp.zeros_like(state)), sources),
     )
+    return taken.end, linear_map(step, field, (moved.get(0, jnp.zeros_like(state)), sources))
 
 
 _end.defjvp(_end_jvp, symbolic_zeros=True)

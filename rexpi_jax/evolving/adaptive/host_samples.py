@@ -13,7 +13,7 @@ from ...inputs.hermitian import hermitian_or_lossy, shows_loss
 from ...linear.ordering import ordering
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
-from ...operators.spectrum import smooth_hill, spectrum_of
+from ...operators.spectrum import spectrum_of
 from ...operators.structure import Structure
 from ...operators.sums import SumOfProducts, as_sparse, pattern_of, require_products, sparsified, weighted_sum
 from ...operators.time_dependent import Terms
@@ -110,7 +110,7 @@ class HostSamples:
         """
         if is_known(v):
             return max(self.energies(np.asarray(v)[:, column])[1] for column in {0, v.shape[1] - 1})
-        hill = smooth_hill(len(v), v.dtype)[:, 0]
+        hill = (np.sin(np.linspace(0, np.pi, len(v) + 2)[1:-1]) ** 2).astype(v.dtype)
         if structure.width is not None and structure.keeps_pattern and not structure.is_tridiagonal:
             hill = hill[ordering(len(v), *pattern_of(self.matrices)).place]  # so that it is smooth along the band
         width, of_hill = self.width(), sum(self.energies(hill)) / 2

@@ -124,8 +124,9 @@ class Magnus(StepMethod):
     shortest: Scalar  # an `Operator`'s own solve takes a step of this length for one of none
     solver: Solver = static(DenseLU)
 
-    def step(self, H: Generator, interval: Interval, state: Array) -> Array:
-        return interval.phase * self._along(H.about(interval.centre), interval, _KEPT, state, None)
+    def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
+        track = jnp.where(is_coarse, _COMPARED, _KEPT)
+        return interval.phase * self._along(H.about(interval.centre), interval, track, state, None)
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
         centred, counts = H.about(interval.centre), jnp.asarray(_rules(state.dtype)[1])[self._rule(interval)]

@@ -25,6 +25,14 @@ class Interval(NamedTuple):
     def length(self) -> Array:
         return self.end - self.start
 
+    def part(self, number: Array, count: Array) -> "Interval":
+        """One of this many equal ones."""
+        start, end = (
+            self.start + self.length * (n.astype(self.start.dtype) / count.astype(self.start.dtype))
+            for n in (number, number + 1)
+        )
+        return self._replace(start=start, end=jnp.where(number + 1 == count, self.end, end))
+
     def times(self, nodes: AnyArray) -> Array:
         """For nodes in [0, 1]. One on a jump moves to the step's own side, and keeps its derivative."""
         times = self.start + self.length * jnp.asarray(nodes, self.start.dtype)
@@ -56,7 +64,8 @@ class StepMethod:
     has_constant_rule: ClassVar[bool]  # it steps in another way where H is constant
     follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
 
-    def step(self, H: Generator, interval: Interval, state: Array) -> Array:
+    def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
+        """With `is_coarse`, by what it is compared with. A method that follows the whole spectrum is not asked that."""
         raise NotImplementedError
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:

@@ -31,12 +31,17 @@ from . import eigh, expm
 _ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
 _LARGEST_UNASKED = 512  # "auto" makes a traced H dense only up to this size
 _LARGEST_EXPONENTIAL = 1024
-_SMALL = 32  # a traced H up to this size takes `expm`, whose second derivatives survive repeated eigenvalues
+_SMALL = 32  # a traced H up to this size takes `expm`, which needs no library and suits a batch
 _EIGH_KERNELS_PER_ROW = 7
 _USUAL_SQUARINGS = 12  # where the norm or the times are traced
 
 Way = Literal["eigh", "expm", "either"]
 """With "either", the program looks at a traced H to see whether it is Hermitian."""
+
+
+def is_tiny(facts: Facts) -> bool:
+    """Whether no other method is worth compiling."""
+    return facts.has_product and facts.size <= _SMALL
 
 
 def is_small(facts: Facts) -> bool:

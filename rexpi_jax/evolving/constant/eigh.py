@@ -6,19 +6,23 @@ dH, so the derivative in a loss is right where that is 0.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ...linear.dense import Eigensystem, eigh, matmul
 from ...operators.blocks import in_dtype_of
 from ...operators.dense import matrix_product
 from ...runtime.batches import in_blocks
-from ...runtime.tracing import AnyArray, namespace
+from ...runtime.loops import most_in_batch
+from ...runtime.meshes import varying_like
+from ...runtime.primitives import Linear, linear_map, opaque
+from ...runtime.tracing import AnyArray, namespace, perturbed
+from . import expm
 
 _ARRAYS_PER_TIME = 16  # of the size of H, in a gradient
 
@@ -39,14 +43,49 @@ def combined(system: Eigensystem, v: AnyArray, elapsed: AnyArray) -> Array:
     return _from_modes(system.vectors, _phases(system.values, elapsed, v.dtype) * amplitudes)
 
 
-@jax.custom_jvp
+class _Given(NamedTuple):
+    matrix: Array
+    v: Array
+    elapsed: Array
+    system: Eigensystem  # with no derivative
+
+
 def states_at(matrix: Array, v: Array, elapsed: Array) -> Array:
-    return combined(eigh(matrix), v, elapsed)
+    return _states(varying_like(_Given(matrix, v, elapsed, eigh(lax.stop_gradient(matrix)))))
 
 
-def _states_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (matrix, v, elapsed), (d_matrix, d_v, d_elapsed) = primals, tangents
-    energies, modes, inverse = system = eigh(matrix)
+@jax.custom_jvp
+def _states(given: _Given) -> Array:
+    return opaque(combined, given.system, given.v, given.elapsed)
+
+
+def _states_jvp(primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Array, Array]:
+    (given,), changes = primals, perturbed(*tangents)
+    first, further = (Linear.derivative_of(way, tuple(changes)) for way in (partial(_by_modes, False), _smoothly))
+    states = opaque(_states, given)
+    return states, linear_map(first, given, changes, states, further)
+
+
+_states.defjvp(_states_jvp, symbolic_zeros=True)
+
+
+def _smoothly(given: _Given) -> Array:
+    """For higher derivatives. Those of the modes cancel by 1 / (gap · time), so close eigenvalues take `expm`."""
+    energies, span = given.system.values.real, jnp.abs(lax.stop_gradient(given.elapsed)).max()
+    eps = float(jnp.finfo(energies.dtype).eps)
+    least_gap = jnp.maximum(eps**0.4 / span, 2 * eps**0.5 * jnp.abs(energies).max())
+    are_close = most_in_batch((jnp.diff(energies) <= least_gap).any())
+    return lax.cond(are_close, lambda given: expm.states_at(*given[:3]), partial(_by_modes, True), given)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_modes(modes_move: bool, given: _Given) -> Array:
+    return combined(given.system, given.v, given.elapsed)
+
+
+def _by_modes_jvp(modes_move: bool, primals: tuple[_Given], tangents: tuple[Any]) -> tuple[Array, Array]:
+    (matrix, v, elapsed, fixed), (d_matrix, d_v, d_elapsed, _) = *primals, *tangents
+    energies, modes, inverse = system = eigh(matrix) if modes_move else fixed
     states = combined(system, v, elapsed)
     change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else combined(system, d_v, elapsed)
     if not isinstance(d_elapsed, SymbolicZero):
@@ -70,4 +109,4 @@ def _states_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) 
     return states, change + _from_modes(modes, moved.transpose(1, 0, 2))
 
 
-states_at.defjvp(_states_jvp, symbolic_zeros=True)
+_by_modes.defjvp(_by_modes_jvp, symbolic_zeros=True)

@@ -16,12 +16,12 @@ from jax.typing import ArrayLike
 
 from ...operators.observers import Observer, States, written
 from ...propagation.phases import phase_factor
+from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.devices import machine_for
 from ...runtime.meshes import gathered, on_device, on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
-from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, is_tracing, namespace
 from ..request import Request
 from ..times import NOWHERE
@@ -46,6 +46,18 @@ class Chain(NamedTuple):
     stepper: Stepper
     start: Any
     length: AnyArray | int  # the count of its events
+
+
+class Sink(Protocol):
+    """What the states of the events go into."""
+
+    def about(self, centre: AnyArray) -> "Sink":
+        """For states that lack the phase of this energy."""
+        ...
+
+    def first(self, v: Array) -> Any: ...
+
+    def added(self, outputs: Any, slots: AnyArray, states: Array, /) -> Any: ...
 
 
 class Writer(NamedTuple):
@@ -76,10 +88,16 @@ class Writer(NamedTuple):
     def about(self, centre: AnyArray) -> "Writer":
         return self._replace(centre=centre)
 
+    def first(self, v: Array) -> Any:
+        return self.added(self.observer.blank(self.times.size, jnp.asarray(self.start), v), self.slot_of_start, v[None])
+
     def added(self, outputs: Any, slots: AnyArray, states: Array) -> Any:
+        return written(outputs, slots, self.observed(slots, states))
+
+    def observed(self, slots: AnyArray, states: Array) -> Any:
         times, *ends = (jnp.asarray(row).at[slots].get(mode="clip") for row in (self.times, *self.elapsed))
         phases = stored(phase_factor(jnp.asarray(self.centre), *ends))
-        return written(outputs, slots, self.observer.at_each(times, states * phases[:, None, None]))
+        return self.observer.at_each(times, states * phases[:, None, None])
 
 
 class _Totals(NamedTuple):
@@ -87,7 +105,7 @@ class _Totals(NamedTuple):
     error: AnyArray
 
 
-def _happen(given: tuple[Stepper, Writer, Array], position: Any, totals: _Totals, number: Array) -> tuple[Any, _Totals]:
+def _happen(given: tuple[Stepper, Sink, Array], position: Any, totals: _Totals, number: Array) -> tuple[Any, _Totals]:
     stepper, writer, first = given
     position, states, slots, error = stepper(position, first + number)
     error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), error, np.inf)
@@ -95,18 +113,16 @@ def _happen(given: tuple[Stepper, Writer, Array], position: Any, totals: _Totals
 
 
 @jax.jit
-def _begin(writer: Writer, v: Array) -> _Totals:
-    blank = writer.observer.blank(writer.times.size, jnp.asarray(writer.start), v)
-    outputs = writer.added(blank, writer.slot_of_start, v[None])
-    return varying_like(_Totals(outputs, jnp.zeros(v.shape[1], v.real.dtype)), v)
+def _begin(writer: Sink, v: Array) -> _Totals:
+    return varying_like(_Totals(writer.first(v), jnp.zeros(v.shape[1], v.real.dtype)), v)
 
 
 @partial(program, donate_argnums=(3,))
-def _stretch(stepper: Stepper, writer: Writer, position: Any, totals: _Totals, first: Array, end: Array) -> Any:
-    return reversible_loop(_happen, (stepper, writer, first), position, totals, end - first)
+def _stretch(stepper: Stepper, writer: Sink, position: Any, totals: _Totals, first: Array, end: Array) -> Any:
+    return checkpointed_loop(_happen, (stepper, writer, first), position, totals, end - first)
 
 
-def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: Pacing | None) -> tuple[Any, AnyArray]:
+def follow_events(chains: Sequence[Chain], writer: Sink, v: AnyArray, pacing: Pacing | None) -> tuple[Any, AnyArray]:
     """The outputs by their slots, and the sum of the events' errors. Only a run outside a trace needs a pacing."""
     if is_tracing() or pacing is None:
         totals = _begin(writer, v)
@@ -116,7 +132,7 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
 
     # On a CPU, NumPy shares the memory and compiles nothing.
     on_host = namespace(v) is np and machine_for(chains).is_host
-    if on_host and isinstance(writer.observer, States):
+    if on_host and isinstance(writer, Writer) and isinstance(writer.observer, States):
         outputs = np.zeros((writer.times.size, *writer.observer.shape), v.dtype)
         outputs[writer.slot_of_start[writer.slot_of_start != NOWHERE]] = v.reshape(writer.observer.shape)
         error = np.zeros(v.shape[1], v.real.dtype)
@@ -128,7 +144,7 @@ def follow_events(chains: Sequence[Chain], writer: Writer, v: AnyArray, pacing: 
     return jax.tree.map(np.asarray, totals.outputs) if on_host else totals.outputs, gathered(totals.error)
 
 
-def _with_pauses(chain: Chain, writer: Writer, totals: _Totals, pacing: Pacing) -> _Totals:
+def _with_pauses(chain: Chain, writer: Sink, totals: _Totals, pacing: Pacing) -> _Totals:
     stepper, position, length, done = chain.stepper, chain.start, int(chain.length), 0
 
     def advance_by(events: int) -> int | None:

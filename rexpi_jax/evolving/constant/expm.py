@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from ...operators.dense import matrix_product
+from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.loops import scan_in
 from ...runtime.meshes import varying_like
-from ...runtime.reversible import reversible_loop
 from ...runtime.tracing import AnyArray, held_fixed, namespace
 
 TICK = 1 / 8  # at most, in units of 1 / ‖H‖
@@ -70,7 +70,7 @@ def _after_ticks(exponent: AnyArray, rows: AnyArray, ticks: AnyArray) -> AnyArra
 
     change = less_one(exponent, _product)
     count = xp.clip(xp.frexp(ticks.max())[1], 0, MOST_SQUARINGS)
-    return reversible_loop(_square, ticks, (change, rows), None, count, MOST_SQUARINGS)[0][1]
+    return checkpointed_loop(_square, ticks, (change, rows), None, count, MOST_SQUARINGS)[0][1]
 
 
 def _square(ticks: AnyArray, carry: tuple[Any, Any], _: None, digit: Array) -> tuple[tuple[Any, Any], None]:

@@ -45,15 +45,15 @@ def for_unknown_window(stops: Stops | None, count: int, eps: float) -> Schedule:
 
 
 @lru_cache(maxsize=4)  # the choice asks again after each closer look
-def cheapest(stops: Stops, radii: tuple[float, ...], tol: float, eps: float, costs: Costs) -> Schedule:
-    """The schedule with the least work. For several radii that the window may turn out to have, by the geometric mean.
+def cheapest(stops: Stops, radius: float, tol: float, eps: float, costs: Costs) -> Schedule:
+    """The schedule with the least work, for a window of this radius.
 
     Steps that end on all the times need nothing more. Otherwise, each step that holds a time is taken twice.
     """
     degrees, levels, omegas = table.choices()
     span, outputs, even = stops.span, sum(side.slots.size for side in stops.sides), stops.even_parts
     sides = np.array([side.durations[-1] / span for side in stops.sides])
-    fewest = np.ceil(span * np.array(radii)[:, None] / omegas)
+    fewest = np.ceil(span * radius / omegas)
 
     def seconds_of(counts: np.ndarray, repeated: np.ndarray | int) -> np.ndarray:
         solves = np.ceil(counts[..., None] * sides).sum(axis=-1) + repeated + _CHECKED_STEPS
@@ -62,7 +62,7 @@ def cheapest(stops: Stops, radii: tuple[float, ...], tol: float, eps: float, cos
         )
         return degrees * (solving + (sides.size + 1) * costs.solve.factor)
 
-    widths = _width(np.minimum(outputs / fewest[0], costs.most_states / 4))
+    widths = _width(np.minimum(outputs / fewest, costs.most_states / 4))
     expansions = np.maximum(np.minimum(fewest * sides.sum(), outputs), outputs / widths)
     repeated = expansions + np.maximum(expansions - fewest * sides.sum(), 0)
     interpolating = seconds_of(fewest, repeated) + expansions * (widths + 4) * 2 * degrees * costs.term
@@ -71,13 +71,12 @@ def cheapest(stops: Stops, radii: tuple[float, ...], tol: float, eps: float, cos
     counts = np.stack([fewest, np.ceil(fewest / (even or 1)) * (even or 1)])
     seconds = np.stack([np.where(fits, interpolating, np.inf), seconds_of(counts[1], 0) if even else np.inf + fewest])
 
-    seconds = np.exp(np.log(seconds).mean(axis=1))
-    errors = np.where(np.isfinite(seconds), counts[:, 0] * (levels / _SHARE + eps * (2 + degrees)), np.inf)
+    errors = np.where(np.isfinite(seconds), counts * (levels / _SHARE + eps * (2 + degrees)), np.inf)
     seconds = np.where(errors <= max(tol, errors.min()), seconds, np.inf)
     lands, best = np.unravel_index(seconds.argmin(), seconds.shape)
     multiple, width = (even or 1, None) if lands else (1, int(widths[best]))
     return Schedule(
-        int(degrees[best]), levels[best], multiple, width, int(counts[lands, 0, best]), float(seconds[lands, best])
+        int(degrees[best]), levels[best], multiple, width, int(counts[lands, best]), float(seconds[lands, best])
     )
 
 

@@ -3,9 +3,13 @@
 A constant Hermitian H keeps the state's weight at each energy, so a step that suits it once suits it for ever. The
 search widens a window until steps of two neighbouring degrees agree. Outside the window their phases level off π apart,
 so they disagree on any part of the state that lies there, however faint and far.
+
+The same holds for the tangent from a change dH. With [H, X] = dH, it is U X v - X U v, so its error is that of the
+steps on the fixed vector X v.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -15,17 +19,21 @@ from jax import Array, lax
 
 from ...operators.blocks import chirp, in_dtype_of, unit_scale
 from ...operators.kind import Kind
+from ...propagation import table
 from ...propagation.phases import offset_rounding
 from ...propagation.step import Product
-from ...runtime.loops import fold, most_in_batch, where, while_any
+from ...runtime.loops import fold, where, while_any
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program
-from ...runtime.tracing import AnyArray, Scalar, static
+from ...runtime.tracing import AnyArray, Changes, Scalar, derivative_along, static
 from ...shifted.resolvent import Resolvent
 from ..result import RunStatus
+from ..window import centred
+from .repeating import Steps, shared_count
 
-SPREADS = 8  # a first window reaches this many standard deviations from the mean energy
-MARGIN = 1.4  # by which a window is wider than a rough look at the state asks for
+SPREADS = 11  # a first window reaches this many standard deviations from the mean energy
+ALL_POLES = max(table.STORED_DEGREES)
+_GROWTH = 1.5  # of the window, from one trial to the next
 _KEPT, _COMPARED, _FILTER = range(3)
 
 
@@ -37,50 +45,71 @@ class StepPoles(NamedTuple):
     error: AnyArray
 
 
+@cache
+def approximants(degree: int, level: float, room: int, dtype: np.dtype) -> StepPoles:
+    """Two of one degree: at the level that was planned, and at the one for any count of steps."""
+
+    def with_companions(level: float) -> StepPoles:
+        own, following = table.entry(degree, level), table.entry(degree + 1, level)
+        rows = [np.pad(poles, (0, room - len(poles)), "edge") for poles in (own.poles, following.poles, [own.omega])]
+        return StepPoles(np.array(rows, np.result_type(dtype, np.complex64)), dtype.type(own.omega), dtype.type(level))
+
+    levels = level, min(level, table.level_below(float(np.finfo(dtype).eps)))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(with_companions, levels))
+
+
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Search:
     """What is fixed before the state is seen."""
 
-    approximants: StepPoles  # two of one degree. The second is more accurate, for more steps than were planned.
+    approximants: StepPoles
     degree: Scalar
     span: Scalar
     multiple: Scalar  # the count of steps is a multiple of this, so that they end on evenly spaced times
     least: AnyArray | None  # the window (low, high) to begin with, or None for one about the state's mean energy
     bounds: AnyArray  # of the whole spectrum. They may be infinite.
     tol: Scalar
-    most_steps: Scalar
-    is_probe: AnyArray  # judge a single step of full length, which is a quick look at the energies
+    most_steps: Scalar  # more would take days
+    budget: Scalar  # the steps that cost as much as another method
+    has_loss: AnyArray | None  # which changes the weights of the energies, so every step is checked. None if it cannot.
     is_centred: bool = static(False)  # on 0
-    has_loss: bool = static(False)  # which changes the weights of the energies, so every step is checked
     has_traced_times: bool = static(False)
 
 
-class Steps(NamedTuple):
-    """The whole record of a run. A batch shares the count and the choice."""
-
-    centre: Array
-    length: Array
-    total: Array  # their count
-    choice: Array  # among the approximants
+class Found(NamedTuple):
+    steps: Steps  # their cause is TOO_LONG if the search gave up
+    choice: AnyArray  # among the approximants
     window: Array
-    error: Array  # for each column
-    cause: Array  # the `RunStatus` if that misses tol
+
+
+class _Drift(NamedTuple):
+    """Of the steps from those of the next degree."""
+
+    error: Array  # for each column, over its size
+    sizes: Array  # the norm of a state, or the largest of a tangent
+    is_outside: Array  # what the worst column differs by lies outside the window
+    taken: Array  # the steps of each degree that it took to see this
 
 
 class _Trial(NamedTuple):
     reach: Array
-    steps: Steps
-    drift: Array  # for each column, and infinite before the first trial
+    found: Found
+    drift: _Drift
+    spent: Array  # the steps of each degree, in the trials that failed
     is_last: Array  # the window stays, and only a sharper estimate is wanted
     is_done: Array
 
 
 @program
-def find_steps(search: Search, solves: Resolvent, v: Array) -> Steps:
-    """Each column of v is followed within a quarter of tol, unless rounding does not allow that."""
-    search, solves, v = lax.stop_gradient(varying_like((search, solves, v)))
-    H, v = solves.H, v * in_dtype_of(unit_scale(v), v)
+def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | None) -> Found:
+    """Each column of v is followed within a quarter of tol, unless rounding does not allow that.
+
+    With `changes` of the solves, the second half of the columns are the tangents of the first.
+    """
+    search, solves, v, changes = lax.stop_gradient(varying_like((search, solves, v, changes)))
+    scale = jnp.tile(unit_scale(v[:, : v.shape[1] // 2]), (1, 2)) if changes else unit_scale(v)
+    H, v = solves.H, v * in_dtype_of(scale, v)
     middle, reach = _first_window(search, H, v)
     span = jnp.asarray(search.span)
     # A derivative in a time is that of the interpolant, which a tiny step would drown in rounding.
@@ -89,32 +118,52 @@ def find_steps(search: Search, solves: Resolvent, v: Array) -> Steps:
     goal = search.tol / 4
 
     def try_window(trial: _Trial) -> _Trial:
-        steps = _steps_for(search, span, middle, trial.reach)
         # The steps are those of the whole batch, so a member that was done is judged again.
-        is_open = steps.cause != int(RunStatus.TOO_LONG)
-        error, is_outside = _drift(search, solves, v, steps, jnp.where(trial.is_last, 0, goal), is_open)
-        worst, is_whole = error.max(), (steps.window[0] <= search.bounds[0]) & (steps.window[1] >= search.bounds[1])
+        found = _steps_for(search, span, middle, trial.reach, trial.spent)
+        drift = _drift(search, solves, changes, v, found, trial, jnp.where(trial.is_last, 0, goal))
+        (low, high), worst = found.window, drift.error.max()
+        is_whole = (low <= _bounds(search)[0]) & (high >= _bounds(search)[1])
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
-        may_gain = is_outside | (worst < trial.drift.max() / 2)
-        is_sound = is_open & jnp.isfinite(error).all() & ~trial.is_last
+        may_gain = drift.is_outside | (worst < trial.drift.error.max() / 2)
+        is_sound = ~_has_given_up(found) & jnp.isfinite(drift.error).all() & ~trial.is_last
         widens = is_sound & (worst > goal) & may_gain & ~is_whole
-        sharpens = is_sound & ~widens & (worst > search.tol) & jnp.logical_not(search.is_probe)
-        growth = jnp.where(widens, jnp.where(search.is_probe, 2, 1.5), 1).astype(reach.dtype)
-        return _Trial(growth * trial.reach, steps, error, trial.is_last | sharpens, ~widens & ~sharpens)
+        sharpens = is_sound & ~widens & (worst > search.tol)
+        # The steps may already cover more than the window.
+        covered = jnp.asarray(search.approximants.omega)[found.choice] / found.steps.length
+        wider = _GROWTH * trial.reach * jnp.maximum(covered / jnp.maximum((high - low) / 2, 1 / span), 1)
+        reach, spent = where(widens, (wider, trial.spent + drift.taken), (trial.reach, trial.spent))
+        return _Trial(reach, found, drift, spent, trial.is_last | sharpens, ~widens & ~sharpens)
 
-    no, unknown = jnp.bool(False), jnp.full(v.shape[1], np.inf, reach.dtype)
-    blank = jax.tree.map(
-        lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(_steps_for, search, span, middle, reach)
+    no, none, reach = jnp.bool(False), jnp.int32(0), jnp.maximum(reach, 1 / span)
+    kinds = jax.eval_shape(_steps_for, search, span, middle, reach, none)
+    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
+    unknown = _Drift(jnp.full(v.shape[1], np.inf, reach.dtype), _norms(H, v), no, none)
+    first = on_mesh(varying_like(_Trial(reach, blank, unknown, none, no, no), H, v))
+    _, found, drift, *_ = while_any(lambda trial: ~trial.is_done, try_window, first)
+
+    error = drift.error + found.steps.error + offset_rounding(H, found.steps.centre, span, v.dtype)
+    has_verdict = jnp.isfinite(drift.error).all() | _has_given_up(found)
+    steps = found.steps._replace(
+        error=jnp.where(_has_given_up(found), np.inf, error),
+        cause=jnp.where(has_verdict, found.steps.cause, int(RunStatus.SOLVE_FAILED)),
     )
-    first = _Trial(jnp.maximum(reach, 1 / span), blank, unknown, no, no)
-    trial = while_any(lambda trial: ~trial.is_done, try_window, on_mesh(varying_like(first, H, v)))
-    steps, is_finite = trial.steps, jnp.isfinite(trial.drift).all()
-    is_too_long = steps.cause == int(RunStatus.TOO_LONG)
-    error = trial.drift + steps.error + offset_rounding(H, steps.centre, span, v.dtype)
-    return steps._replace(
-        error=jnp.where(is_too_long, np.inf, error),
-        cause=jnp.where(is_finite | is_too_long, steps.cause, int(RunStatus.SOLVE_FAILED)),
-    )
+    return found._replace(steps=steps)
+
+
+def _has_given_up(found: Found) -> Array:
+    return jnp.asarray(found.steps.cause == int(RunStatus.TOO_LONG))
+
+
+def _has_loss(search: Search) -> Array:
+    return jnp.asarray(False if search.has_loss is None else search.has_loss)
+
+
+def _bounds(search: Search) -> Array:
+    """Of any window. A loss takes the energies off the real axis, where they may need a wider one than the spectrum."""
+    low, high = jnp.asarray(search.bounds)
+    if search.least is not None:
+        low, high = jnp.minimum(low, search.least[0]), jnp.maximum(high, search.least[1])
+    return jnp.where(_has_loss(search), np.array([-np.inf, np.inf], low.dtype), jnp.stack([low, high]))
 
 
 def mixed(v: AnyArray) -> Array:
@@ -137,90 +186,103 @@ def _first_window(search: Search, H: Kind, v: Array) -> tuple[Array, Array]:
     column = column / in_dtype_of(jnp.where(norm > 0, norm, 1), column)[None]
     image = H.product(column)
     mean = H.inner(column, image).real[0]
-    return mean, MARGIN * SPREADS * H.norms(image - in_dtype_of(mean, column) * column)[0]
+    return mean, SPREADS * H.norms(image - in_dtype_of(mean, column) * column)[0]
 
 
 def _natural_time(search: Search, H: Kind, v: Array, energy: Array) -> Array:
     """In which the state turns by about a radian, but not so long that the rounding of H would show."""
-    if H.has_product and search.least is None:
+    if H.has_product:
         rough = jnp.zeros_like(v[:, :1]) + chirp(len(v), v.dtype)[:, None]
         size = H.norms(H.product(rough))[0] / _norms(H, rough)[0]
         energy = jnp.maximum(energy, float(jnp.finfo(v.dtype).eps) ** 0.25 * size)
     return 1 / jnp.where(energy > 0, energy, 1)
 
 
-def _steps_for(search: Search, span: Array, middle: Array, reach: Array) -> Steps:
-    """The fewest that cover this window for each member of a batch. Their error is that of the approximant."""
-    low, high = jnp.maximum(middle - reach, search.bounds[0]), jnp.minimum(middle + reach, search.bounds[1])
+def _steps_for(search: Search, span: Array, middle: Array, reach: Array, spent: Array) -> Found:
+    """The fewest that cover this window. Their error is that of the approximant."""
+    bounds = _bounds(search)
+    low, high = jnp.maximum(middle - reach, bounds[0]), jnp.minimum(middle + reach, bounds[1])
     if search.is_centred:
         low, high = -jnp.maximum(-low, high), jnp.maximum(-low, high)
     # Even for a single energy, the window keeps some width, so that derivatives in H are right.
-    radius = jnp.maximum((high - low) / 2, 1 / span)
-    # The centre has so few bits that subtracting it is exact.
-    unit = 2**-8 / unit_scale(radius[None])[0]
-    centre = jnp.round((low + high) / 2 / unit) * unit
-    radius += abs(centre - (low + high) / 2)
+    missing = jnp.maximum(1 / span - (high - low) / 2, 0)
+    centre, radius = centred(low - missing, high + missing)
 
     omegas, errors = (jnp.asarray(column) for column in search.approximants[1:])
     counts = jnp.ceil(span * radius / omegas / search.multiple) * search.multiple
-    is_too_long = counts.max() > search.most_steps
-    is_needed = (counts <= search.most_steps).all() & ~search.is_probe
-    choice = most_in_batch(is_needed & (counts[0] * errors[0] > search.tol / 8)).astype(np.int32)
-    count = most_in_batch(jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32))
-    # A probe has no batch. Saying so keeps the length, and with it each output's step, the same for all members.
-    length = jnp.where(search.is_probe, omegas[0] / most_in_batch(radius), span / count.astype(span.dtype))
+    needs_sharper = counts[0] * errors[0] > search.tol / 8
+    # A trial takes two steps more. Half of what was spent counts too, so that giving up late costs little as well.
+    price = jnp.where(needs_sharper, counts[1], counts[0]) + 2 + spent.astype(counts.dtype)
+    is_too_long = (counts.max() > search.most_steps) | (price > search.budget)
+    is_needed = jnp.isfinite(counts).all() & ~is_too_long
+    choice = shared_count((is_needed & needs_sharper).astype(np.int32), search.span)
+    count = shared_count(jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32), search.span)
     cause = jnp.where(is_too_long, int(RunStatus.TOO_LONG), int(RunStatus.ROUNDING)).astype(np.int32)
-    return Steps(
-        centre, length, count, choice, jnp.stack([low, high]), count.astype(span.dtype) * errors[choice], cause
-    )
+    steps = Steps(centre, span / count.astype(span.dtype), count, count.astype(span.dtype) * errors[choice], cause)
+    return Found(steps, choice, jnp.stack([low, high]))
 
 
 class _Comparison(NamedTuple):
     taken: Array
     tracks: Array  # the state by either degree, and their difference after the filter
-    worst: Array
+    worst: Array  # distance between the two
+    sizes: Array
 
 
 def _drift(
-    search: Search, solves: Resolvent, v: Array, steps: Steps, enough: Array, is_needed: Array
-) -> tuple[Array, Array]:
-    """For each column, how far the steps get from those of the next degree, over its norm. And whether what the worst
-    column differs by lies outside the window.
+    search: Search, solves: Resolvent, changes: Changes | None, v: Array, found: Found, before: _Trial, enough: Array
+) -> _Drift:
+    """A drift grows at most linearly, so the steps end as soon as it is known to stay below `enough`, or is above it.
 
-    A drift grows at most linearly, so the steps end as soon as it is known to stay below `enough`, or is above it.
-    With `enough` = 0, all steps are taken.
+    With `enough` = 0, all steps are taken. A tangent starts from 0, so its first trial goes on until its size is known.
     """
-    H, solves, norms = solves.H, solves.shifted(steps.centre), _norms(solves.H, v)
-    poles = jnp.asarray(search.approximants.poles)[steps.choice]
+    H, steps, is_needed = solves.H, found.steps, ~_has_given_up(found)
+    poles = jnp.asarray(search.approximants.poles)[found.choice]
     degrees = jnp.stack([search.degree, search.degree + 1, jnp.ones_like(search.degree)])
+    is_patient = (enough == 0) | ((before.spent == 0) & bool(changes))
+
+    def relative(so_far: _Comparison) -> Array:
+        return so_far.worst / jnp.where(so_far.sizes > 0, so_far.sizes, 1)
 
     def extrapolated(so_far: _Comparison) -> Array:
-        return so_far.worst * (steps.total.astype(norms.dtype) / jnp.maximum(so_far.taken, 1).astype(norms.dtype))
+        return relative(so_far) * (steps.total.astype(enough.dtype) / jnp.maximum(so_far.taken, 1).astype(enough.dtype))
 
     def undecided(so_far: _Comparison) -> Array:
-        may_exceed = search.has_loss | (extrapolated(so_far) > enough).any()
-        is_open = may_exceed & ((so_far.worst <= enough).all() | (enough == 0))
+        may_exceed = _has_loss(search) | (extrapolated(so_far) > enough).any()
+        is_open = may_exceed & ((relative(so_far) <= enough).all() | is_patient)
         return is_needed & ((so_far.taken == 0) | ((so_far.taken < steps.total) & is_open))
 
     # One loop over the three tracks, so that the solve compiles once.
     def follow(tracks: Array, track: Array) -> Array:
         block = jnp.where(track == _FILTER, tracks[_KEPT] - tracks[_COMPARED], tracks[track])
         return tracks.at[track].set(
-            Product(poles[track], degrees[track], steps.length).apply(solves, steps.length, block)
+            _stepped(Product(poles[track], degrees[track], steps.length), steps, solves, changes, block)
         )
 
     def advance(so_far: _Comparison) -> _Comparison:
         tracks = fold(follow, so_far.tracks, np.arange(3, dtype=np.int32), None)
-        distance = _norms(H, tracks[_KEPT] - tracks[_COMPARED]) / jnp.where(norms > 0, norms, 1)
-        distance = jnp.where(jnp.isfinite(distance), distance, np.nan)
-        return where(
-            undecided(so_far), _Comparison(so_far.taken + 1, tracks, jnp.maximum(so_far.worst, distance)), so_far
-        )
+        distance = norms(tracks[_KEPT] - tracks[_COMPARED])
+        worst = jnp.maximum(so_far.worst, jnp.where(jnp.isfinite(distance), distance, np.nan))
+        sizes = jnp.maximum(so_far.sizes, norms(tracks[_KEPT])) if changes else so_far.sizes
+        return where(undecided(so_far), _Comparison(so_far.taken + 1, tracks, worst, sizes), so_far)
 
-    start = _Comparison(jnp.int32(0), jnp.stack([v] * 3), jnp.zeros_like(norms))
+    def norms(block: Array) -> Array:
+        return H.norms(block) if changes else _norms(H, block)
+
+    start = _Comparison(jnp.int32(0), jnp.stack([v] * 3), jnp.zeros_like(before.drift.sizes), before.drift.sizes)
     end = while_any(undecided, advance, on_mesh(varying_like(start, H, steps, is_needed)))
     # The filter is 1 at the centre and -1 far from it. At the window's edge it changes a state by √2 times its norm.
-    gap, worst = end.tracks[_KEPT] - end.tracks[_COMPARED], jnp.argmax(end.worst)
-    changed, whole = _norms(H, jnp.stack([gap[:, worst] - end.tracks[_FILTER][:, worst], gap[:, worst]], axis=1))
-    is_outside = changed > 1.4 * whole
-    return jnp.minimum(extrapolated(end), 2), is_outside
+    gap, worst = end.tracks[_KEPT] - end.tracks[_COMPARED], jnp.argmax(relative(end))
+    changed, whole = norms(jnp.stack([gap[:, worst] - end.tracks[_FILTER][:, worst], gap[:, worst]], axis=1))
+    return _Drift(jnp.minimum(extrapolated(end), 2), end.sizes, changed > 1.4 * whole, end.taken)
+
+
+def _stepped(product: Product, steps: Steps, solves: Resolvent, changes: Changes | None, block: Array) -> Array:
+    def step(given: tuple[Resolvent, Array]) -> Array:
+        return product.apply(given[0].shifted(steps.centre), jnp.asarray(steps.length), given[1])
+
+    if not changes:
+        return step((solves, block))
+    states, tangents = jnp.split(block, 2, axis=1)
+    moved = derivative_along(step, (solves, states), changes | {len(jax.tree.leaves(solves)): tangents})
+    return jnp.concatenate(moved, axis=1)

@@ -1,4 +1,4 @@
-"""The reversible loop against `lax.scan`, which JAX differentiates by itself."""
+"""The checkpointed loop against `lax.scan`, which JAX differentiates by itself."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from truth import quickly
 
-from rexpi_jax.runtime.reversible import reversible_loop
+from rexpi_jax.runtime.checkpointed import checkpointed_loop
 
 POINT = np.array([0.3, 0.7, -0.4])
 
@@ -25,7 +25,7 @@ def loss(point, count, most_turns=None):
         numbers = np.arange(count, dtype=np.int32)
         (z, _), totals = lax.scan(lambda values, number: (turn(parameters, *values, number), None), start, numbers)[0]
     else:
-        (z, _), totals = reversible_loop(turn, parameters, *start, count, most_turns)
+        (z, _), totals = checkpointed_loop(turn, parameters, *start, count, most_turns)
     return (z**2).imag.sum() + jnp.sin(totals).sum()
 
 

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from .loops import most_in_batch
 from .meshes import on_mesh, varying_like
-from .primitives import linear_map, opaque
+from .primitives import Linear, linear_map, opaque
 from .tracing import Changes, Scalar, derivative_along, inexact_leaves, namespace, perturbed, tangent_of, with_leaves
 
 Parameters = TypeVar("Parameters")
@@ -44,7 +44,7 @@ class _Inputs(NamedTuple):
     turns: Array
 
 
-def reversible_loop(
+def checkpointed_loop(
     turn: Turn[Parameters, Carry, Totals],
     parameters: Parameters,
     carry: Carry,
@@ -82,16 +82,20 @@ def _forwards(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
 def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Any, Any]:
     (inputs,), changes = primals, perturbed(*tangents)
     ends, checkpoints = opaque(partial(_with_checkpoints, loop), inputs)
-    moved = linear_map(
-        lambda kept, changes: _pushed_forward(loop, kept[0], changes),
-        lambda kept, cotangents: _pulled_back(loop, tuple(changes), *kept, cotangents),
-        (inputs, lax.stop_gradient(checkpoints)),
-        changes,
-    )
+    kept = inputs, lax.stop_gradient(checkpoints)
+    moved = linear_map(_derivative(loop, tuple(changes)), kept, changes, like=inexact_leaves(ends))
     return ends, tangent_of(ends, moved)
 
 
 _looped.defjvp(_looped_jvp, symbolic_zeros=True)
+
+
+def _derivative(loop: _Loop, places: tuple[int, ...]) -> Linear:
+    """In the inputs at these places. It keeps the inputs and the checkpoints."""
+    return Linear(
+        lambda kept, changes: _pushed_forward(loop, kept[0], changes),
+        lambda kept, cotangents: _pulled_back(loop, places, *kept, cotangents),
+    )
 
 
 def _split(inputs: _Inputs, changes: Changes) -> tuple[Changes, Changes]:
@@ -113,7 +117,7 @@ def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Changes) -> Changes:
     values = inputs.carry, inputs.totals
     moves = map(inexact_leaves, with_leaves(jax.tree.map(jnp.zeros_like, values), given))
     carry, totals = zip(values, moves, strict=True)
-    carry, totals = reversible_loop(
+    carry, totals = checkpointed_loop(
         turn, (inputs.parameters, of_parameters), carry, totals, inputs.turns, loop.most_turns
     )
     return _joined(values, (carry[1], totals[1]))
@@ -188,7 +192,7 @@ def _with_checkpoints(loop: _Loop, inputs: _Inputs) -> tuple[tuple[Any, Any], An
     slots = _slot_count(loop, inputs.carry)
     blank = jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape)), inputs.carry)
     parameters = inputs.parameters, _Digits.of(slots, inputs.turns)
-    carry, (totals, checkpoints) = reversible_loop(
+    carry, (totals, checkpoints) = checkpointed_loop(
         turn, parameters, inputs.carry, (inputs.totals, blank), inputs.turns, loop.most_turns
     )
     return (carry, totals), checkpoints
@@ -252,15 +256,12 @@ def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangent
     value = opaque(partial(_pulled_back, loop, places), *primals)
     moved = jax.tree.map(jnp.zeros_like, value)
     if changes:
-        moved = linear_map(partial(hessian, places), partial(hessian, tuple(changes)), (inputs, cotangents), changes)
-    if of_cotangents := perturbed(tangents[2]):
-        further = linear_map(
-            lambda kept, cotangents: _pulled_back(loop, places, *kept, cotangents),
-            lambda kept, changes: _pushed_forward(loop, kept[0], changes),
-            (inputs, checkpoints),
-            with_leaves(jax.tree.map(jnp.zeros_like, cotangents), of_cotangents),
+        moved = linear_map(
+            Linear(partial(hessian, places), partial(hessian, tuple(changes))), (inputs, cotangents), changes
         )
-        moved = jax.tree.map(jnp.add, moved, further)
+    if of_cotangents := perturbed(tangents[2]):
+        change = with_leaves(jax.tree.map(jnp.zeros_like, cotangents), of_cotangents)
+        moved = jax.tree.map(jnp.add, moved, linear_map(_derivative(loop, places).T, (inputs, checkpoints), change))
     return value, moved
 
 
