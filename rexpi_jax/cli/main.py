@@ -15,7 +15,6 @@ from urllib.request import url2pathname
 import jax
 import platformdirs
 
-from ..runtime.programs import keeping_programs
 from . import solve_command, sweep_command
 from .arguments import parse
 
@@ -58,10 +57,7 @@ def main(words: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.simplefilter("always", UserWarning)
             _show_warnings_plainly(_use_compilation_cache())
-            if arguments.command == "sweep":
-                return sweep_command.run(arguments)
-            with keeping_programs():
-                return solve_command.run(arguments)
+            return (sweep_command if arguments.command == "sweep" else solve_command).run(arguments)
     except KeyboardInterrupt:
         print("rexpi-jax: interrupted", file=sys.stderr)
         return 130

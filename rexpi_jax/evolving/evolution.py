@@ -11,14 +11,15 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..inputs.observe import Observe
+from ..inputs.foreign import unwrapped
+from ..inputs.remembered import Remembered
 from ..operators.kind import Kind
-from ..operators.observers import Observer
 from ..runtime.closures import for_keeping
 from ..runtime.meshes import copied, running_now
 from ..runtime.tracing import is_traced
 from . import running
 from .inspection import planned
+from .observers import Observe, Observer
 from .plan import Chosen, Plan
 from .request import Method, Purpose, Request, Settings, read_request, read_settings, read_timeline
 from .slices import SlicesPlan
@@ -41,6 +42,7 @@ class Evolution:
     _observer: Observer
     _timeline: Timeline
     _settings: Settings
+    _remembered: Remembered | None = None
 
     @property
     def method(self) -> Chosen:
@@ -89,7 +91,9 @@ class Evolution:
         return running.estimate_error(self._plan, self._read(H, v))
 
     def _read(self, H: Hamiltonian, v: State) -> Request:
-        return read_request(H, v, self._mass, self._observer, self._timeline, self._settings, Purpose.PLAN)
+        return read_request(
+            H, v, self._mass, self._observer, self._timeline, self._settings, Purpose.PLAN, self._remembered
+        )
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:
@@ -117,7 +121,7 @@ def evolution(
     hermitian: bool = True,
     max_steps: int | None = None,
 ) -> Evolution:
-    """Plan `evolve` once on concrete values, so that it has the fastest method under `jit`, `vmap`, `scan` and `grad`.
+    """Plan `evolve` once on concrete values, so that later calls compile one method and spend nothing on choosing.
 
     Args:
         H: A concrete one that is typical, of any kind that `evolve` takes.
@@ -156,7 +160,8 @@ def evolution(
             plan = plan.tried_on(concrete)
     chosen = plan.otherwise.method if isinstance(plan, SlicesPlan) else plan.method
     kept_mass, observer = for_keeping(copied((request.mass, request.observer)))
-    return Evolution(plan, kept_mass, observer, timeline, replace(settings, method=chosen))
+    remembered = Remembered.of(unwrapped(H), request.H)
+    return Evolution(plan, kept_mass, observer, timeline, replace(settings, method=chosen), remembered)
 
 
 def evolve(
@@ -187,12 +192,12 @@ def evolve(
             of t, or a `TimeQArray`. It is Hermitian, or forwards in time H - iΓ with Γ positive semidefinite.
         v: A vector or a block of columns.
         times: Any real times, in any order.
-        spectrum: The energies (low, high) that the rational steps cover at least. They widen that if v needs it. For
-            a traced constant H, it selects that method.
+        spectrum: The energies (low, high) that the rational steps cover at least. They widen that if v or a
+            derivative needs it. For a traced constant H, it selects that method.
         tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. Adaptive steps meet it by an estimate,
             not a bound.
-        method: "auto" picks the fastest. "rational", "chebyshev" and "eigh" are for a constant Hermitian H.
-            "magnus" and "explicit" take adaptive steps through any H.
+        method: "auto" picks the fastest, whatever is traced. "rational", "chebyshev" and "eigh" are for a constant
+            Hermitian H. "magnus" and "explicit" take adaptive steps through any H.
         mass: A constant Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
         t0: The time at which the state is v.
         breaks: Times at which H(t) jumps or has a kink. Others are found, but their times have no derivative.

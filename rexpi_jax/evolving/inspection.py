@@ -9,7 +9,6 @@ from ..inputs.hermitian import shows_loss
 from ..operators.band import Band
 from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
-from ..operators.observers import States
 from ..operators.sparse import Sparse
 from ..operators.spectrum import mean_and_spread, spectrum_of
 from ..operators.structure import Structure
@@ -24,6 +23,7 @@ from .adaptive.host_samples import HostSamples
 from .choice import choose
 from .constant.search import mixed
 from .facts import Energies, Facts, Look, Question
+from .observers import States
 from .plan import Plan
 from .request import Request, why_no_loss
 from .times import Stops

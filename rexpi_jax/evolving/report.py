@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from .. import checks
-from ..operators.observers import States
 from ..operators.time_dependent import Generator
 from ..runtime.meshes import gathered, on_device
 from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
+from .observers import States
 from .plan import LARGEST_KEPT_ERROR, Outcome
 from .request import Purpose, Request
 from .result import Asked, Result, RunStatus

@@ -12,14 +12,14 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, state_for
+from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
 from ..inputs.driven import is_time_dependent, matrices_of
+from ..inputs.foreign import unwrapped
 from ..inputs.generators import as_generator, declared_breaks, in_our_terms
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
-from ..inputs.observe import Observe, as_observer
+from ..inputs.remembered import Remembered
 from ..operators.kind import Kind, Matrix
-from ..operators.observers import Observer, States
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.sums import sparsified
@@ -27,11 +27,12 @@ from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.devices import machine_for
 from ..runtime.machine import Machine
-from ..runtime.marks import with_marked_times
+from ..runtime.marked_times import with_marked_times
 from ..runtime.meshes import only_trace_has_mesh, placement, running_now
 from ..runtime.programs import shared_capacity
 from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, static
 from ..shifted.choice import prepared_mass
+from .observers import Observe, Observer, States, as_observer
 from .times import Timeline
 
 Method = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
@@ -158,14 +159,15 @@ def read_request(
     timeline: Timeline,
     settings: Settings,
     purpose: Purpose,
+    remembered: Remembered | None = None,
 ) -> Request:
-    """A plan passes the mass and the observer that it has read before. `Purpose.CALL` becomes `TRACED_CALL` if
-    anything is traced."""
+    """A plan passes what it has read before. `Purpose.CALL` becomes `TRACED_CALL` if anything is traced."""
     H, dtype = in_our_terms(H), settings.dtype
     observed = observe if isinstance(observe, list | tuple) else ()
     state = as_state(v, dtype, *matrices_of(H), None if isinstance(mass, Kind) else mass, *observed)
     mass = mass if isinstance(mass, Kind) else as_mass(mass, state, dtype)
     observer = observe.for_shape(state.shape) if isinstance(observe, Observer) else as_observer(observe, state, dtype)
+    H = H if is_time_dependent(H) else unwrapped(H)
     precision = precision_of(H, dtype)
     operator: Kind | Generator
     found_breaks = 0
@@ -183,7 +185,8 @@ def read_request(
         breaks += [part.astype(timeline.breaks.dtype) for part in declared_breaks(H)]
         timeline = timeline._replace(breaks=namespace(breaks).concatenate(breaks))
     else:
-        matrix = as_kind(cast(ConstantH, H), state, dtype)
+        matrix = remembered.H if remembered and remembered.is_of(H) else as_kind(cast(ConstantH, H), state, dtype)
+        require_size("H", matrix.size, state)
         operator, is_general = _classified(matrix, precision, timeline, settings, purpose)
 
     if purpose is Purpose.CALL and is_traced(operator, state, mass, timeline, observer):

@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
-from ..operators.observers import States
 from ..propagation.propagator import with_solves
 from ..runtime.meshes import Spec, left_to_compiler, spec_of
 from ..runtime.tracing import AnyArray, is_tracing, nans_unwatched, outside_trace
+from .observers import States
 from .plan import Plan
 from .report import reported, result_of
 from .request import Purpose, Request

@@ -18,7 +18,6 @@ from ..linear.dense import matmul
 from ..operators.blocks import in_dtype_of, multiplied
 from ..operators.dense import Dense
 from ..operators.kind import Matrix, column_norms
-from ..operators.observers import Observer
 from ..operators.sums import as_dense
 from ..operators.time_dependent import Terms
 from ..propagation.phases import phase_of_step
@@ -32,6 +31,7 @@ from .adaptive import offers as adaptive
 from .constant.expm import MOST_SQUARINGS, TAYLOR_TERMS, TICK, less_one
 from .facts import Drive, Facts
 from .growth import cause_of, growth
+from .observers import Observer
 from .plan import Offer, Outcome, Plan
 from .request import Request
 from .times import Timeline, leading

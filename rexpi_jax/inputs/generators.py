@@ -122,7 +122,7 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generato
     )
 
 
-def _with_order(amplitude: Any) -> tuple[Callable[[Array], Any], int | None]:
+def _with_order(amplitude: Any) -> tuple[Any, int | None]:
     """As a function of time, and its order as a polynomial between the breaks, if it is one."""
     if isinstance(amplitude, Sampled):
         return polynomials_of(amplitude), amplitude._order

@@ -33,20 +33,6 @@ def reductions(
     return by_machine(lambda machine: machine.reduces_jointly, reduce)
 
 
-def unfused(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, in kernels of its own on a CPU, and so are its derivatives.
-
-    That compiler fuses nothing across a conditional. On a GPU one would wait for the host, so there the compiler
-    may see that its condition always holds.
-    """
-
-    def nothing(*arguments: Any) -> T:
-        return jax.tree.map(jnp.zeros_like, function(*arguments))
-
-    always = lax.platform_dependent(cpu=lambda: lax.optimization_barrier(np.True_), default=lambda: np.True_)
-    return lax.cond(always, function, nothing, *arguments)
-
-
 def scan_in_blocks(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any) -> tuple[T, Any]:
     """`lax.scan` of a function that has little to do, with the machine's `series_turns` between two waits."""
     function = jax.jit(function)  # so that it is traced once

@@ -6,10 +6,6 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 from jax import Array, lax
-
-# The stable `pure_callback` hands its arguments to `device_put`. Up to JAX 0.11.0, that may wait for the very
-# threads that run callbacks, and then the program hangs.
-from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 
 from .meshes import varying_like
@@ -21,6 +17,10 @@ def call_host(function: Callable[..., np.ndarray], block: Array, *others: object
     The function must copy what it keeps or changes, since the arrays are the program's own memory. It must be
     hashable, and equal functions share their programs.
     """
+    # The stable `pure_callback` hands its arguments to `device_put`. Up to JAX 0.11.0, that may wait for the very
+    # threads that run callbacks, and then the program hangs.
+    from jax.experimental.buffer_callback import buffer_callback
+
     result = jax.ShapeDtypeStruct(block.shape, block.dtype)
 
     def in_place(*arguments: object) -> Array:

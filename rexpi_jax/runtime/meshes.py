@@ -183,7 +183,8 @@ def running_now(*values: Any) -> Iterator[Any]:
     """`outside_trace`, with explicit axes made automatic. It gives the values, typed to match."""
     with outside_trace():
         context = jax.sharding.get_abstract_mesh()
-        values = jax.tree.map(_with_automatic_axes, values)
+        if any(map(_is_explicit, jax.tree.leaves(values))):  # a copy would lose what a matrix has found of itself
+            values = jax.tree.map(_with_automatic_axes, values)
         with jax.sharding.use_abstract_mesh(_automatic(context)):
             yield values
 

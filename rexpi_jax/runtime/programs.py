@@ -1,21 +1,15 @@
 """Compile with the options that suit the device, wherever JAX allows them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from enum import Enum
 from functools import cache, wraps
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
-from jax.experimental.xla_metadata import set_xla_metadata  # no stable call marks an operation
 
 from .devices import default_device, device_of
 from .primitives import stored
-from .program_store import ProgramStore
 from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
 
 T = TypeVar("T")
@@ -50,33 +44,6 @@ def _compiler_options(platform: str) -> dict[str, Any]:
     return options
 
 
-_store: ContextVar[ProgramStore | None] = ContextVar("program store", default=None)
-
-
-@contextmanager
-def keeping_programs() -> Iterator[None]:
-    """A context in which a `ProgramStore` takes the place of JAX's cache, if that is a folder and in use.
-
-    The two cannot work together: a program from JAX's cache would be stored without its machine code.
-    """
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in str(folder) or not jax.config.values["jax_enable_compilation_cache"]:
-        yield
-        return
-    _switch_compilation_cache(False)
-    token = _store.set(ProgramStore(Path(folder) / "rexpi-jax-programs"))
-    try:
-        yield
-    finally:
-        _store.reset(token)
-        _switch_compilation_cache(True)
-
-
-def _switch_compilation_cache(on: bool) -> None:
-    jax.config.update("jax_enable_compilation_cache", on)
-    compilation_cache.reset_cache()  # JAX reads the switch only once, and no stable call makes it look again
-
-
 class OneKernel(Enum):
     """A whole program as one kernel on a CPU, with the options that suit its use."""
 
@@ -99,6 +66,7 @@ def _as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     Otherwise XLA's runtime starts each kernel by itself and hands them among threads, which takes longer than they do.
     """
+    from jax.experimental.xla_metadata import set_xla_metadata  # no stable call marks an operation
 
     @wraps(function)
     def marked(*arguments: Any) -> T:
@@ -130,31 +98,16 @@ def program(
             compiler_options=_compiler_options(platform) | ({} if kernel is None else kernel.options),
         )
 
-    def from_store(store: ProgramStore, platform: str, kernel: OneKernel | None, *arguments: Any) -> T:
-        places = np.atleast_1d(static_argnums)
-        static = [value for i, value in enumerate(arguments) if i in places]
-        dynamic = [value for i, value in enumerate(arguments) if i not in places]
-        leaves, structure = jax.tree.flatten(dynamic)
-        key = repr((function.__module__, function.__qualname__, static, structure, [*map(jax.typeof, leaves)]))
-        return store.compiled(
-            key, device_of(arguments), lambda: outermost(platform, kernel).lower(*arguments).compile()
-        )(*dynamic)
-
     def run_now(*arguments: Any) -> T:
         is_anywhere = not any(map(is_placed, jax.tree.leaves(arguments)))
         platform = (default_device() if is_anywhere else device_of(arguments)).platform
         kernel = in_one_kernel(*arguments) if in_one_kernel and is_anywhere and _can_be_one_kernel(platform) else None
         if kernel is not None and kernel not in refused:
             try:
-                return run_as(platform, kernel, *arguments)
+                return outermost(platform, kernel)(*arguments)
             except jax.errors.JaxRuntimeError:  # on some processor, XLA may choose an operation that cannot be inside
                 refused.add(kernel)
-        return run_as(platform, None, *arguments)
-
-    def run_as(platform: str, kernel: OneKernel | None, *arguments: Any) -> T:
-        if store := _store.get():
-            return from_store(store, platform, kernel, *arguments)
-        return outermost(platform, kernel)(*arguments)
+        return outermost(platform, None)(*arguments)
 
     @wraps(function)
     def call(*arguments: Any) -> T:

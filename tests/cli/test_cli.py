@@ -156,9 +156,10 @@ def test_a_full_disk_leaves_the_old_file(command, tmp_path, monkeypatch):
 def test_a_kept_program_serves_another_frequency_and_degree(tmp_path):
     def solve(omega):
         words = [sys.executable, "-m", "rexpi_jax", "solve", "--omega", omega, "--error", "1e-9", "--json"]
-        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         done = subprocess.run(words, env=environment, capture_output=True, text=True, check=True)
-        return json.loads(done.stdout), "Compiling" in done.stderr
+        return json.loads(done.stdout), "PERSISTENT COMPILATION CACHE MISS" in done.stderr
 
     first, compiled = solve("41")
     assert compiled

@@ -20,13 +20,13 @@ STENCIL = Structure(CPU, SIZE, 5e-4, width=2, entries=4 * SIZE)
 CUBE = Structure(CPU, SIZE, 1e-3, width=2000, entries=6 * SIZE)
 
 
-def facts(size=SIZE, end=2.0, tol=1e-8, machine=CPU, **known):
+def facts(size=SIZE, end=2.0, tol=1e-8, machine=CPU, purpose=Purpose.CALL, **known):
     settings = read_settings(None, tol, "auto", None, np.float64, True, None)
     product = machine.seconds(5e-9 * size, kernels=1)
     usual = {"product_seconds": (product, product), "state_bytes": 16 * size, "memory_limit": 1e10}
     return Facts(
         settings,
-        Purpose.CALL,
+        purpose,
         machine,
         size,
         1,
@@ -40,18 +40,36 @@ def test_a_tiny_problem_needs_no_closer_look():
     assert choose(facts(2, loose_bounds=(-1, 1))).method == "eigh"
 
 
-def test_a_stiff_grid_is_looked_at_step_by_step():
+def test_a_stiff_grid_takes_rational_steps_with_the_series_in_reserve():
     known, looks = facts(loose_bounds=(0, 1e7)), []
     answers = {
-        Look.PATTERN: {"structure": LINE},
-        Look.STATE: {"energies": Energies(5, 2)},
-        Look.WINDOW: {"reach": 30.0},
+        Look.SOLVES: {"structure": LINE, "energies": Energies(5, 2)},
     }
     while hasattr(offer := choose(known), "look"):
         looks.append(offer.look)
         known = replace(known, **answers[offer.look])
     assert looks == [*answers]
-    assert (offer.method, offer.window) == ("rational", (0, 47))
+    assert (offer.method, offer.window) == ("rational", (0, 27))
+    assert offer.otherwise.method == "chebyshev"
+
+
+@pytest.mark.parametrize(
+    ("known", "plan", "method"),
+    [
+        ({"structure": LINE}, "RationalPlan", "rational"),
+        ({"structure": CUBE}, "ChebyshevPlan", "chebyshev"),
+        (
+            {"structure": CUBE, "cannot_lose": False, "drive": Drive(CUBE, 1e-3, 0, 0, 0, 0, False, False)},
+            "Either",
+            "explicit",
+        ),
+        ({"size": 1000, "is_dense": True}, "Either", "eigh"),
+    ],
+)
+def test_a_traced_h_gets_the_series_and_at_most_one_other_method(known, plan, method):
+    offer = choose(facts(knows_H=False, purpose=Purpose.TRACED_CALL, **known))
+    assert (type(offer).__name__, offer.method) == (plan, method)
+    assert plan != "RationalPlan" or offer.otherwise.method == "chebyshev"
 
 
 def test_a_narrow_spectrum_takes_products_without_a_look_at_the_pattern():
@@ -61,19 +79,19 @@ def test_a_narrow_spectrum_takes_products_without_a_look_at_the_pattern():
 def test_a_gpu_takes_products_where_the_solves_would_go_to_the_host():
     for machine, method in ((CPU, "rational"), (GPU, "chebyshev")):
         plane = Structure(machine, SIZE, 5e-4, width=316, entries=4 * SIZE)
-        known = facts(machine=machine, structure=plane, tight_bounds=(0, 2e5), energies=Energies(5, 2), reach=30.0)
+        known = facts(machine=machine, structure=plane, tight_bounds=(0, 2e5), energies=Energies(5, 2))
         assert choose(known).method == method
 
 
 @pytest.mark.parametrize("machine", [CPU, GPU])
 def test_a_stiff_band_takes_rational_steps_and_a_soft_one_the_series(machine):
     known = {"machine": machine, "structure": STENCIL._replace(machine=machine), "energies": Energies(5, 2)}
-    assert choose(facts(tight_bounds=(0, 1e6), reach=30.0, **known)).method == "rational"
-    assert choose(facts(tight_bounds=(0, 100), reach=30.0, **known)).method == "chebyshev"
+    assert choose(facts(tight_bounds=(0, 1e6), **known)).method == "rational"
+    assert choose(facts(tight_bounds=(0, 100), **known)).method == "chebyshev"
 
 
 def test_days_of_work_are_refused_with_each_methods_reason():
-    known = {"tight_bounds": (0, 1e5), "structure": CUBE, "energies": Energies(0, 1e4), "reach": np.inf}
+    known = {"tight_bounds": (0, 1e5), "structure": CUBE, "energies": Energies(0, 1e4)}
     with pytest.raises(ValueError, match=r"(?s)'eigh'.*GB.*'chebyshev'.*days"):
         choose(facts(end=1e4, tol=1e-4, **known))
 

@@ -54,6 +54,7 @@ def test_every_method_meets_tol_on_every_kind(kind, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("on_cpu")
 def test_long_runs_many_times_t0_and_float32(method):
     H, v, _, _ = random_problem(0, True)
     H, v, operator = H / abs(H[0, 1]), v[:, 0], KINDS["tridiagonal"]

@@ -100,7 +100,7 @@ def test_a_standing_wave_takes_one_solve_for_each_pair_of_poles():
 def test_a_plan_for_a_real_system_differentiates_towards_a_complex_one():
     Y, Z = np.array([[0, -1j], [1j, 0]]), np.array([1.0, -1])
     run = rx.evolution(rx.Tridiagonal(0 * Z, -1j), [1, 0], 2.0, method="rational")
-    assert run._plan.solves.is_paired
+    assert run._plan.details()["solves"] < run._plan.details()["degree"]
     state, slope = jax.jvp(lambda g: run(rx.Tridiagonal(g * Z, -1j), [1, 0]), (0.0,), (1.0,))
     unitary, frechet = linalg.expm_frechet(-2j * Y, -2j * np.diag(Z))
     np.testing.assert_allclose([state, slope], [unitary[:, 0], frechet[:, 0]], atol=1e-9)

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from truth import exact_evolution, oscillator
 
 import rexpi_jax as rx
+from rexpi_jax.operators.kind import Matrix
 
 N = 12
 METHODS = ("rational", "chebyshev", "eigh")
@@ -61,11 +62,6 @@ def test_a_plan_runs_under_vmap_and_scan_and_twice_differentiated(method):
     assert jax.hessian(survival, 1)(run, 0.9) == pytest.approx(-9 * np.cos(2.7), abs=1e-7)
 
 
-def test_a_second_derivative_by_eigh_is_nan_where_it_would_be_wrong():
-    run = rx.evolution(DEGENERATE, V, 1.0, method="eigh")
-    assert np.isnan(jax.hessian(lambda g: run(DEGENERATE + g * DIRECTION, V)[0].real)(1e-15))
-
-
 def test_a_chebyshev_plan_that_no_longer_suits_never_passes():
     run, v = rx.evolution(X, [1, 0], 30.0, method="chebyshev"), np.array([1, 0])
     both = jax.jit(lambda g: (run(g * X, v, full_output=True), run.error_estimate(g * X, v)))
@@ -77,7 +73,7 @@ def test_a_chebyshev_plan_that_no_longer_suits_never_passes():
         assert error <= min(3 * estimate + 1e-13, 1e-10) if result.success else np.isnan(error) and estimate > 1e-10
     assert outcomes == {"SUCCESS", "OUTSIDE_SPECTRUM"}
     assert both(1.1)[1] < 1e-10
-    assert np.isnan(jax.grad(lambda g: run(g * X, v)[0].real)(40.0))
+    assert jax.grad(lambda g: run(g * X, v)[0].real)(40.0) == pytest.approx(-30 * np.sin(1200), abs=1e-8)
     with pytest.raises(ValueError, match="does not suit"):
         run(40 * X, v)
 
@@ -96,6 +92,7 @@ def test_eigh_sees_a_traced_h_that_is_not_hermitian():
     assert np.isnan(jax.jit(lambda g: rx.evolve(X - 1j * g * np.diag([0, 1]), [1, 0], 1.0, method="eigh"))(0.1)).all()
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_under_a_trace_a_miss_of_the_window_costs_steps_only_if_it_matters():
     outside = jax.jit(lambda g: rx.evolve(g * X, [1.0, 0], 10.0, spectrum=(-1, 1)))
     for g in np.linspace(1, 4, 31):
@@ -173,3 +170,15 @@ def test_only_direct_and_plans_call_back():
 def test_a_plan_can_be_sent_to_another_process(method):
     run = pickle.loads(pickle.dumps(rx.evolution(X, [1, 0], 1.5, method=method, mass=2 * np.eye(2))))
     np.testing.assert_allclose(run(X, [1, 0]), [np.cos(0.75), -1j * np.sin(0.75)], atol=1e-10)
+
+
+def test_a_plan_reads_its_own_sparse_h_once_and_sees_when_that_was_written_to(monkeypatch):
+    H, checks = sparse.csr_array(DIRECTION), []
+    run, is_hermitian = rx.evolution(H, V, 1.0, method="eigh"), Matrix.is_hermitian
+    monkeypatch.setattr(Matrix, "is_hermitian", lambda H: checks.append(H) or is_hermitian(H))
+    np.testing.assert_allclose(run(H.copy(), V), exact_evolution(DIRECTION, V, [1.0])[0], atol=1e-10)
+    assert not checks
+    H.data *= 2
+    for plan in (run, pickle.loads(pickle.dumps(run))):
+        np.testing.assert_allclose(plan(H, V), exact_evolution(DIRECTION, V, [2.0])[0], atol=1e-10)
+    assert len(checks) == 2

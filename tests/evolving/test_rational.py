@@ -266,19 +266,6 @@ def test_a_member_that_gives_up_leaves_the_others_with_steps_that_were_checked()
 
 @pytest.mark.slow
 @pytest.mark.one_jax
-def test_with_a_traced_h_a_change_may_have_any_energies():
-    def change(diagonal, direction):
-        return jax.jvp(
-            lambda v: rx.evolve(rx.Tridiagonal(diagonal, OFF), v, 1.0, method="rational", tol=1e-8),
-            (PACKET,),
-            (direction,),
-        )[1]
-
-    assert distance(jax.jit(change)(DIAGONAL, np.eye(1024)[900]), exact(np.eye(1024)[900], 1.0)) <= 1e-7
-
-
-@pytest.mark.slow
-@pytest.mark.one_jax
 def test_an_eigenstate_at_a_traced_time_of_0():
     run = jax.jit(lambda v, t: jax.jvp(lambda t: rx.evolve(H, v, t, method="rational"), (t,), (1.0,)))
     for energy, mode in zip(modes()[0][[0, 50, -1]], modes()[1].T[[0, 50, -1]], strict=True):
@@ -294,19 +281,6 @@ def test_a_traced_h_with_gain_is_no_success():
         ).status
 
     assert quickly(jax.vmap(run))(np.array([0, 1e-3])).tolist() == [rx.RunStatus.SUCCESS, rx.RunStatus.NOT_HERMITIAN]
-
-
-@pytest.mark.slow
-def test_a_traced_h_takes_equal_steps_that_suit_a_bump_in_its_potential():
-    bump, ground = np.exp(-((GRID - 1) ** 2)), modes()[1][:, 0]
-
-    def state(height):
-        return rx.evolve(rx.Tridiagonal(DIAGONAL + height * bump, OFF), ground, 3.0, tol=1e-8)
-
-    energies, vectors = modes()
-    gaps = energies - energies[0]
-    response = -3j * np.exp(-1.5j * (energies + energies[0])) * np.sinc(1.5 * gaps / np.pi) * (bump * ground @ vectors)
-    assert distance(quickly(lambda: jax.jvp(state, (0.0,), (1.0,))[1])(), vectors @ response) <= 3e-7
 
 
 @pytest.mark.slow

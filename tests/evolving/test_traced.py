@@ -189,9 +189,61 @@ def test_a_second_derivative_at_a_matrix_of_zeros():
     assert jax.jit(jax.hessian(lambda g: rx.evolve(g * X, UP, 1.5)[0].real))(0.0) == pytest.approx(-2.25, abs=1e-10)
 
 
-def test_what_fixes_its_steps_refuses_traced_times():
-    with pytest.raises(TypeError, match="'chebyshev' fixes its steps"):
-        jax.jit(lambda t: rx.evolve(X, UP, t, method="chebyshev"))(1.0)
+@pytest.mark.slow
+def test_the_series_takes_a_traced_h_and_traced_times_of_any_size():
+    def with_change(g, times):
+        return jax.jvp(lambda *p: rx.evolve(p[0] * X, UP, p[1], method="chebyshev"), (g, times), (g + 1, 2 * times))
+
+    run = jax.jit(with_change)
+    for g, end in ((1.0, 2000.0), (0.0, 3.0), (1e-20, 1.0), (5.0, 0.0), (1.0, 1e-100)):
+        times = end * np.array([1, -0.3, 1e-3, 0, 1])
+        (states, change), rate = run(g, times), ((3 * g + 1) * times)[:, None]
+        assert distance(states, np.c_[np.cos(g * times), -1j * np.sin(g * times)]) <= 1e-10
+        assert distance(change, -rate * np.c_[np.sin(g * times), 1j * np.cos(g * times)]) <= 1e-10 * abs(rate).max()
+
+
+@pytest.mark.slow
+def test_an_operator_that_turns_out_to_have_a_loss_or_a_gain():
+    losses, v = 1.0 * (np.arange(600) > 302), 1.0 * (np.arange(600) == 300)
+
+    def run(g, rate):
+        H = rx.Operator(lambda y: g * (jnp.pad(y[1:], (0, 1)) + jnp.pad(y[:-1], (1, 0))) - 1j * rate * losses * y)
+        return rx.evolve(H, v, 4.0, full_output=True)
+
+    run, hopping = jax.jit(jax.vmap(run)), np.eye(600, k=1) + np.eye(600, k=-1)
+    hermitian, lossy = run(np.array([1.0, np.nan]), np.zeros(2)), run(np.ones(2), np.array([0.5, -0.5]))
+    assert [*hermitian.status, *lossy.status] == [
+        rx.RunStatus[name] for name in ("SUCCESS", "NOT_FINITE", "SUCCESS", "NOT_HERMITIAN")
+    ]
+    assert hermitian.steps[0] == 1 < lossy.steps[0]
+    for result, rate in ((hermitian, 0), (lossy, 0.5)):
+        expected = sparse.linalg.expm_multiply(sparse.csr_array(-4j * hopping - 4 * rate * np.diag(losses)), v)
+        assert distance(result.values[0], expected) <= 1e-10
+
+
+@pytest.mark.parametrize("kinds", ["tridiagonal", "sparse", "dense", "operator"])
+def test_numbers_as_amplitudes_make_a_constant_h(kinds):
+    first, second = np.diag([1.0, 2, 4]), np.eye(3, k=1) + np.eye(3, k=-1)
+    term = {
+        "tridiagonal": rx.Tridiagonal(np.zeros(3), 1.0),
+        "sparse": sparse.csr_array(second),
+        "dense": second,
+        "operator": rx.Operator(lambda y: second @ y),
+    }[kinds]
+
+    def H(g, *others):
+        return rx.Driven(rx.Tridiagonal(first.diagonal(), 0), (term, g), *others)
+
+    (expected,) = exact_evolution(first + 0.7 * second, [1, 0, 0], [2.0])
+    assert distance(rx.evolve(H(0.7), [1, 0, 0], 2.0, method="eigh"), expected) <= 1e-12
+    assert distance(jax.jit(lambda H: rx.evolve(H, [1, 0, 0], 2.0, method="eigh"))(H(0.7)), expected) <= 1e-12
+    if kinds == "dense":
+        assert distance(rx.evolve(H(0.5, (second, rx.Sampled([0.0], [0.2], 0))), [1, 0, 0], 2.0), expected) <= 1e-10
+        with pytest.raises(ValueError, match="amplitude 1 must be finite"):
+            rx.evolve(H(np.nan), [1, 0, 0], 2.0)
+
+
+def test_a_plan_refuses_traced_times():
     with pytest.raises(TypeError, match="Call evolve itself"):
         jax.jit(lambda t: rx.evolution(X, UP, t)(X, UP))(1.0)
 

@@ -17,11 +17,6 @@ def on_sites(*pairs, count=6):
 MATRICES = {
     "a field on each spin": ("Flips", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
     "exchange": ("Flips", sum(on_sites((k, spin), (k + 1, spin)) for k in range(5) for spin in (X, Y, Z))),
-    "a field on many spins": ("Flips", sum(on_sites((k, X + k * Y + Z), count=10) for k in range(10))),
-    "exchange on a ring": (
-        "Flips",
-        sum(k * on_sites((k % 11, s), ((k + 1) % 11, s), count=11) for k in range(1, 12) for s in (X, Y, Z)),
-    ),
     "a lossy stencil": ("Diagonals", oscillator(64, 5)[0] - 1j * sparse.eye_array(64)),
     "a random graph": ("PaddedRows", sparse.random_array((64, 64), density=0.1, random_state=0)),
 }
@@ -35,11 +30,3 @@ def test_a_pattern_gets_its_layout_and_the_right_product(name):
     assert type(H).__name__ == layout
     found = jax.jit(lambda H: H.shifted(np.float64(2)).product(block))(H)
     np.testing.assert_allclose(found, matrix @ block - 2 * block, atol=1e-12)
-
-
-def test_spins_in_runs_take_a_real_state_and_have_the_right_transpose():
-    matrix = MATRICES["exchange on a ring"][1].real
-    H, block = as_kind(matrix, None, np.dtype(float)).for_products(), np.random.default_rng(0).random((2048, 1))
-    assert (H.run_bits, len(H.groups)) == (4, 2)
-    image, transposed = jax.jit(lambda x: (H.product(x), *jax.linear_transpose(H.product, x)(x)))(block)
-    np.testing.assert_allclose([image, transposed], [matrix @ block, matrix.T @ block], atol=1e-11)

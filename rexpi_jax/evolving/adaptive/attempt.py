@@ -13,7 +13,7 @@ from ..result import RunStatus
 from .control import StepControl
 from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
 from .ivp import InitialValueProblem
-from .pieces import Piece, Scanned
+from .pulses.pieces import Piece, Scanned
 from .step import Interval, Trial
 
 REGROWN = -1  # in place of a `RunStatus`, for a run that must start again

@@ -19,8 +19,9 @@ from ...runtime.tracing import derivative_along, perturbed, tangent_of
 from ..plan import Outcome
 from .direction import direction_of, follows_every_energy
 from .ivp import InitialValueProblem
-from .loop import advance, begin
-from .pieces import Scanned, scan_of
+from .loop import advance
+from .progress import begin
+from .pulses.pieces import Scanned, scan_of
 from .refinement import with_checked_derivatives
 from .replay import Replay, replayed
 from .tape import Tape

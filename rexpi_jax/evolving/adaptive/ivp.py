@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.observers import Observer
 from ...operators.time_dependent import Generator
 from ...runtime.programs import shared_capacity
 from ...runtime.tracing import AnyArray, Changes, Scalar, namespace, static
+from ..observers import Observer
 from ..times import Stops
 from .step import StepMethod
 

@@ -11,8 +11,8 @@ from ...shifted.own import OwnSolve
 from ...shifted.resolvent import Reuse, Solver
 from ..facts import Drive, Facts, Look, Question
 from ..plan import Offer
+from .interpolation import FEWEST_TIMES
 from .plan import AdaptivePlan, Products
-from .windows import FEWEST_TIMES
 
 _PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
 _CONTROL_KERNELS = 30

@@ -11,7 +11,6 @@ from ... import checks
 from ...operators.dense import Dense
 from ...operators.kind import Matrix
 from ...operators.matrix_free import MatrixFree
-from ...operators.observers import Expectations
 from ...operators.structure import Structure
 from ...operators.sums import as_dense, as_sparse, for_products
 from ...operators.time_dependent import Generator, Layout, Terms
@@ -24,6 +23,7 @@ from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_traci
 from ...shifted.banded_lu import BandedLU
 from ...shifted.choice import laid_out, prepared_mass
 from ...shifted.resolvent import Solver
+from ..observers import Expectations
 from ..plan import MOST_STEPS, Outcome, Plan
 from ..report import reported, result_of
 from ..request import Purpose, Request
@@ -31,9 +31,10 @@ from ..times import Stops
 from .derivative import follow
 from .explicit import Explicit
 from .ivp import InitialValueProblem, Limits, sorted_breaks
-from .loop import NEVER, Progress, advance, begin
+from .loop import advance
 from .magnus import Magnus
-from .pieces import Scanned, scan_of
+from .progress import NEVER, Progress, begin
+from .pulses.pieces import Scanned, scan_of
 
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 _MOST_RADIANS = 1e4  # of a usual run, for telling whether the rounding of t may matter

@@ -48,7 +48,7 @@ def with_checked_derivatives(replay: Replay) -> Any:
 
     @jax.custom_jvp
     def results(given: tuple[Replay]) -> tuple[Array | None, Any]:
-        return opaque(lambda given: replayed(*given, jnp.int32(0))[::-1], given)
+        return opaque(lambda given: replayed(given[0], jnp.int32(0))[::-1], given)
 
     results.defjvp(partial(_rule, _Derivative(values), results), symbolic_zeros=True)
     return results((replay,))[1]

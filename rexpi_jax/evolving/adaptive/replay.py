@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from ...operators.blocks import in_dtype_of
-from ...operators.observers import States, written
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.loops import when_any
+from ..observers import States, written
 from ..times import NOWHERE
 from .ivp import InitialValueProblem
 from .tape import FREE, Tape

@@ -11,7 +11,7 @@ from jax import Array
 from ..times import NOWHERE
 from .attempt import Attempt
 from .ivp import InitialValueProblem
-from .pieces import NO_BREAK, Piece
+from .pulses.pieces import NO_BREAK, Piece
 from .step import Interval
 
 FREE = -1  # the anchor of a step that ends at neither an output nor a break

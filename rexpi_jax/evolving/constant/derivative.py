@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from ... import checks
 from ...operators.blocks import chirp, in_dtype_of
-from ...operators.observers import States
 from ...operators.pencil import Pencil
 from ...runtime.loops import most_in_batch, when_any
 from ...runtime.meshes import on_mesh, varying_like
@@ -30,6 +29,7 @@ from ...runtime.tracing import (
     tangent_of,
 )
 from ...shifted.real_skew import RealSkew
+from ..observers import States
 from ..plan import Outcome, derivative_aim, derivative_limit
 from ..result import RunStatus
 from .events import Writer

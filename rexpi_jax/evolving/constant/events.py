@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...operators.observers import Observer, States, written
 from ...propagation.phases import phase_factor
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.devices import machine_for
@@ -23,6 +22,7 @@ from ...runtime.primitives import stored
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, in_stretches
 from ...runtime.tracing import AnyArray, is_tracing, namespace
+from ..observers import Observer, States, written
 from ..request import Request
 from ..times import NOWHERE
 

@@ -178,7 +178,7 @@ class _Step:
             self.H, in_dtype_of(self.twice_inverse_radius, first), first, weights, terms.astype(np.int32)
         )
 
-        before, after = (self.H.norms(lax.stop_gradient(block)) for block in (state, last))
+        before, after = jnp.split(self.H.norms(lax.stop_gradient(jnp.concatenate([first, last], axis=1))), 2)
         error = 2 * float(jnp.finfo(tau.dtype).eps) * growth(before, after)
         if self.checks_growth:
             reached = sums[jnp.argmax(parts) if self.weights is None else 0]

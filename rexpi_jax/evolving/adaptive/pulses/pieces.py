@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...linear.dense import matmul
-from ...runtime.chunks import in_chunks
-from ...runtime.loops import combined_if_shared, where, while_any
-from ...runtime.tracing import derivative_along
-from .ivp import InitialValueProblem
-from .polynomials import chebyshev_series, chebyshev_transform, lobatto_points
-from .pulse_scan import END_DISTANCES, PulseScan, scan_for_pulses
+from ....linear.dense import matmul
+from ....runtime.chunks import in_chunks
+from ....runtime.loops import combined_if_shared, where, while_any
+from ....runtime.tracing import derivative_along
+from ..ivp import InitialValueProblem
+from ..polynomials import chebyshev_series, chebyshev_transform, lobatto_points
+from .scan import END_DISTANCES, PulseScan, scan_for_pulses
 from .waveform import Waveform
 
 _POINTS = lobatto_points(24)

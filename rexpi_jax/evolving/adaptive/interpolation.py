@@ -1,6 +1,6 @@
 """Many outputs by interpolation, for any method.
 
-A window lies within one piece of H(t). The steps end at its Chebyshev points, and the polynomial through those states,
+A panel lies within one piece of H(t). The steps end at its Chebyshev points, and the polynomial through those states,
 in the frame that turns with the mean energy, gives the outputs between. Its last coefficients tell its error.
 """
 
@@ -12,29 +12,29 @@ from jax import Array
 
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...operators.dense import matrix_product
-from ...operators.observers import written
 from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
 from ...runtime.primitives import stored
+from ..observers import written
 from ..times import NOWHERE
 from .attempt import Integrator
 from .errors import norms_of
 from .ivp import InitialValueProblem
-from .pieces import Piece
 from .polynomials import chebyshev_transform, interpolation_weights, lobatto_points
+from .pulses.pieces import Piece
 from .step import quotient
 
 FEWEST_TIMES = 256  # up to here, each time gets a step of its own
-RECOVERY = 1.02  # of the reach at each stop that gets a step, so that windows are tried again
+RECOVERY = 1.02  # of the reach at each stop that gets a step, so that panels are tried again
 _POINTS = lobatto_points(20)
 _TAIL = chebyshev_transform(_POINTS.size)[-2:]
 _FEWEST_STOPS = 24
 _AT_ONCE = 32  # stops that are interpolated together
 _ALLOWED = 0.05  # of tol, for each of the last coefficients
-_MOST_ATTEMPTS = 1000  # a window with more does not grow, since the host cannot pause it
+_MOST_ATTEMPTS = 1000  # a panel with more does not grow, since the host cannot pause it
 
 
-class Window(NamedTuple):
+class Panel(NamedTuple):
     nodes: Array  # times, from that of the integrator to that of its last stop
     first: Array  # the places of its stops
     end: Array
@@ -51,7 +51,7 @@ def first_reach(ivp: InitialValueProblem) -> Array:
     return (last - first) * 4 * _FEWEST_STOPS / ivp.stops.total.astype(first.dtype)
 
 
-def next_window(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Window:
+def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Panel:
     stops, places = ivp.stops, np.arange(ivp.stops.times.size, dtype=np.int32)
     reach = jnp.minimum(reach, abs(piece.end - integrator.t))
     last = jnp.where(piece.sign > 0, stops.total if stops.forwards is None else stops.forwards, stops.total)
@@ -65,21 +65,21 @@ def next_window(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, 
     end = while_any(lambda bounds: bounds[0] < bounds[1], halve, (jnp.minimum(done, last), last))[0]
     time = stops.times[jnp.clip(end - 1, 0, places[-1])]
     nodes = (integrator.t + (time - integrator.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
-    return Window(nodes, done, end, integrator.centre, integrator.control.attempts)
+    return Panel(nodes, done, end, integrator.centre, integrator.control.attempts)
 
 
 def interpolated(
-    ivp: InitialValueProblem, window: Window, states: Array, integrator: Integrator, outputs: Any, is_complete: Array
+    ivp: InitialValueProblem, panel: Panel, states: Array, integrator: Integrator, outputs: Any, is_complete: Array
 ) -> tuple[Any, Array, Array]:
-    """The outputs with those of the window if it is good, whether it is, and the reach of the next one."""
-    start, length, stops = window.nodes[0], window.nodes[-1] - window.nodes[0], ivp.stops
+    """The outputs with those of the panel if it is good, whether it is, and the reach of the next one."""
+    start, length, stops = panel.nodes[0], panel.nodes[-1] - panel.nodes[0], ivp.stops
     Result = tuple[Any, Array, Array]
 
     def phases(times: Array) -> Array:
-        return stored(phase_factor(window.centre, times, start))[:, None]
+        return stored(phase_factor(panel.centre, times, start))[:, None]
 
     def interpolate(result: Result) -> Result:
-        turned = states.reshape(len(states), -1) * phases(window.nodes).conj()
+        turned = states.reshape(len(states), -1) * phases(panel.nodes).conj()
         tail = matrix_product(jnp.asarray(_TAIL, start.dtype), turned).reshape(-1, *ivp.v.shape)
         excess = quotient(norms_of(ivp, tail), integrator.estimate.scales).max() / (_ALLOWED * ivp.limits.tol)
         is_good = is_complete & (excess <= 1)
@@ -87,15 +87,15 @@ def interpolated(
         def write(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             first, outputs = carry
             places = first + np.arange(_AT_ONCE, dtype=np.int32)
-            times = stops.times[jnp.minimum(places, window.end - 1)]
-            weights = interpolation_weights((times - start) / length, (window.nodes - start) / length)
+            times = stops.times[jnp.minimum(places, panel.end - 1)]
+            weights = interpolation_weights((times - start) / length, (panel.nodes - start) / length)
             blocks = (matrix_product(weights, turned) * phases(times)).reshape(-1, *ivp.v.shape)
             observed = ivp.observer.at_each(times, blocks * in_dtype_of(1 / unit_scale(ivp.v), blocks)[None])
-            slots = jnp.where(is_good & (places < window.end), stops.slots[places], NOWHERE)
+            slots = jnp.where(is_good & (places < panel.end), stops.slots[places], NOWHERE)
             return first + _AT_ONCE, written(outputs, slots, observed, overwrites=True)
 
-        _, outputs = while_any(lambda carry: is_good & (carry[0] < window.end), write, (window.first, result[0]))
-        most = jnp.where(integrator.control.attempts - window.attempts < _MOST_ATTEMPTS, 2, 1).astype(length.dtype)
+        _, outputs = while_any(lambda carry: is_good & (carry[0] < panel.end), write, (panel.first, result[0]))
+        most = jnp.where(integrator.control.attempts - panel.attempts < _MOST_ATTEMPTS, 2, 1).astype(length.dtype)
         return outputs, is_good, abs(length) * jnp.clip(0.9 * excess ** (-1 / 16), 0.3, most)
 
     return when_any(is_complete, interpolate, (outputs, jnp.zeros_like(is_complete), abs(length)))

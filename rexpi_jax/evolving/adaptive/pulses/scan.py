@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...linear.dense import matmul
-from ...runtime.loops import when_any, where, while_any
-from ...runtime.meshes import varying_like
-from .polynomials import lagrange_weights, lobatto_points
+from ....linear.dense import matmul
+from ....runtime.loops import when_any, where, while_any
+from ....runtime.meshes import varying_like
+from ..polynomials import lagrange_weights, lobatto_points
 from .waveform import Waveform, cell_length
 
 _BLOCK, _PART = 256, 2048  # cells that share a polynomial, and that are sampled at once

@@ -1,16 +1,25 @@
 """What is kept of a state at an output time: all of it, expectation values, or what a user's function makes of it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..runtime.closures import Closure
+from ..inputs.annotations import ConstantH
+from ..inputs.convert import as_kind
+from ..inputs.driven import is_time_dependent
+from ..operators.kind import Kind
+from ..operators.sums import for_products, require_products
+from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.forms import with_rows, with_rows_added
+from ..runtime.meshes import example_like
 from ..runtime.tracing import AnyArray, static
-from .kind import Kind
+
+Observe: TypeAlias = Callable[[Array, Array], Any] | Sequence[ConstantH] | None
 
 
 class Observer:
@@ -73,6 +82,31 @@ class Observation(Observer):
 
     def __call__(self, t: Array, block: Array) -> Any:
         return self.function(t, block.reshape(self.shape))
+
+
+def as_observer(observe: Observe, v: AnyArray, dtype: np.dtype) -> Observer:
+    if observe is None:
+        return States(v.shape)
+    if isinstance(observe, list | tuple):
+        matrices = [as_kind(matrix, v, dtype, f"observe[{k}]") for k, matrix in enumerate(observe)]
+        require_products(matrices)
+        return Expectations(for_products(matrices), v.shape)
+    if not callable(observe) or not is_time_dependent(observe):
+        raise TypeError(
+            f"observe must be a function of (t, state) or a list of matrices, not a {type(observe).__name__}. "
+            "For one matrix A, pass [A]."
+        )
+
+    def as_arrays(t: Array, state: Array) -> Any:
+        return jax.tree.map(jnp.asarray, observe(t, state))
+
+    try:
+        return Observation(capture(as_arrays, jax.ShapeDtypeStruct((), dtype), example_like(v, v.ndim)), v.shape)
+    except UNTRACEABLE as error:
+        raise TypeError(
+            "JAX cannot trace observe. Write it with jax.numpy in place of NumPy or SciPy. "
+            "For expectation values, pass the list of their matrices."
+        ) from error
 
 
 def written(outputs: Any, slots: AnyArray, observed: Any, overwrites: bool = False) -> Any:

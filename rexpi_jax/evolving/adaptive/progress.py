@@ -1,0 +1,59 @@
+"""How far a run has got, which is all that its loop carries."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..plan import Outcome
+from ..result import RunStatus
+from . import interpolation
+from .attempt import Integrator, first_integrator
+from .ivp import InitialValueProblem
+from .pulses.pieces import Piece, Scanned
+from .tape import Tape
+
+NEVER = np.int32(np.iinfo(np.int32).max)
+
+
+class Progress(NamedTuple):
+    integrator: Integrator
+    piece: Piece
+    needs_piece: Array
+    done: Array  # the stops so far
+    is_under_way: Array  # a pause came between two stops
+    reach: Array  # of the next panel of interpolation
+    error: Array  # for each column, of the direction that is finished
+    outputs: Any  # without differentiation
+    tape: Tape | None  # under it
+
+    def goes_on(self, ivp: InitialValueProblem) -> Array:
+        return (self.done < ivp.stops.total) & (self.integrator.status == int(RunStatus.SUCCESS))
+
+    @property
+    def outcome(self) -> Outcome:
+        integrator, has_ended = self.integrator, self.integrator.status == int(RunStatus.SUCCESS)
+        error = jnp.where(has_ended, jnp.maximum(self.error, integrator.estimate.total), np.inf)
+        cause = jnp.where(has_ended, int(RunStatus.ROUNDING), integrator.status)
+        steps = integrator.control.steps - (integrator.status == int(RunStatus.TOO_MANY_STEPS)).astype(np.int32)
+        return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, integrator.t))
+
+
+def begin(ivp: InitialValueProblem, scanned: Scanned | None) -> Progress:
+    integrator, is_taped = first_integrator(ivp, scanned), ivp.direction is not None
+    return Progress(
+        integrator,
+        Piece.before_start(ivp),
+        needs_piece=jnp.bool(True),
+        done=jnp.int32(0),
+        is_under_way=jnp.bool(False),
+        reach=interpolation.first_reach(ivp),
+        error=integrator.estimate.total,
+        outputs=None if is_taped else ivp.observer.blank(ivp.stops.times.size, ivp.start, ivp.v),
+        tape=Tape.blank(ivp) if is_taped else None,
+    )
+
+
+def is_before(pause: Array | None, integrator: Integrator) -> Array | bool:
+    return pause is None or integrator.control.attempts < pause

@@ -1,0 +1,74 @@
+"""A constant H as the dense matrix that `eigh` and `expm` take, and what its rounding costs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from ...linear.dense import solve_triangular
+from ...operators.dense import matrix_product
+from ...operators.kind import Kind
+from ...operators.pencil import Pencil
+from ...propagation.phases import offset_rounding
+from ...runtime.tracing import AnyArray, held_fixed, is_traced, namespace
+from ..growth import cause_of
+from ..plan import Outcome
+from . import expm
+
+
+class StandardForm(NamedTuple):
+    """H less its mean energy, in a basis in which the mass is 1."""
+
+    matrix: AnyArray
+    root: AnyArray | None  # the triangular root of the mass, which leads to that basis
+    centre: AnyArray
+    skew: AnyArray  # the size of the part that is not Hermitian
+    rounding: AnyArray  # of the phases, for each unit of time
+    offset: AnyArray  # the part of that which comes from taking the centre away
+
+    @classmethod
+    def of(cls, H: Kind) -> "StandardForm":
+        matrix, root = H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
+        xp = namespace(matrix)
+        fixed = held_fixed(matrix)
+        centre, identity = fixed.diagonal().real.mean(), xp.eye(len(matrix), dtype=matrix.dtype)
+        # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
+        skew = xp.linalg.norm(fixed - fixed.conj().T, axis=1).max() / 2
+        # The decay of a single entry turns no phase.
+        turning = xp.where(identity == 1, (fixed.real - centre).astype(matrix.dtype), fixed)
+        rounding = 2 * float(np.finfo(matrix.dtype).eps) * xp.linalg.norm(turning, axis=1).max()
+        offset = xp.asarray(offset_rounding(H, centre, 1.0, matrix.dtype), rounding.dtype)
+        return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding + offset, offset)
+
+    @property
+    def hermitian_part(self) -> AnyArray:
+        """A complex matrix keeps its whole derivative, which may be towards a loss."""
+        skew = (self.matrix - self.matrix.conj().T) / 2
+        return self.matrix - (lax.stop_gradient(skew) if is_traced(skew) and skew.dtype.kind == "c" else skew)
+
+    def into_basis(self, v: AnyArray) -> AnyArray:
+        return v if self.root is None else matrix_product(self.root, v)
+
+    def from_basis(self, states: AnyArray) -> AnyArray:
+        if self.root is None:
+            return states
+        columns = states.transpose(1, 0, 2)
+        solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
+        return solved.reshape(columns.shape).transpose(1, 0, 2)
+
+    def rounding_of(self, v: AnyArray, elapsed: AnyArray, is_any_matrix: bool) -> AnyArray:
+        """Of a run from v, which is in the basis. The norm of H bounds it, but by far for a chain of decays."""
+        xp = namespace(self, v, elapsed)
+        span = xp.abs(elapsed).max()
+        bound = span * self.rounding
+        if not is_any_matrix or self.root is not None:
+            return bound
+        sharper = expm.rounding(self.matrix, v, elapsed.max()) + self.offset * span
+        return xp.where(elapsed.min() < 0, bound, xp.fmin(bound, sharper))
+
+    def outcome(self, outputs: Any, span: AnyArray, rounding: AnyArray, defect: AnyArray, precision: float) -> Outcome:
+        """`defect` is, for each column, the error from what H lacks of being Hermitian. It is infinite on overflow."""
+        eps = float(np.finfo(self.matrix.dtype).eps)
+        # Entries that were computed are Hermitian only to their own rounding, which is no fault.
+        excused = 100 * precision * (1 + span * (self.rounding / eps + namespace(self).abs(self.centre)))
+        return Outcome(outputs, rounding + 8 * eps + defect, cause_of(defect, excused))
