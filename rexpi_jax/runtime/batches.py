@@ -86,13 +86,12 @@ def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
 
 
 def vmap_in_blocks(function: Callable[[Any], T], tree: Any, block: int) -> T:
-    """Over the first axis, with at most this many members at once."""
+    """Over the first axis, with at most this many members at once. `lax.map` would compile the last block apart."""
     size = len(jax.tree.leaves(tree)[0])
     if size <= block:
         return jax.vmap(function)(tree)
     if block == 1:
         return lax.map(function, tree)
-    # Filling the last block with repeats saves compiling a second shape.
     blocks = -(-size // block)
     places = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
     results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], tree))

@@ -96,7 +96,8 @@ CHEBYSHEV_COEFFICIENT = 4e-8
 # An output within a rational step, for each member of the step's basis.
 TERM_PER_INTERPOLATED_ENTRY = 4e-10
 
-# The width of the spectrum over the spread of a state that is traced.
+# The width of the spectrum over the spread of a traced state, for the choice between explicit and Magnus steps. They
+# take too long to compile for a program to hold both.
 GUESSED_STIFFNESS, MOST_GUESSED_STIFFNESS = 300, 3000
 
 # A program compiles in some tenths of a second, and is taken to serve some hundred calls.
