@@ -3,7 +3,6 @@
 Where the cost depends on what only the device will see, the plan holds two methods, and the device takes the cheaper.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -54,7 +53,7 @@ def _with_reserve(facts: Facts, steps: RationalPlan, others: list[Plan]) -> Plan
         return replace(steps, otherwise=others[0])
     # A caller's program gets two methods at most. Together these take between the seconds of the one and the other.
     series = next((plan for plan in others if isinstance(plan, ChebyshevPlan)), None)
-    if others[0] is not series and others[0].seconds ** 2 <= steps.seconds * (series.seconds if series else math.inf):
+    if series and others[0] is not series and others[0].seconds ** 2 <= steps.seconds * series.seconds:
         return others[0]
     return replace(steps, otherwise=series)
 
@@ -86,8 +85,8 @@ def _offers_unseen(facts: Facts) -> Iterator[Offer]:
     elif not facts.has_product or (facts.has_loss_by_type and not dense.is_small(facts)):
         yield from adaptive.offers(facts)
     else:
-        for series in chebyshev.offers(replace(facts, settings=replace(facts.settings, spectrum=None))):
-            yield from _beside(series, facts) if isinstance(series, ChebyshevPlan) else [series]
+        for offer in chebyshev.offers(replace(facts, settings=replace(facts.settings, spectrum=None))):
+            yield from _beside(offer, facts) if isinstance(offer, ChebyshevPlan) else [offer]
 
 
 def _beside(series: ChebyshevPlan, facts: Facts) -> Iterator[Offer]:

@@ -197,7 +197,12 @@ def read_request(
         operator = operator.without_zeros
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
     request = Request(operator, state, mass, timeline, observer, settings, purpose, is_general, precision, found_breaks)
-    if is_matrix_free(H) and not is_traced(operator, mass) and only_trace_has_mesh(state):
+    if (
+        isinstance(operator, Kind)
+        and is_matrix_free(H)
+        and not is_traced(operator, mass)
+        and only_trace_has_mesh(state)
+    ):
         with running_now():
             plain_state = np.broadcast_to(np.zeros((), state.dtype), state.shape)
             return replace(request, unsharded_H=as_kind(cast(ConstantH, H), plain_state, dtype))

@@ -124,7 +124,7 @@ def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> Band:
 def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
     """At the working precision, and real if it is known to be."""
     if array.dtype.kind == "c" and not is_traced(array) and not array.imag.any():
-        array = np.ascontiguousarray(array.real)
+        array = np.array(array.real, order="C")
     wanted = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
     return array if array.dtype == wanted else array.astype(wanted)
 

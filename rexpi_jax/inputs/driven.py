@@ -61,13 +61,13 @@ def is_number(value: Any) -> bool:
 
 
 def _is_amplitude(value: Any) -> bool:
-    return is_number(value) or is_time_dependent(value)
+    return is_number(value) or (callable(value) and is_time_dependent(value))
 
 
 def is_time_dependent(H: Any) -> bool:
     H = without_time(H)
     if isinstance(H, Driven):
-        return not all(map(is_number, H._functions))
+        return not H._functions or not all(map(is_number, H._functions))
     # A Qobj and a LinearOperator can be called too, with a state.
     return callable(H) and not hasattr(H, "data_as") and not is_linear_operator(H)
 

@@ -100,7 +100,8 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generato
     """An H that depends on time, to act on the state v."""
     if isinstance(H, Driven):
         matrices = H._matrices[1:]
-        functions, orders = zip(*map(_with_order, H._functions), strict=True)
+        pairs = [*map(_with_order, H._functions)]
+        functions, orders = tuple(function for function, _ in pairs), tuple(order for _, order in pairs)
         first = _zero(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
     elif (terms := _dynamiqs_terms(H)) is not None:
         matrices, functions = [term.qarray for term in terms], tuple(term.prefactor for term in terms)

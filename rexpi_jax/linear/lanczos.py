@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray
 from .sparse_lu import HostMatrix, symmetric_lu
 
@@ -52,7 +53,7 @@ def on_device(H: Hermitian, column: Array, steps: Array) -> Coefficients:
 
     zeros = jnp.zeros(STEPS, column.dtype)
     start = _Recurrence(jnp.zeros_like(column), normalised(column)[0], zeros[0], Coefficients(zeros, zeros))
-    return lax.fori_loop(0, steps, extend, start).found
+    return lax.fori_loop(0, steps, extend, varying_like(start, H)).found
 
 
 def on_host(matrix: HostMatrix, mass: HostMatrix | None, start: np.ndarray, steps: int) -> Coefficients:

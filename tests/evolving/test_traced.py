@@ -235,7 +235,7 @@ def test_numbers_as_amplitudes_make_a_constant_h(kinds):
         return rx.Driven(rx.Tridiagonal(first.diagonal(), 0), (term, g), *others)
 
     (expected,) = exact_evolution(first + 0.7 * second, [1, 0, 0], [2.0])
-    assert distance(rx.evolve(H(0.7), [1, 0, 0], 2.0, method="eigh"), expected) <= 1e-12
+    assert distance(rx.evolve(H(0.7 + 0j), [1, 0, 0], 2.0, method="eigh"), expected) <= 1e-12
     assert distance(jax.jit(lambda H: rx.evolve(H, [1, 0, 0], 2.0, method="eigh"))(H(0.7)), expected) <= 1e-12
     if kinds == "dense":
         assert distance(rx.evolve(H(0.5, (second, rx.Sampled([0.0], [0.2], 0))), [1, 0, 0], 2.0), expected) <= 1e-10

@@ -70,7 +70,7 @@ def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialVa
     def outcome_of(ivp: InitialValueProblem) -> Outcome:
         moved = [jax.tree.leaves(ivp)[place] for place in changes]
         replay = Replay(ivp, record.tape, record.steps)
-        outputs = replayed(replay)[0] if follows_every_energy(ivp) else with_checked_derivatives(replay)
+        outputs = replayed(replay).outputs if follows_every_energy(ivp) else with_checked_derivatives(replay)
         return record.outcome._replace(outputs=_spoiled_if_failed(record, outputs, moved))
 
     return derivative_along(outcome_of, ivp, changes)

@@ -22,13 +22,12 @@ from ...runtime.primitives import Linear, linear_map, opaque
 from ...runtime.tracing import Changes, inexact_leaves, perturbed, tangent_of
 from ..plan import derivative_aim, derivative_limit
 from .direction import smooth_places
-from .replay import COARSE, Replay, replayed
+from .replay import COARSE, Replay, Replayed, replayed
 
 _PAYS = 8  # a halving that gains this factor is followed by another
-_NEGLIGIBLE = (
-    1e-3  # of the size that a derivative could have. One that vanishes by a symmetry is measured against this.
-)
-_WITNESS = 0  # its place among the results of a replay
+# A derivative that vanishes by a symmetry is measured against this part of the size that it could have.
+_NEGLIGIBLE = 1e-3
+_WITNESS = 0  # its place among the leaves of `Replayed`
 
 
 class _Derivative(NamedTuple):
@@ -44,14 +43,14 @@ def with_checked_derivatives(replay: Replay) -> Any:
     """The outputs."""
 
     def values(level: Array, given: tuple[Replay]) -> Changes:
-        return inexact_leaves(replayed(given[0], level)[::-1])
+        return inexact_leaves(replayed(given[0], level))
 
     @jax.custom_jvp
-    def results(given: tuple[Replay]) -> tuple[Array | None, Any]:
-        return opaque(lambda given: replayed(given[0], jnp.int32(0))[::-1], given)
+    def results(given: tuple[Replay]) -> Replayed:
+        return opaque(lambda given: replayed(given[0], jnp.int32(0)), given)
 
     results.defjvp(partial(_rule, _Derivative(values), results), symbolic_zeros=True)
-    return results((replay,))[1]
+    return results((replay,)).outputs
 
 
 def _rule(derivative: _Derivative, value: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -61,12 +60,15 @@ def _rule(derivative: _Derivative, value: Callable[..., Any], primals: Any, tang
     changes = {len(jax.tree.leaves(ivp.H)): jnp.zeros_like(ivp.v)} | asked
     places = tuple(changes)
 
-    def at(way: int, level: Array, given: tuple[Any, ...]) -> Changes:
-        return Linear.derivative_of(partial(derivative.at, level), places)[way](given[:-1], given[-1])
+    def at(level: Array, given: tuple[Any, ...], is_transposed: bool) -> Changes:
+        linearised = Linear.derivative_of(partial(derivative.at, level), places)
+        return (linearised.transposed if is_transposed else linearised.function)(given[:-1], given[-1])
 
     both = derivative.places.union(asked)
-    pushed = _Derivative(partial(at, 0), both, derivative.gradient_in, (*derivative.tangents, len(given)))
-    pulled = _Derivative(partial(at, 1), both, tuple(asked))
+    pushed = _Derivative(
+        partial(at, is_transposed=False), both, derivative.gradient_in, (*derivative.tangents, len(given))
+    )
+    pulled = _Derivative(partial(at, is_transposed=True), both, tuple(asked))
 
     def linear(form: Callable[[_Derivative, tuple[Any, ...]], Changes]) -> Linear:
         return Linear(lambda given, x: form(pushed, (*given, x)), lambda given, x: form(pulled, (*given, x)))
@@ -102,7 +104,7 @@ def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
         found = derivative.at(before.level, (replay, *given[1:]))
         gap = jnp.where(before.level == COARSE, np.inf, _gap(derivative, given, before.found, found))
         # Half steps keep up to a quarter of the gap as their error.
-        is_worth_more = (gap / 4 > aim) & ((gap > limit / 10) | (_PAYS * gap < before.gap))
+        is_worth_more = (gap > jnp.minimum(4 * aim, limit)) & ((gap > limit / 10) | (_PAYS * gap < before.gap))
         has_room = steps <= ivp.room >> (before.level + 1)
         found, gap = where(before.is_done, (before.found, before.gap), (found, gap))
         return _Refining(before.level + 1, found, gap, before.is_done | ~(is_worth_more & has_room))
@@ -117,13 +119,14 @@ def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
 def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Changes, fine: Changes) -> Array:
     ivp = given[0].ivp
     leaves, span = jax.tree.leaves((ivp.H, ivp.v)), ivp.ends[1] - ivp.ends[0]
+    place_of_v = len(leaves) - 1
 
     def norm(leaf: Array) -> Array:
         return column_norms(jnp.reshape(leaf, (-1, 1)), None)[0].astype(span.dtype) if leaf.size else 0 * span
 
     def unit(place: int) -> Array:
         """A change of the leaf that is not small: in itself, or as an energy."""
-        return jnp.maximum(norm(leaves[place]), 0 if place == len(leaves) - 1 else leaves[place].size ** 0.5 / span)
+        return jnp.maximum(norm(leaves[place]), 0 if place == place_of_v else leaves[place].size ** 0.5 / span)
 
     if derivative.gradient_in is None:
         could_be = {_WITNESS: norm(ivp.v)}
@@ -132,7 +135,7 @@ def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Changes, fine:
                 _over(norm(x), unit(place)) for place, x in changes.items() if place < len(leaves)
             )
     else:
-        effect = norm(fine[len(leaves) - 1]) * norm(ivp.v)
+        effect = norm(fine[place_of_v]) * norm(ivp.v)
         could_be = {place: _over(effect, unit(place)) for place in derivative.gradient_in if place < len(leaves)}
     gaps = [_over(norm(fine[k] - coarse[k]), norm(fine[k]) + _NEGLIGIBLE * size) for k, size in could_be.items()]
     return jnp.stack([0 * span, *gaps]).max()

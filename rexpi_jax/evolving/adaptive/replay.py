@@ -23,19 +23,22 @@ class Replay(NamedTuple):
     steps: Array
 
 
-def replayed(replay: Replay, level: Array | None = None) -> tuple[Any, Array | None]:
-    """The outputs. At a level, each step is halved that many times, or at `COARSE` is what it was compared with.
+class Replayed(NamedTuple):
+    witness: Array | None  # which any error shows in: a sum of all steps' states with random phases, as large as one
+    outputs: Any
 
-    There is then also a witness, which any error shows in: a sum of the states after the steps, with phases that look
-    random, and of the size of one of them.
-    """
+
+def replayed(replay: Replay, level: Array | None = None) -> Replayed:
+    """At a level, each step is halved that many times, or at `COARSE` is what it was compared with. Only then is there
+    a witness."""
     ivp = replay.ivp
     totals = (
         ivp.observer.blank(ivp.stops.times.size, ivp.start, ivp.v),
         None if level is None else jnp.zeros_like(ivp.v),
     )
     turns = replay.steps if level is None else replay.steps << jnp.maximum(level, 0)
-    return checkpointed_loop(_replay_step, (replay, level), ivp.v, totals, turns, ivp.room)[1]
+    outputs, witness = checkpointed_loop(_replay_step, (replay, level), ivp.v, totals, turns, ivp.room)[1]
+    return Replayed(witness, outputs)
 
 
 def _replay_step(

@@ -14,7 +14,7 @@ from ...linear import lanczos
 from ...operators.kind import Kind
 from ...operators.spectrum import bounds_on_device, seems_hermitian
 from ...runtime import costs
-from ...runtime.meshes import gathered
+from ...runtime.meshes import gathered, varying_like
 from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
 from ...runtime.tracing import AnyArray, is_traced, is_tracing, namespace, with_derivatives_of
@@ -62,7 +62,8 @@ def _with_tighter_bounds(facts: Facts, loose: "ChebyshevPlan") -> Iterator[Quest
     assert loose.bounds is not None
     bounding = costs.COMPILATION_PER_CALL + lanczos.STEPS * facts.product_seconds[0] / (10 if facts.is_reusable else 1)
     if facts.stops is None:
-        yield from [] if loose.lanczos_from is None else [Question(0, Look.SPECTRUM)]
+        if loose.lanczos_from is not None:
+            yield Question(0, Look.SPECTRUM)
     elif facts.rounding(loose.bounds) > facts.tol or loose.seconds * _usual_saving(facts) >= 2 * bounding:
         yield Question(loose.seconds / _most_gain(facts) + bounding, Look.SPECTRUM)
 
@@ -182,4 +183,4 @@ def _given_or_wider(lanczos_from: float | None, given: Array, *arguments: object
         low, high = _measured(lanczos_from, *arguments)
         return jnp.stack([jnp.minimum(low, given[0]), jnp.maximum(high, given[1])])
 
-    return with_derivatives_of(wider, lambda given, *_: given)(given, *arguments)
+    return with_derivatives_of(wider, lambda given, *_: given)(*varying_like((given, *arguments)))

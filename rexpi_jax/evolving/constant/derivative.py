@@ -38,7 +38,7 @@ from .repeating import Course, repeated
 from .search import Found, find_steps, mixed
 from .series import Series
 
-_MIX = 0.618034 + 0.786151j  # so that two columns do not cancel
+_TURN = 0.618034 + 0.786151j  # so that two columns do not cancel
 _WIDER_FOR_A_CHANGE = 1.5  # of H, since even a smooth one leads a little beyond the state's window
 
 
@@ -48,13 +48,14 @@ class Run(NamedTuple):
     series: Series | None  # for a batch in which the search gives up
 
 
-Suit = Callable[[Run, Changes], Found | None]
+FindSteps = Callable[[Run, Changes], Found | None]
 """The steps for some tangents or cotangents, or None for the series."""
 
 
-@jax.jit
-def traced(run: Run) -> Outcome:
-    return _with_derivatives(varying_like(on_mesh(run)))
+@partial(jax.jit, static_argnums=1)
+def run_traced(run: Run, may_change_H_or_v: bool) -> Outcome:
+    run = varying_like(on_mesh(run))
+    return _with_derivatives(run) if may_change_H_or_v else _outcome(run.rational.found, run)
 
 
 def _takes_series(run: Run, found: Found) -> Array:
@@ -84,10 +85,10 @@ def _with_derivatives(run: Run) -> Outcome:
     return _outcome(run.rational.found, run)
 
 
-def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Outcome]:
+def _rule(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Outcome]:
     (run,), changes = primals, perturbed(*tangents)
 
-    def by_steps(for_tangent: Suit, for_cotangent: Suit) -> Linear:
+    def by_steps(for_tangent: FindSteps, for_cotangent: FindSteps) -> Linear:
         return Linear(partial(_pushed_forward, for_tangent), partial(_pulled_back, tuple(changes), for_cotangent))
 
     first = (
@@ -98,21 +99,21 @@ def _derivatives(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Outcome, Ou
     return outcome, tangent_of(outcome, moved)
 
 
-_with_derivatives.defjvp(_derivatives, symbolic_zeros=True)
+_with_derivatives.defjvp(_rule, symbolic_zeros=True)
 
 
-def _derivative(found: Found | None, places: Collection[int]) -> Linear:
+def _linearised(found: Found | None, places: Collection[int]) -> Linear:
     return Linear.derivative_of(lambda run: inexact_leaves(_outcome(found, run).outputs), places)
 
 
-def _pushed_forward(suit: Suit, run: Run, changes: Changes) -> Changes:
-    found = suit(run, changes)
-    return _unless_failed(run, found, _derivative(found, changes).function(run, changes))
+def _pushed_forward(find: FindSteps, run: Run, changes: Changes) -> Changes:
+    found = find(run, changes)
+    return _unless_failed(run, found, _linearised(found, changes).function(run, changes))
 
 
-def _pulled_back(places: Collection[int], suit: Suit, run: Run, cotangents: Changes) -> Changes:
-    found = suit(run, cotangents)
-    return _unless_failed(run, found, _derivative(found, places).transposed(run, cotangents))
+def _pulled_back(places: Collection[int], find: FindSteps, run: Run, cotangents: Changes) -> Changes:
+    found = find(run, cotangents)
+    return _unless_failed(run, found, _linearised(found, places).transposed(run, cotangents))
 
 
 def _unless_failed(run: Run, found: Found | None, derivative: Changes) -> Changes:
@@ -124,13 +125,16 @@ def _unless_failed(run: Run, found: Found | None, derivative: Changes) -> Change
 
 
 def _in_H_and_v(run: Run, changes: Changes) -> tuple[Changes, Changes]:
-    """The parts of some changes of a run: in its solves, by their own places, and in v, which is its first leaf."""
-    first, count = (len(jax.tree.leaves(part)) for part in (run.course, run.rational.solves))
-    in_H = {place - first: change for place, change in changes.items() if first <= place < first + count}
-    return in_H, {0: changes[0]} if 0 in changes else {}
+    """The parts of some changes of a run that are in its solves and in v, each by their own places."""
+    places = jax.tree.unflatten(jax.tree.structure(run), range(len(jax.tree.leaves(run))))
+
+    def within(part: object) -> Changes:
+        return {own: changes[place] for own, place in enumerate(jax.tree.leaves(part)) if place in changes}
+
+    return within(places.rational.solves), within(places.course.v)
 
 
-def _further(run: Run, block: Array, changes: Changes | None = None) -> Found:
+def _widened_for(run: Run, block: Array, changes: Changes | None = None) -> Found:
     """The search, from the state's window on. Once it has given up, it stays so."""
     search, solves, found = run.rational.search, run.rational.solves, run.rational.found
     middle, radius = found.window.mean(), (found.window[1] - found.window[0]) / 2
@@ -152,7 +156,7 @@ def _beside_state(run: Run, other: Array) -> Array:
         norms = run.rational.solves.H.norms(block)
         return block / in_dtype_of(jnp.where(norms > 0, norms, 1), block)[None]
 
-    return unit(jnp.asarray(run.course.v)) + _MIX * unit(other)
+    return unit(jnp.asarray(run.course.v)) + _TURN * unit(other)
 
 
 def _for_state(run: Run, _: Changes) -> Found:
@@ -165,14 +169,16 @@ def _for_any_change(run: Run, _: Changes) -> Found | None:
         return None
     run = lax.stop_gradient(run)
     v = run.course.v
-    return _further(run, _beside_state(run, jnp.zeros_like(v) + chirp(len(v), v.dtype)[:, None]))
+    return _widened_for(run, _beside_state(run, jnp.zeros_like(v) + chirp(len(v), v.dtype)[:, None]))
 
 
 def _for_tangent(run: Run, changes: Changes) -> Found:
     in_H, in_v = _in_H_and_v(run, changes)
     if in_H:
-        return _further(run, jnp.concatenate([run.course.v, in_v.get(0, jnp.zeros_like(run.course.v))], axis=1), in_H)
-    return _further(run, _beside_state(run, in_v[0]))
+        return _widened_for(
+            run, jnp.concatenate([run.course.v, in_v.get(0, jnp.zeros_like(run.course.v))], axis=1), in_H
+        )
+    return _widened_for(run, _beside_state(run, in_v[0]))
 
 
 def _for_cotangent(run: Run, cotangents: Changes) -> Found:
@@ -188,9 +194,9 @@ def _for_cotangent(run: Run, cotangents: Changes) -> Found:
             varying_like(jnp.zeros_like(course.v), run, cotangents),
         )
     # It evolves by the transpose of H. That is conj H, or H itself for a loss beside a real matrix.
-    block = of_states.conj() if run.rational.search.has_loss is None else of_states.conj() + _MIX * of_states
+    block = of_states.conj() if run.rational.search.has_loss is None else of_states.conj() + _TURN * of_states
     # The transpose of M⁻¹H is conj(M (M⁻¹H) M⁻¹).
-    return _further(run, _beside_state(run, H.over_mass(block) if isinstance(H, Pencil) else block))
+    return _widened_for(run, _beside_state(run, H.over_mass(block) if isinstance(H, Pencil) else block))
 
 
 class _Collector(NamedTuple):

@@ -21,6 +21,7 @@ class Either(Plan):
 
     @property
     def method(self) -> Chosen:  # type: ignore[override]
+        """A plan checks each later H by its method's name, and the other takes whatever the series does."""
         return self.other.method
 
     @property

@@ -134,7 +134,8 @@ class RationalPlan(Plan):
         if is_tracing():
             series = self.otherwise.series(request) if isinstance(self.otherwise, ChebyshevPlan) else None
             rational = self._rational(request, self._bounds, series)
-            outcome = derivative.traced(derivative.Run(Course.of(request, stops), rational, series))
+            run = derivative.Run(Course.of(request, stops), rational, series)
+            outcome = derivative.run_traced(run, is_traced(request.H, request.mass, request.v))
         else:
             rational = self._rational(request, self._bounds, None)
             rational = replace(rational, found=jax.tree.map(gathered, rational.found))
@@ -172,7 +173,7 @@ class RationalPlan(Plan):
         has_loss = np.array(True) if request.is_general else None
         if has_loss is None and not self.facts.cannot_lose and is_traced(request.H) and self.facts.has_product:
             has_loss = ~seems_hermitian(request.constant_for_products, request.block)
-        budget = real.type(math.inf if self.otherwise is None else self.otherwise.seconds)
+        budget = real.type(math.inf if self.otherwise is None or is_tracing() else self.otherwise.seconds)
         if series is not None:
             budget = most_in_batch(series.seconds_within(request.settings.tol))
         return Search(

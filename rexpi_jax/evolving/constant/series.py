@@ -205,21 +205,21 @@ def _add_block(
     given: tuple[Kind, Array, Array], terms: tuple[Array, Array], sums: Array, block: Array
 ) -> tuple[tuple[Array, Array], Array]:
     def in_turns(turns: int) -> tuple[tuple[Array, Array], Array]:
-        def turn(place: Array, so_far: tuple[tuple[Array, Array], Array]) -> tuple[tuple[Array, Array], Array]:
+        so_far = terms, sums
+        for turn in range(turns):
             # Without the barrier, XLA would keep all terms of a block in memory, to add them up at once.
-            so_far = lax.optimization_barrier(so_far) if turns > 1 else so_far
-            return _add_two_terms(given, so_far[0], so_far[1], turns * block + place)
-
-        return lax.fori_loop(np.int32(0), np.int32(turns), turn, (terms, sums), unroll=True)
+            so_far = _add_two_terms(given, lax.optimization_barrier(so_far) if turn else so_far, turns * block + turn)
+        return so_far
 
     return by_machine(_turns_in_block, in_turns)
 
 
+@jax.jit  # so that it is traced once
 def _add_two_terms(
-    given: tuple[Kind, Array, Array], terms: tuple[Array, Array], sums: Array, number: Array
+    given: tuple[Kind, Array, Array], so_far: tuple[tuple[Array, Array], Array], number: Array
 ) -> tuple[tuple[Array, Array], Array]:
     """With two a turn, each overwrites the one before the last, and nothing is copied."""
-    (H, scale, pairs), (even, odd) = given, terms
+    (H, scale, pairs), ((even, odd), sums) = given, so_far
     weights = lax.dynamic_index_in_dim(pairs, number, keepdims=False)
     sums += weights[0] * in_dtype_of(even, sums)[None] + weights[1] * in_dtype_of(odd, sums)[None]
     even = scale * H.product(odd) - even
