@@ -44,8 +44,11 @@ def of_kind(kind, change):
             kinetic = lambda y: jnp.pad(OFF * y[1:], (0, 1)) + jnp.pad(OFF * y[:-1], (1, 0))  # noqa: E731
             return rx.Operator(lambda y: kinetic(y) + (DIAGONAL + change) * y), {}
         case "magnus":
-            zero = sparse.csr_array((600, 600))
-            return rx.Driven(rx.Tridiagonal(DIAGONAL + change, OFF), (zero, jnp.sin)), {"method": "magnus"}
+            return rx.Tridiagonal(DIAGONAL + change, OFF), {"method": "magnus"}
+        case "driven":  # which turns the phase alone
+            return rx.Driven(rx.Tridiagonal(DIAGONAL + change, OFF), (sparse.eye_array(600), jnp.sin)), {
+                "method": "magnus"
+            }
 
 
 CASES = [
@@ -59,7 +62,7 @@ CASES = [
     ("mass", "observe", jax.grad),
     ("operator", "states", jax.grad),
     ("magnus", "observe", jax.grad),
-    ("magnus", "states", jax.jacfwd),
+    ("driven", "states", jax.jacfwd),
     ("magnus", "states", jax.hessian),
 ]
 
@@ -88,7 +91,7 @@ def test_a_derivative_is_right_for_any_change_from_smooth_to_rough(seed):
     plan = rx.evolution(MATRIX, PACKET, 0.5, tol=TOL, method="rational") if how == "plan" else None
     derivative = quickly(transformation(measured))
     waves = [np.cos(k * GRID + rng.uniform(0, 6)) for k in (rng.uniform(0, 2), rng.uniform(12, 25))]
-    for pattern in waves if kind == "magnus" else [*waves, rng.choice([-1.0, 1], 600)]:
+    for pattern in waves if kind == "driven" else [*waves, rng.choice([-1.0, 1], 600)]:
         weights = pattern * np.roll(pattern, 1) if is_second else pattern
         expected = derivatives(MATRIX.toarray(), np.diag(pattern), PACKET, 0.5, weights)[is_second]
         assert abs(expected) > 1e3 * TOL
@@ -99,7 +102,7 @@ def test_a_derivative_is_right_for_any_change_from_smooth_to_rough(seed):
 def test_a_gradient_by_magnus_steps_that_have_no_room_for_it_is_nan():
     def entry(v):
         H, options = of_kind("magnus", 0)
-        return rx.evolve(H, v, 0.5, tol=1e-6, max_steps=40, **options)[300].real
+        return rx.evolve(H, v, 0.5, tol=1e-6, max_steps=4, **options)[300].real
 
     value, gradient = quickly(jax.value_and_grad(entry))(PACKET)
     assert value == pytest.approx(state_and_change(MATRIX.toarray(), 0 * MATRIX, PACKET, 0.5)[0][300].real, abs=1e-6)

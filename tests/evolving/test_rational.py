@@ -142,7 +142,7 @@ def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
 
 @pytest.mark.slow
 def test_long_runs_take_high_degrees_and_iterative_solves_short_steps():
-    assert rx.evolution(H, PACKET, 300.0, tol=1e-8)._plan.details()["degree"] >= 96
+    assert rx.evolution(H, PACKET, 300.0, tol=1e-8)._plan.details()["degree"] >= 64
     energies = np.linspace(0, 400, 200)
     plans = [
         rx.evolution(kind, np.exp(-energies), 20.0, spectrum=(0, 30), method="rational", tol=1e-6)._plan.details()

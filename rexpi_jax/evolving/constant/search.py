@@ -34,6 +34,7 @@ from .repeating import Steps, shared_count
 SPREADS = 11  # a first window reaches this many standard deviations from the mean energy
 ALL_POLES = max(table.STORED_DEGREES)
 _GROWTH = 1.5  # of the window, from one trial to the next
+_ROUNDING = 8  # of a step that was not checked, in eps
 _KEPT, _COMPARED, _FILTER = range(3)
 
 
@@ -81,6 +82,7 @@ class Found(NamedTuple):
     steps: Steps  # their cause is TOO_LONG if the search gave up
     choice: AnyArray  # among the approximants
     window: Array
+    spare: Array  # by this factor the window could grow before it needs another step
 
 
 class _Drift(NamedTuple):
@@ -118,7 +120,6 @@ def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | N
     goal = search.tol / 4
 
     def try_window(trial: _Trial) -> _Trial:
-        # The steps are those of the whole batch, so a member that was done is judged again.
         found = _steps_for(search, span, middle, trial.reach, trial.spent)
         drift = _drift(search, solves, changes, v, found, trial, jnp.where(trial.is_last, 0, goal))
         (low, high), worst = found.window, drift.error.max()
@@ -128,11 +129,9 @@ def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | N
         is_sound = ~_has_given_up(found) & jnp.isfinite(drift.error).all() & ~trial.is_last
         widens = is_sound & (worst > goal) & may_gain & ~is_whole
         sharpens = is_sound & ~widens & (worst > search.tol)
-        # The steps may already cover more than the window.
-        covered = jnp.asarray(search.approximants.omega)[found.choice] / found.steps.length
-        wider = _GROWTH * trial.reach * jnp.maximum(covered / jnp.maximum((high - low) / 2, 1 / span), 1)
+        wider = _GROWTH * found.spare * trial.reach
         reach, spent = where(widens, (wider, trial.spent + drift.taken), (trial.reach, trial.spent))
-        return _Trial(reach, found, drift, spent, trial.is_last | sharpens, ~widens & ~sharpens)
+        return where(trial.is_done, trial, _Trial(reach, found, drift, spent, sharpens, ~widens & ~sharpens))
 
     no, none, reach = jnp.bool(False), jnp.int32(0), jnp.maximum(reach, 1 / span)
     kinds = jax.eval_shape(_steps_for, search, span, middle, reach, none)
@@ -141,6 +140,7 @@ def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | N
     first = on_mesh(varying_like(_Trial(reach, blank, unknown, none, no, no), H, v))
     _, found, drift, *_ = while_any(lambda trial: ~trial.is_done, try_window, first)
 
+    found = _for_batch(search, found, span)
     error = drift.error + found.steps.error + offset_rounding(H, found.steps.centre, span, v.dtype)
     has_verdict = jnp.isfinite(drift.error).all() | _has_given_up(found)
     steps = found.steps._replace(
@@ -215,11 +215,22 @@ def _steps_for(search: Search, span: Array, middle: Array, reach: Array, spent: 
     price = jnp.where(needs_sharper, counts[1], counts[0]) + 2 + spent.astype(counts.dtype)
     is_too_long = (counts.max() > search.most_steps) | (price > search.budget)
     is_needed = jnp.isfinite(counts).all() & ~is_too_long
-    choice = shared_count((is_needed & needs_sharper).astype(np.int32), search.span)
-    count = shared_count(jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32), search.span)
+    choice = (is_needed & needs_sharper).astype(np.int32)
+    count = jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32)
     cause = jnp.where(is_too_long, int(RunStatus.TOO_LONG), int(RunStatus.ROUNDING)).astype(np.int32)
     steps = Steps(centre, span / count.astype(span.dtype), count, count.astype(span.dtype) * errors[choice], cause)
-    return Found(steps, choice, jnp.stack([low, high]))
+    return Found(steps, choice, jnp.stack([low, high]), counts[choice] * omegas[choice] / (span * radius))
+
+
+def _for_batch(search: Search, own: Found, span: Array) -> Found:
+    """Steps that cover at least what each member's own did. Any further ones add their rounding."""
+    omegas, errors = (jnp.asarray(column) for column in search.approximants[1:])
+    choice, total = shared_count(own.choice, search.span), own.steps.total.astype(span.dtype)
+    enough = jnp.ceil(total * (omegas[own.choice] / omegas[choice]) / search.multiple) * search.multiple
+    count = shared_count(jnp.where(choice == own.choice, own.steps.total, enough.astype(np.int32)), search.span)
+    shared = count.astype(span.dtype)
+    error = shared * errors[choice] + _ROUNDING * float(jnp.finfo(span.dtype).eps) * (shared - total)
+    return own._replace(steps=own.steps._replace(length=span / shared, total=count, error=error), choice=choice)
 
 
 class _Comparison(NamedTuple):
@@ -236,7 +247,7 @@ def _drift(
 
     With `enough` = 0, all steps are taken. A tangent starts from 0, so its first trial goes on until its size is known.
     """
-    H, steps, is_needed = solves.H, found.steps, ~_has_given_up(found)
+    H, steps, is_needed = solves.H, found.steps, ~_has_given_up(found) & ~before.is_done
     poles = jnp.asarray(search.approximants.poles)[found.choice]
     degrees = jnp.stack([search.degree, search.degree + 1, jnp.ones_like(search.degree)])
     is_patient = (enough == 0) | ((before.spent == 0) & bool(changes))
