@@ -207,6 +207,9 @@ def calls():
         "factored steps, estimates and a mass": Call(other_steps, (SIZE,)),
         "a rational plan": Call(planned(KINDS["tridiagonal"], method="rational"), (SIZE,)),
         "rational steps for a traced state": Call(slope(traced_state), (SIZE,)),
+        "a batch that chooses on the device": Call(
+            jax.vmap(lambda energies: rx.evolve(rx.Tridiagonal(energies, 1.0), np.ones(600), 1.0)), (8, 600)
+        ),
         "a Chebyshev plan": Call(planned(KINDS["sparse"], method="chebyshev"), (SIZE,)),
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
         "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),

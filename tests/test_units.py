@@ -15,7 +15,6 @@ import rexpi_jax as rx
 from rexpi_jax.diffrax import Exponential, HamiltonianTerm
 
 pytestmark = [
-    pytest.mark.one_jax,
     pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax", "ignore::DeprecationWarning"),
 ]
 PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-3)])

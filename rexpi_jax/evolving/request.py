@@ -174,7 +174,8 @@ def read_request(
     if is_time_dependent(H):
         if settings.method not in ("auto", *ADAPTIVE_METHODS):
             raise ValueError(
-                f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out."
+                f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out, "
+                "or for a plan, plan again on such an H."
             )
         operator, is_general = as_generator(H, state, dtype, mass), False
         # The user's come first, since of two that are equal only the first has a derivative.

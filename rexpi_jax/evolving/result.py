@@ -142,7 +142,7 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
         case RunStatus.NOT_HERMITIAN if has_ended:
             return (
                 f"H is not Hermitian, so its norm grows or the method does not suit it, and the error {above_tol}. "
-                "For any square H, pass hermitian=False and leave method out."
+                "For a loss, leave method out. For any square H, pass hermitian=False too."
             )
         case RunStatus.NOT_HERMITIAN:
             return (

@@ -92,8 +92,8 @@ def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
         return _sparse(H, dtype, name)
     if callable(H) or isinstance(H, Driven):
         raise TypeError(
-            f"{name} must be a constant matrix here, but it is a function. Wrap a product as Operator(matvec=...), "
-            "and pass a function of time to evolve or evolution itself."
+            f"{name} must be a constant matrix here, but it is a function or depends on time. Pass an H(t) to evolve "
+            "or evolution itself, and wrap a product as Operator(matvec=...)."
         )
     matrix = checks.finite_on_host(name, H, "iufc")
     require_square(name, matrix.shape)

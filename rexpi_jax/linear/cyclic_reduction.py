@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime.primitives import stored
 from .entries import reciprocal, size_of
 
 _FILLS_THE_CARD = 2**16  # entries
@@ -44,19 +45,19 @@ def solve_by_reduction(rows: Array, sides: Array) -> Array:
     )
     aligned = jnp.stack([jnp.pad(rows[k], ((k, width - 1 - k), (0, 0), (0, 0))) for k in range(width)])
     a, b, c = jnp.split(aligned, 3, axis=1)
-    x = _by_halving(lax.optimization_barrier(_divided(b, _Rows(a, c, d))), halvings)
+    x = _by_halving(stored(_divided(b, _Rows(a, c, d))), halvings)
     return x.transpose(3, 0, 1, 2).reshape(size + extra, columns, lanes)[:size]
 
 
 def _by_halving(rows: _Rows, halvings: int) -> Array:
-    """The barriers keep the compiler from computing a level again wherever it is read."""
+    """Each level is stored, or the compiler would compute it again wherever it is read."""
     if not halvings:
         return _all_at_once(rows)
     even, odd = (_Rows(*(part[..., first::2] for part in rows)) for first in (0, 1))
     before = _Rows(*(jnp.roll(part, 1, axis=-1) for part in odd))  # what wraps around meets a block of zeros
-    x = _by_halving(lax.optimization_barrier(_reduced(even, before, odd)), halvings - 1)
+    x = _by_halving(stored(_reduced(even, before, odd)), halvings - 1)
     between = odd.d - _times(odd.a, x) - _times(odd.c, jnp.roll(x, -1, axis=-1))
-    return lax.optimization_barrier(jnp.stack([x, between], axis=-1).reshape(rows.d.shape))
+    return stored(jnp.stack([x, between], axis=-1).reshape(rows.d.shape))
 
 
 def _all_at_once(rows: _Rows) -> Array:
@@ -67,7 +68,7 @@ def _all_at_once(rows: _Rows) -> Array:
         return _Rows(*(part.at[..., places].get(mode="promise_in_bounds") for part in rows))
 
     def double(level: Array, rows: _Rows) -> _Rows:
-        return _reduced(rows, neighbours(rows, -(1 << level)), neighbours(rows, 1 << level))
+        return stored(_reduced(rows, neighbours(rows, -(1 << level)), neighbours(rows, 1 << level)))
 
     return lax.fori_loop(np.int32(0), np.int32((count - 1).bit_length()), double, rows, unroll=LEVELS_PER_TURN).d
 
@@ -95,8 +96,14 @@ def _inverse(b: Array) -> Array:
     A pivot that is lost in rounding is taken to be √eps, which leaves an error that a refinement can mend.
     """
     size, eps, is_diagonal = len(b), float(jnp.finfo(b.dtype).eps), np.eye(len(b), dtype=bool)[..., None, None]
+
+    def over(pivot: Array) -> Array:
+        return jnp.where(size_of(pivot) < eps, eps**-0.5, reciprocal(pivot))
+
     if size > _WIDEST_FUSED:
         return jnp.linalg.inv(b.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
+    if size == 1:
+        return over(b)
     if size == 2:
         products = b[0, 0] * b[1, 1], b[0, 1] * b[1, 0]
         is_lost = size_of(products[0] - products[1]) <= eps * size_of(products[0])
@@ -105,8 +112,7 @@ def _inverse(b: Array) -> Array:
         return adjugate * reciprocal(b[0, 0] * b[1, 1] - b[0, 1] * b[1, 0])[None, None]
     i, j = (lax.broadcasted_iota(np.int32, b.shape, axis) for axis in (0, 1))
     for k in range(size):
-        over_pivot = jnp.where(size_of(b[k, k]) < eps, eps**-0.5, reciprocal(b[k, k]))
-        row = jnp.where(j[:1] == k, 1, b[None, k]) * over_pivot[None, None]
+        row = jnp.where(j[:1] == k, 1, b[None, k]) * over(b[k, k])[None, None]
         b = jnp.where(i == k, row, jnp.where(j == k, 0, b) - b[:, k, None] * row)
-        b = lax.optimization_barrier(b) if size > 1 else b
+        b = stored(b)
     return b

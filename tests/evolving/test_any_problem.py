@@ -34,7 +34,6 @@ def problem(kind):
 
 @pytest.mark.parametrize("seed", range(len(KINDS) * len(TRACED)))
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_the_result_is_the_same_whatever_is_traced(seed):
     rng, kind, traced = np.random.default_rng(seed), KINDS[seed % 7], TRACED[seed % 3]
     make, matrix, x = problem(kind)

@@ -71,7 +71,6 @@ def test_the_largest_coupling_of_a_batch_decides_which_shared_pulses_matter():
 
 
 @pytest.mark.slow
-@pytest.mark.one_jax
 @pytest.mark.parametrize(
     ("count", "is_gradient", "max_steps"), [(100_000, False, None), (4096, True, 1000), (256, True, None)]
 )

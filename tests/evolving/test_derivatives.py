@@ -69,7 +69,6 @@ CASES = [
 
 @pytest.mark.parametrize("seed", range(len(CASES)))
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_a_derivative_is_right_for_any_change_from_smooth_to_rough(seed):
     (kind, how, transformation), rng = CASES[seed], np.random.default_rng(seed)
     is_second = transformation not in (jax.grad, jax.jacfwd)
@@ -121,7 +120,6 @@ def test_second_derivatives_where_eigenvalues_repeat_or_nearly_do():
 
 
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_a_short_run_in_a_batch_keeps_its_own_steps():
     v, w = PACKET, np.exp(-((GRID - 2) ** 2) / 2 + 1j * GRID) / 6.6
     times, (energies, modes) = np.array([0, 0.1, 200]), linalg.eigh_tridiagonal(DIAGONAL, OFF)
@@ -134,7 +132,6 @@ def test_a_short_run_in_a_batch_keeps_its_own_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_the_gradient_in_each_pixel_of_a_slit():
     line, x = oscillator(28, 3)
     H, (across, along) = sparse.kronsum(line, line), (part.ravel() for part in np.meshgrid(x, x))

@@ -114,7 +114,6 @@ def test_a_state_that_shrinks_and_grows_back_keeps_its_accuracy(method, depth):
 
 
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_its_derivative_does_too():
     def overlap(rate):
         H = rx.Driven(0 * X, (1j * np.eye(2), lambda t: -15 * jnp.sin(t)), (X, lambda t: rate * jnp.cos(20 * t) ** 2))
@@ -125,7 +124,6 @@ def test_its_derivative_does_too():
 
 @pytest.mark.parametrize("method", ["magnus", "explicit"])
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_a_state_that_only_decays_is_not_followed_closely_once_it_is_gone(method):
     H0 = 50 * Z - 20j * np.diag([1, 1.2])
     H = rx.Driven(H0, (X, lambda t: 20 * jnp.cos(30 * t)))

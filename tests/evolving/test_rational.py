@@ -74,7 +74,6 @@ def test_a_traced_state_gets_the_window_of_its_own_energies():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("observe", [None, lambda t, v: v])
-@pytest.mark.one_jax
 def test_every_entry_of_a_gradient_in_a_stiff_state_is_right(observe):
     times = np.array([0.4, 1.0])
 
@@ -170,7 +169,6 @@ def test_days_of_work_that_only_the_device_can_see_are_a_status():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("observe", [None, lambda t, v: v])
-@pytest.mark.one_jax
 def test_a_loss_with_many_outputs_and_its_gradient(observe):
     stencil, x = oscillator(600, 3)
     lossy = stencil - sparse.diags_array(x**2 / 2 + 1j * np.maximum(abs(x) - 6, 0) ** 2)
@@ -225,7 +223,6 @@ def of_kind(kind, scale):
 
 @pytest.mark.parametrize("seed", range(15))
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_any_kind_with_anything_traced_under_any_transformation(seed):
     kind, traced, transformation, faint, times = drawn(seed)
     v = PACKET * (1 + faint)
@@ -246,7 +243,6 @@ def test_any_kind_with_anything_traced_under_any_transformation(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_a_member_that_gives_up_leaves_the_others_with_steps_that_were_checked():
     def run(energy, amplitude):
         def states(stretch):
@@ -265,7 +261,6 @@ def test_a_member_that_gives_up_leaves_the_others_with_steps_that_were_checked()
 
 
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_an_eigenstate_at_a_traced_time_of_0():
     run = jax.jit(lambda v, t: jax.jvp(lambda t: rx.evolve(H, v, t, method="rational"), (t,), (1.0,)))
     for energy, mode in zip(modes()[0][[0, 50, -1]], modes()[1].T[[0, 50, -1]], strict=True):

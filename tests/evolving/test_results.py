@@ -76,7 +76,6 @@ FAILURES = {
 
 @pytest.mark.parametrize("name", FAILURES)
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_a_failure_is_the_same_with_and_without_a_trace(name):
     expected, arguments = FAILURES[name]
 

@@ -95,7 +95,6 @@ def slope_at(end):
 
 @pytest.mark.parametrize("name", CALLERS)
 @pytest.mark.slow
-@pytest.mark.one_jax
 def test_it_gives_its_breaks_wherever_it_is_called(name):
     ends = np.array([1.0, 0.7, 1.2345])
     slopes = quickly(jax.vmap(jax.grad(lambda end: rx.evolve(CALLERS[name](end), UP, 2.0)[0].real)))(ends)

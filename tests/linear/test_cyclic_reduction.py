@@ -61,11 +61,12 @@ def test_a_solve_is_right_or_nan(size, width, columns, dtype, monkeypatch):
     sides = (rng.standard_normal((100, size, columns)) + 1j).astype(dtype)
     grades = 2.0 ** rng.integers(-10, 10, (100, size, 1))  # of the rows
     system = grades * np.array([rows_of(matrix, width) for matrix in matrices]), grades * sides
-    found = np.asarray(quickly(jax.vmap(solve_banded))(*(part.astype(dtype) for part in system)))
+    found = np.asarray(jax.jit(jax.vmap(solve_banded))(*(part.astype(dtype) for part in system)))
 
     has_failed = np.isnan(found).any(axis=(1, 2))
     assert not has_failed[kinds != "any"].any()
-    assert has_failed.sum() <= 10
+    is_regular = np.linalg.cond(matrices.astype(complex)) < np.finfo(dtype).eps ** -0.5  # many with zeros are not
+    assert (has_failed & is_regular).sum() <= 10
     for matrix, side, x in zip(*(part[~has_failed].astype(complex) for part in (matrices, sides, found)), strict=True):
         error = abs(x - np.linalg.solve(matrix, side)).max() / abs(x).max()
         assert error <= 100 * np.finfo(dtype).eps * np.linalg.cond(matrix, np.inf)

@@ -18,6 +18,7 @@ from truth import exact_evolution, needs_four_devices, quickly
 import rexpi_jax as rx
 from rexpi_jax import kernels
 
+pytestmark = pytest.mark.each_jax
 POINTS = np.array([2.0, 2.25, 2.5, 2.75])
 V, DIAGONAL, HOPPING = np.array([0.6, 0, 0.8, 0]), np.array([0.1, -0.2, 0.4, 0.3]), np.eye(4, k=1) + np.eye(4, k=-1)
 RING = sparse.coo_array(np.eye(4, k=3) + np.eye(4, k=-3) + HOPPING + np.eye(4))
