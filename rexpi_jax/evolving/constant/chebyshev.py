@@ -74,8 +74,9 @@ def _plan_for(facts: Facts, bounds: Window | None) -> "ChebyshevPlan":
         bounds = widened(bounds, HEADROOM if facts.is_reusable else 1, 0 if facts.stops is None else 1 / facts.span)
     is_known = bounds is not None and facts.stops is not None
     taus = np.array([half_width(bounds) * facts.span]) if bounds is not None and is_known else _ANY_TAU
-    paces = _paces(facts)
-    width = min(paces, key=lambda width: np.log(paces[width].seconds(taus)).sum())
+    # Each width has its own program, so similar counts of times choose alike.
+    paces, rounded = _paces(facts, facts.time_count), _paces(facts, shared_capacity(facts.time_count, 1))
+    width = min(paces, key=lambda width: np.log(rounded[width].seconds(taus)).sum())
     sides = 1 if facts.stops is None else sum(side.durations[-1] for side in facts.stops.sides) / facts.span
     return ChebyshevPlan(
         seconds=costs.COMPILATION_PER_CALL + sides * paces[width].seconds(taus[0]) if is_known else math.inf,
@@ -88,9 +89,9 @@ def _plan_for(facts: Facts, bounds: Window | None) -> "ChebyshevPlan":
     )
 
 
-def _paces(facts: Facts) -> dict[int | None, Pace]:
+def _paces(facts: Facts, outputs: int) -> dict[int | None, Pace]:
     """By the outputs that a step forms at once: one or several, or None if the steps can end on all of them."""
-    machine, outputs = facts.machine, facts.time_count
+    machine = facts.machine
     per_sum = machine.seconds(costs.TERM_PER_OUTPUT_ENTRY * facts.size * facts.columns)
     term = facts.product_seconds[1] + machine.seconds(0, kernels=0.5, waits=0.5 / machine.series_turns)
     # This count depends only on H and roughly on the number of times, so other times seldom compile again.
@@ -101,7 +102,7 @@ def _paces(facts: Facts) -> dict[int | None, Pace]:
         (room, reach), sums = Capacity.of(width), (width or 0) + 1
         weighing = costs.CHEBYSHEV_COEFFICIENT * room * sums if width else 0
         fewest = _SPARE_ROOM * outputs / width if width and outputs > width else 1
-        multiple = 1 if width else even_parts
+        multiple = 1 if width else (even_parts or 1) + outputs - facts.time_count
         numbers = reach, fewest, multiple, term + sums * per_sum, machine.seconds(weighing, kernels=20, waits=2)
         return Pace(*map(facts.dtype.type, numbers))
 
