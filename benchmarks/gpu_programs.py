@@ -3,7 +3,8 @@
 It needs no GPU, but diffrax, `pip install "jax[cuda12]"` at the installed JAX's version, and two cores: on one, the
 compiler passes programs that it otherwise refuses. It exits with 1 if a call does not compile, is over its limits, or
 takes the members of a batch one by one. A word picks the calls whose names hold it. With --quick in its place,
-a call that has no limits gets only one of the cards, in turn, and another with the next version of JAX.
+a call that has no limits gets only one of the cards, in turn, and another with the next version of JAX. With --quick 0
+or --quick 1, only the even or the odd ones among the calls are compiled.
 """
 
 import os
@@ -255,9 +256,10 @@ def cards_for(place, name, call, is_quick):
     return list(CARDS)
 
 
-def main(word=""):
+def main(word="", half=None):
     is_quick, faults = word == "--quick", []
     chosen = {name: call for name, call in calls().items() if is_quick or word in name}
+    chosen = chosen if half is None else dict(list(chosen.items())[int(half) :: 2])
     table("Working memory and work of the compiled programs", "call", *CARDS)
     with ThreadPoolExecutor(2) as pool:
         compiling = {

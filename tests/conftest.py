@@ -1,7 +1,10 @@
 import gc
 import importlib.util
+import math
 import os
 import re
+import time
+from collections import Counter
 from functools import partial
 
 import jax
@@ -29,6 +32,7 @@ np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False
 
 def pytest_addoption(parser):
     parser.addoption("--gpu-forms", action="store_true", help="have the CPU take a GPU's prices and forms in all tests")
+    parser.addoption("--until", type=float, help="run first cases first, and skip what is left at this Unix time")
 
 
 @pytest.fixture(scope="module")
@@ -45,14 +49,21 @@ def _forms_as_asked(request):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Of a test that is `mostly_slow`, only the first case is quick."""
-    seen = set()
+    seen, places = Counter(), {}
     for item in items:
-        if item.get_closest_marker("mostly_slow"):
-            if item.function in seen:
-                item.add_marker("slow")
-            seen.add(item.function)
+        places[item] = seen[item.function]
+        seen[item.function] += 1
+        if places[item] and item.get_closest_marker("mostly_slow"):
+            item.add_marker("slow")
+    if config.getoption("--until"):
+        items.sort(key=places.get)
+
+
+def pytest_runtest_setup(item):
+    if time.time() > (item.config.getoption("--until") or math.inf):
+        pytest.skip("the time is up")
 
 
 @pytest.hookimpl(wrapper=True)

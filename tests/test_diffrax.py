@@ -283,6 +283,7 @@ def test_a_dense_solution_of_no_length_gives_the_state():
     np.testing.assert_allclose(run.evaluate(0.0), v, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_adaptive_steps_do_not_pile_up_factors():
     held = []
     for end in (2.0, 8.0):

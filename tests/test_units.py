@@ -135,7 +135,7 @@ def test_a_plain_call(kind, method, dtype, tol):
 
 @PRECISIONS
 @pytest.mark.parametrize("form", ["product", "staged"])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_propagator_with_a_forcing(form, dtype, tol):
     @jax.jit
     def run(step, row):

@@ -119,6 +119,7 @@ def test_tables_read_back_exactly(command, tmp_path):
     assert (tmp_path / "map.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monkeypatch, request):
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
@@ -140,6 +141,7 @@ def test_ctrl_c_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monk
     np.testing.assert_allclose(rows["error"], 2 * np.sin(rows["omega"] / 2))
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_old_file(command, tmp_path, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -120,7 +120,7 @@ def random_drive(seed, loss=0.0):
     [(kind, "magnus") for kind in ("dense", "direct", "matvec", "function of BCOO")]
     + [(kind, "explicit") for kind in KINDS if kind != "direct"],
 )
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_random_drives_stay_within_tol(kind, method):
     for seed, tol in list(enumerate([1e-6, 1e-3, 1e-10, 1e-8, 1e-5, 1e-9]))[: 6 if kind == "dense" else 2]:
         A, B, f, v = random_drive(seed, loss=0.2 * (seed % 3 == 1))
@@ -199,7 +199,7 @@ def test_it_warns_if_it_sees_no_change_unless_there_are_breaks():
 
 
 @pytest.mark.parametrize(("width", "delay"), [(0.01, 0.0), (0.001, 0.0), (0.002, 0.4)])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_train_of_kicks(width, delay):
     H = rx.Driven(Z, (X, lambda t: jnp.where((t - delay) % 1 < width, 0.5 / width, 0)))
     before, kick, after = (linalg.expm(-1j * A) for A in (delay * Z, width * Z + X / 2, (1 - width - delay) * Z))

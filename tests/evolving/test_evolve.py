@@ -55,6 +55,7 @@ def test_every_method_meets_tol_on_every_kind(kind, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.usefixtures("on_cpu")
+@pytest.mark.slow
 def test_long_runs_many_times_t0_and_float32(method):
     H, v, _, _ = random_problem(0, True)
     H, v, operator = H / abs(H[0, 1]), v[:, 0], KINDS["tridiagonal"]
@@ -87,7 +88,7 @@ def test_a_stiff_stencil_gets_the_window_that_its_state_occupies(points):
 
 @pytest.mark.parametrize("wavenumber", [11, 14, 25, 150])
 @pytest.mark.parametrize("amplitude", [1e-3, 3e-10])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_faint_part_far_outside_is_not_missed(amplitude, wavenumber):
     H, x = oscillator(1500, 3)
     v = np.exp(-((x - 3) ** 2) / 2) + amplitude * np.exp(-(x**2) / 2 + 1j * wavenumber * x)

@@ -37,7 +37,7 @@ def problem(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_every_method_and_a_step_take_a_mass(kind):
     (H, mass), times = problem(kind), [2.0, -0.3]
     expected = np.array([linalg.expm(-1j * t * np.linalg.solve(mass, H)) @ V for t in times])
@@ -97,6 +97,7 @@ def test_a_standing_wave_takes_one_solve_for_each_pair_of_poles():
     assert slope == pytest.approx(float(jax.grad(lambda speed: exact(speed) @ v)(1.01)), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_plan_for_a_real_system_differentiates_towards_a_complex_one():
     Y, Z = np.array([[0, -1j], [1j, 0]]), np.array([1.0, -1])
     run = rx.evolution(rx.Tridiagonal(0 * Z, -1j), [1, 0], 2.0, method="rational")

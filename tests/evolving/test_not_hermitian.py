@@ -107,7 +107,7 @@ def test_the_message_names_the_way_on():
 
 @pytest.mark.parametrize("method", ["magnus", "explicit"])
 @pytest.mark.parametrize("depth", [15, 250])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_state_that_shrinks_and_grows_back_keeps_its_accuracy(method, depth):
     H = rx.Driven(X, (1j * np.eye(2), lambda t: -depth * jnp.sin(t)))
     assert distance(rx.evolve(H, UP, 2 * np.pi, hermitian=False, method=method, tol=1e-9), UP) <= 1e-9

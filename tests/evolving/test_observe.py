@@ -50,6 +50,7 @@ def test_a_function_gives_a_pytree_which_has_derivatives(method):
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh", "explicit"])
 @pytest.mark.mostly_slow
 @pytest.mark.usefixtures("on_cpu")
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_times(method):
     times = np.linspace(0, 1, 20_000)
     traced = jax.jit(lambda v: evolve(method, v, times, observe=[H])).lower(V)

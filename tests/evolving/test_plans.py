@@ -62,6 +62,7 @@ def test_a_plan_runs_under_vmap_and_scan_and_twice_differentiated(method):
     assert jax.hessian(survival, 1)(run, 0.9) == pytest.approx(-9 * np.cos(2.7), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_chebyshev_plan_that_no_longer_suits_never_passes():
     run, v = rx.evolution(X, [1, 0], 30.0, method="chebyshev"), np.array([1, 0])
     both = jax.jit(lambda g: (run(g * X, v, full_output=True), run.error_estimate(g * X, v)))
@@ -93,6 +94,7 @@ def test_eigh_sees_a_traced_h_that_is_not_hermitian():
 
 
 @pytest.mark.usefixtures("on_cpu")
+@pytest.mark.slow
 def test_under_a_trace_a_miss_of_the_window_costs_steps_only_if_it_matters():
     outside = jax.jit(lambda g: rx.evolve(g * X, [1.0, 0], 10.0, spectrum=(-1, 1)))
     for g in np.linspace(1, 4, 31):
@@ -127,6 +129,7 @@ def gradient_memory(loss):
 
 
 @pytest.mark.usefixtures("on_cpu")
+@pytest.mark.slow
 def test_the_gradient_of_a_dense_run_keeps_one_set_of_factors():
     H, W = (A + A.T for A in RNG.standard_normal((2, 200, 200)) / 15)
     times = np.linspace(0, 10, 200)
@@ -167,6 +170,7 @@ def test_only_direct_and_plans_call_back():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_plan_can_be_sent_to_another_process(method):
     run = pickle.loads(pickle.dumps(rx.evolution(X, [1, 0], 1.5, method=method, mass=2 * np.eye(2))))
     np.testing.assert_allclose(run(X, [1, 0]), [np.cos(0.75), -1j * np.sin(0.75)], atol=1e-10)

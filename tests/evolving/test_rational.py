@@ -47,7 +47,7 @@ def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outsid
 
 
 @pytest.mark.parametrize("amplitude", [0, 1e-9, 1e-4])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_state_outside_a_given_window_costs_time_and_not_accuracy(amplitude):
     ground = modes()[1][:, 0]
     v, run = ground * (1 + amplitude * np.exp(20j * GRID)), rx.evolution(H, ground, 1.0, method="rational")

@@ -20,6 +20,7 @@ def driven(amplitude, **options):
     return rx.evolve(rx.Driven(0 * Z, (X, lambda t: amplitude * jnp.cos(t))), UP, 2.0, max_steps=100, **options)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_reason():
     amplitudes = np.array([1.0, 1000, np.nan])
     result = quickly(jax.vmap(lambda amplitude: driven(amplitude, full_output=True)))(amplitudes)

@@ -159,7 +159,7 @@ LARGE = {
 
 
 @pytest.mark.parametrize("kind", LARGE)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_large_traced_h_needs_no_spectrum_and_takes_traced_times(kind):
     v, times = 1.0 * (np.arange(600) == 300), np.array([0.0, 4.0, -1.0])
     states = jax.jit(lambda g, times: rx.evolve(LARGE[kind](g), v, times))(0.5, times)

@@ -51,7 +51,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_function_that_cannot_be_transposed_or_holds_odd_things_gives_the_state(name):
     operator = OPERATORS[name]()
     for state in (rx.propagator(1.0, (-2, 2))(operator, V), rx.evolve(operator, V, 1.0)):

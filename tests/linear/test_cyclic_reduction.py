@@ -136,7 +136,7 @@ def channels(size):
 @pytest.mark.parametrize(
     "make", [lambda size: oscillator(size, 5)[0], ring, channels], ids=["line", "ring", "channels"]
 )
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_step_with_its_derivatives_and_in_an_exported_program(make):
     H, block = make(90), np.exp(-(np.linspace(-4, 4, 90)[:, None] ** 2) + [0, 1j]) * [1, 2]
     step = rx.propagator(0.1, np.linalg.eigvalsh(H.toarray())[[0, -1]], tol=1e-11)

@@ -35,6 +35,7 @@ def test_a_step_keeps_the_phase():
 
 
 @pytest.mark.parametrize("method", ["rational", "chebyshev", "eigh"])
+@pytest.mark.slow
 def test_a_plan_keeps_the_phase(method):
     run = rx.evolution(H, UP, 1.1, t0=0.03, method=method, tol=1e-12)
     for state in (run(H, UP), jax.jit(run)(H, UP)):

@@ -57,6 +57,7 @@ def over_batch(function):
     ],
     ids=["reverse twice", "forward over reverse", "reverse over forward", "forward twice", "third"],
 )
+@pytest.mark.slow
 def test_higher_derivatives_are_right(transform):
     found, expected = (quickly(transform(lambda point, n=n: loss(point, 17, n)))(POINT) for n in (30, None))
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)

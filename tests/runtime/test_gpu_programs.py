@@ -102,7 +102,7 @@ def test_each_serial_part_is_noticed():
 
 
 @pytest.mark.parametrize("name", MEMBERS)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_nothing_takes_the_members_of_a_batch_one_by_one(name):
     assert serial_parts(MEMBERS[name]) == []
 

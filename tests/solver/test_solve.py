@@ -32,6 +32,7 @@ def test_table_2(n):
 
 
 @needs_long_double
+@pytest.mark.slow
 def test_one_entry_of_table_2_is_printed_too_high():
     assert dense_error(rx.solve(256, OMEGAS[256])[5], per_gap=20) < 1.0045e-10
 
@@ -111,6 +112,7 @@ def test_high_degrees_take_linear_memory_and_meet_their_rounding_floor():
     assert slopes.memory_analysis().temp_size_in_bytes < 3e8
 
 
+@pytest.mark.slow
 def test_every_small_degree_succeeds_at_the_edge():
     n = np.arange(256)
     solution = rx.solve(n, (n + 1) * np.pi - 0.01, max_degree=256)
@@ -119,6 +121,7 @@ def test_every_small_degree_succeeds_at_the_edge():
 
 
 @needs_long_double
+@pytest.mark.slow
 def test_the_status_is_honest_beyond_the_edge():
     n = np.array([1, 2, 7, 32])[:, None]
     with pytest.warns(RuntimeWarning, match="MAX_STEPS"):
@@ -195,7 +198,7 @@ def test_restarts_from_earlier_nodes():
 
 
 @pytest.mark.parametrize("workers", [2, 3, 16])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_batch_is_the_same_on_any_number_of_cores(workers, monkeypatch):
     monkeypatch.setattr(dispatch, "worker_count", lambda *_: workers)
     for count in (0, 2, 16, 31):
