@@ -1,11 +1,14 @@
 """What every method answers to a request."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar
 from .facts import Question
 from .request import Request
@@ -30,6 +33,17 @@ class Outcome(NamedTuple):
         error = jnp.broadcast_to(jnp.asarray(self.error, real), v.shape[1:])
         cause, steps = (jnp.asarray(count, np.int32) for count in (self.cause, self.steps))
         return Outcome(self.outputs, error, cause, steps, jnp.asarray(self.stopped_at, real))
+
+
+def either_outcome(
+    takes_first: Array, first: Callable[[], Outcome], second: Callable[[], Outcome], v: AnyArray, inputs: object
+) -> Outcome:
+    """One of two methods for the block v, by a condition on the device. They read only these inputs."""
+
+    def branch(run: Callable[[], Outcome]) -> Outcome:
+        return varying_like(run().in_common_types(v), inputs)
+
+    return lax.cond(takes_first, partial(branch, first), partial(branch, second))
 
 
 def derivative_limit(tol: Scalar) -> Array:

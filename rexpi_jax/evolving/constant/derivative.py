@@ -30,7 +30,7 @@ from ...runtime.tracing import (
 )
 from ...shifted.real_skew import RealSkew
 from ..observers import States
-from ..plan import Outcome, derivative_aim, derivative_limit
+from ..plan import Outcome, derivative_aim, derivative_limit, either_outcome
 from ..result import RunStatus
 from .events import Writer
 from .rational_step import Rational
@@ -71,13 +71,7 @@ def _outcome(found: Found | None, run: Run) -> Outcome:
     by_steps = partial(repeated, replace(run.rational, found=found), run.course)
     if run.series is None:
         return by_steps()
-    return lax.cond(
-        _takes_series(run, found), lambda: _alike(_outcome(None, run), run), lambda: _alike(by_steps(), run)
-    )
-
-
-def _alike(outcome: Outcome, run: Run) -> Outcome:
-    return varying_like(outcome.in_common_types(run.course.v), run)
+    return either_outcome(_takes_series(run, found), partial(_outcome, None, run), by_steps, run.course.v, run)
 
 
 @jax.custom_jvp

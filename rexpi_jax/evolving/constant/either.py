@@ -1,13 +1,12 @@
 """The series or one other method, by what the device sees of a traced H or of traced times."""
 
 from dataclasses import dataclass
-
-from jax import lax
+from functools import partial
 
 from ...runtime.loops import most_in_batch
-from ...runtime.meshes import gathered, varying_like
+from ...runtime.meshes import gathered
 from ...runtime.tracing import is_traced
-from ..plan import Chosen, Outcome, Plan
+from ..plan import Chosen, Outcome, Plan, either_outcome
 from ..request import Request
 from .chebyshev import ChebyshevPlan
 
@@ -31,12 +30,7 @@ class Either(Plan):
     def run(self, request: Request) -> Outcome:
         series = self.chebyshev.series(request)
         takes_other = most_in_batch(series.seconds_within(request.settings.tol)) >= self.other.seconds
+        by_other, by_series = partial(self.other.run, request), partial(self.chebyshev.run_of, series, request)
         if not is_traced(takes_other):
-            return self.other.run(request) if gathered(takes_other) else self.chebyshev.run_of(series, request)
-
-        def alike(outcome: Outcome) -> Outcome:
-            return varying_like(outcome.in_common_types(request.block), request)
-
-        return lax.cond(
-            takes_other, lambda: alike(self.other.run(request)), lambda: alike(self.chebyshev.run_of(series, request))
-        )
+            return by_other() if gathered(takes_other) else by_series()
+        return either_outcome(takes_other, by_other, by_series, request.block, request)

@@ -7,6 +7,7 @@ with the cost of the next best plan as its budget, and where it gives up, that p
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -110,7 +111,7 @@ class RationalPlan(Plan):
 
     def details(self) -> dict[str, object]:
         degree, steps = self.schedule.degree, self.schedule.steps
-        solves = steps * -(-degree // Solves.of(self.facts).poles_per_solve)
+        solves = steps * -(-degree // self._solves.poles_per_solve)
         return {"spectrum": self.window, "degree": degree, "steps": steps, "solves": solves}
 
     def tried_on(self, request: Request) -> Plan:
@@ -146,17 +147,21 @@ class RationalPlan(Plan):
             )
         return outcome._replace(outputs=stops.as_asked(outcome.outputs))
 
+    @cached_property
+    def _solves(self) -> Solves:
+        return Solves.of(self.facts)
+
     @property
     def _bounds(self) -> Window | None:
         return None if self.facts.is_reusable else self.facts.bounds  # a plan may meet another H
 
     @property
     def _step_seconds(self) -> float:
-        return self.schedule.degree * Solves.of(self.facts).each(self.facts, self.schedule)
+        return self.schedule.degree * self._solves.each(self.facts, self.schedule)
 
     def _rational(self, request: Request, bounds: Window | None, series: Series | None) -> Rational:
         """With the steps that suit the state."""
-        solves, steps = Solves.of(self.facts), self.schedule
+        solves, steps = self._solves, self.schedule
         resolvent, search = solves.resolvent(request), self._search(request, bounds, series)
         return Rational(
             solves=resolvent,
@@ -172,7 +177,10 @@ class RationalPlan(Plan):
         real, steps = request.settings.dtype, self.schedule
         has_loss = np.array(True) if request.is_general else None
         if has_loss is None and not self.facts.cannot_lose and is_traced(request.H) and self.facts.has_product:
-            has_loss = ~seems_hermitian(request.constant_for_products, request.block)
+            if series is not None and series.checks_growth:  # then it has looked already
+                has_loss = ~series.is_hermitian
+            else:
+                has_loss = ~seems_hermitian(request.constant_for_products, request.block)
         budget = real.type(math.inf if self.otherwise is None or is_tracing() else self.otherwise.seconds)
         if series is not None:
             budget = most_in_batch(series.seconds_within(request.settings.tol))
@@ -187,6 +195,6 @@ class RationalPlan(Plan):
             most_steps=real.type(min(max(LONGEST_SECONDS / self._step_seconds, 2 * steps.steps), MOST_STEPS)),
             budget=budget / real.type(self._step_seconds),
             has_loss=has_loss,
-            is_centred=Solves.of(self.facts).is_paired,
+            is_centred=self._solves.is_paired,
             has_traced_times=self.facts.stops is None,
         )

@@ -15,7 +15,7 @@ from ...shifted.resolvent import Factors, Resolvent
 from ..growth import cause_of, growth
 from ..result import RunStatus
 from .repeating import Steps, Taken
-from .search import Found, Search
+from .search import Found, Search, chosen
 
 _factor = jax.jit(Product.factor)
 
@@ -36,7 +36,7 @@ class Rational:
         return self.found.steps
 
     def step(self, sign: AnyArray) -> "_Step":
-        poles = namespace(self.found).asarray(self.search.approximants.poles)[self.found.choice, 0]
+        poles = chosen(self.search.approximants.poles, self.found.choice)[0]
         if self.degree is None:
             product = Product(poles[: self.factors or None], self.search.degree, self.steps.length)
         else:

@@ -25,7 +25,7 @@ from ...propagation.step import Product
 from ...runtime.loops import fold, where, while_any
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program
-from ...runtime.tracing import AnyArray, Changes, Scalar, derivative_along, static
+from ...runtime.tracing import AnyArray, Changes, Scalar, derivative_along, namespace, static
 from ...shifted.resolvent import Resolvent
 from ..result import RunStatus
 from ..window import centred
@@ -150,6 +150,11 @@ def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | N
     return found._replace(steps=steps)
 
 
+def chosen(pair: AnyArray, choice: AnyArray) -> Array:
+    """`pair[choice]`, which JAX could not shard for a batch on an explicit mesh."""
+    return namespace(pair, choice).where(choice == 0, pair[0], pair[1])
+
+
 def _has_given_up(found: Found) -> Array:
     return jnp.asarray(found.steps.cause == int(RunStatus.TOO_LONG))
 
@@ -216,20 +221,24 @@ def _steps_for(search: Search, span: Array, middle: Array, reach: Array, spent: 
     is_too_long = (counts.max() > search.most_steps) | (price > search.budget)
     is_needed = jnp.isfinite(counts).all() & ~is_too_long
     choice = (is_needed & needs_sharper).astype(np.int32)
-    count = jnp.where(is_needed, counts[choice], search.multiple).astype(np.int32)
+    count = jnp.where(is_needed, chosen(counts, choice), search.multiple).astype(np.int32)
     cause = jnp.where(is_too_long, int(RunStatus.TOO_LONG), int(RunStatus.ROUNDING)).astype(np.int32)
-    steps = Steps(centre, span / count.astype(span.dtype), count, count.astype(span.dtype) * errors[choice], cause)
-    return Found(steps, choice, jnp.stack([low, high]), counts[choice] * omegas[choice] / (span * radius))
+    steps = Steps(
+        centre, span / count.astype(span.dtype), count, count.astype(span.dtype) * chosen(errors, choice), cause
+    )
+    return Found(
+        steps, choice, jnp.stack([low, high]), chosen(counts, choice) * chosen(omegas, choice) / (span * radius)
+    )
 
 
 def _for_batch(search: Search, own: Found, span: Array) -> Found:
     """Steps that cover at least what each member's own did. Any further ones add their rounding."""
     omegas, errors = (jnp.asarray(column) for column in search.approximants[1:])
     choice, total = shared_count(own.choice, search.span), own.steps.total.astype(span.dtype)
-    enough = jnp.ceil(total * (omegas[own.choice] / omegas[choice]) / search.multiple) * search.multiple
+    enough = jnp.ceil(total * (chosen(omegas, own.choice) / chosen(omegas, choice)) / search.multiple) * search.multiple
     count = shared_count(jnp.where(choice == own.choice, own.steps.total, enough.astype(np.int32)), search.span)
     shared = count.astype(span.dtype)
-    error = shared * errors[choice] + _ROUNDING * float(jnp.finfo(span.dtype).eps) * (shared - total)
+    error = shared * chosen(errors, choice) + _ROUNDING * float(jnp.finfo(span.dtype).eps) * (shared - total)
     return own._replace(steps=own.steps._replace(length=span / shared, total=count, error=error), choice=choice)
 
 
@@ -248,7 +257,7 @@ def _drift(
     With `enough` = 0, all steps are taken. A tangent starts from 0, so its first trial goes on until its size is known.
     """
     H, steps, is_needed = solves.H, found.steps, ~_has_given_up(found) & ~before.is_done
-    poles = jnp.asarray(search.approximants.poles)[found.choice]
+    poles = chosen(search.approximants.poles, found.choice)
     degrees = jnp.stack([search.degree, search.degree + 1, jnp.ones_like(search.degree)])
     is_patient = (enough == 0) | ((before.spent == 0) & bool(changes))
 
