@@ -61,6 +61,14 @@ def growth():
     return times
 
 
+def poles(count=4096):
+    table("The poles of a batch", "n", "solve", "poles", "solves")
+    for n in (8, 11, 32, 40, 63, 64):
+        run = partial(rx.solve, n, frequencies(n, count))
+        solving, finding = np.array(warm(run, run().approximant.poles)) / count
+        row(n, duration(solving), duration(finding), f"{finding / solving:.0f}")
+
+
 def without_the_call(n=32, count=200):
     table("One problem at a time inside a compiled loop", "n", "time")
     loop = jax.jit(partial(jax.lax.map, partial(rx.solve, n)))
@@ -86,6 +94,7 @@ def draw(speedups, times):
 
 if __name__ == "__main__":
     results = compare(), growth()
+    poles()
     without_the_call()
     plain_gradient()
     if "--plot" in sys.argv:

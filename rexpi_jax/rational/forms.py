@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..checks import points_for
-from ..kernels.arrays import as_complex
+from ..kernels.arrays import as_complex, reciprocal, squared_modulus
 from ..kernels.evaluation import barycentric, scaled_terms
 from ..runtime.batches import Batched, each, each_at
 from ..runtime.programs import program
@@ -81,11 +81,14 @@ def _evaluate_sum(form: PartialFractions, z: Array) -> Array:
 def _reproduces(form: ProductForm, support: Array, coefficients: Array) -> Array:
     """Whether the product matches r between its support points, as closely as either can be evaluated."""
     between = (support[1:] + support[:-1]) / 2
-    z = 1j * as_complex(between)
-    mismatch = jnp.abs(_evaluate_product(form, z) - barycentric(support, coefficients, z))
-    terms = as_complex(scaled_terms(support, coefficients, between)) * coefficients[None]
-    of_sum = jnp.abs(terms).sum(axis=1) / jnp.abs(terms.sum(axis=1))
-    of_product = jnp.nansum(jnp.abs(form.poles[None] / (z[:, None] - form.poles[None])), axis=1)
+    exists, poles = _finite(form.poles)
+    inverses = jnp.where(exists[None], reciprocal(1j * as_complex(between)[:, None] - poles[None]), 0)
+    by_poles = form.constant * (1 + 2 * as_complex(poles.real)[None] * inverses).prod(axis=1)
+    kernel = scaled_terms(support, coefficients, between)
+    d = (as_complex(kernel) * coefficients[None]).sum(axis=1)
+    mismatch = jnp.abs(by_poles - d.conj() / d)
+    of_sum = (jnp.abs(kernel) * jnp.abs(coefficients)[None]).sum(axis=1) / jnp.abs(d)
+    of_product = (jnp.abs(poles)[None] * jnp.sqrt(squared_modulus(inverses))).sum(axis=1)
     return jnp.all(mismatch <= 1000 * jnp.finfo(support.dtype).eps * (support.size * of_sum + of_product))
 
 

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arrays import as_complex, select, sums
+from ..kernels.arrays import as_complex, reciprocal, select, squared_modulus, sums
 from ..runtime.forms import with_rows
+from ..runtime.loops import most_in_batch
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
 
@@ -24,7 +25,7 @@ _MAX_STEPS = 200
 def _terms(support: Array, coefficients: Array, x: Array) -> tuple[Array, Array]:
     """b_j / (x - y_j) and 1 / (x - y_j), both 0 where the coefficient is."""
     used = coefficients != 0
-    kernel = jnp.where(used, 1 / jnp.where(used, x - as_complex(support), 1), 0)
+    kernel = jnp.where(used, reciprocal(jnp.where(used, x - as_complex(support), 1)), 0)
     return coefficients * kernel, kernel
 
 
@@ -43,9 +44,8 @@ def _mirrored_terms(support: Array, coefficients: Array, x: Array) -> Array:
     difference = lax.complex(
         (x.real - support) * (x.real + support) - x.imag**2, jnp.full_like(support, 2 * x.real * x.imag)
     )
-    return (x * as_complex(coefficients.real) + 1j * as_complex(support * coefficients.imag)) / jnp.where(
-        coefficients != 0, difference, 1
-    )
+    numerator = lax.complex(x.real * coefficients.real, x.imag * coefficients.real + support * coefficients.imag)
+    return numerator * reciprocal(jnp.where(coefficients != 0, difference, 1))
 
 
 def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array | bool, mirrored: bool) -> Array:
@@ -58,7 +58,7 @@ def _laguerre(support: Array, coefficients: Array, start: Array, wanted: Array |
         terms, kernel = _terms(support, coefficients, x)
         accurate = _mirrored_terms(support, coefficients, x) if mirrored else terms
         d, d1, d2, k1, k2 = sums(accurate, terms * kernel, terms * kernel**2, kernel, kernel**2)
-        height = jnp.log(jnp.abs(d)) - jnp.log(jnp.where(used, kernel.real**2 + kernel.imag**2, 1)).sum() / 2
+        height = jnp.log(jnp.abs(d)) - jnp.log(jnp.where(used, squared_modulus(kernel), 1)).sum() / 2
         residual = jnp.abs(d) / (jnp.abs(terms.real) + jnp.abs(terms.imag)).sum()
         first = k1 - d1 / d  # Σ 1 / (x - zero)
         second = k2 + (d1 / d) ** 2 - 2 * d2 / d  # Σ 1 / (x - zero)²
@@ -97,10 +97,8 @@ def _next_zero(
 
 
 def _divide_out(support: Array, coefficients: Array, zero: Array, dropped: Array) -> Array:
-    divided = jnp.where(
-        coefficients != 0, coefficients * as_complex(support - dropped) / (as_complex(support) - zero), 0
-    )
-    return divided / as_complex((jnp.abs(divided.real) + jnp.abs(divided.imag)).max())
+    divided = _terms(support, coefficients, zero)[0] * as_complex(dropped - support)
+    return divided * as_complex(1 / (jnp.abs(divided.real) + jnp.abs(divided.imag)).max())
 
 
 def _one_by_one(support: Array, original: Array) -> Array:
@@ -123,7 +121,9 @@ def _without_imaginary_zero(support: Array, coefficients: Array, degree: Array) 
 
     eps = jnp.asarray(jnp.finfo(support.dtype).eps)
     shallow = value(0 * eps)
-    zero = -1j * as_complex(lax.fori_loop(0, 64, halve, varying_like((eps, 1 / eps), shallow))[0])
+    zero = -1j * as_complex(
+        lax.fori_loop(0, 64 * most_in_batch(degree % 2), halve, varying_like((eps, 1 / eps), shallow))[0]
+    )
     # The two innermost support points give way to one at 0.
     inner = (degree + 1) // 2
     y = support[inner]
