@@ -1,6 +1,9 @@
-"""Pictures. Each function draws on `ax`, or on a new figure, and returns the axes. They need the extra `plot`."""
+"""Pictures. Each function draws on `ax`, or on a new figure, and returns the axes. They need the extra `plot`.
 
-from typing import TYPE_CHECKING, Any
+Several approximants on the same axes each get their own labels and markers.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["convergence", "error", "error_map", "poles"]
+
+_CROSSED, _ROUND = "x+1234", "osD^v<"  # the markers of one approximant after another
+_LATER_COLOURS = ("C1", "C2", "C4", "C5", "C6", "C8", "C9")
 
 
 def _axes(ax: Any) -> Any:
@@ -42,8 +48,32 @@ def _title(r: Approximant) -> str:
     return f"n = {int(r.degree)}, ω = {float(r.omega):.8g}"
 
 
-def _legend_below(ax: Any) -> None:
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False)
+def _legend_below(ax: Any, entry: "_Entry") -> None:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2 if entry.place else 4, frameon=False)
+
+
+class _Entry(NamedTuple):
+    """One approximant among those on some axes."""
+
+    place: int
+    name: str
+
+    @classmethod
+    def on(cls, ax: Any, r: Approximant) -> "_Entry":
+        """Once there are several, each label begins with its approximant's name."""
+        named = [line for line in ax.lines if (line.get_gid() or "").startswith("n = ")]
+        for line in named:
+            if not line.get_label().startswith(line.get_gid()):
+                line.set_label(f"{line.get_gid()}: {line.get_label()}")
+        names = {line.get_gid() for line in named}
+        return cls(len(names), _title(r) + (f" (no. {len(names) + 1})" if _title(r) in names else ""))
+
+    def draw(self, ax: Any, x: Any, y: Any, label: str, markers: str = " ", color: str = "C0", **style: Any) -> None:
+        """Later ones have one colour each."""
+        if self.place:
+            label, color = f"{self.name}: {label}", _LATER_COLOURS[(self.place - 1) % len(_LATER_COLOURS)]
+        shape = markers[self.place % len(markers)].strip() or "-"
+        ax.plot(x, y, shape, label=label, color=color, gid=self.name, **style)
 
 
 def error(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
@@ -72,13 +102,14 @@ def error(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
     phase = np.asarray(r.phase_error(x))
     thinness = min(1, (32 / max(n, 1)) ** 0.5)
     ax.axhline(0, color="0.8", linewidth=0.8)
-    ax.plot(x, phase, linewidth=1.2 * thinness, label="phase error")
+    entry = _Entry.on(ax, r)
+    entry.draw(ax, x, phase, "phase error", linewidth=1.2 * thinness)
     for (label, points), color in zip(marks.items(), ("black", "C3"), strict=False):
-        ax.plot(points, phase[np.searchsorted(x, points)], "o", markersize=3.5 * thinness, color=color, label=label)
-    ax.set(xlabel="x", ylabel="g(x) − ωx", title=title)
+        entry.draw(ax, points, phase[np.searchsorted(x, points)], label, _ROUND, color, markersize=3.5 * thinness)
+    ax.set(xlabel="x", ylabel="g(x) − ωx", title="" if entry.place else title)
     ax.ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
-    if marks:
-        _legend_below(ax)
+    if marks or entry.place:
+        _legend_below(ax, entry)
     return ax
 
 
@@ -100,12 +131,13 @@ def poles(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
     found = np.asarray(r.poles())
     found = found[np.isfinite(found)]
     size = 6 * min(1, (32 / max(found.size, 1)) ** 0.5)
-    ax.plot([0, 0], [-1, 1], color="black", linewidth=2, label="i[−1, 1]")
-    ax.plot(found.real, found.imag, "x", markersize=size, color="C3", label="poles")
-    ax.plot(-found.real, found.imag, "o", markersize=size, markerfacecolor="none", color="C0", label="zeros")
-    ax.set(xlabel="Re z", ylabel="Im z", title=_title(r) + ("" if found.size else ": no finite poles"))
+    entry, title = _Entry.on(ax, r), _title(r) + ("" if found.size else ": no finite poles")
+    ax.plot([0, 0], [-1, 1], color="black", linewidth=2, label=None if entry.place else "i[−1, 1]")
+    entry.draw(ax, found.real, found.imag, "poles", _CROSSED, "C3", markersize=size)
+    entry.draw(ax, -found.real, found.imag, "zeros", _ROUND, markersize=size, markerfacecolor="none")
+    ax.set(xlabel="Re z", ylabel="Im z", title="" if entry.place else title)
     ax.ticklabel_format(scilimits=(-3, 3), useMathText=True)
-    _legend_below(ax)
+    _legend_below(ax, entry)
     return ax
 
 

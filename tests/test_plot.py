@@ -57,3 +57,16 @@ def test_clear_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"rexpi-jax\[plot\]"):
         rx.plot.error(rx.pade(2, 1.0))
+
+
+@pytest.mark.parametrize("draw", [rx.plot.poles, rx.plot.error])
+@pytest.mark.slow
+def test_several_approximants_on_one_axis_can_be_told_apart(draw):
+    ax = plt.subplots()[1]
+    for result in (rx.solve(4, 9.0), rx.pade(4, 9.0), rx.solve(3, 5.0)):
+        draw(result, ax)
+    labels = [text.get_text() for text in ax.get_legend().get_texts() if text.get_text().startswith("n = ")]
+    assert len(set(labels)) == len(labels)
+    assert {label.split(":")[0] for label in labels} == {"n = 4, ω = 9", "n = 4, ω = 9 (no. 2)", "n = 3, ω = 5"}
+    markers = [line.get_marker() for line in ax.lines if line.get_label().endswith(("poles", "nodes"))]
+    assert len(set(markers)) == len(markers) > 1
