@@ -131,6 +131,11 @@ def other_steps(energies):
     )
 
 
+def own_step(omega):
+    step = rx.Propagator.from_approximant(rx.solve(8, omega).approximant, (-3, 3))
+    return step(KINDS["tridiagonal"](ENERGIES), V, 1.0), step.shifts()
+
+
 def planned(make, **options):
     run = rx.evolution(make(ENERGIES), V, [0.5, 1.0], **options)
     return lambda energies: (
@@ -206,6 +211,7 @@ def calls():
         "steps with each kind of H": Call(steps("product", *KINDS), (SIZE,)),
         "a batch of staged steps": Call(jax.vmap(steps("staged", "dense", "tridiagonal")), (8, SIZE)),
         "factored steps, estimates and a mass": Call(other_steps, (SIZE,)),
+        "a step from an approximant": Call(slope(own_step), ()),
         "a rational plan": Call(planned(KINDS["tridiagonal"], method="rational"), (SIZE,)),
         "rational steps for a traced state": Call(slope(traced_state), (SIZE,)),
         "a batch that chooses on the device": Call(

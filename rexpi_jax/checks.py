@@ -124,6 +124,12 @@ def tolerance(value: Any, name: str = "tol") -> Any:
     return given
 
 
+def state_tolerance(given: float | None, dtype: np.dtype) -> float:
+    if given is None:
+        return 1e-10 if dtype == np.float64 else 1e-4
+    return scalar("tol", tolerance(given))
+
+
 def scalar(name: str, value: Any) -> float:
     """One finite number that is known before tracing."""
     if is_traced(value):

@@ -19,7 +19,7 @@ from .driven import Driven, is_time_dependent, matrices_of
 from .foreign import Entries, is_linear_operator, unwrapped
 from .functions import as_matrix_free, calling_back, how_to_flatten
 from .subsystems import check_subsystems
-from .wrappers import Direct, Operator, Tridiagonal
+from .wrappers import Direct, Operator, Tridiagonal, diagonals_of
 
 if TYPE_CHECKING:
     from .annotations import ConstantH, State
@@ -107,18 +107,8 @@ def _sparse(H: Entries, dtype: np.dtype, name: str) -> Sparse:
 
 
 def _tridiagonal(H: Tridiagonal, dtype: np.dtype) -> Band:
-    diagonal, off = (
-        checks.finite_on_host("diagonal", H.diagonal, "iufc"),
-        checks.finite_on_host("off_diagonal", H.off_diagonal, "iufc"),
-    )
-    if diagonal.ndim != 1 or not diagonal.size or off.shape not in ((), (diagonal.size - 1,)):
-        raise ValueError(
-            f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, "
-            f"but the shapes are {diagonal.shape} and {off.shape}."
-        )
-    xp = namespace(off)
-    off = xp.broadcast_to(_cast(off, dtype), (diagonal.size - 1,))
-    return Band.of_three(off.conj(), _cast(diagonal, dtype), off)
+    diagonal, off = (_cast(part, dtype) for part in diagonals_of(H))
+    return Band.of_three(off.conj(), diagonal, off)
 
 
 def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -138,7 +128,8 @@ def precision_of(H: object, dtype: np.dtype) -> float:
 
 def require_square(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise ValueError(f"{name} must be a square matrix, but its shape is {shape}.")
+        remedy = " For a stack of matrices, use jax.vmap." if len(shape) > 2 else ""
+        raise ValueError(f"{name} must be a square matrix, but its shape is {shape}.{remedy}")
 
 
 def require_size(name: str, size: int, v: AnyArray | None) -> None:

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .. import checks
+from ..runtime.tracing import AnyArray, namespace
 from .foreign import SparseMatrix, unwrapped
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Tridiagonal:
-    """A Hermitian H with three diagonals, which is solved on the device in linear time.
+    """A Hermitian H with three diagonals, which is solved on the device in linear time. `H @ v` is its product.
 
     Attributes:
         diagonal: The N entries `H[i, i]`. A negative imaginary part is a loss.
@@ -28,6 +31,31 @@ class Tridiagonal:
 
     diagonal: ArrayLike
     off_diagonal: ArrayLike
+
+    def __matmul__(self, v: ArrayLike) -> AnyArray:
+        """H v, for a vector or a block of columns."""
+        (diagonal, off), v = diagonals_of(self), checks.numeric("v", v, "iufc")
+        if v.ndim not in (1, 2) or len(v) != diagonal.size:
+            raise ValueError(f"v must be a vector or a block with {diagonal.size} rows, but its shape is {v.shape}.")
+        xp, dtype = namespace(diagonal, off, v), np.result_type(diagonal.dtype, off.dtype, v.dtype)
+        dtype = dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype)
+        diagonal, off, block = (
+            xp.asarray(part, dtype) for part in (diagonal[:, None], off[:, None], v.reshape(len(v), -1))
+        )
+        above, below = xp.pad(off * block[1:], ((0, 1), (0, 0))), xp.pad(off.conj() * block[:-1], ((1, 0), (0, 0)))
+        return (diagonal * block + above + below).reshape(v.shape)
+
+
+def diagonals_of(H: Tridiagonal) -> tuple[AnyArray, AnyArray]:
+    """Checked, and as arrays of N and N - 1 entries."""
+    diagonal = checks.finite_on_host("diagonal", H.diagonal, "iufc")
+    off = checks.finite_on_host("off_diagonal", H.off_diagonal, "iufc")
+    if diagonal.ndim != 1 or not diagonal.size or off.shape not in ((), (diagonal.size - 1,)):
+        raise ValueError(
+            f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, "
+            f"but the shapes are {diagonal.shape} and {off.shape}."
+        )
+    return diagonal, namespace(off).broadcast_to(off, (diagonal.size - 1,))
 
 
 @dataclass(frozen=True, eq=False)

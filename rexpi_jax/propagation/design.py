@@ -12,7 +12,7 @@ from ..linear.fractions import cayley_fractions
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
 from ..runtime.machine import Machine
 from ..runtime.meshes import running_now
-from ..runtime.tracing import AnyArray
+from ..runtime.tracing import AnyArray, Scalar, namespace
 from ..solver.lanes import shared_degree
 from ..solver.solve import solve_quietly
 
@@ -25,6 +25,7 @@ class Rational(NamedTuple):
 
     poles: AnyArray
     residues: AnyArray | None
+    constant: AnyArray | None = None  # a further factor of modulus 1
 
     @property
     def stages(self) -> int:
@@ -39,7 +40,7 @@ def places(degree: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array([np.resize(group, groups[0].size) for group in groups]), np.array([*map(len, groups)])
 
 
-def _staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
+def staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
     """The residues of stages that are each 1 at 0, and what their cancellation costs."""
     rows, counts = places(poles.size, stages)
     parts = [
@@ -50,10 +51,11 @@ def _staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
     return residues, 3 * sum(float(part.rounding_error) for part in parts)
 
 
-def _grouped(poles: np.ndarray, machine: Machine) -> float:
+def grouped_cancellation(poles: AnyArray, machine: Machine) -> Scalar:
     """What the cancellation costs where a product takes its poles in groups, beyond what `least_tolerance` allows."""
     weights = cayley_fractions(1j * poles, poles.size, machine.poles_at_once)[0].weights
-    return max(float(np.finfo(poles.dtype).eps) * (np.abs(weights).sum() - 100 - 1.5 * poles.size) / 2, 0)
+    excess = namespace(weights).abs(weights).sum() - 100 - 1.5 * poles.size
+    return float(np.finfo(poles.dtype).eps) / 2 * namespace(poles).maximum(excess, 0)
 
 
 def least_tolerance(degree: Any, dtype: np.dtype) -> Any:
@@ -87,7 +89,9 @@ def design(omega: float, tol: float, form: str, dtype: np.dtype, machine: Machin
         for i in np.flatnonzero(usable[:-1] & usable[1:] & (degrees[:-1] + 1 >= 2 * stages)):
             n = degrees[i]
             own = poles[i, :n]
-            residues, cancellation = (None, _grouped(own, machine)) if form == "product" else _staged(own, stages)
+            residues, cancellation = (
+                (None, grouped_cancellation(own, machine)) if form == "product" else staged(own, stages)
+            )
             best = min(best, errors[i] + cancellation)
             if best <= tol:
                 chosen = Rational(omega * own, None if residues is None else omega * residues)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,13 @@ from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.structure import Structure
+from ..rational.approximant import Approximant
 from ..runtime.devices import machine_for
 from ..runtime.meshes import (
     Spec,
     colocated,
     copied,
+    gathered,
     is_vmapped_over_mesh,
     left_to_compiler,
     on_device,
@@ -38,10 +40,11 @@ from ..runtime.meshes import (
     varying_like,
 )
 from ..runtime.primitives import stored
-from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing
+from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace
 from ..shifted.choice import cheapest_solver, prepared, solve_cost
 from ..shifted.forced import Forced
 from ..shifted.resolvent import Factors, Resolvent, Reuse
+from .adopted import adopted, of_next_degree
 from .design import Rational, design
 from .phases import offset_rounding, phase_factor
 from .stages import in_stages
@@ -50,6 +53,8 @@ from .step import Product
 T = TypeVar("T")
 Real = np.floating | Array
 Forcing = tuple[Array, ...]
+Form = Literal["product", "sum", "staged"]
+
 
 SOLVE_FAILURE = (
     "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
@@ -77,7 +82,38 @@ class Propagator:
     spectrum: tuple[Real, Real]
     error: Real
     _rational: Rational
-    _reference: Rational
+    _reference: Rational | None  # of the next degree. With None, it is found when it is needed.
+
+    @classmethod
+    def from_approximant(cls, r: Approximant, spectrum: Numbers, *, form: Form = "product") -> "Propagator":
+        """The step exp(-itm) r(-it(H - m)/ω), for the middle m of a window of half-width w, and |t| ≤ ω/w.
+
+        Args:
+            r: One approximant, whose poles lie in the right half-plane.
+            spectrum: The energies (low, high) that the state occupies.
+            form: As in `propagator`. "staged" takes the fewest sums that cancel by under a tenth of r's error. With
+                "product", r and `spectrum` may be traced and differentiated.
+
+        Returns:
+            The step, at r's precision. Its degree is r's, or for a traced r the largest that its arrays have room
+                for. Its `error` has no derivative.
+
+        Raises:
+            ValueError: If r cannot make a stable step, or the window has no width. Under a trace that gives NaN.
+
+        Examples:
+            >>> step = rx.Propagator.from_approximant(rx.solve(8, 13.99).approximant, (-1, 1))
+            >>> print(step.degree, f"{step.max_time:.2f} {step.error:.1e}")
+            8 13.99 9.4e-05
+        """
+        rational, error = adopted(r, checks.choice("form", form, get_args(Form)), machine_for())
+        window = _pair(spectrum).astype(error.dtype)
+        low, high, omega = window[0], window[1], r.omega if is_traced(r) else gathered(r.omega)
+        if not is_traced(window) and not low < high:
+            raise ValueError(f"spectrum must be (low, high) with low below high, not ({low:g}, {high:g}).")
+        xp = namespace(window, error)
+        is_sound = xp.where((low < high) & xp.isfinite(rational.poles).all(), 1, np.nan).astype(error.dtype)
+        return cls(is_sound * omega / (high / 2 - low / 2), (low, high), is_sound * error, rational, None)
 
     @property
     def degree(self) -> int:
@@ -146,6 +182,32 @@ class Propagator:
         solves = solves if is_tracing() else on_device(solves)
         return FactoredStep(self, solves, t, left_to_compiler(_factors, (), self, solves, t))
 
+    def shifts(self, t: ArrayLike | None = None) -> AnyArray:
+        """The n numbers σ for which the step is (-1)ⁿ exp(-itm) Π (H - conj σ) / (H - σ), for a solver of your own.
+
+        Here m is the middle of `spectrum`. For a step from an approximant r that is not `symmetric`,
+        `r.product_form().constant` stands in place of (-1)ⁿ.
+
+        Args:
+            t: One time other than 0, by default `max_time`. It may be traced.
+
+        Returns:
+            The shifts, in the order in which to apply them.
+
+        Examples:
+            >>> shifts = rx.propagator(1.0, (-1, 1)).shifts()
+            >>> print(f"{-np.prod((0.5 - shifts.conj()) / (0.5 - shifts)).real:.8f}")  # cos 0.5
+            0.87758256
+        """
+        t, poles = self._checked_time(t), self._rational.poles
+        if not is_traced(t) and t == 0:
+            raise ValueError("At t = 0 the shifts are infinite. Skip that step, since it leaves the state as it is.")
+        xp = namespace(self, t)
+        t = t * xp.where(_is_in_time(self, t), 1, np.nan).astype(t.dtype)
+        # Turned onto the real axis, a pole of padding has the factor -1 that (-1)ⁿ makes up for.
+        poles = xp.where(poles.real == 0, -1j * poles, poles)
+        return _centre(self).astype(poles.dtype) + 1j * poles / t.astype(poles.dtype)
+
     def error_estimate(
         self,
         H: ConstantH,
@@ -192,11 +254,12 @@ class Propagator:
 
     def _checked_time(self, given: ArrayLike | None) -> Scalar:
         t = self.max_time if given is None else checks.finite_on_host("t", given).astype(self._dtype)
+        t = t if is_traced(t) else gathered(t)
         if np.ndim(t):
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not is_traced(t, self.max_time):
             demand = f"at most max_time = {float(self.max_time):.15g} in size"
-            in_time = np.abs(t) <= np.asarray(self.max_time) * (1 + _time_slack(self))
+            in_time = _is_in_time(self, t)
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
         return t
 
@@ -259,12 +322,23 @@ class FactoredStep:
         return _run(_apply_step, spec_of(v), self._step, H, t, v, self._step._checked_forcing(forcing, v), factors)
 
 
-def checked_window(spectrum: Numbers) -> tuple[float, float]:
+def _pair(spectrum: Numbers) -> AnyArray:
     window = checks.finite_on_host("spectrum", spectrum)
-    if is_traced(window):
-        raise TypeError("spectrum fixes the degree, so it cannot be traced. Choose a window that holds every case.")
     if window.shape != (2,):
         raise ValueError(f"spectrum must be a pair (low, high), but its shape is {window.shape}.")
+    return window
+
+
+class _Default(float):
+    """The number that a signature shows, as against an equal one that was given."""
+
+
+_DEFAULT_TOL = _Default(1e-10)
+
+
+def checked_window(spectrum: Numbers) -> tuple[float, float]:
+    if is_traced(window := _pair(spectrum)):
+        raise TypeError("spectrum fixes the degree, so it cannot be traced. Choose a window that holds every case.")
     low, high = map(float, window)
     if low > high:
         raise ValueError(f"spectrum must be (low, high), but ({low:g}, {high:g}) is reversed.")
@@ -275,8 +349,8 @@ def propagator(
     max_time: float,
     spectrum: tuple[float, float],
     *,
-    tol: float = 1e-10,
-    form: Literal["product", "sum", "staged"] = "product",
+    tol: float = _DEFAULT_TOL,
+    form: Form = "product",
     dtype: DTypeLike = jnp.float64,
 ) -> Propagator:
     """Design one step exp(-itH), for a loop of your own.
@@ -284,7 +358,7 @@ def propagator(
     Args:
         max_time: The longest step, above 0.
         spectrum: The energies (low, high) that the state occupies. H may have others far outside.
-        tol: The error allowed in one step, relative to ‖v‖.
+        tol: The error allowed in one step, relative to ‖v‖. In float32 its default is 1e-4.
         form: "product" solves one after another and is unitary. "sum" makes the solves independent, and refuses
             a `tol` that cancellation would break. "staged" is a product of the fewest sums that meet `tol`.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
@@ -298,13 +372,16 @@ def propagator(
         1 True
     """
     dtype = checks.working_dtype(dtype)
-    max_time, tol = checks.scalar("max_time", max_time), checks.scalar("tol", checks.tolerance(tol))
+    max_time, tol = (
+        checks.scalar("max_time", max_time),
+        checks.state_tolerance(None if isinstance(tol, _Default) else tol, dtype),
+    )
     if max_time <= 0:
         raise ValueError(f"max_time must be above 0, not {max_time:g}. To go backwards, pass a negative t to the step.")
     low, high = checked_window(spectrum)
     # Even for a single energy, the window keeps some width, so that derivatives in H are right.
     omega = max(max_time * (high - low) / 2, 1.0)
-    checks.choice("form", form, ("product", "sum", "staged"))
+    checks.choice("form", form, get_args(Form))
     rational, reference, error = design(omega, tol, form, dtype, machine_for())
     real = dtype.type
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
@@ -343,6 +420,11 @@ def _time_slack(step: Propagator) -> float:
     return max(min(2**23 * eps, 0.02 / (2 * step.degree + 1) ** 2), 16 * eps)
 
 
+def _is_in_time(step: Propagator, t: Scalar) -> Any:
+    xp = jnp if is_traced(step.max_time, t) else np
+    return xp.abs(xp.asarray(t)) <= xp.asarray(step.max_time) * (1 + _time_slack(step))
+
+
 def _centre(step: Propagator) -> Real:
     return (step.spectrum[0] + step.spectrum[1]) / 2
 
@@ -363,16 +445,20 @@ def _apply(
     step: Propagator, rational: Rational, solves: Resolvent, t: Array, v: Array, forcing: Forcing, factors: Factors
 ) -> Array:
     block, product = v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
-    is_served = jnp.abs(t) <= step.max_time * (1 + _time_slack(step))
+    is_served = _is_in_time(step, t)
     if forcing:
         unit = jnp.asarray(step.max_time)
         solves = Forced.of(solves, _in_unit(forcing, unit), unit)
         block, is_served = solves.with_powers(block), is_served & _holds_zero(step)
     solves = solves.shifted(_centre(step))
     if rational.residues is None:
-        moved = product.apply(solves, t, block, factors)
+        moved = product.at_solved_time(solves, t, block, factors)
     else:
-        moved = product.shortened(t, block, in_stages(product, rational, solves, t, block, factors))
+        moved = in_stages(product, rational, solves, t, block, factors)
+    if rational.constant is not None:  # an approximant that is not symmetric is not quite 1 at t = 0
+        at_zero = (rational.poles.conj() / rational.poles).prod()
+        block, moved = block * (rational.constant * at_zero), moved * rational.constant
+    moved = product.shortened(t, block, moved)
     phase = stored(phase_factor(_centre(step), t) * checks.nan_unless(is_served, block.dtype))
     return (phase * moved[: len(v)]).reshape(v.shape)
 
@@ -391,7 +477,9 @@ def _factors(step: Propagator, solves: Resolvent, t: Array) -> Factors:
 
 @jax.jit
 def _estimate_step_error(step: Propagator, solves: Resolvent, t: Array, v: Array, forcing: Forcing) -> Array:
-    difference = _apply_step(step, solves, t, v, forcing) - _apply(step, step._reference, solves, t, v, forcing, None)
+    omega = step.max_time * (step.spectrum[1] / 2 - step.spectrum[0] / 2)
+    reference = step._reference or of_next_degree(step._rational, jnp.asarray(omega))
+    difference = _apply_step(step, solves, t, v, forcing) - _apply(step, reference, solves, t, v, forcing, None)
     H = solves.H
     rounding = offset_rounding(H, _centre(step), t, v.dtype) * H.norms(v.reshape(len(v), -1))
     return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])

@@ -23,7 +23,8 @@ class Product(NamedTuple):
 
     def solved_time(self, t: Array) -> Array:
         """t, or where the shifts would be infinite, a time so short that the step is still linear in it."""
-        largest_pole = jnp.abs(jnp.stack([self.poles.real, self.poles.imag])).max()
+        parts = jnp.abs(jnp.stack([self.poles.real, self.poles.imag]))
+        largest_pole = jnp.where(parts[:1] > 0, parts, 0).max()  # one on the imaginary axis is padding
         shortest = 4 * float(jnp.finfo(t.dtype).eps) ** 0.5 * self.max_time / largest_pole
         return jnp.where(jnp.abs(t) < shortest, shortest, t)
 
@@ -38,8 +39,11 @@ class Product(NamedTuple):
         return solves.factor(self.shifts(t), self._count)
 
     def apply(self, solves: Resolvent, t: Array, block: Array, factors: Factors = None) -> Array:
+        return self.shortened(t, block, self.at_solved_time(solves, t, block, factors))
+
+    def at_solved_time(self, solves: Resolvent, t: Array, block: Array, factors: Factors) -> Array:
         sign = in_dtype_of(1 - 2 * (jnp.asarray(self.poles.size if self.degree is None else self.degree) % 2), block)
-        return self.shortened(t, block, sign * solves.cayley(self.shifts(t), self._count, block, factors))
+        return sign * solves.cayley(self.shifts(t), self._count, block, factors)
 
     def shortened(self, t: Array, block: Array, moved: Array) -> Array:
         """The state at t, from the one at `solved_time`."""
