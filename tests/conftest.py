@@ -31,8 +31,14 @@ np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False
 
 
 def pytest_addoption(parser):
+    parser.addoption("--jax-flag", action="append", default=[], help="switch on this setting, if JAX has it")
     parser.addoption("--gpu-forms", action="store_true", help="have the CPU take a GPU's prices and forms in all tests")
     parser.addoption("--until", type=float, help="run first cases first, and skip what is left at this Unix time")
+
+
+def pytest_configure(config):
+    for name in set(config.getoption("--jax-flag")) & set(jax.config.values):
+        jax.config.update(name, True)
 
 
 @pytest.fixture(scope="module")

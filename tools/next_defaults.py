@@ -45,4 +45,12 @@ for method in ("explicit", "magnus"):
         1.0,
         -np.sin(1),
     )
+held = rx.Sampled([0.0, 1.0], [0.0, 0.7], 0)
+check("held samples", lambda g: rx.evolve(rx.Driven(0 * X, (g * X, held)), UP, 2.0)[0].real, 1.0, -0.7 * np.sin(0.7))
+check(
+    "a delay inside a checkpoint",
+    lambda delay: rx.evolve(rx.Driven(0 * X, (X, jax.checkpoint(lambda t: held(t - delay)))), UP, 2.0)[0].real,
+    0.5,
+    0.7 * np.sin(0.35),
+)
 print(f"JAX {jax.__version__} passes with", ", ".join(switched))

@@ -6,12 +6,14 @@ Where the cost depends on what only the device will see, the plan holds two meth
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from ..runtime import costs
 from ..shifted.choice import cheapest_solver
 from ..shifted.dense_lu import DenseLU
 from ..shifted.iterative import Iterative
 from ..shifted.resolvent import Reuse
-from . import identity, slices
+from . import identity
 from .adaptive import offers as adaptive
 from .constant import chebyshev, dense, rational
 from .constant.chebyshev import ChebyshevPlan
@@ -19,6 +21,7 @@ from .constant.either import Either
 from .constant.rational import RationalPlan
 from .constant.solves import Solves
 from .facts import Facts, Look, Question, Unsuited
+from .held import plan as held
 from .plan import Offer, Plan
 from .request import ADAPTIVE_METHODS
 
@@ -63,10 +66,12 @@ def _candidates(facts: Facts) -> dict[str, Offers]:
     method = facts.settings.method
     if not facts.columns or not facts.time_count or facts.span == 0:
         return {method: identity.offers}
-    if method in ADAPTIVE_METHODS:
+    # The series and the approximant divide by the time, and that must not overflow.
+    is_too_short = facts.span * facts.eps < 16 * float(np.finfo(facts.dtype).tiny) and method != "eigh"
+    if method in ADAPTIVE_METHODS or is_too_short:
         return {method: adaptive.offers}
     if not facts.is_constant:
-        return {method: slices.offers if facts.is_held else adaptive.offers}
+        return {method: held.offers if facts.is_held else adaptive.offers}
     if facts.is_general:
         return {"expm": dense.exponential_offers, method: _offers_for_a_loss}
 

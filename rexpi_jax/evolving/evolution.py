@@ -18,11 +18,11 @@ from ..runtime.closures import for_keeping
 from ..runtime.meshes import copied, running_now
 from ..runtime.tracing import is_traced
 from . import running
+from .held.plan import SlicesPlan
 from .inspection import planned
 from .observers import Observe, Observer
 from .plan import Chosen, Plan
 from .request import Method, Purpose, Request, Settings, read_request, read_settings, read_timeline
-from .slices import SlicesPlan
 from .times import Timeline
 
 

@@ -34,6 +34,10 @@ class Observer:
         """For another v, as when a plan is run."""
         return replace(self, shape=shape)  # type: ignore[type-var]
 
+    def counting_from(self, origin: np.floating) -> Self:
+        """For a run whose times are counted from this one."""
+        return self
+
     def at_each(self, times: Array, blocks: Array) -> Any:
         return jax.vmap(self)(times, blocks)
 
@@ -71,6 +75,7 @@ class Expectations(Observer):
 @dataclass(frozen=True, eq=False)
 class Observation(Observer):
     function: Closure
+    origin: np.floating
     shape: tuple[int, ...] = static()
 
     def for_shape(self, shape: tuple[int, ...]) -> Self:
@@ -80,8 +85,11 @@ class Observation(Observer):
             )
         return self
 
+    def counting_from(self, origin: np.floating) -> Self:
+        return replace(self, origin=origin)
+
     def __call__(self, t: Array, block: Array) -> Any:
-        return self.function(t, block.reshape(self.shape))
+        return self.function(self.origin + t, block.reshape(self.shape))
 
 
 def as_observer(observe: Observe, v: AnyArray, dtype: np.dtype) -> Observer:
@@ -101,12 +109,13 @@ def as_observer(observe: Observe, v: AnyArray, dtype: np.dtype) -> Observer:
         return jax.tree.map(jnp.asarray, observe(t, state))
 
     try:
-        return Observation(capture(as_arrays, jax.ShapeDtypeStruct((), dtype), example_like(v, v.ndim)), v.shape)
+        function = capture(as_arrays, jax.ShapeDtypeStruct((), dtype), example_like(v, v.ndim))
     except UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace observe. Write it with jax.numpy in place of NumPy or SciPy. "
             "For expectation values, pass the list of their matrices."
         ) from error
+    return Observation(function, dtype.type(0), v.shape)
 
 
 def written(outputs: Any, slots: AnyArray, observed: Any, overwrites: bool = False) -> Any:

@@ -33,12 +33,15 @@ def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_progr
 
     A concrete run `is_in_program` if the caller is being traced.
     """
-    settings, shape, is_concrete = request.settings, request.timeline.times.shape, not is_traced(outcome)
+    of_entries = request.error_of_entries
+    settings, shape, is_concrete = request.settings, request.timeline.times.shape, not is_traced(outcome, of_entries)
     account = outcome._replace(outputs=None)
     _, errors, cause, steps, stopped_at = jax.tree.map(gathered, account) if is_concrete else lax.stop_gradient(account)
-    xp = namespace(errors, cause)
+    xp = namespace(errors, cause, of_entries)
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
-    error = errors.max(initial=0)
+    # If the run itself met tol, only the rounding of the entries can break it.
+    cause = xp.where((errors <= settings.tol).all(), int(RunStatus.ROUNDING), cause)
+    error = errors.max(initial=0) + xp.where(xp.isfinite(of_entries), of_entries, 0)
     status = xp.where(error <= settings.tol, int(RunStatus.SUCCESS), cause).astype(np.int32)
     needs_diagnosis = not np.isfinite(error) if is_concrete else full_output
     if needs_diagnosis:
@@ -50,6 +53,7 @@ def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_progr
         status = namespace(status, is_finite).where(is_finite | xp.isfinite(error), status, int(RunStatus.NOT_FINITE))
 
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)
+    # Values that are right for the rounded H stay.
     is_kept = errors <= xp.where(status == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, settings.tol), settings.tol)
     if not is_concrete or ((full_output or is_in_program) and not is_kept.all()):
         keeps_columns = isinstance(request.observer, States)
@@ -60,7 +64,7 @@ def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_progr
         status == int(RunStatus.SUCCESS),
         error,
         namespace(steps).asarray(steps, np.int32),
-        stopped_at,
+        request.origin + stopped_at,
     )
     asked = Asked(settings.tol, settings.max_steps, settings.dtype)
     return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)  # type: ignore[call-arg]
@@ -72,7 +76,7 @@ def reported(result: Result, request: Request) -> Any:
         return result.values
     status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
     if status is RunStatus.ROUNDING and math.isfinite(error):
-        if request.purpose is Purpose.PLAN and error > max(LARGEST_KEPT_ERROR, tol):
+        if request.purpose is Purpose.PLAN and error - request.error_of_entries > max(LARGEST_KEPT_ERROR, tol):
             raise ValueError(result.message)
         if error > _WARNED * tol and not is_tracing():
             checks.warn(result.message)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Literal, Self, cast, get_args
+from typing import Literal, NamedTuple, Self, cast, get_args
 
 import jax
 import numpy as np
@@ -15,10 +15,13 @@ from ..inputs.annotations import ConstantH, Hamiltonian, State
 from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
 from ..inputs.driven import is_time_dependent, matrices_of
 from ..inputs.foreign import unwrapped
-from ..inputs.generators import as_generator, declared_breaks, in_our_terms
+from ..inputs.generators import as_generator, declared_breaks, in_our_terms, is_made_of_samples
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.remembered import Remembered
+from ..inputs.rounding import rounding_rate
+from ..inputs.sampled import since
+from ..operators.blocks import rounded_off
 from ..operators.kind import Kind, Matrix
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
@@ -28,12 +31,12 @@ from ..propagation.propagator import checked_window
 from ..runtime.devices import machine_for
 from ..runtime.machine import Machine
 from ..runtime.marked_times import with_marked_times
-from ..runtime.meshes import only_trace_has_mesh, placement, running_now
+from ..runtime.meshes import gathered, only_trace_has_mesh, placement, running_now
 from ..runtime.programs import shared_capacity
-from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, static
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, namespace, static
 from ..shifted.choice import prepared_mass
 from .observers import Observe, Observer, States, as_observer
-from .times import Timeline
+from .times import Timeline, nearby_origin
 
 Method = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
 HERMITIAN_METHODS = ("rational", "chebyshev", "eigh")
@@ -70,8 +73,11 @@ class Request:
     H: Kind | Generator
     v: AnyArray
     mass: Kind | None
-    timeline: Timeline
+    timeline: Timeline  # counted from the origin
+    origin: np.floating
     observer: Observer
+    break_rests: AnyArray | None  # what float32 rounds off the breaks
+    rounding_rate: Scalar | None  # the error in each unit of time from our rounding of the entries of H
     settings: Settings = static()
     purpose: Purpose = static()
     is_general: bool = static()  # a constant H has a loss, or the user allows it to be any matrix
@@ -116,6 +122,15 @@ class Request:
         """Any H, with its mass, as a function of time."""
         return self.H if isinstance(self.H, Generator) else Terms([self.H], None, self.mass)
 
+    @property
+    def error_of_entries(self) -> Scalar:
+        """Over the whole run."""
+        real, (start, times, _), rate = self.settings.dtype, held_fixed(self.timeline), self.rounding_rate
+        if rate is None:
+            return real.type(0)
+        rate = rate if is_traced(rate) else gathered(rate)
+        return rate.astype(real) * namespace(times, start).abs(times - start).max(initial=0).astype(real)
+
     def quietly(self) -> Self:
         return replace(self, settings=replace(self.settings, progress=False))
 
@@ -130,9 +145,8 @@ def read_settings(
     max_steps: int | None,
 ) -> Settings:
     real = checks.working_dtype(dtype)
-    default_tol = 1e-10 if real == np.float64 else 1e-4
     return Settings(
-        tol=default_tol if tol is None else checks.scalar("tol", checks.tolerance(tol)),
+        tol=checks.state_tolerance(tol, real),
         dtype=real,
         method=checks.choice("method", method, get_args(Method)),
         spectrum=None if spectrum is None else checked_window(spectrum),
@@ -146,6 +160,11 @@ def read_timeline(t0: ArrayLike, times: Numbers, breaks: Numbers) -> Timeline:
     def read(name: str, given: Numbers) -> AnyArray:
         return checks.finite_on_host(name, given).astype(float)
 
+    if checks.numeric("times", times, "iufc").dtype.kind == "c":
+        raise TypeError(
+            "times must be real. For imaginary time, exp(-τH) v, write evolve(-1j * H, v, τ), and subtract the lowest "
+            "energy from H first."
+        )
     if (start := read("t0", t0)).ndim:
         raise TypeError(f"t0 must be one number, not an array of shape {start.shape}.")
     return Timeline(start, read("times", times), read("breaks", breaks).ravel())
@@ -170,34 +189,38 @@ def read_request(
     H = H if is_time_dependent(H) else unwrapped(H)
     precision = precision_of(H, dtype)
     operator: Kind | Generator
-    found_breaks = 0
     if is_time_dependent(H):
-        if settings.method not in ("auto", *ADAPTIVE_METHODS):
-            raise ValueError(
-                f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out, "
-                "or for a plan, plan again on such an H."
-            )
-        operator, is_general = as_generator(H, state, dtype, mass), False
-        # The user's come first, since of two that are equal only the first has a derivative.
-        breaks = [
-            timeline.breaks if operator.of_time is None else with_marked_times(timeline.breaks, operator.of_time, dtype)
-        ]
-        found_breaks = breaks[0].size - timeline.breaks.size
-        breaks += [part.astype(timeline.breaks.dtype) for part in declared_breaks(H)]
-        timeline = timeline._replace(breaks=namespace(breaks).concatenate(breaks))
+        is_general, (operator, clock) = False, _read_drive(H, state, mass, timeline, settings)
     else:
+        may_move = dtype == np.float32 and timeline.is_known
+        origin = nearby_origin(timeline.start, [timeline.times], dtype) if may_move else 0.0
+        clock = _Clock(Timeline(*(since(origin, part) for part in timeline)), origin)
         matrix = remembered.H if remembered and remembered.is_of(H) else as_kind(cast(ConstantH, H), state, dtype)
         require_size("H", matrix.size, state)
         operator, is_general = _classified(matrix, precision, timeline, settings, purpose)
 
-    if purpose is Purpose.CALL and is_traced(operator, state, mass, timeline, observer):
+    if purpose is Purpose.CALL and is_traced(operator, state, mass, clock.timeline, observer):
         purpose = Purpose.TRACED_CALL
     if purpose is Purpose.CALL and isinstance(operator, Kind):
         operator, mass = sparsified(operator), None if mass is None else sparsified(mass)
     if purpose is Purpose.TRACED_CALL and isinstance(operator, Sparse):
         operator = operator.without_zeros
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
-    request = Request(operator, state, mass, timeline, observer, settings, purpose, is_general, precision, found_breaks)
+    request = Request(
+        H=operator,
+        v=state,
+        mass=mass,
+        timeline=clock.timeline,
+        origin=dtype.type(clock.origin),
+        observer=observer.counting_from(dtype.type(clock.origin)),
+        break_rests=clock.break_rests,
+        rounding_rate=rounding_rate(H, len(state), mass, dtype),
+        settings=settings,
+        purpose=purpose,
+        is_general=is_general,
+        precision=precision,
+        found_breaks=clock.found_breaks,
+    )
     if (
         isinstance(operator, Kind)
         and is_matrix_free(H)
@@ -208,6 +231,37 @@ def read_request(
             plain_state = np.broadcast_to(np.zeros((), state.dtype), state.shape)
             return replace(request, unsharded_H=as_kind(cast(ConstantH, H), plain_state, dtype))
     return request
+
+
+class _Clock(NamedTuple):
+    """The times of a `Request`."""
+
+    timeline: Timeline
+    origin: float = 0.0
+    found_breaks: int = 0
+    break_rests: AnyArray | None = None
+
+
+def _read_drive(
+    H: Hamiltonian, v: AnyArray, mass: Kind | None, timeline: Timeline, settings: Settings
+) -> tuple[Generator, _Clock]:
+    """With all its breaks, and in the time since the origin."""
+    if settings.method not in ("auto", *ADAPTIVE_METHODS):
+        raise ValueError(
+            f"The method {settings.method!r} is for a constant H. For one that depends on time, leave it out, "
+            "or for a plan, plan again on such an H."
+        )
+    (start, times, given), real = timeline, settings.dtype
+    declared = [part.astype(float) for part in declared_breaks(H)]
+    origin = nearby_origin(start, declared if is_traced(times) else [times], real) if is_made_of_samples(H) else 0.0
+    generator = as_generator(H, v, real, mass, origin)
+    listed = given if generator.of_time is None else with_marked_times(given, generator.of_time, real)
+    # The user's come first, since of two that are equal only the first has a derivative.
+    breaks = [since(origin, part) for part in (listed, *declared)]
+    xp = namespace(breaks)
+    rests = None if real == np.float64 else xp.concatenate([rounded_off(part, real) for part in breaks])
+    timeline = Timeline(since(origin, start), since(origin, times), xp.concatenate(breaks))
+    return generator, _Clock(timeline, origin, listed.size - given.size, rests)
 
 
 def why_no_loss(timeline: Timeline, settings: Settings) -> str | None:

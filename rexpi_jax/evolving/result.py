@@ -115,6 +115,8 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
             return (
                 f"The error {above_tol}. Most likely rounding in a very stiff H, in a large offset, or in times "
                 "far from 0 does not allow less."
+                + " Take float64, since float32 also rounds H and the times of jumps."
+                * (dtype == np.float32)
             )
         case RunStatus.ROUNDING:
             return f"{out_of_reach} rounding in {dtype} has used it up. Allow a larger tol, or check H there."
@@ -134,7 +136,11 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
                 "Allow a larger tol, take a shorter time, or check H there."
             )
         case RunStatus.NOT_FINITE:
-            return f"H, v and the times must be finite, but one of them gave NaN or infinity{at_t}."
+            return (
+                f"H, v and the times must be finite, but one of them gave NaN or infinity{at_t}. If only a derivative "
+                "fails, that of an amplitude may overflow in its tail, as for 1 / cosh(x) or 1 / (1 + exp(x)). Write "
+                "those with jnp.logaddexp or jax.nn.sigmoid."
+            )
         case RunStatus.SOLVE_FAILED:
             return SOLVE_FAILURE + ("" if has_ended else f" The run got as far as t = {t:.9g}.")
         case RunStatus.OVERFLOW:
@@ -151,7 +157,8 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
         case RunStatus.STALLED:
             return (
                 f"{out_of_reach} steps would have to be shorter than the rounding of t. "
-                "Allow a larger tol, check H there, or move the origin of time closer to the run."
+                "Allow a larger tol, check H there, or move the origin of time closer to the run. If a derivative "
+                "moves a singular end of a pulse, rescale time: evolve T H(T s) from s = 0 to 1."
             )
         case RunStatus.UNRESOLVED_PULSES:
             return (

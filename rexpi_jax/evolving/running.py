@@ -54,7 +54,8 @@ def _at_once() -> Iterator[None]:
 def estimate_error(plan: Plan, request: Request) -> Array:
     def estimate(request: Request) -> Array:
         with nans_unwatched():
-            return _absolute(request.mass, request.block, plan.error(request)).reshape(request.v.shape[1:])
+            error = plan.error(request) + request.error_of_entries
+            return _absolute(request.mass, request.block, error).reshape(request.v.shape[1:])
 
     return _sharded(plan, estimate, spec_of(request.v)[1:], request)
 

@@ -36,6 +36,15 @@ class Timeline(NamedTuple):
         return Timeline(self.start.astype(dtype), self.times.ravel().astype(dtype), self.breaks.astype(dtype))
 
 
+def nearby_origin(start: AnyArray, others: list[AnyArray], real: np.dtype) -> float:
+    """The time to count from. It is the start, if the other times lie much closer to it than to 0."""
+    if is_traced(start) or any(
+        (np.abs(part - start) > np.abs(start) / 2).any() for part in others if not is_traced(part)
+    ):
+        return 0.0
+    return float(start.astype(real))
+
+
 class Side(NamedTuple):
     """The stops in one direction, from the start outwards."""
 

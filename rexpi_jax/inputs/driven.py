@@ -32,6 +32,8 @@ class Driven:
     """
 
     def __init__(self, H0: "ConstantH", *terms: tuple["ConstantH", Callable[[Array], ArrayLike] | ArrayLike]) -> None:
+        if isinstance(H0, tuple | list) and len(H0) == 2 and not is_number(H0[0]) and _is_amplitude(H0[1]):
+            raise TypeError("Driven takes a constant matrix first. If there is none, write Driven(0 * H1, (H1, f)).")
         for k, term in enumerate(terms, 1):
             if not isinstance(term, tuple | list) or len(term) != 2 or not _is_amplitude(term[1]):
                 raise TypeError(

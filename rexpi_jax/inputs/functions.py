@@ -1,8 +1,9 @@
 """Read an H that is given by what it does to a vector: an `Operator`, or SciPy's `LinearOperator`."""
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -17,6 +18,16 @@ from ..runtime.meshes import example_like, varying_like
 from ..runtime.tracing import AnyArray
 from .foreign import is_linear_operator, unwrapped
 from .wrappers import Operator
+
+_PRODUCTS_PER_PROBE = 32  # once would not do, since an operator may change between two runs of a program
+_NO_ADJOINT = (
+    "A gradient needs the adjoint of a LinearOperator that is not Hermitian. "
+    "Give it an rmatvec, as in LinearOperator(shape, matvec=f, rmatvec=g)."
+)
+_WRONG_ADJOINT = (
+    "A gradient needs the adjoint of a LinearOperator, but its rmatvec is not the conjugate transpose of its matvec. "
+    "If g gives the transpose, pass rmatvec=lambda x: g(x.conj()).conj()."
+)
 
 
 def as_matrix_free(H: Operator, v: AnyArray) -> MatrixFree:
@@ -70,30 +81,32 @@ class _HostProduct:
 
     operator: Any
     transposed: bool
+    calls: Iterator[int] = field(default_factory=itertools.count, compare=False)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not self.transposed:
             return self._apply(self.operator.matvec, x.copy())
-        try:
-            return self._apply(self.operator.rmatvec, np.conj(x)).conj()
-        except NotImplementedError:
-            return self._apply_if_hermitian(np.conj(x)).conj()
+        if next(self.calls) % _PRODUCTS_PER_PROBE == 0:
+            self._probe_adjoint(x.dtype)
+        return self._adjoint(np.conj(x))[0].conj()
 
-    def _apply_if_hermitian(self, x: np.ndarray) -> np.ndarray:
-        """A x, if it is A† x too. That is checked by u† (A x) = (A u)† x, for a vector u that looks random."""
-        probe = np.asarray(chirp(x.size, x.dtype, xp=np))
-        image, probe_image = (self._apply(self.operator.matvec, y.copy()).copy() for y in (x, probe))
-        kinds = [kind for kind in (x.dtype, np.dtype(self.operator.dtype)) if kind.kind in "fc"]
-        size, eps = abs(x).max(), max(np.finfo(kind).eps for kind in kinds)
-        if size > np.finfo(x.dtype).tiny / eps**2:
-            unit, unit_image = x.astype(complex) / size, image.astype(complex) / size
-            terms = np.linalg.norm(unit_image) + abs(probe_image).max() * np.linalg.norm(unit)
-            if abs(np.vdot(probe, unit_image) - np.vdot(probe_image, unit)) > 1000 * eps * terms:
-                raise TypeError(
-                    "A gradient needs the adjoint of a LinearOperator that is not Hermitian. "
-                    "Give it an rmatvec, as in LinearOperator(shape, matvec=f, rmatvec=g)."
-                )
-        return image
+    def _adjoint(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Also whether it is the operator's own. Otherwise the operator is taken to be Hermitian."""
+        try:
+            return self._apply(self.operator.rmatvec, x), True
+        except NotImplementedError:
+            return self._apply(self.operator.matvec, x), False
+
+    def _probe_adjoint(self, dtype: np.dtype) -> None:
+        """u† (A† w) = (A u)† w, for two vectors that look random."""
+        u, w = (np.asarray(chirp(self.operator.shape[0], dtype, rate, np)) for rate in (0.7391, 1.9276))
+        pushed = self._apply(self.operator.matvec, u.copy()).astype(complex)
+        pulled, is_own = self._adjoint(w.copy())
+        eps = max(np.finfo(kind).eps for kind in (dtype, np.dtype(self.operator.dtype)) if kind.kind in "fc")
+        allowed = max(100 * eps, 1e-8) if is_own else 1000 * eps  # two routines may each be approximate
+        mismatch = abs(np.vdot(u, pulled.astype(complex)) - np.vdot(pushed, w))
+        if mismatch > allowed * (np.linalg.norm(pulled.astype(complex)) + np.linalg.norm(pushed)):
+            raise TypeError(_WRONG_ADJOINT if is_own else _NO_ADJOINT)
 
     def _apply(self, product: Any, x: np.ndarray) -> np.ndarray:
         if np.dtype(self.operator.dtype).kind == "c":

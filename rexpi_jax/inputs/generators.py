@@ -18,7 +18,7 @@ from ..runtime.tracing import AnyArray, is_traced, outside_trace
 from .convert import as_kind
 from .driven import Driven, is_number, is_time_dependent
 from .foreign import is_quspin
-from .sampled import Sampled, breaks_of, polynomials_of
+from .sampled import Sampled, breaks_of, polynomials_of, since
 
 
 def in_our_terms(H: Any) -> Any:
@@ -96,11 +96,16 @@ def declared_breaks(H: Any) -> list[AnyArray]:
         return [np.ravel(H.discontinuity_ts)]
 
 
-def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generator:
-    """An H that depends on time, to act on the state v."""
+def is_made_of_samples(H: Any) -> bool:
+    """Whether no function of the user's reads the time."""
+    return isinstance(H, Driven) and all(isinstance(part, Sampled) or is_number(part) for part in H._functions)
+
+
+def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: float) -> Generator:
+    """An H that depends on time, to act on the state v. One that is made of samples may count time from any origin."""
     if isinstance(H, Driven):
         matrices = H._matrices[1:]
-        pairs = [*map(_with_order, H._functions)]
+        pairs = [_with_order(amplitude, origin) for amplitude in H._functions]
         functions, orders = tuple(function for function, _ in pairs), tuple(order for _, order in pairs)
         first = _zero(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
     elif (terms := _dynamiqs_terms(H)) is not None:
@@ -123,10 +128,11 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None) -> Generato
     )
 
 
-def _with_order(amplitude: Any) -> tuple[Any, int | None]:
+def _with_order(amplitude: Any, origin: float) -> tuple[Any, int | None]:
     """As a function of time, and its order as a polynomial between the breaks, if it is one."""
     if isinstance(amplitude, Sampled):
-        return polynomials_of(amplitude), amplitude._order
+        polynomials = polynomials_of(amplitude)
+        return polynomials._replace(knots=since(origin, polynomials.knots)), amplitude._order
     return (lambda t: amplitude, 0) if is_number(amplitude) else (amplitude, None)
 
 

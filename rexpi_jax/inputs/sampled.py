@@ -41,9 +41,14 @@ class Sampled:
     def __init__(self, times: Numbers, values: Numbers, order: int = 1) -> None:
         times, values = checks.finite_on_host("times", times), checks.finite_on_host("values", values, "biufc")
         if times.ndim != 1 or not times.size or values.shape != times.shape:
+            has_edges = values.ndim == 1 and times.shape == (values.size + 1,)
+            remedy = (
+                " For values that are held between edges, write Sampled(edges[:-1], values, order=0), or for a pulse "
+                "that is 0 after them, Sampled(edges, jnp.append(values, 0), order=0)."
+            )
             raise ValueError(
                 f"Sampled needs one value for each of one or more times, but the shapes of times and values are "
-                f"{times.shape} and {values.shape}."
+                f"{times.shape} and {values.shape}.{remedy if has_edges else ''}"
             )
         if order not in (0, 1, 3):
             raise ValueError(f"order must be 0, 1 or 3, not {order!r}.")
@@ -142,6 +147,10 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
     padding = (0, shared_capacity(times.size, 32) - times.size)
     knots = namespace(times).pad(times, padding, "edge")
     return Polynomials(knots, xp.pad(coefficients, (padding, (0, 0)), "edge"), unit)
+
+
+def since(origin: float, times: AnyArray) -> AnyArray:
+    return namespace(times).asarray(times.astype(float) - origin) if origin else times
 
 
 def _mean_gap(times: AnyArray) -> AnyArray:

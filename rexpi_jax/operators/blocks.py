@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..runtime.tracing import AnyArray, Scalar, namespace
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, namespace
 
 
 def in_dtype_of(value: ArrayLike, block: AnyArray) -> Array:
@@ -44,6 +44,18 @@ def subtracted(array: AnyArray, scalar: Scalar) -> AnyArray:
     """It is complex if either is."""
     dtype = np.result_type(array.dtype, np.complex64) if scalar.dtype.kind == "c" else array.dtype
     return array.astype(dtype, copy=False) - scalar.astype(dtype)
+
+
+def rounded_off(array: AnyArray, real: np.dtype) -> AnyArray:
+    """What a cast to this precision loses, at that precision. It has no derivative, and is 0 for an infinity."""
+    if array.dtype.kind == "c":
+        kind = np.result_type(real, np.complex64)
+        return rounded_off(array.real, real).astype(kind) + 1j * rounded_off(array.imag, real).astype(kind)
+    xp, info = namespace(array), np.finfo(real)
+    array = xp.where(xp.isfinite(array), held_fixed(array), 0)
+    # XLA may drop a pair of casts.
+    rounded = array.astype(real) if xp is np else lax.reduce_precision(array, info.nexp, info.nmant)
+    return xp.asarray(array - rounded, real)
 
 
 def added_at(shape: int | tuple[int, ...], places: AnyArray | tuple[AnyArray, ...], values: AnyArray) -> AnyArray:

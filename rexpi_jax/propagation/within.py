@@ -23,6 +23,11 @@ from . import table
 DEGREES = (6, 24, 96)  # few, since each compiles anew
 
 
+def least_error(real: np.dtype) -> float:
+    """Of such a state, as measured on a diagonal H. In float64 it is that of the least squares."""
+    return max(16 * float(np.finfo(real).eps), 4e-14)
+
+
 def states_within(
     solves: Resolvent, shifts: Array, block: Array, parts: Array, factors: Factors = None
 ) -> tuple[Array, Array]:

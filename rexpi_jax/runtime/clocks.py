@@ -12,7 +12,7 @@ from .closures import Closure
 from .marks import is_mark, marks_in
 
 _REARRANGING = {"broadcast_in_dim", "concatenate", "copy", "pvary", "reshape", "slice", "squeeze", "stack", "transpose"}
-_CALLING = {"checkpoint", "jit", "remat2"}
+_CALLING = {"checkpoint", "jit", "remat2", "remattraced"}
 _ADDING = {"add", "neg", "sub"}
 
 
@@ -36,6 +36,7 @@ class Clocks:
         self.clocks: list[Array] = []
         self.knots: list[Array] = []
         self.lost: list[core.JaxprEqn] = []
+        self.hidden: list[Array] = []  # what may be the clocks of jumps inside a custom derivative
 
     def read(self, jaxpr: jaxprs.Jaxpr, inputs: list[_Value]) -> list[_Value]:
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
@@ -49,8 +50,8 @@ class Clocks:
         return [*map(value_of, jaxpr.outvars)]
 
     def _results(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        if equation.primitive.name in _CALLING:
-            called = equation.params["jaxpr"]
+        if jaxprs.name_of(equation) in _CALLING:
+            (called,) = jaxprs.inner_jaxprs(equation)
             constants = [_Value(_Dependence.NONE, constant) for constant in getattr(called, "consts", ())]
             return self.read(getattr(called, "jaxpr", called), constants + operands)
         if is_mark(equation):
@@ -63,8 +64,10 @@ class Clocks:
             return [value]
         dependence = _dependence(equation, [operand.dependence for operand in operands])
         if dependence is _Dependence.OTHER:
-            for inner in core.jaxprs_in_params(equation.params):
-                self.lost += marks_in(inner)
+            marks = [mark for inner in jaxprs.inner_jaxprs(equation) for mark in marks_in(inner)]
+            self.lost += marks
+            if jaxprs.name_of(equation).startswith("custom") and any(mark.params["jumps"] for mark in marks):
+                self.hidden += [operand.array for operand in operands if operand.dependence is _Dependence.AFFINE]
             return [_Value(dependence, None)] * len(equation.outvars)
         settings = equation.primitive.get_bind_params(equation.params)
         results = equation.primitive.bind(*(operand.array for operand in operands), **settings)

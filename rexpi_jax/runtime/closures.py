@@ -74,7 +74,8 @@ class Closure:
 
     @property
     def has_forward_derivative(self) -> bool:
-        return not any("custom_vjp" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
+        names = map(jaxprs.name_of, jaxprs.equations(self.program.jaxpr))
+        return not any(name.startswith(("custom_vjp", "customvjp")) for name in names)
 
 
 def closures_in(tree: object) -> list[Closure]:

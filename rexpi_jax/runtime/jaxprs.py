@@ -29,17 +29,35 @@ def input_types(jaxpr: Jaxpr) -> list[Any]:
     return [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
 
 
+def name_of(equation: core.JaxprEqn) -> str:
+    """In lower case. JAX's next `checkpoint` and custom derivatives are objects, which share one primitive."""
+    operation = equation.params.get("_prim")
+    return equation.primitive.name if operation is None else type(operation).__name__.lower()
+
+
+def inner_jaxprs(equation: core.JaxprEqn) -> list[Any]:
+    """Those of a loop, a branch or a call. They may be closed."""
+    settings = getattr(equation.params.get("_prim"), "params", equation.params)
+    held = (part.jaxpr if isinstance(part, jax.stages.Traced) else part for part in _parts(settings))
+    return [part for part in held if isinstance(part, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def _parts(settings: dict[str, Any]) -> Iterator[Any]:
+    for setting in settings.values():
+        yield from setting if isinstance(setting, tuple) else [setting]
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
     """Those of its loops, branches and calls too."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in inner_jaxprs(equation):
             yield from equations(inner)
 
 
 def operation_count(jaxpr: Jaxpr) -> int:
     """Of those that hold no others."""
-    return sum(not any(True for _ in core.jaxprs_in_params(equation.params)) for equation in equations(jaxpr))
+    return sum(not inner_jaxprs(equation) for equation in equations(jaxpr))
 
 
 def reads_last_input(jaxpr: Jaxpr) -> bool:

@@ -4,6 +4,7 @@ With a batched condition, JAX runs both branches, and copies a loop's whole carr
 taken over the whole batch, and the body itself must leave alone the members that do not need it.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -19,6 +20,8 @@ from .forms import scan_in_blocks
 from .meshes import varying_like
 
 T = TypeVar("T")
+
+_TURNS_PER_LEVEL = 32
 
 
 @custom_vmap
@@ -71,6 +74,23 @@ def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array 
     if count is None:
         return lax.scan(lambda value, item: (function(value, item), None), start, items)[0]
     return lax.fori_loop(0, count, lambda i, value: function(value, jax.tree.map(lambda x: x[i], items)), start)
+
+
+def nested_loop(turn: Callable[[T, Array], T], start: T, count: int) -> T:
+    """`turn(carry, number)` for each number below `count`, and a few surplus ones that must do no harm.
+
+    A gradient keeps a few dozen carries for each level of nesting. Unlike that of `checkpointed_loop`, it adds up the
+    cotangents of what a batch shares at each turn, and does not keep them for each member.
+    """
+    levels = math.ceil(math.log(count, _TURNS_PER_LEVEL))
+    if not levels:
+        return turn(start, jnp.int32(0))
+    inner = (math.ceil(count ** (1 / levels)),) * (levels - 1)
+    numbers = np.arange(count + -count % math.prod(inner), dtype=np.int32).reshape(-1, *inner)
+    loop: Callable[[T, Any], T] = turn
+    for _ in range(levels):
+        loop = partial(fold, jax.checkpoint(loop, prevent_cse=False), count=None)
+    return loop(varying_like(start), numbers)
 
 
 def scan_in(xp: ModuleType) -> Callable[..., Any]:

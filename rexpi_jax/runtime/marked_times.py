@@ -12,10 +12,10 @@ from jax.extend import core
 
 from .clocks import read_clocks
 from .closures import Closure, capture
-from .marks import marks_in
+from .marks import marked, marks_in
 from .meshes import gathered, running_now, varying_like
 from .programs import program
-from .tracing import AnyArray, is_traced, namespace, with_leaves
+from .tracing import AnyArray, Changes, is_traced, namespace, with_leaves
 
 
 def _marked_times(function: Closure, zero: Array) -> Array:
@@ -76,8 +76,16 @@ def _refuse_lost_jumps(dtype: np.dtype, primals: tuple[Closure, Array], tangents
     def derivative(t: Array) -> Any:
         return jax.jvp(lambda values: with_leaves(function, values)(t), (values,), (values,))
 
+    def hidden_clocks(t: Array, values: Changes) -> list[Array]:
+        """Marked here, since a custom derivative would not tell its own marks that they move."""
+        return [
+            marked(clock, clock, jnp.zeros(1), True) for clock in read_clocks(with_leaves(function, values), t).hidden
+        ]
+
+    time = jax.ShapeDtypeStruct((), dtype)
+    of_hidden = jax.make_jaxpr(lambda t: jax.jvp(partial(hidden_clocks, t), (values,), (values,)))(time)
     if any(
-        mark.params["is_moved"] for mark in _lost_jumps(capture(derivative, jax.ShapeDtypeStruct((), dtype)), dtype)
+        mark.params["is_moved"] for mark in (*_lost_jumps(capture(derivative, time), dtype), *marks_in(of_hidden.jaxpr))
     ):
         raise TypeError(
             "A derivative moves the jumps of a Sampled of order 0, but its jumps cannot be located. Call it with "

@@ -56,10 +56,10 @@ def opaque(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def _opaque_jvp(primals: Any, tangents: Any, call: Any) -> Any:
-    return derivative_along(lambda values: core.jaxpr_as_fun(call)(*values), list(primals), _nonzero(tangents))
+    return derivative_along(lambda values: core.jaxpr_as_fun(call)(*values), list(primals), nonzero_tangents(tangents))
 
 
-def _nonzero(tangents: Sequence[Any]) -> Changes:
+def nonzero_tangents(tangents: Sequence[Any]) -> Changes:
     return {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
 
@@ -199,8 +199,10 @@ def _linear_jvp(primals: Any, tangents: Any, how: _LinearMap) -> Any:
     def bound(x: Sequence[Array]) -> list[Array]:
         return _linear.bind(*fixed, *x, how=how)
 
-    parts = [bound([*map(ad.instantiate_zeros, tangents[how.kept :])])] if _nonzero(tangents[how.kept :]) else []
-    if changes := _nonzero(tangents[: how.kept]):
+    parts = (
+        [bound([*map(ad.instantiate_zeros, tangents[how.kept :])])] if nonzero_tangents(tangents[how.kept :]) else []
+    )
+    if changes := nonzero_tangents(tangents[: how.kept]):
         values, moved = derivative_along(
             lambda fixed: (how.differentiable or how.linear).function(fixed, x), fixed, changes
         )
@@ -253,7 +255,7 @@ def _products(change: Array, slope: Callable[[int], Array], kinds: tuple[Any, ..
 
 
 def _on_demand_transpose(cotangents: Any, change: Any, slope: Callable[[int], Array], kinds: Any) -> list[Any]:
-    parts = [lax.mul(slope(index), cotangent) for index, cotangent in _nonzero(cotangents).items()]
+    parts = [lax.mul(slope(index), cotangent) for index, cotangent in nonzero_tangents(cotangents).items()]
     rank = change.aval.ndim
     sums = [part if part.ndim == rank else part.real.sum(axis=tuple(range(rank, part.ndim))) for part in parts]
     return [sum(sums[1:], sums[0]) if sums else None]

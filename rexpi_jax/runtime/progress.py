@@ -1,5 +1,6 @@
 """Long work on the host: its progress bar, and the stretches between which it pauses."""
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ def progress_bar(progress: bool | None, total: float, unit: str, **options: Any)
     """Shown if `progress`, or with None after a second on a terminal. Only the first process shows it."""
     from tqdm import tqdm
 
-    quiet = True if jax.process_index() else None if progress is None else not progress
+    quiet = True if jax.process_index() or sys.stderr is None else None if progress is None else not progress
     return tqdm(total=total, unit=unit, disable=quiet, delay=0 if progress else 1, **options)
 
 

@@ -118,3 +118,49 @@ def test_a_high_empty_level_gets_steps_where_the_exponentials_would_round_too_mu
         return rx.evolve(driven(np.diag([1, -1, 1e4]), [(coupling, EDGES, values)]), v, 2.0, dtype=np.float32)
 
     assert distance(quickly(in_float32)(VALUES), expected) <= 1e-4
+
+
+def chevron(count):
+    knots = np.arange(count) / 100
+
+    def excitation(detuning, values):
+        return abs(rx.evolve(driven(detuning * Z, [(X, knots, values)]), UP, count / 100)[1]) ** 2
+
+    return excitation, knots, np.sin(np.arange(count) ** 2.0)
+
+
+@pytest.mark.slow
+def test_a_large_batch_goes_in_narrow_blocks_and_has_the_same_derivatives():
+    (excitation, knots, values), detunings = chevron(601), np.linspace(-1, 1, 2048)
+
+    def total(detunings, values):
+        each = jax.vmap(excitation, (0, None))(detunings, values)
+        return each[0] + each[-1], each
+
+    def truth(detuning, values):
+        return abs(by_expm(detuning * Z, [(X, knots, values)], UP, [6.01])[0, 1]) ** 2
+
+    (in_detunings, in_values), each = jax.jit(jax.grad(total, (0, 1), has_aux=True))(detunings, values)
+    np.testing.assert_allclose(each[::1000], [truth(d, values) for d in detunings[::1000]], atol=1e-13)
+    along = [sum(truth(d + step, values * (1 + step)) for d in (-1, 1)) for step in (1e-6, -1e-6)]
+    assert in_detunings.sum() + in_values @ values == pytest.approx((along[0] - along[1]) / 2e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("count", "transform"),
+    [
+        (2000, lambda f: jax.vmap(jax.grad(f), (0, None))),
+        (20_000, lambda f: jax.grad(lambda *both: jax.vmap(f, (0, None))(*both).mean(), (0, 1))),
+    ],
+    ids=["each member's gradient", "the gradient in the shared samples"],
+)
+@pytest.mark.slow
+def test_memory_does_not_grow_with_members_times_samples(count, transform, on_cpu):
+    excitation, _, values = chevron(count)
+    program = quickly(transform(excitation)).lower(np.zeros(10_000), values).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 200e6
+
+
+def test_known_knots_are_sorted_before_the_program():
+    excitation, _, values = chevron(100_000)
+    assert "stablehlo.sort" not in jax.jit(excitation).lower(0.0, values).as_text()

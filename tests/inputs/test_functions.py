@@ -75,6 +75,8 @@ def test_a_linear_operator_needs_an_adjoint_for_a_gradient_unless_it_is_hermitia
     lossy, hermitian = X - 0.5j * np.diag([0, 1]), X + Y
     with pytest.raises(Exception, match="Give it an rmatvec"):
         slopes_in_v(lossy)
+    with pytest.raises(Exception, match="its rmatvec is not the conjugate transpose"):
+        slopes_in_v(lossy + Y, rmatvec=lambda x: (lossy + Y).T @ x)
     found = slopes_in_v(lossy, rmatvec=lambda x: lossy.conj().T @ x), slopes_in_v(hermitian)
     np.testing.assert_allclose(found, [linalg.expm(-2j * matrix)[0].real for matrix in (lossy, hermitian)], atol=1e-8)
 

@@ -127,6 +127,13 @@ def test_where_its_jumps_cannot_be_located_a_derivative_in_its_times_is_refused(
     assert quickly(jax.grad(lambda end: survival(end, 1.0, [end])))(1.0) == pytest.approx(slope_at(1), abs=1e-8)
 
 
+def test_a_delay_of_jumps_inside_a_custom_derivative_is_refused():
+    pulse = jax.custom_jvp(gate(1.0).__call__)
+    pulse.defjvp(lambda primals, tangents: jax.jvp(gate(1.0), primals, tangents))
+    with pytest.raises(TypeError, match="its jumps cannot be located"):
+        jax.grad(lambda delay: rx.evolve(rx.Driven(0 * X, (X, lambda t: pulse(t - delay))), UP, 2.0)[0].real)(0.1)
+
+
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
 def test_a_spline_in_single_precision_takes_any_unit_of_time(unit):
     times = np.arange(5, dtype=np.float32)

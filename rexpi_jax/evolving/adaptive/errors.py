@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...operators.blocks import in_dtype_of, unit_scale
+from ...operators.kind import column_norms
 from ..growth import growth
 from ..plan import DERIVATIVE_SLACK
 from .control import ErrorNorm
@@ -49,18 +50,21 @@ class ErrorEstimate(NamedTuple):
     squared_rounding: Array
     regrowth: Regrowth | None  # only if H may be any matrix
     mistimed: Array | None  # the error from the rounding of t, only if that may matter
+    squared_jumps: Array | None  # the errors from the rounding of the times at which H jumps, likewise
 
     @classmethod
     def first(cls, ivp: InitialValueProblem, scales: Array, is_strict: Array) -> "ErrorEstimate":
         zeros = jnp.zeros_like(scales[0])
         regrowth = Regrowth(zeros, zeros, zeros + 1, is_strict) if ivp.may_grow else None
         mistimed = None if ivp.limits.time_rounding is None else zeros
-        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), regrowth, mistimed)
+        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), regrowth, mistimed, mistimed)
 
     @property
     def total(self) -> Array:
         of_steps = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
-        return of_steps if self.mistimed is None else of_steps + self.mistimed
+        if self.mistimed is None or self.squared_jumps is None:
+            return of_steps
+        return of_steps + self.mistimed + jnp.sqrt(self.squared_jumps)
 
 
 class Assessment(NamedTuple):
@@ -113,6 +117,7 @@ def assessed(
         squared_rounding,
         regrowth,
         mistimed,
+        before.squared_jumps,
     )
     grown = growth(before.least_norms, norms[0], scales[0]).max()
     return Assessment(error, estimate, (grown > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))
@@ -125,6 +130,17 @@ def _mistimed(ivp: InitialValueProblem, interval: Interval, start: Array, trial:
     moved, norm = norms_of(ivp, pair * in_dtype_of(unit_scale(start), pair)[None])
     rate = quotient(moved, norm * jnp.maximum(abs(interval.length), rounding))
     return rounding * (rate + abs(interval.centre + trial.energy))
+
+
+def error_of_jump(ivp: InitialValueProblem, t: Array, sides: Array, state: Array) -> Array:
+    """For each column, from the rounding of the time t at which H changes between these two sides of it.
+
+    A time with some digits to spare was most likely not rounded.
+    """
+    info, state = jnp.finfo(t.dtype), state * in_dtype_of(unit_scale(state), state)
+    rounding = jnp.where(lax.reduce_precision(t, info.nexp, info.nmant - 4) == t, 0, ivp.eps / 2 * abs(t))
+    weighed = state if ivp.H.mass is None else ivp.H.mass.product(state)
+    return rounding * quotient(*(column_norms(block, None) for block in (ivp.H.change(sides, state), weighed)))
 
 
 def share_of(interval: Interval, span: Array, number: Array) -> Array:

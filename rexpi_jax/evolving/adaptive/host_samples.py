@@ -121,7 +121,7 @@ class HostSamples:
         """A typical one of the amplitudes, or less if the samples are too far apart for it."""
         if self.times is None:
             return None
-        if self.times.size < _AMPLITUDE_SAMPLES:
+        if self.times.size < _AMPLITUDE_SAMPLES or not np.ptp(self.times):
             return 0.0
         ranges = 2 * abs(self.weights - self.weights.mean(axis=0)).max(axis=0)
         variations = abs(np.diff(self.weights, axis=0)).sum(axis=0)
@@ -157,7 +157,7 @@ class HostSamples:
             rounding = 16 * np.finfo(real).eps * size**0.5 * (abs(self.weights) @ np.linalg.norm(images, axis=1))
             for excess in (rates - rounding, -rates - rounding):
                 if excess[place := np.argmax(excess)] > 0:
-                    name = "H" if self.times.size == 1 else f"At t = {self.times[place]:.6g}, H"
+                    name = "H" if self.times.size == 1 else f"At t = {float(request.origin) + self.times[place]:.6g}, H"
                     _require_loss(matrices, self.weights[place], request, name)
 
 

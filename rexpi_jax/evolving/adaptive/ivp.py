@@ -21,6 +21,7 @@ class Limits(NamedTuple):
     steps: Scalar  # a run fails when it has taken this many
     projected_steps: Scalar  # or when its pace says that it would take this many
     time_rounding: Scalar | None  # by which the times are off, if that may matter
+    has_rounded_jumps: Scalar | np.bool  # or else H jumps only at times that the dtype holds exactly
 
 
 class Direction(NamedTuple):

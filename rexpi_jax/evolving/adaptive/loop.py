@@ -10,10 +10,11 @@ from jax import Array
 from ...runtime.loops import most_in_batch, when_any, where, while_any
 from . import interpolation
 from .attempt import REGROWN, first_integrator
+from .errors import error_of_jump
 from .ivp import InitialValueProblem
 from .legs import through_panel, to_next_stop
 from .progress import Progress, begin, is_before
-from .pulses.pieces import Scanned, next_piece
+from .pulses.pieces import Piece, Scanned, next_piece
 
 
 def advance(
@@ -40,6 +41,7 @@ def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progr
     is_due = ~most_in_batch(goes_on & ~progress.needs_piece)
     piece = when_any(is_due, lambda piece: next_piece(ivp, scanned, piece, goes_on), before)
     progress = progress._replace(piece=piece, needs_piece=progress.needs_piece & ~is_due)
+    progress = _with_jump(ivp, before, progress, is_due & goes_on & (before.sign == piece.sign))
     if ivp.stops.forwards is None:
         return progress
     # After the last piece that lies ahead, the integrator starts again and goes backwards.
@@ -50,6 +52,23 @@ def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progr
         integrator=where(turns, backwards._replace(control=integrator.control), integrator),
         error=jnp.where(turns, integrator.estimate.total, progress.error),
     )
+
+
+def _with_jump(ivp: InitialValueProblem, before: Piece, progress: Progress, has_crossed: Array) -> Progress:
+    """The estimate counts the rounding of the time between the piece before and this one."""
+    integrator, piece, estimate = progress.integrator, progress.piece, progress.integrator.estimate
+    if estimate.squared_jumps is None or ivp.H.is_constant:
+        return progress
+
+    has_crossed &= ivp.limits.has_rounded_jumps
+
+    def added(total: Array) -> Array:
+        forwards, backwards = jnp.stack([before.latest, piece.earliest]), jnp.stack([before.earliest, piece.latest])
+        error = error_of_jump(ivp, before.end, jnp.where(piece.sign > 0, forwards, backwards), integrator.tracks[0])
+        return total + jnp.where(has_crossed & jnp.isfinite(error), error, 0) ** 2
+
+    estimate = estimate._replace(squared_jumps=when_any(has_crossed, added, estimate.squared_jumps))
+    return progress._replace(integrator=integrator._replace(estimate=estimate))
 
 
 def _restarted_if_regrown(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress) -> Progress:

@@ -27,7 +27,7 @@ from ..observers import Expectations
 from ..plan import MOST_STEPS, Outcome, Plan
 from ..report import reported, result_of
 from ..request import Purpose, Request
-from ..times import Stops
+from ..times import Stops, Timeline
 from .derivative import follow
 from .explicit import Explicit
 from .ivp import InitialValueProblem, Limits, sorted_breaks
@@ -88,11 +88,16 @@ class AdaptivePlan(Plan):
     def run(self, request: Request) -> Outcome:
         ivp, stops = self._ivp(request)
         if is_tracing():
-            outcome = follow(ivp)
+            scanned, outcome = None, follow(ivp)
+        else:
+            scanned, outcome = _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
+        if request.settings.dtype == np.float32:
+            is_lost = _is_rounded_away(request.timeline, request.settings.dtype)
+            outcome = outcome._replace(error=namespace(is_lost, outcome.error).where(is_lost, np.inf, outcome.error))
+        if scanned is None:
             return outcome._replace(outputs=stops.as_asked(outcome.outputs))
-        scanned, outcome = _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
         may_change = ivp.H.of_time is not None and ivp.H.of_time.reads_last_argument
-        is_unchanged = may_change and scanned is not None and not gathered(scanned.scan.sees_change)
+        is_unchanged = may_change and not gathered(scanned.scan.sees_change)
         has_ended = np.isfinite(gathered(outcome.error)).all()
         if is_unchanged and has_ended and request.purpose is Purpose.CALL and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
@@ -130,6 +135,7 @@ class AdaptivePlan(Plan):
                 np.int32(max_steps or NEVER),
                 real.type(min(MOST_STEPS, affordable)),
                 _time_rounding(request),
+                np.bool(None in H.orders) | (request.break_rests is not None and request.break_rests.any()),
             ),
             may_grow=not settings.hermitian,
             room=(max_steps or usual_room) if is_tracing() else 0,
@@ -170,6 +176,12 @@ def _time_rounding(request: Request) -> Scalar | None:
         return None if is_harmless or request.generator.is_constant else of_nodes
     of_given = sum(abs(given - given.astype(real).astype(given.dtype)).max() for given in (start, times))
     return (of_nodes + of_given).astype(real)
+
+
+def _is_rounded_away(timeline: Timeline, real: np.dtype) -> AnyArray:
+    """Whether the whole run is shorter than the rounding of its start, so that no step is taken to count that."""
+    start, times, _ = timeline
+    return (start != 0) & (times != start).any() & (times.astype(real) == start.astype(real)).all()
 
 
 def _unobserved(request: Request) -> Request:

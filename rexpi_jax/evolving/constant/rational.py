@@ -175,7 +175,7 @@ class RationalPlan(Plan):
 
     def _search(self, request: Request, bounds: Window | None, series: Series | None) -> Search:
         real, steps = request.settings.dtype, self.schedule
-        has_loss = np.array(True) if request.is_general else None
+        has_loss: AnyArray | None = np.array(True) if request.is_general else None
         if has_loss is None and not self.facts.cannot_lose and is_traced(request.H) and self.facts.has_product:
             if series is not None and series.checks_growth:  # then it has looked already
                 has_loss = ~series.is_hermitian

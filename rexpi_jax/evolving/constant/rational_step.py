@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...propagation.step import Product
-from ...propagation.within import states_within
+from ...propagation.within import least_error, states_within
 from ...runtime.loops import most_in_batch
 from ...runtime.tracing import AnyArray, namespace, static
 from ...shifted.real_skew import RealSkew
@@ -33,7 +33,12 @@ class Rational:
 
     @property
     def steps(self) -> Steps:
-        return self.found.steps
+        """An output within a step magnifies the rounding of that step about three times, and has some of its own."""
+        steps = self.found.steps
+        if self.width is None:
+            return steps
+        of_one_step = steps.error / steps.total.astype(steps.error.dtype)
+        return steps._replace(error=steps.error + 2 * of_one_step + least_error(steps.error.dtype))
 
     def step(self, sign: AnyArray) -> "_Step":
         poles = chosen(self.search.approximants.poles, self.found.choice)[0]

@@ -1,0 +1,64 @@
+"""exp(-ihH) for many pieces at once. They are on the last axis, since a small product fills no vector register."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...linear.dense import matmul
+from ...operators.blocks import in_dtype_of, multiplied
+from ...propagation.phases import phase_of_step
+from ...runtime.checkpointed import checkpointed_loop
+from ..constant.expm import MOST_SQUARINGS, TICK, less_one
+from .slices import Pieces, elapsed
+
+_LARGEST_UNROLLED = 8
+
+
+class Exponentials(NamedTuple):
+    changes: Array  # exp(-ih(H - centre)) - 1
+    phases: Array  # of the centres
+    angles: Array  # by which the rest can turn
+    norms: Array  # of H
+
+
+def product(a: Array, b: Array) -> Array:
+    if len(a) > _LARGEST_UNROLLED:
+        return jnp.moveaxis(matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)), 0, -1)
+    return sum((a[:, k, None] * b[None, k] for k in range(1, len(b))), a[:, 0, None] * b[None, 0])
+
+
+def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
+    """For the first of these complex matrices, plus the others times their amplitudes."""
+    (first, *others), (amplitudes, starts, ends) = (term[..., None] for term in terms), pieces
+    matrices = sum((multiplied(amplitudes[None, None, :, k], term) for k, term in enumerate(others)), first)
+    identity = np.eye(len(first), dtype=first.dtype)[..., None]
+    centres = lax.stop_gradient((identity * matrices).real.sum(axis=(0, 1)) / len(first))
+    centred = matrices - identity * in_dtype_of(centres, matrices)[None, None]
+    exponents = -1j * multiplied(elapsed(starts, ends)[None, None], centred)
+
+    sizes = _sizes(exponents)
+    norms = sizes.sum(axis=0).max(axis=0)
+    largest = jnp.where(jnp.isfinite(norms), norms, 0).max()
+    count = jnp.clip(jnp.frexp(largest / TICK)[1], 0, MOST_SQUARINGS)
+    changes = less_one(multiplied(jnp.ldexp(jnp.ones_like(largest), -count), exponents), product)
+    changes = checkpointed_loop(_square, count, changes, None, count, MOST_SQUARINGS)[0]
+
+    phases = phase_of_step(centres, starts[:, 0], ends[:, 0])
+    if starts.shape[-1] > 1:
+        phases *= jnp.exp(-1j * in_dtype_of(centres * (ends[:, 1] - starts[:, 1]), phases))
+    # The decay of a single entry turns no phase.
+    angles = (sizes - identity.real * abs(lax.stop_gradient(exponents.real))).sum(axis=0).max(axis=0)
+    angles = jnp.where(norms < TICK * 2.0**MOST_SQUARINGS, angles, np.inf)
+    return Exponentials(changes, phases, angles, _sizes(matrices).sum(axis=0).max(axis=0))
+
+
+def _sizes(entries: Array) -> Array:
+    return lax.stop_gradient(abs(entries.real) + abs(entries.imag))
+
+
+def _square(count: Array, changes: Array, _: None, number: Array) -> tuple[Array, None]:
+    """Past its own count, a member of a batch stays as it is."""
+    needed = jnp.where(number < count, changes, 0)
+    return changes + needed + product(needed, needed), None

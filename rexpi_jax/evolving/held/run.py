@@ -1,0 +1,179 @@
+"""Carry the state through the slices, block by block. The larger a caller's batch, the narrower a block, so that memory
+does not grow with members times samples."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...operators.dense import Dense
+from ...operators.kind import column_norms
+from ...operators.time_dependent import Terms
+from ...runtime.forms import scan_in_blocks
+from ...runtime.loops import nested_loop
+from ...runtime.machine import Machine
+from ...runtime.meshes import varying_like
+from ...runtime.programs import program
+from ...runtime.sizing import sized_for_batch
+from ..growth import cause_of, growth
+from ..observers import Observer
+from ..plan import Outcome
+from .exponentials import exponentials, product
+from .slices import Pieces, Slices, elapsed, misread_time
+
+T = TypeVar("T")
+
+_ENTRIES_IN_CACHE, _MOST_ENTRIES = 2**15, 2**19
+_NARROWEST = 4
+
+
+class _Account(NamedTuple):
+    """Of the slices so far. It has no derivative."""
+
+    least_norms: Array
+    growth: Array  # for each column, relative to its norm
+    spoiled_at: Array  # the first time at which the state is not finite, or infinity
+    angle: Array
+    misread_time: Array
+    largest_norm: Array  # of H
+
+
+class _Side(NamedTuple):
+    """The run in one direction of time."""
+
+    states: Array  # at all the times. Those on the other side have the first state.
+    rounding: Array
+    growth: Array
+    spoiled_at: Array
+
+
+@partial(program, static_argnums=6)
+def run(
+    H: Terms, v: Array, start: Array, times: Array, edges: list[Array], observer: Observer, precision: float
+) -> Outcome:
+    """There are edges for a run forwards, and then perhaps for one backwards."""
+    H, v, start, times, edges = varying_like((H, v, start, times, edges))
+    terms = [jnp.asarray(term.dense(), v.dtype) for term in H.matrices]
+    is_behind = (elapsed(start[None], times) < 0)[:, None]
+
+    def side(sign: int, edges: Array) -> _Side:
+        own = jnp.where(is_behind == (sign < 0), times, start[None])
+        width = partial(_width, len(v), max(len(edges), len(times)))
+        return sized_for_batch(width, partial(_one_way, sign), terms, v, Slices.of(H, edges, start, own, sign), own)
+
+    def joined(ahead: _Side, behind: _Side) -> _Side:
+        states = jnp.where(is_behind[:, None], behind.states, ahead.states)
+        rounding, grown = jnp.maximum(ahead.rounding, behind.rounding), jnp.maximum(ahead.growth, behind.growth)
+        return _Side(states, rounding, grown, jnp.minimum(ahead.spoiled_at, behind.spoiled_at))
+
+    both = reduce(joined, map(side, (1, -1), edges))
+    rounding, grown, spoiled_at = lax.stop_gradient(both[1:])
+    # Entries that were computed are Hermitian only to their own rounding, which is no fault.
+    excused = 100 * rounding * (precision / float(jnp.finfo(v.dtype).eps))
+    has_nan = jnp.isnan(times).any() | jnp.isnan(start).any() | jnp.isnan(edges[0]).any()
+    grown = jnp.where((spoiled_at == np.inf) & ~has_nan, grown, np.inf)
+    outputs = observer.at_each(jnp.asarray(times)[:, 0], both.states)
+    return Outcome(outputs, rounding + grown, cause_of(grown, excused), 0, spoiled_at)
+
+
+def _width(size: int, count: int, machine: Machine, members: int) -> int:
+    """How many exponentials each member forms at once."""
+    entries = min(min(_ENTRIES_IN_CACHE * machine.breadth, _MOST_ENTRIES) // members, _ENTRIES_IN_CACHE)
+    return min(max(entries // size**2, _NARROWEST), count)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _one_way(sign: int, width: int, terms: list[Array], v: Array, slices: Slices, times: Array) -> _Side:
+    # A stretch looks at every output, so it is at least as long as they are many.
+    count = len(slices.amplitudes)
+    stretches = -(-count // max(width, len(times)))
+    stretch = partial(_through_stretch, sign, width, -(-count // stretches))
+
+    norms = column_norms(lax.stop_gradient(v), None)
+    zero = jnp.zeros((), norms.dtype)
+    account = _Account(norms, jnp.zeros_like(norms), zero + np.inf, zero, zero, zero)
+    given, totals = (terms, slices, norms), (jnp.zeros((len(times), *v.shape), v.dtype), account)
+    firsts, account = nested_loop(lambda carry, number: stretch(given, *carry, number), (v, totals), stretches)[1]
+
+    def to_outputs(_: None, block: tuple[Array, Pieces]) -> tuple[None, Array]:
+        states, (changes, phases, *_rest) = jnp.moveaxis(block[0], 0, -1), exponentials(terms, block[1])
+        return None, jnp.moveaxis(phases[None, None] * (states + product(changes, states)), -1, 0)
+
+    own = slices.at(slices.places, sign)
+    last_pieces = own._replace(ends=times)
+    states = _in_blocks(to_outputs, None, (firsts, last_pieces), width)
+
+    grown = growth(_norms(firsts), _norms(states), norms[None])
+    rounding = float(jnp.finfo(v.dtype).eps) * (8 + 2 * count**0.5 + 2 * account.angle)
+    if times.dtype == np.float32:
+        past_own_slice = jnp.maximum(sign * elapsed(own.ends, times), 0).max()  # which its rounded time has chosen
+        rounding += 2 * (account.misread_time + past_own_slice) * account.largest_norm
+    spoiled_at = _spoiled_at(account.spoiled_at, grown, last_pieces)
+    return _Side(states, *lax.stop_gradient((rounding, account.growth + grown.max(axis=0), spoiled_at)))
+
+
+def _through_stretch(
+    sign: int,
+    width: int,
+    length: int,
+    given: tuple[list[Array], Slices, Array],
+    state: Array,
+    totals: tuple[Array, _Account],
+    number: Array,
+) -> tuple[Array, tuple[Array, _Account]]:
+    """For each output in this stretch, the totals get the state at the start of its slice."""
+    (terms, slices, first_norms), (firsts, before) = given, totals
+    pieces = slices.at(number * length + np.arange(length, dtype=np.int32), sign)
+
+    def through_block(state: Array, block: Pieces) -> tuple[Array, tuple[Array, ...]]:
+        changes, phases, angles, norms = exponentials(terms, block)
+
+        def apply(state: Array, piece: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (piece[1] * (state + Dense(piece[0]).product(state)),) * 2
+
+        end, states = scan_in_blocks(apply, state, (jnp.moveaxis(changes, -1, 0), phases))
+        return end, (states, angles, norms)
+
+    ends, angles, norms_of_H = _in_blocks(through_block, state, pieces, width)
+    places = slices.places - number * length
+    is_here = ((places >= 0) & (places < length))[:, None, None]
+    firsts += jnp.where(is_here, jnp.concatenate([state[None], ends])[jnp.clip(places, 0, length)], 0)
+
+    norms = _norms(ends)
+    least = jnp.minimum(lax.cummin(norms), before.least_norms[None])
+    grown = growth(least, norms, first_norms[None])
+    account = _Account(
+        least_norms=least[-1],
+        growth=jnp.maximum(before.growth, grown.max(axis=0)),
+        spoiled_at=_spoiled_at(before.spoiled_at, grown, pieces),
+        angle=before.angle + angles.sum(),
+        misread_time=before.misread_time + misread_time(pieces),
+        largest_norm=jnp.maximum(before.largest_norm, norms_of_H.max()),
+    )
+    return ends[-1], (firsts, lax.stop_gradient(account))
+
+
+def _norms(states: Array) -> Array:
+    return jax.vmap(column_norms, (0, None))(lax.stop_gradient(states), None)
+
+
+def _spoiled_at(so_far: Array, grown: Array, pieces: Pieces) -> Array:
+    is_spoiled = ~jnp.isfinite(grown).all(axis=1)
+    middle = (pieces.starts[:, 0] / 2 + pieces.ends[:, 0] / 2)[jnp.argmax(is_spoiled)]
+    return jnp.where(is_spoiled.any() & (so_far == np.inf), middle, so_far)
+
+
+def _in_blocks(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any, width: int) -> Any:
+    """The results of a scan of `function(carry, block)` over blocks of the items."""
+    count = len(jax.tree.leaves(items)[0])
+    if count <= width:
+        return function(carry, items)[1]
+    blocks = -(-count // width)
+    places = np.minimum(np.arange(blocks * -(-count // blocks), dtype=np.int32), count - 1).reshape(blocks, -1)
+    in_rows = jax.tree.map(lambda item: item[places], items)
+    results = lax.scan(jax.checkpoint(function, prevent_cse=False), carry, in_rows)[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], results)
