@@ -101,7 +101,7 @@ def is_made_of_samples(H: Any) -> bool:
     return isinstance(H, Driven) and all(isinstance(part, Sampled) or is_number(part) for part in H._functions)
 
 
-def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: float) -> Generator:
+def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: float = 0.0) -> Generator:
     """An H that depends on time, to act on the state v. One that is made of samples may count time from any origin."""
     if isinstance(H, Driven):
         matrices = H._matrices[1:]

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ..kernels.arrays import as_complex
 from ..methods.assess import assess
 from ..rational.approximant import Approximant
 from ..rational.forms import ProductForm
@@ -70,7 +69,7 @@ def _as_rational(factors: ProductForm, omega: AnyArray, degree: AnyArray) -> Rat
     exists = np.arange(poles.size, dtype=degree.dtype) < degree
     is_stable = (omega > 0) & (degree > 0) & (~exists | (xp.isfinite(poles) & (poles.real > 0))).all()
     far = (1j * np.arange(1, poles.size + 1) / np.finfo(poles.dtype).eps).astype(poles.dtype)
-    scale = as_complex(omega * xp.where(is_stable, 1, np.nan).astype(omega.dtype))
+    scale = (omega * xp.where(is_stable, 1, np.nan).astype(omega.dtype)).astype(poles.dtype)
     return Rational(scale * xp.where(exists, poles, far), None, (-1) ** poles.size * factors.constant)
 
 
