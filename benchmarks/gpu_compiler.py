@@ -80,9 +80,10 @@ def size_of(types):
     return sum(BYTES.get(kind, 0) * math.prod(int(n) for n in shape.split(",") if n) for kind, shape in arrays)
 
 
-def work(program, passes):
+def work(program, passes=None):
     """An outermost loop of unknown length runs `passes` times, and such a loop inside it once. A conditional takes
-    its dearest branch, but in the last of several passes its cheapest."""
+    its dearest branch, but in the last pass and outside the loop its cheapest. With no `passes`, each such loop runs
+    once, and every conditional takes its dearest branch."""
     computations = computations_of(program)
 
     def count(name, pick=None):
@@ -95,7 +96,7 @@ def work(program, passes):
                 body = re.search(r"body=%?([\w.\-]+)", rest)[1]
                 trips = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
                 turns = int(trips[1]) if trips else 1 if pick else passes
-                if trips or pick or passes == 1:
+                if trips or pick:
                     parts += [count(body, pick or max)] * turns
                 else:
                     parts += [count(body, max)] * (turns - 1) + [count(body, min)]
@@ -103,13 +104,13 @@ def work(program, passes):
             elif operation == "conditional":
                 lists = re.findall(r"(?:branch_computations=\{|_computation=)(%[\w.\-]+(?:, %[\w.\-]+)*)", rest)
                 branches = re.findall(r"%([\w.\-]+)", " ".join(lists))
-                parts.append((pick or (max if passes == 1 else min))(count(branch, pick) for branch in branches))
+                parts.append((pick or min)(count(branch, pick) for branch in branches))
                 parts.append(Work(waits=1))
             elif operation == "call":
                 parts.append(count(re.search(r"to_apply=%?([\w.\-]+)", rest)[1], pick))
         return Work(*map(sum, zip(*parts, strict=True)))
 
-    return count("ENTRY")
+    return count("ENTRY", None if passes else max)
 
 
 def serial_parts(program):

@@ -124,7 +124,7 @@ def counted(cell):
     shapes = [jax.ShapeDtypeStruct(given.shape, given.dtype, sharding=card) for given in arguments]
     with standing_in(GPU):  # for the choice of a method
         program, wait = timed(lambda: call.lower(*shapes).compile())
-    work, serial = gpu_compiler.work(program, 1), gpu_compiler.serial_parts(program)
+    work, serial = gpu_compiler.work(program), gpu_compiler.serial_parts(program)
     megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
     note = ", ".join([f"{work.kernels} kernels", f"{work.waits} waits", f"{megabytes:.3g} MB", *serial])
     return Row(wait=wait, note=note, has_failed=bool(serial))
