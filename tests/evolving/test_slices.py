@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
-from truth import UP, X, Y, Z, distance, quickly
+from truth import UP, X, Y, Z, distance, needs_four_devices, quickly
 
 import rexpi_jax as rx
 
@@ -164,3 +164,30 @@ def test_memory_does_not_grow_with_members_times_samples(count, transform, on_cp
 def test_known_knots_are_sorted_before_the_program():
     excitation, _, values = chevron(100_000)
     assert "stablehlo.sort" not in jax.jit(excitation).lower(0.0, values).as_text()
+
+
+def area(height, dtype=np.float64):
+    """Re v₀ = cos(2 height), so its slope is -2 sin(2 height)."""
+    pulse = rx.Sampled([0.0, 1.0], jnp.stack([height, height]), 0)
+    return rx.evolve(rx.Driven(0 * X, (X, pulse)), UP, 2.0, dtype=dtype)[0].real
+
+
+@needs_four_devices
+@pytest.mark.parametrize("way", ["explicit mesh", "shard_map", "strict promotion in float32"])
+@pytest.mark.each_jax
+@pytest.mark.slow
+def test_a_batch_and_its_gradient_in_other_modes(way):
+    heights, slopes = np.linspace(0.1, 1, 4), jax.vmap(jax.grad(area))
+    mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Explicit,))
+    if way == "strict promotion in float32":
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            found = quickly(jax.vmap(jax.grad(lambda height: area(height, np.float32))))(heights)
+    else:
+        run = (
+            jax.shard_map(slopes, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+            if way == "shard_map"
+            else slopes
+        )
+        with jax.set_mesh(mesh):
+            found = quickly(run)(jax.device_put(heights, jax.P("x")))
+    np.testing.assert_allclose(found, -2 * np.sin(2 * heights), atol=1e-5)
