@@ -46,6 +46,7 @@ def test_lowers_for_cuda(name):
     assert not re.search(r"custom_call @\S*(lapack|callback)", exported.mlir_module())
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_gpu_gets_the_whole_batch_and_its_own_reductions():
     on_gpu, on_cpu = (lowered(lambda w: rx.solve(128, w), np.ones(1000), platform=name) for name in ("cuda", "cpu"))
     assert "tensor<130x1000xf64>" in on_gpu
@@ -120,6 +121,7 @@ def test_no_loop_runs_over_the_rows_and_a_program_grows_with_their_logarithm(wid
     assert program(2**20) < 3 * program(2**16 + 1) < 6000 * width
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_explicit_stages_are_a_loop_only_on_a_cpu():
     slope = jax.grad(lambda height: qubit(height).real.sum())
     on_gpu, on_cpu = (lowered(slope, 1.0, platform=name) for name in ("cuda", "cpu"))
