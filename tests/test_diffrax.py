@@ -310,3 +310,18 @@ def test_the_longest_step_keeps_a_gradient_right_at_a_zero_amplitude():
         return integrate(HamiltonianTerm(DECAY), source, [0.0], [1.0], stepsize_controller=control).ys[0, 0]
 
     assert jax.grad(response)(0.0) == pytest.approx((np.cos(40) + 40 * np.sin(40) - np.exp(-1)) / 1601, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_short_first_step_keeps_a_nan_out_of_the_gradient():
+    """A long one overshoots to y < 0. The solution is (1 + rate · t / 2)⁻²."""
+
+    def remaining(rate, dt):
+        term = HamiltonianTerm(0 * DECAY)
+        return integrate(term, lambda t, y, _: -rate * y**1.5, [1.0], [1.0], tol=1e-9, dt=dt).ys[0, 0]
+
+    both = jax.jit(jax.value_and_grad(remaining))
+    value, slope = both(10.0, 1.0)
+    assert value == pytest.approx(1 / 36, abs=1e-7)
+    assert np.isnan(slope)
+    assert both(10.0, 1e-3)[1] == pytest.approx(-1 / 216, abs=1e-7)
