@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..checks import points_for
-from ..kernels.arrays import as_complex, reciprocal, squared_modulus
+from ..kernels.arrays import as_complex, squared_modulus, sums
 from ..kernels.evaluation import barycentric, scaled_terms
 from ..runtime.batches import Batched, each, each_at
 from ..runtime.programs import program
@@ -78,18 +78,14 @@ def _evaluate_sum(form: PartialFractions, z: Array) -> Array:
     return each_at(_sum_at, form, z, form.poles.shape[-1])
 
 
-def _reproduces(form: ProductForm, support: Array, coefficients: Array) -> Array:
-    """Whether the product matches r between its support points, as closely as either can be evaluated."""
-    between = (support[1:] + support[:-1]) / 2
+def _reproduces(form: ProductForm, support: Array, coefficients: Array, x: Array) -> Array:
+    """Whether the product matches r at a real x, as closely as either can be evaluated."""
     exists, poles = _finite(form.poles)
-    inverses = jnp.where(exists[None], reciprocal(1j * as_complex(between)[:, None] - poles[None]), 0)
-    by_poles = form.constant * (1 + 2 * as_complex(poles.real)[None] * inverses).prod(axis=1)
-    kernel = scaled_terms(support, coefficients, between)
-    d = (as_complex(kernel) * coefficients[None]).sum(axis=1)
-    mismatch = jnp.abs(by_poles - d.conj() / d)
-    of_sum = (jnp.abs(kernel) * jnp.abs(coefficients)[None]).sum(axis=1) / jnp.abs(d)
-    of_product = (jnp.abs(poles)[None] * jnp.sqrt(squared_modulus(inverses))).sum(axis=1)
-    return jnp.all(mismatch <= 1000 * jnp.finfo(support.dtype).eps * (support.size * of_sum + of_product))
+    kernel = scaled_terms(support, coefficients, x)
+    d, of_sum = sums(as_complex(kernel) * coefficients, jnp.abs(kernel) * jnp.abs(coefficients))
+    (of_product,) = sums(jnp.where(exists, jnp.abs(poles) * lax.rsqrt(squared_modulus(1j * as_complex(x) - poles)), 0))
+    rounding = jnp.finfo(support.dtype).eps * (support.size * of_sum / jnp.abs(d) + of_product)
+    return jnp.abs(_product_at(form, 1j * as_complex(x)) - d.conj() / d) <= 1000 * rounding
 
 
 def product_form(support: Array, coefficients: Array, scale: Array, degree: Array, symmetric: bool) -> ProductForm:
@@ -105,7 +101,9 @@ def product_form(support: Array, coefficients: Array, scale: Array, degree: Arra
         constant = at_zero * jnp.where(exists, -unscaled / unscaled.conj(), 1).prod()
 
     found = ProductForm(constant, jnp.where(exists, unscaled, jnp.nan))
-    good = _reproduces(*lax.stop_gradient((found, support, coefficients))) & jnp.isfinite(scale)
+    between = (support[1:] + support[:-1])[: support.size // 2 if symmetric else None] / 2
+    matches = jax.vmap(_reproduces, (None, None, None, 0))(*lax.stop_gradient((found, support, coefficients, between)))
+    good = matches.all() & jnp.isfinite(scale)
 
     poles = jnp.where(scale == 0, jnp.inf, unscaled * as_complex(1 / jnp.where(scale == 0, 1, scale)))
     order = jnp.argsort(jnp.where(exists, lax.stop_gradient(poles.imag), jnp.inf))
