@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..propagation.propagator import SOLVE_FAILURE
+from ..propagation.applying import SOLVE_FAILURE
 from ..runtime.tracing import is_traced, static
 
 

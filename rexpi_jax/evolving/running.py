@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
-from ..propagation.propagator import with_solves
+from ..propagation.applying import with_solves
 from ..runtime.meshes import Spec, left_to_compiler, spec_of
 from ..runtime.tracing import AnyArray, is_tracing, nans_unwatched, outside_trace
 from .observers import States

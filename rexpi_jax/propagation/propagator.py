@@ -1,8 +1,8 @@
 """`Propagator`: one step exp(-itH) v for a window of energies, for use in a loop of one's own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar, get_args
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -19,47 +19,28 @@ from ..inputs.functions import Unread
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..linear.kept import KEPT_BYTES
-from ..operators.blocks import multiplied
-from ..operators.kind import Kind
-from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.structure import Structure
 from ..rational.approximant import Approximant
 from ..runtime.devices import machine_for
 from ..runtime.meshes import (
-    Spec,
     colocated,
     copied,
     gathered,
-    is_vmapped_over_mesh,
     left_to_compiler,
     on_device,
-    on_mesh,
     spec_of,
     varying_like,
 )
-from ..runtime.primitives import stored
 from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace
 from ..shifted.choice import cheapest_solver, prepared, solve_cost
-from ..shifted.forced import Forced
 from ..shifted.resolvent import Factors, Resolvent, Reuse
-from .adopted import adopted, of_next_degree
+from .adopted import adopted
+from .applying import Real, Scope, apply_step, estimate_step_error, factor_step, run_checked
 from .design import Rational, design
-from .phases import offset_rounding, phase_factor
-from .stages import in_stages
-from .step import Product
 
-T = TypeVar("T")
-Real = np.floating | Array
-Forcing = tuple[Array, ...]
 Form = Literal["product", "sum", "staged"]
-
-
-SOLVE_FAILURE = (
-    "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
-    "Hermitian and finite. For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
-)
 
 
 @jax.tree_util.register_dataclass
@@ -156,7 +137,7 @@ class Propagator:
             0.87758256
         """
         solves, t, v = self._prepared(H, v, t, mass)
-        return _run(_apply_step, spec_of(v), self, solves, t, v, self._checked_forcing(forcing, v))
+        return self._applied(solves, v, t, forcing, None)
 
     def factor(self, H: ConstantH, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> "FactoredStep":
         """Check H, and if it is dense factor it, once for many steps.
@@ -180,7 +161,7 @@ class Propagator:
             return FactoredStep(self, copied(Unread.of(H, mass)), self._checked_time(t), None)
         solves, t = colocated(copied(self._checked(H, None, t, mass)), H, mass)
         solves = solves if is_tracing() else on_device(solves)
-        return FactoredStep(self, solves, t, left_to_compiler(_factors, (), self, solves, t))
+        return FactoredStep(self, solves, t, left_to_compiler(factor_step, (), solves, t, self._scope, self._rational))
 
     def shifts(self, t: ArrayLike | None = None) -> AnyArray:
         """The n numbers σ for which the step is (-1)ⁿ exp(-itm) Π (H - conj σ) / (H - σ), for a solver of your own.
@@ -203,10 +184,10 @@ class Propagator:
         if not is_traced(t) and t == 0:
             raise ValueError("At t = 0 the shifts are infinite. Skip that step, since it leaves the state as it is.")
         xp = namespace(self, t)
-        t = t * xp.where(_is_in_time(self, t), 1, np.nan).astype(t.dtype)
+        t = t * xp.where(self._scope.holds_time(t, self.degree), 1, np.nan).astype(t.dtype)
         # Turned onto the real axis, a pole of padding has the factor -1 that (-1)ⁿ makes up for.
         poles = xp.where(poles.real == 0, -1j * poles, poles)
-        return _centre(self).astype(poles.dtype) + 1j * poles / t.astype(poles.dtype)
+        return self._scope.centre.astype(poles.dtype) + 1j * poles / t.astype(poles.dtype)
 
     def error_estimate(
         self,
@@ -239,7 +220,16 @@ class Propagator:
             True True
         """
         solves, t, v = self._prepared(H, v, t, mass)
-        return _run(_estimate_step_error, spec_of(v)[1:], self, solves, t, v, self._checked_forcing(forcing, v))
+        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
+        return run_checked(estimate_step_error, spec_of(v)[1:], solves, v, *arguments)
+
+    def _applied(self, solves: Resolvent, v: AnyArray, t: Scalar, forcing: Sequence[State], factors: Factors) -> Array:
+        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors
+        return run_checked(apply_step, spec_of(v), solves, v, *arguments)
+
+    @property
+    def _scope(self) -> Scope:
+        return Scope(self.max_time, *self.spectrum)
 
     def _prepared(
         self, H: ConstantH, v: State, t: ArrayLike | None, mass: ConstantH | None
@@ -259,13 +249,13 @@ class Propagator:
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not is_traced(t, self.max_time):
             demand = f"at most max_time = {float(self.max_time):.15g} in size"
-            in_time = _is_in_time(self, t)
+            in_time = self._scope.holds_time(t, self.degree)
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
         return t
 
     def _checked_forcing(self, given: Sequence[State], v: AnyArray) -> tuple[AnyArray, ...]:
         forcing = as_forcing(given, v)
-        if forcing and not is_traced(self.spectrum) and not _holds_zero(self):
+        if forcing and not is_traced(self.spectrum) and not self._scope.holds_zero:
             low, high = map(float, self.spectrum)
             raise ValueError(
                 f"A forcing has the frequency 0, which the window ({low:g}, {high:g}) misses. "
@@ -319,7 +309,7 @@ class FactoredStep:
             return self._step(H.matrix, v, self._time, mass=H.mass, forcing=forcing)
         require_size("H", H.H.size, v)
         v, (H, t, factors) = varying_like(v, H, self._time), colocated((H, self._time, self._factors), v)
-        return _run(_apply_step, spec_of(v), self._step, H, t, v, self._step._checked_forcing(forcing, v), factors)
+        return self._step._applied(H, v, t, forcing, factors)
 
 
 def _pair(spectrum: Numbers) -> AnyArray:
@@ -385,101 +375,3 @@ def propagator(
     rational, reference, error = design(omega, tol, form, dtype, machine_for())
     real = dtype.type
     return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
-
-
-def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v: AnyArray, *arguments: object) -> T:
-    """`left_to_compiler`, for a function that solves with H for the state v."""
-    # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
-    if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
-        return function(*on_mesh(arguments))
-    return left_to_compiler(function, spec, *arguments)
-
-
-def _run(
-    function: Callable[..., Array],
-    spec: Spec,
-    step: Propagator,
-    solves: Resolvent,
-    t: Scalar,
-    v: AnyArray,
-    *others: object,
-) -> Array:
-    result = with_solves(function, spec, solves.H, v, step, solves, t, v, *others)
-    if not is_traced(result) and not checks.all_finite(result):
-        raise RuntimeError(SOLVE_FAILURE)
-    return result
-
-
-def _time_slack(step: Propagator) -> float:
-    """How far t may pass `max_time`, as a part of it.
-
-    A difference of two times rounds by eps times their size, so millions of eps are allowed, as long as
-    the error grows by no more than 2%. Beyond the window it grows no faster than a Chebyshev polynomial.
-    """
-    eps = float(np.finfo(step._dtype).eps)
-    return max(min(2**23 * eps, 0.02 / (2 * step.degree + 1) ** 2), 16 * eps)
-
-
-def _is_in_time(step: Propagator, t: Scalar) -> Any:
-    xp = jnp if is_traced(step.max_time, t) else np
-    return xp.abs(xp.asarray(t)) <= xp.asarray(step.max_time) * (1 + _time_slack(step))
-
-
-def _centre(step: Propagator) -> Real:
-    return (step.spectrum[0] + step.spectrum[1]) / 2
-
-
-def _holds_zero(step: Propagator) -> Array | np.bool:
-    return (step.spectrum[0] <= 0) & (step.spectrum[1] >= 0)
-
-
-def _in_unit(forcing: Forcing, unit: Array) -> list[Array]:
-    """b_k unit^k, one factor at a time, since the power alone may overflow."""
-    terms = list(forcing)
-    for k in range(1, len(terms)):
-        terms[k:] = stored([multiplied(unit, term) for term in terms[k:]])
-    return terms
-
-
-def _apply(
-    step: Propagator, rational: Rational, solves: Resolvent, t: Array, v: Array, forcing: Forcing, factors: Factors
-) -> Array:
-    block, product = v.reshape(len(v), -1), Product(rational.poles, None, step.max_time)
-    is_served = _is_in_time(step, t)
-    if forcing:
-        unit = jnp.asarray(step.max_time)
-        solves = Forced.of(solves, _in_unit(forcing, unit), unit)
-        block, is_served = solves.with_powers(block), is_served & _holds_zero(step)
-    solves = solves.shifted(_centre(step))
-    if rational.residues is None:
-        moved = product.at_solved_time(solves, t, block, factors)
-    else:
-        moved = in_stages(product, rational, solves, t, block, factors)
-    if rational.constant is not None:  # an approximant that is not symmetric is not quite 1 at t = 0
-        at_zero = (rational.poles.conj() / rational.poles).prod()
-        block, moved = block * (rational.constant * at_zero), moved * rational.constant
-    moved = product.shortened(t, block, moved)
-    phase = stored(phase_factor(_centre(step), t) * checks.nan_unless(is_served, block.dtype))
-    return (phase * moved[: len(v)]).reshape(v.shape)
-
-
-@jax.jit
-def _apply_step(
-    step: Propagator, solves: Resolvent, t: Array, v: Array, forcing: Forcing, factors: Factors = None
-) -> Array:
-    return _apply(step, step._rational, solves, t, v, forcing, factors)
-
-
-@jax.jit
-def _factors(step: Propagator, solves: Resolvent, t: Array) -> Factors:
-    return Product(step._rational.poles, None, step.max_time).factor(solves.shifted(_centre(step)), t)
-
-
-@jax.jit
-def _estimate_step_error(step: Propagator, solves: Resolvent, t: Array, v: Array, forcing: Forcing) -> Array:
-    omega = step.max_time * (step.spectrum[1] / 2 - step.spectrum[0] / 2)
-    reference = step._reference or of_next_degree(step._rational, jnp.asarray(omega))
-    difference = _apply_step(step, solves, t, v, forcing) - _apply(step, reference, solves, t, v, forcing, None)
-    H = solves.H
-    rounding = offset_rounding(H, _centre(step), t, v.dtype) * H.norms(v.reshape(len(v), -1))
-    return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])
