@@ -17,7 +17,7 @@ _NEGLIGIBLE = 0.1  # a cancellation, beside the error of the approximant
 
 
 def adopted(r: Approximant, form: str, machine: Machine) -> tuple[Rational, Scalar]:
-    """With a bound on its error. Both are NaN if a traced r cannot make a stable step."""
+    """The poles of the step, and a bound on its error. Both are NaN if a traced r cannot make a stable step."""
     if not isinstance(r, Approximant):
         raise TypeError(f"r must be an Approximant, such as solution.approximant, not a {type(r).__name__}.")
     if r.shape:
@@ -40,7 +40,8 @@ def adopted(r: Approximant, form: str, machine: Machine) -> tuple[Rational, Scal
     if form == "product":
         return rational, error + grouped_cancellation(held_fixed(rational.poles), machine)
     poles = np.asarray(rational.poles / omega)
-    for stages in range(1, (poles.size + 1) // 2 + 1 if form == "staged" else 2):
+    most_stages = (poles.size + 1) // 2 if form == "staged" else 1
+    for stages in range(1, most_stages + 1):
         residues, cancellation = staged(poles, stages)
         if cancellation <= _NEGLIGIBLE * error:
             break

@@ -1,4 +1,4 @@
-"""The programs behind a `Propagator`: a rational function of H, shifted to its window and scaled to its time."""
+"""Run a rational function of H, shifted to its window and scaled to its time, and report solves that fail."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -49,9 +49,13 @@ class Scope(NamedTuple):
         return (self.low <= 0) & (self.high >= 0)
 
     def holds_time(self, t: Scalar, degree: int) -> Any:
-        """A difference of two times rounds by eps times their size, so t may pass `max_time` by millions of eps, as
-        long as the error grows by no more than 2%. Beyond the window it grows no faster than a Chebyshev polynomial."""
-        xp, eps = jnp if is_traced(self.max_time, t) else np, float(jnp.finfo(t.dtype).eps)
+        """Whether |t| ≤ `max_time`, but for rounding.
+
+        A difference of two times rounds by eps times their size, so millions of eps are allowed, as long as the error
+        grows by no more than 2%. Beyond the window it grows no faster than a Chebyshev polynomial.
+        """
+        xp = jnp if is_traced(self.max_time, t) else np
+        eps = float(jnp.finfo(t.dtype).eps)
         slack = max(min(2**23 * eps, 0.02 / (2 * degree + 1) ** 2), 16 * eps)
         return xp.abs(xp.asarray(t)) <= xp.asarray(self.max_time) * (1 + slack)
 
@@ -93,7 +97,7 @@ def _moved(
         moved = product.at_solved_time(solves, t, block, factors)
     else:
         moved = in_stages(product, rational, solves, t, block, factors)
-    if rational.constant is not None:  # an approximant that is not symmetric is not quite 1 at t = 0
+    if rational.constant is not None:  # of a user's approximant, which need not be quite 1 at t = 0
         at_zero = (rational.poles.conj() / rational.poles).prod()
         block, moved = block * (rational.constant * at_zero), moved * rational.constant
     return product.shortened(t, block, moved)[: len(v)].reshape(v.shape)

@@ -72,8 +72,8 @@ class Propagator:
         Args:
             r: One approximant, whose poles lie in the right half-plane.
             spectrum: The energies (low, high) that the state occupies.
-            form: As in `propagator`. "staged" takes the fewest sums that cancel by under a tenth of r's error. With
-                "product", r and `spectrum` may be traced and differentiated.
+            form: As in `propagator`, but what sums cancel is added to `error`. "staged" takes the fewest that cancel by
+                under a tenth of r's error. With "product", r and `spectrum` may be traced and differentiated.
 
         Returns:
             The step, at r's precision. Its degree is r's, or for a traced r the largest that its arrays have room
@@ -89,7 +89,8 @@ class Propagator:
         """
         rational, error = adopted(r, checks.choice("form", form, get_args(Form)), machine_for())
         window = _pair(spectrum).astype(error.dtype)
-        low, high, omega = window[0], window[1], r.omega if is_traced(r) else gathered(r.omega)
+        low, high = window[0], window[1]
+        omega = r.omega if is_traced(r) else gathered(r.omega)
         if not is_traced(window) and not low < high:
             raise ValueError(f"spectrum must be (low, high) with low below high, not ({low:g}, {high:g}).")
         xp = namespace(window, error)
@@ -159,7 +160,7 @@ class Propagator:
         """
         if is_matrix_free(H) or is_matrix_free(mass):
             return FactoredStep(self, copied(Unread.of(H, mass)), self._checked_time(t), None)
-        solves, t = colocated(copied(self._checked(H, None, t, mass)), H, mass)
+        solves, t = colocated(copied(self._solves_and_time(H, None, t, mass)), H, mass)
         solves = solves if is_tracing() else on_device(solves)
         return FactoredStep(self, solves, t, left_to_compiler(factor_step, (), solves, t, self._scope, self._rational))
 
@@ -235,7 +236,7 @@ class Propagator:
         self, H: ConstantH, v: State, t: ArrayLike | None, mass: ConstantH | None
     ) -> tuple[Resolvent, Scalar, AnyArray]:
         v = as_state(v, self._dtype, H, mass)
-        solves, t = self._checked(H, v, t, mass)
+        solves, t = self._solves_and_time(H, v, t, mass)
         return solves, t, state_for((solves, t), v)
 
     @property
@@ -263,24 +264,25 @@ class Propagator:
             )
         return forcing
 
-    def _checked(
+    def _solves_and_time(
         self, H: ConstantH, v: AnyArray | None, t: ArrayLike | None, mass: ConstantH | None
     ) -> tuple[Resolvent, Scalar]:
         t = self._checked_time(t)
         backwards = not is_traced(t) and t < 0
         refusal = NO_LOSS_BACKWARDS if backwards else None
         kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
-        kind, inertia = kind.without_zeros if isinstance(kind, Sparse) else kind, as_mass(mass, v, self._dtype)
-        machine = machine_for(v, kind, inertia)
-        structure = Structure.of_constant(machine, with_mass(kind, inertia, self._dtype).without_mass, inertia)
-        if inertia is None and not is_traced(kind, self.max_time) and (bounds := kind.gershgorin_bounds()):
+        kind = kind.without_zeros if isinstance(kind, Sparse) else kind
+        M = as_mass(mass, v, self._dtype)
+        machine = machine_for(v, kind, M)
+        structure = Structure.of_constant(machine, with_mass(kind, M, self._dtype).without_mass, M)
+        if M is None and not is_traced(kind, self.max_time) and (bounds := kind.gershgorin_bounds()):
             structure = structure._replace(phase_range=(bounds[1] - bounds[0]) * float(self.max_time))
         # A factored step may be traced later, so it must not call back unless that was asked for.
         may_call_back = v is not None and not is_tracing()
         solver = cheapest_solver(structure, Reuse.OFTEN, may_call_back)
         if solver.calls_back and solve_cost(solver, structure, 1).memory * self.degree > KEPT_BYTES:
             solver = cheapest_solver(structure, Reuse.NEVER, may_call_back)
-        return prepared(kind, inertia, solver, may_call_back, self._dtype), t
+        return prepared(kind, M, solver, may_call_back, self._dtype), t
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.error):

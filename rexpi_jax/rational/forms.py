@@ -101,7 +101,9 @@ def product_form(support: Array, coefficients: Array, scale: Array, degree: Arra
         constant = at_zero * jnp.where(exists, -unscaled / unscaled.conj(), 1).prod()
 
     found = ProductForm(constant, jnp.where(exists, unscaled, jnp.nan))
-    between = (support[1:] + support[:-1])[: support.size // 2 if symmetric else None] / 2
+    between = (support[1:] + support[:-1]) / 2
+    if symmetric:  # one side then speaks for the other
+        between = between[: support.size // 2]
     matches = jax.vmap(_reproduces, (None, None, None, 0))(*lax.stop_gradient((found, support, coefficients, between)))
     good = matches.all() & jnp.isfinite(scale)
 
@@ -146,7 +148,7 @@ def from_outside_in(places: Any, degree: Any) -> Any:
     return namespace(places, degree).where(places % 2 == 0, places // 2, degree - 1 - places // 2)
 
 
-def in_stages(form: ProductForm, stages: int) -> list[ProductForm]:
+def _as_stages(form: ProductForm, stages: int) -> list[ProductForm]:
     """One product as a product of shorter ones. The first takes whatever is left of the constant."""
     xp, products = namespace(form), []
     degree = (~xp.isnan(form.poles)).sum().astype(np.int32)
@@ -161,4 +163,4 @@ def in_stages(form: ProductForm, stages: int) -> list[ProductForm]:
 
 @partial(program, static_argnums=1)
 def staged_fractions(form: ProductForm, stages: int) -> tuple[PartialFractions, ...]:
-    return each(lambda one: tuple(map(expanded, in_stages(one, stages))), form, form.shape, form.poles.shape[-1] ** 2)
+    return each(lambda one: tuple(map(expanded, _as_stages(one, stages))), form, form.shape, form.poles.shape[-1] ** 2)

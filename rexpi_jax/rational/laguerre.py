@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import select
+from ..linear.entries import size_of
 from ..runtime.meshes import varying_like
 
 _MAX_STEPS = 200
 
 
 class Sums(NamedTuple):
-    """What a step needs to know at a point x."""
+    """What a step needs to know at a point x. The first four may share a constant factor."""
 
     value: Array  # d(x)
     slope: Array  # d′(x)
@@ -57,16 +58,11 @@ def laguerre(sums_at: Callable[[Array], Sums], degree: Array, start: Array) -> A
     return lax.while_loop(lambda state: (state.tries < _MAX_STEPS) & ~state.done, descend, varying_like(state, start)).x
 
 
-def magnitude(z: Array) -> Array:
-    """|z| to a factor of √2, with no square to underflow."""
-    return jnp.abs(z.real) + jnp.abs(z.imag)
-
-
 def starting_point(support: Array, coefficients: Array, original: Array, candidates: Array) -> Array:
     """Beside the candidate whose coefficient has grown most since the `original` ones.
 
     Like complete pivoting, this keeps later rounding errors from being magnified.
     """
-    y = support[jnp.where(candidates, magnitude(coefficients) / magnitude(original), -1).argmax()]
+    y = support[jnp.where(candidates, size_of(coefficients) / size_of(original), -1).argmax()]
     gap = jnp.where((coefficients != 0) & (support != y), jnp.abs(support - y), jnp.inf).min()
     return lax.complex(y - gap / 2, -gap / 2)

@@ -11,19 +11,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import as_complex, reciprocal, select, squared_modulus, sums
+from ..linear.entries import size_of
 from ..runtime.loops import most_in_batch
 from ..runtime.meshes import varying_like
-from .laguerre import Sums, laguerre, magnitude, starting_point
+from .laguerre import Sums, laguerre, starting_point
 
 
 def _sums(y: Array, b: Array, x: Array) -> Sums:
     used = b != 0
     difference = lax.complex((x.real - y) * (x.real + y) - x.imag**2, jnp.full_like(y, 2 * x.real * x.imag))
-    difference = jnp.where(used, difference, 1)
+    difference = jnp.where(used, difference, 1)  # x² - y²
     kernel = jnp.where(used, reciprocal(difference), 0)
     terms = lax.complex(x.real * b.real, x.imag * b.real + y * b.imag) * kernel
     slopes = (as_complex(b.real) - 2 * x * terms) * kernel
-    sizes = (magnitude(x) * jnp.abs(b.real) + y * jnp.abs(b.imag)) * magnitude(kernel)
+    sizes = (size_of(x) * jnp.abs(b.real) + y * jnp.abs(b.imag)) * size_of(kernel)
     value, slope, bend, k1, k2, size = sums(terms, slopes, (terms + 2 * x * slopes) * kernel, kernel, kernel**2, sizes)
     logs = jnp.log(squared_modulus(difference)).sum() - jnp.log(squared_modulus(x))
     centre = reciprocal(x)  # which the pairs count twice
@@ -34,10 +35,10 @@ def _without_pair(y: Array, b: Array, zero: Array) -> Array:
     """The coefficients once a zero and its mirror image are divided out, and two support points ±y dropped."""
     near, far = (lax.rsqrt((zero.real - side) ** 2 + zero.imag**2) for side in (y, -y))
     # The smaller singular value of the map from the two dropped coefficients to the two residuals.
-    dropped = y[jnp.where((b != 0) & (y > 0), magnitude(b) * jnp.abs(near - far), -1).argmax()]
+    dropped = y[jnp.where((b != 0) & (y > 0), size_of(b) * jnp.abs(near - far), -1).argmax()]
     divisor = lax.complex((y - zero.real) * (y + zero.real) - zero.imag**2, -2 * y * zero.imag)
     divided = b * as_complex((y - dropped) * (y + dropped)) * reciprocal(jnp.where(b != 0, divisor, 1))
-    return divided * as_complex(1 / magnitude(divided).max())
+    return divided * as_complex(1 / size_of(divided).max())
 
 
 def _without_imaginary_zero(y: Array, b: Array, is_odd: Array) -> tuple[Array, Array, Array]:
@@ -53,9 +54,8 @@ def _without_imaginary_zero(y: Array, b: Array, is_odd: Array) -> tuple[Array, A
 
     eps = jnp.asarray(jnp.finfo(y.dtype).eps)
     shallow = value(0 * eps)
-    depth = lax.fori_loop(
-        0, 64 * most_in_batch(is_odd.astype(jnp.int32)), halve, varying_like((eps, 1 / eps), shallow)
-    )[0]
+    halvings = 64 * most_in_batch(is_odd.astype(jnp.int32))  # none, unless some member of the batch needs them
+    depth = lax.fori_loop(0, halvings, halve, varying_like((eps, 1 / eps), shallow))[0]
     # The two innermost support points give way to one at 0.
     divided = 1j * b * as_complex((y - y[0]) * (y + y[0]) / y) / lax.complex(y, jnp.full_like(y, depth))
     is_centre = jnp.arange(y.size) == 0
@@ -86,6 +86,7 @@ def zeros_in_pairs(support: Array, coefficients: Array, degree: Array) -> Array:
         zero = laguerre(partial(_sums, y, b), jnp.where(left > 1, 2 * left, 0), start)
         return jnp.where(left > 1, _without_pair(y, b, zero), b), zero
 
+    # The centre and the last pair are not peeled.
     b, zeros = lax.scan(peel, b, pairs - index[: max(index.size - 2, 1)])
     pair, side = jnp.divmod(jnp.arange(support.size - 1, dtype=degree.dtype), 2)
     found = zeros[jnp.minimum(pair, zeros.size - 1)]

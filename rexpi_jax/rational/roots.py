@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.arrays import as_complex, reciprocal, squared_modulus, sums
+from ..linear.entries import size_of
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
-from .laguerre import Sums, laguerre, magnitude, starting_point
+from .laguerre import Sums, laguerre, starting_point
 from .paired_roots import zeros_in_pairs
 
 
@@ -31,7 +32,7 @@ def _sums(support: Array, coefficients: Array, x: Array) -> Sums:
     terms, kernel = _terms(support, coefficients, x)
     value, fall, bend, k1, k2 = sums(terms, terms * kernel, terms * kernel**2, kernel, kernel**2)
     logs = jnp.log(jnp.where(coefficients != 0, squared_modulus(kernel), 1)).sum()
-    return Sums(value, -fall, 2 * bend, magnitude(terms).sum(), k1, k2, -logs / 2)
+    return Sums(value, -fall, 2 * bend, size_of(terms).sum(), k1, k2, -logs / 2)
 
 
 def _one_by_one(support: Array, original: Array) -> Array:
@@ -41,7 +42,7 @@ def _one_by_one(support: Array, original: Array) -> Array:
         zero = laguerre(partial(_sums, support, coefficients), used.sum() - 1, start)
         terms = _terms(support, coefficients, zero)[0]
         divided = terms * as_complex(support[jnp.abs(terms).argmax()] - support)
-        return divided * as_complex(1 / magnitude(divided).max()), zero
+        return divided * as_complex(1 / size_of(divided).max()), zero
 
     return lax.scan(peel, original, length=support.size - 1)[1]
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.dense import matmul
+from ...linear.entries import size_of
 from ...operators.blocks import in_dtype_of, multiplied
 from ...propagation.phases import phase_of_step
 from ...runtime.checkpointed import checkpointed_loop
@@ -55,7 +56,7 @@ def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
 
 
 def _sizes(entries: Array) -> Array:
-    return lax.stop_gradient(abs(entries.real) + abs(entries.imag))
+    return lax.stop_gradient(size_of(entries))
 
 
 def _square(count: Array, changes: Array, _: None, number: Array) -> tuple[Array, None]:
