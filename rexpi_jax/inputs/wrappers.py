@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -32,13 +32,17 @@ class Tridiagonal:
     diagonal: ArrayLike
     off_diagonal: ArrayLike
 
+    __array_ufunc__ = None  # so that NumPy does not take it for one number in `v @ H`
+
     def __matmul__(self, v: ArrayLike) -> AnyArray:
         """H v, for a vector or a block of columns."""
         (diagonal, off), v = diagonals_of(self), checks.numeric("v", v, "iufc")
         if v.ndim not in (1, 2) or len(v) != diagonal.size:
             raise ValueError(f"v must be a vector or a block with {diagonal.size} rows, but its shape is {v.shape}.")
-        xp, dtype = namespace(diagonal, off, v), np.result_type(diagonal.dtype, off.dtype, v.dtype)
-        dtype = dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype)
+        xp = namespace(diagonal, off, v)
+        # As it was given, one Python number takes the precision of the arrays.
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = xp.result_type(diagonal, self.off_diagonal if jnp.isscalar(self.off_diagonal) else off, v)
         diagonal, off, block = (
             xp.asarray(part, dtype) for part in (diagonal[:, None], off[:, None], v.reshape(len(v), -1))
         )

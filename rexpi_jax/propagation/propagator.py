@@ -51,7 +51,7 @@ class Propagator:
     Attributes:
         max_time: The longest step.
         spectrum: The window of energies (low, high).
-        error: A bound on the error of one step, relative to ‖v‖.
+        error: A bound on the error of one step, relative to ‖v‖, for a Hermitian H as rounded to the step's precision.
 
     Examples:
         >>> step = rx.propagator(1.0, (-1, 1))
@@ -76,8 +76,8 @@ class Propagator:
                 under a tenth of r's error. With "product", r and `spectrum` may be traced and differentiated.
 
         Returns:
-            The step, at r's precision. Its degree is r's, or for a traced r the largest that its arrays have room
-                for. Its `error` has no derivative.
+            The step, which gives states at r's precision. Its degree is r's, or for a traced r the largest that its
+                arrays have room for. Its `error` has no derivative.
 
         Raises:
             ValueError: If r cannot make a stable step, or the window has no width. Under a trace that gives NaN.
@@ -93,9 +93,10 @@ class Propagator:
         omega = r.omega if is_traced(r) else gathered(r.omega)
         if not is_traced(window) and not low < high:
             raise ValueError(f"spectrum must be (low, high) with low below high, not ({low:g}, {high:g}).")
-        xp = namespace(window, error)
-        is_sound = xp.where((low < high) & xp.isfinite(rational.poles).all(), 1, np.nan).astype(error.dtype)
-        return cls(is_sound * omega / (high / 2 - low / 2), (low, high), is_sound * error, rational, None)
+        xp, max_time = namespace(window, error), omega / (high / 2 - low / 2)
+        is_sound = (max_time > 0) & xp.isfinite(max_time) & xp.isfinite(rational.poles).all()
+        one_or_nan = xp.where(is_sound, 1, np.nan).astype(error.dtype)
+        return cls(one_or_nan * max_time, (low, high), one_or_nan * error, rational, None)
 
     @property
     def degree(self) -> int:
@@ -167,8 +168,9 @@ class Propagator:
     def shifts(self, t: ArrayLike | None = None) -> AnyArray:
         """The n numbers σ for which the step is (-1)ⁿ exp(-itm) Π (H - conj σ) / (H - σ), for a solver of your own.
 
-        Here m is the middle of `spectrum`. For a step from an approximant r that is not `symmetric`,
-        `r.product_form().constant` stands in place of (-1)ⁿ.
+        Here n is `degree`, and m the middle of `spectrum`. A step from an approximant r has the further factor
+        `(-1)**r.degree * r.product_form().constant`, which is 1 if r is `symmetric`. Where `degree` exceeds r's, the
+        shifts end in huge ones, whose factors are -1.
 
         Args:
             t: One time other than 0, by default `max_time`. It may be traced.
@@ -185,7 +187,7 @@ class Propagator:
         if not is_traced(t) and t == 0:
             raise ValueError("At t = 0 the shifts are infinite. Skip that step, since it leaves the state as it is.")
         xp = namespace(self, t)
-        t = t * xp.where(self._scope.holds_time(t, self.degree), 1, np.nan).astype(t.dtype)
+        t = t * xp.where(self._scope.holds_time(t, self.degree) & (t != 0), 1, np.nan).astype(t.dtype)
         # Turned onto the real axis, a pole of padding has the factor -1 that (-1)ⁿ makes up for.
         poles = xp.where(poles.real == 0, -1j * poles, poles)
         return self._scope.centre.astype(poles.dtype) + 1j * poles / t.astype(poles.dtype)

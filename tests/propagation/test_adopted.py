@@ -1,5 +1,6 @@
 """Steps from an approximant of one's own, against that approximant at each eigenvalue."""
 
+import operator
 import pickle
 
 import jax
@@ -101,7 +102,7 @@ def test_the_shifts_make_the_step():
         for shift in np.asarray(shifts):
             state = np.linalg.solve(DENSE - shift * np.eye(40), DENSE @ state - shift.conj() * state)
         assert distance(state, exact_evolution(DENSE, V, [t])) <= step.error
-    assert np.isnan(jax.jit(step.shifts)(1.5)).all()
+    assert all(np.isnan(jax.jit(step.shifts)(t)).all() for t in (1.5, 0.0))
     with pytest.raises(ValueError, match="infinite"):
         step.shifts(0.0)
 
@@ -113,6 +114,15 @@ def test_a_tridiagonal_has_a_product():
     np.testing.assert_array_equal(rx.Tridiagonal([1, 2], 3) @ [1, 1], [4, 5])
     with pytest.raises(ValueError, match="40 rows"):
         H @ UP
+    with pytest.raises(TypeError):
+        V @ H
+
+
+def test_one_number_beside_the_diagonal_keeps_the_precision_of_a_product():
+    ones = np.ones(2, np.float32)
+    for product in (operator.matmul, jax.jit(operator.matmul)):
+        result = product(rx.Tridiagonal(ones, 0.5j), ones)
+        np.testing.assert_array_equal(result, np.array([1 + 0.5j, 1 - 0.5j], np.complex64), strict=True)
 
 
 @pytest.mark.slow
@@ -128,7 +138,12 @@ def test_a_step_on_a_device_serves_inside_a_loop():
 
 
 @pytest.mark.slow
-def test_the_shifts_of_a_padded_step_keep_the_sign():
-    r = rx.solve([5, 8], 6.0).approximant[0]
-    shifts = np.asarray(quickly(lambda r: from_approximant(r, (-1, 1)).shifts())(r))
-    assert (-1) ** shifts.size * np.prod((0.5 - shifts.conj()) / (0.5 - shifts)) == pytest.approx(complex(r(-0.5j)))
+@pytest.mark.parametrize("make", [APPROXIMANTS["a member of a batch"], lambda: rx.aaa(8, 2.0)])
+def test_the_shifts_of_a_padded_step_keep_the_sign(make):
+    r = make()
+    shifts_for = quickly(lambda r, high: from_approximant(r, (-1, high)).shifts())
+    shifts = np.asarray(shifts_for(r, 1.0))
+    assert shifts.size > r.degree
+    constant = (-1) ** shifts.size * (-1) ** r.degree * r.product_form().constant
+    assert complex(constant * np.prod((0.5 - shifts.conj()) / (0.5 - shifts))) == pytest.approx(complex(r(-0.5j)))
+    assert all(np.isnan(shifts_for(r, high)).all() for high in (np.inf, -1.0, -2.0))
