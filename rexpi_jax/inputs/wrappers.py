@@ -35,11 +35,11 @@ class Tridiagonal:
     __array_ufunc__ = None  # so that NumPy does not take it for one number in `v @ H`
 
     def __matmul__(self, v: ArrayLike) -> AnyArray:
-        """H v, for a vector or a block of columns."""
+        """H v, for a vector or a block of columns. It is JAX's array if H or v holds one."""
+        xp = namespace(self, v)
         (diagonal, off), v = diagonals_of(self), checks.numeric("v", v, "iufc")
         if v.ndim not in (1, 2) or len(v) != diagonal.size:
             raise ValueError(f"v must be a vector or a block with {diagonal.size} rows, but its shape is {v.shape}.")
-        xp = namespace(diagonal, off, v)
         # As it was given, one Python number takes the precision of the arrays.
         with jax.numpy_dtype_promotion("standard"):
             dtype = xp.result_type(diagonal, self.off_diagonal if jnp.isscalar(self.off_diagonal) else off, v)

@@ -112,6 +112,7 @@ def test_a_tridiagonal_has_a_product():
     np.testing.assert_allclose(H @ block, DENSE @ block, atol=1e-14)
     np.testing.assert_allclose(jax.jit(lambda H, v: jnp.vdot(v, H @ v))(H, V), V @ DENSE @ V)
     np.testing.assert_array_equal(rx.Tridiagonal([1, 2], 3) @ [1, 1], [4, 5])
+    assert isinstance(H @ jnp.asarray(V), jax.Array)
     with pytest.raises(ValueError, match="40 rows"):
         H @ UP
     with pytest.raises(TypeError):
