@@ -35,8 +35,8 @@ CASES = {
     ),
     "first `solve` of 100,000 problems at n = 32": (IMPORT, "rx.solve(32, np.linspace(60, 100, 100_000))"),
     "Python loop over degrees 1 to 64": (IMPORT, "for n in range(1, 65): rx.solve(n, 2.5 * n)"),
-    "`sweep` of 100,000 over degrees 1 to 64, compiled": (f"{IMPORT}; {SWEEP.format(1)}", SWEEP.format(1563)),
-    "`sweep` of 1,000,000, compiled": (f"{IMPORT}; {SWEEP.format(1)}", SWEEP.format(15625)),
+    "`sweep` of 100,000 over degrees 1 to 64, compiled": (f"{IMPORT}; {SWEEP.format(1563)}", SWEEP.format(1563)),
+    "`sweep` of 1,000,000, compiled": (f"{IMPORT}; {SWEEP.format(1563)}", SWEEP.format(15625)),
 }
 
 PACKET = """
