@@ -56,11 +56,11 @@ def _fit(omega: Array, support: Array, count: Array, nodes: Array | None) -> tup
     else:
         tested = jnp.ones(nodes.size, bool).at[jnp.searchsorted(nodes, support)].set(False, mode="drop")
     cosines, sines = turned_cauchy(omega, nodes, support)
-    loewner, sizes = (jnp.where(tested[:, None] & used[None], part, 0) for part in (sines, jnp.hypot(cosines, sines)))
-    weights = smallest_singular_vector(loewner, used)
-    residual, terms = jnp.linalg.norm(matmul(loewner, weights)), jnp.linalg.norm(matmul(sizes, abs(weights)))
-    is_null = residual <= _NULL_RESIDUAL * jnp.finfo(omega.dtype).eps * terms
-    errors = jnp.where(tested, error_from(matmul(cosines, weights), matmul(sines, weights)), -1)
+    weights = smallest_singular_vector(jnp.where(tested[:, None] & used[None], sines, 0), used)
+    residuals, terms = matmul(sines, weights), (jnp.sqrt(cosines**2 + sines**2) * abs(weights)[None]).sum(axis=1)
+    residual, size = (jnp.linalg.norm(jnp.where(tested, part, 0)) for part in (residuals, terms))
+    is_null = residual <= _NULL_RESIDUAL * jnp.finfo(omega.dtype).eps * size
+    errors = jnp.where(tested, error_from(matmul(cosines, weights), residuals), -1)
     # A pole on the interval turns the phase by 2π, which breaks the alternation of the weights.
     pole_free = jnp.all((weights[1:] * weights[:-1] < 0) | ~used[1:])
     return _Fit(count, support, weights, jnp.where(pole_free, errors.max(), jnp.inf), is_null), _worst(nodes, errors)
