@@ -140,6 +140,19 @@ def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_search_goes_straight_to_a_faint_far_part(monkeypatch):
+    stencil, shifts, factorer = oscillator(600, 5)[0], [], sparse_lu._factorer
+    monkeypatch.setattr(sparse_lu, "_factorer", lambda *given: lambda z: shifts.append(z) or factorer(*given)(z))
+    energies, vectors = np.linalg.eigh(stencil.toarray())
+    run = rx.evolution(rx.Direct(stencil), vectors[:, 0], 0.1, spectrum=(0, 1), method="rational")
+    shifts.clear()
+    weights = np.eye(600)[0] + 1e-6 * np.eye(600)[500]
+    assert distance(run(rx.Direct(stencil), vectors @ weights), vectors @ (np.exp(-0.1j * energies) * weights)) <= 1e-10
+    windows = len(shifts) / (2 * run._plan.details()["degree"] + 2)
+    assert 1 <= windows <= 4  # a fixed growth of 1.5 would try nine
+
+
+@pytest.mark.slow
 def test_long_runs_take_high_degrees_and_iterative_solves_short_steps():
     assert rx.evolution(H, PACKET, 300.0, tol=1e-8)._plan.details()["degree"] >= 64
     energies = np.linspace(0, 400, 200)

@@ -194,6 +194,7 @@ class RationalPlan(Plan):
             tol=real.type(request.settings.tol),
             most_steps=real.type(min(max(LONGEST_SECONDS / self._step_seconds, 2 * steps.steps), MOST_STEPS)),
             budget=budget / real.type(self._step_seconds),
+            factoring=np.int32(steps.degree * self._solves.cost.factor / self._step_seconds),
             has_loss=has_loss,
             is_centred=self._solves.is_paired,
             has_traced_times=self.facts.stops is None,

@@ -33,7 +33,8 @@ from .repeating import Steps, shared_count
 
 SPREADS = 11  # a first window reaches this many standard deviations from the mean energy
 ALL_POLES = max(table.STORED_DEGREES)
-_GROWTH = 1.5  # of the window, from one trial to the next
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 16  # of the window, from one trial to the next
+_OUTSIDE = 0.98  # a distance from which a difference counts as outside the window
 _ROUNDING = 8  # of a step that was not checked, in eps
 _KEPT, _COMPARED, _FILTER = range(3)
 
@@ -73,6 +74,7 @@ class Search:
     tol: Scalar
     most_steps: Scalar  # more would take days
     budget: Scalar  # the steps that cost as much as another method
+    factoring: Scalar  # the steps that cost as much as factoring for a new window
     has_loss: AnyArray | None  # which changes the weights of the energies, so every step is checked. None if it cannot.
     is_centred: bool = static(False)  # on 0
     has_traced_times: bool = static(False)
@@ -90,7 +92,7 @@ class _Drift(NamedTuple):
 
     error: Array  # for each column, over its size
     sizes: Array  # the norm of a state, or the largest of a tangent
-    is_outside: Array  # what the worst column differs by lies outside the window
+    distance: Array  # from the centre to the energies in which the worst column differs. The window's edge is at 1.
     taken: Array  # the steps of each degree that it took to see this
 
 
@@ -98,7 +100,7 @@ class _Trial(NamedTuple):
     reach: Array
     found: Found
     drift: _Drift
-    spent: Array  # the steps of each degree, in the trials that failed
+    spent: Array  # on the trials that failed, in steps of each degree
     is_last: Array  # the window stays, and only a sharper estimate is wanted
     is_done: Array
 
@@ -125,18 +127,19 @@ def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | N
         (low, high), worst = found.window, drift.error.max()
         is_whole = (low <= _bounds(search)[0]) & (high >= _bounds(search)[1])
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
-        may_gain = drift.is_outside | (worst < trial.drift.error.max() / 2)
+        may_gain = (drift.distance > _OUTSIDE) | (worst < trial.drift.error.max() / 2)
         is_sound = ~_has_given_up(found) & jnp.isfinite(drift.error).all() & ~trial.is_last
         widens = is_sound & (worst > goal) & may_gain & ~is_whole
         sharpens = is_sound & ~widens & (worst > search.tol)
-        wider = _GROWTH * found.spare * trial.reach
-        reach, spent = where(widens, (wider, trial.spent + drift.taken), (trial.reach, trial.spent))
+        to_difference = abs(found.steps.centre - middle) + drift.distance * found.spare * (high - low) / 2
+        wider = jnp.maximum(_LEAST_GROWTH * found.spare * trial.reach, to_difference)
+        reach, spent = where(widens, (wider, trial.spent + drift.taken + search.factoring), (trial.reach, trial.spent))
         return where(trial.is_done, trial, _Trial(reach, found, drift, spent, sharpens, ~widens & ~sharpens))
 
     no, none, reach = jnp.bool(False), jnp.int32(0), jnp.maximum(reach, 1 / span)
     kinds = jax.eval_shape(_steps_for, search, span, middle, reach, none)
     blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
-    unknown = _Drift(jnp.full(v.shape[1], np.inf, reach.dtype), _norms(H, v), no, none)
+    unknown = _Drift(jnp.full(v.shape[1], np.inf, reach.dtype), _norms(H, v), jnp.zeros_like(reach), none)
     first = on_mesh(varying_like(_Trial(reach, blank, unknown, none, no, no), H, v))
     _, found, drift, *_ = while_any(lambda trial: ~trial.is_done, try_window, first)
 
@@ -281,8 +284,8 @@ def _drift(
 
     def advance(so_far: _Comparison) -> _Comparison:
         tracks = fold(follow, so_far.tracks, np.arange(3, dtype=np.int32), None)
-        distance = norms(tracks[_KEPT] - tracks[_COMPARED])
-        worst = jnp.maximum(so_far.worst, jnp.where(jnp.isfinite(distance), distance, np.nan))
+        apart = norms(tracks[_KEPT] - tracks[_COMPARED])
+        worst = jnp.maximum(so_far.worst, jnp.where(jnp.isfinite(apart), apart, np.nan))
         sizes = jnp.maximum(so_far.sizes, norms(tracks[_KEPT])) if changes else so_far.sizes
         return where(undecided(so_far), _Comparison(so_far.taken + 1, tracks, worst, sizes), so_far)
 
@@ -291,10 +294,12 @@ def _drift(
 
     start = _Comparison(jnp.int32(0), jnp.stack([v] * 3), jnp.zeros_like(before.drift.sizes), before.drift.sizes)
     end = while_any(undecided, advance, on_mesh(varying_like(start, H, steps, is_needed)))
-    # The filter is 1 at the centre and -1 far from it. At the window's edge it changes a state by √2 times its norm.
+    # The filter is 1 at the centre and -1 far from it. At a distance tan θ it changes a state by 2 sin θ of its norm.
     gap, worst = end.tracks[_KEPT] - end.tracks[_COMPARED], jnp.argmax(relative(end))
     changed, whole = norms(jnp.stack([gap[:, worst] - end.tracks[_FILTER][:, worst], gap[:, worst]], axis=1))
-    return _Drift(jnp.minimum(extrapolated(end), 2), end.sizes, changed > 1.4 * whole, end.taken)
+    sine = changed / jnp.where(whole > 0, 2 * whole, 1)
+    distance = jnp.minimum(sine / jnp.sqrt(jnp.maximum(1 - sine**2, 0)), _MOST_GROWTH)
+    return _Drift(jnp.minimum(extrapolated(end), 2), end.sizes, distance, end.taken)
 
 
 def _stepped(product: Product, steps: Steps, solves: Resolvent, changes: Changes | None, block: Array) -> Array:
