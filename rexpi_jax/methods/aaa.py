@@ -57,7 +57,7 @@ def _fit(omega: Array, support: Array, count: Array, nodes: Array | None) -> tup
         tested = jnp.ones(nodes.size, bool).at[jnp.searchsorted(nodes, support)].set(False, mode="drop")
     cosines, sines = turned_cauchy(omega, nodes, support)
     weights = smallest_singular_vector(jnp.where(tested[:, None] & used[None], sines, 0), used)
-    residuals, terms = matmul(sines, weights), (jnp.sqrt(cosines**2 + sines**2) * abs(weights)[None]).sum(axis=1)
+    residuals, terms = matmul(sines, weights), matmul(jnp.sqrt(cosines**2 + sines**2), abs(weights))
     residual, size = (jnp.linalg.norm(jnp.where(tested, part, 0)) for part in (residuals, terms))
     is_null = residual <= _NULL_RESIDUAL * jnp.finfo(omega.dtype).eps * size
     errors = jnp.where(tested, error_from(matmul(cosines, weights), residuals), -1)
