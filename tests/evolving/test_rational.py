@@ -148,8 +148,19 @@ def test_the_search_goes_straight_to_a_faint_far_part(monkeypatch):
     shifts.clear()
     weights = np.eye(600)[0] + 1e-6 * np.eye(600)[500]
     assert distance(run(rx.Direct(stencil), vectors @ weights), vectors @ (np.exp(-0.1j * energies) * weights)) <= 1e-10
-    windows = len(shifts) / (2 * run._plan.details()["degree"] + 2)
+    windows = len(shifts) / (2 * run._plan.details()["degree"] + 2)  # two degrees and the filter
     assert 1 <= windows <= 4  # a fixed growth of 1.5 would try nine
+
+
+@pytest.mark.slow
+def test_the_search_leaves_out_a_far_part_that_is_just_faint_enough():
+    energies, v = np.r_[0, np.geomspace(1, 3e3, 62), 2e4], np.eye(64)[0]
+    v[[51, 63]] = 0.474e-12, 0.1191e-12
+    H = rx.Tridiagonal(energies, 0)
+    result = jax.jit(lambda v: rx.evolve(H, v, 5.0, method="rational", tol=1e-12, full_output=True))(v)
+    assert result.status == rx.RunStatus.SUCCESS
+    assert result.steps < 100  # the whole spectrum takes 900, and their rounding misses tol
+    assert distance(result.values, np.exp(-5j * energies) * v) <= 1e-12
 
 
 @pytest.mark.slow

@@ -33,8 +33,8 @@ from .repeating import Steps, shared_count
 
 SPREADS = 11  # a first window reaches this many standard deviations from the mean energy
 ALL_POLES = max(table.STORED_DEGREES)
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 16  # of the window, from one trial to the next
-_OUTSIDE = 0.98  # a distance from which a difference counts as outside the window
+_LEAST_GROWTH = 1.5  # of the window, from one trial to the next
+_OUTSIDE, _FARTHEST = 0.98, 16  # distances: the edge with a margin for rounding, and the most that the filter can tell
 _ROUNDING = 8  # of a step that was not checked, in eps
 _KEPT, _COMPARED, _FILTER = range(3)
 
@@ -74,10 +74,14 @@ class Search:
     tol: Scalar
     most_steps: Scalar  # more would take days
     budget: Scalar  # the steps that cost as much as another method
-    factoring: Scalar  # the steps that cost as much as factoring for a new window
+    factoring: Scalar  # the steps that cost as much as factoring for one degree
     has_loss: AnyArray | None  # which changes the weights of the energies, so every step is checked. None if it cannot.
     is_centred: bool = static(False)  # on 0
     has_traced_times: bool = static(False)
+
+    @property
+    def goal(self) -> Scalar:
+        return self.tol / 4
 
 
 class Found(NamedTuple):
@@ -92,7 +96,7 @@ class _Drift(NamedTuple):
 
     error: Array  # for each column, over its size
     sizes: Array  # the norm of a state, or the largest of a tangent
-    distance: Array  # from the centre to the energies in which the worst column differs. The window's edge is at 1.
+    distance: Array  # from the centre to the energies in which the worst column differs. The steps reach to 1.
     taken: Array  # the steps of each degree that it took to see this
 
 
@@ -119,17 +123,16 @@ def find_steps(search: Search, solves: Resolvent, v: Array, changes: Changes | N
     # A derivative in a time is that of the interpolant, which a tiny step would drown in rounding.
     if search.has_traced_times:
         span = jnp.maximum(span, _natural_time(search, H, v, abs(middle) + reach))
-    goal = search.tol / 4
 
     def try_window(trial: _Trial) -> _Trial:
         found = _steps_for(search, span, middle, trial.reach, trial.spent)
-        drift = _drift(search, solves, changes, v, found, trial, jnp.where(trial.is_last, 0, goal))
+        drift = _drift(search, solves, changes, v, found, trial, jnp.where(trial.is_last, 0, search.goal))
         (low, high), worst = found.window, drift.error.max()
         is_whole = (low <= _bounds(search)[0]) & (high >= _bounds(search)[1])
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
         may_gain = (drift.distance > _OUTSIDE) | (worst < trial.drift.error.max() / 2)
         is_sound = ~_has_given_up(found) & jnp.isfinite(drift.error).all() & ~trial.is_last
-        widens = is_sound & (worst > goal) & may_gain & ~is_whole
+        widens = is_sound & (worst > search.goal) & may_gain & ~is_whole
         sharpens = is_sound & ~widens & (worst > search.tol)
         to_difference = abs(found.steps.centre - middle) + drift.distance * found.spare * (high - low) / 2
         wider = jnp.maximum(_LEAST_GROWTH * found.spare * trial.reach, to_difference)
@@ -298,7 +301,9 @@ def _drift(
     gap, worst = end.tracks[_KEPT] - end.tracks[_COMPARED], jnp.argmax(relative(end))
     changed, whole = norms(jnp.stack([gap[:, worst] - end.tracks[_FILTER][:, worst], gap[:, worst]], axis=1))
     sine = changed / jnp.where(whole > 0, 2 * whole, 1)
-    distance = jnp.minimum(sine / jnp.sqrt(jnp.maximum(1 - sine**2, 0)), _MOST_GROWTH)
+    # A narrow miss may be mended close by, even if most of it lies far out.
+    farthest = jnp.clip(relative(end).max() / search.goal, 1, _FARTHEST)
+    distance = jnp.minimum(sine / jnp.sqrt(jnp.maximum(1 - sine**2, 0)), farthest)
     return _Drift(jnp.minimum(extrapolated(end), 2), end.sizes, distance, end.taken)
 
 
