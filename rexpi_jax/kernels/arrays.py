@@ -52,12 +52,6 @@ def squared_modulus(z: Array) -> Array:
     return z.real**2 + z.imag**2
 
 
-def reciprocal(z: Array) -> Array:
-    """1 / z for a complex z whose square is in range. XLA's own division is slow, since it takes any z."""
-    inverse = 1 / squared_modulus(z)
-    return lax.complex(z.real * inverse, -z.imag * inverse)
-
-
 def alternating_sign(index: Array, dtype: Any) -> Array:
     """(-1)^index."""
     return (1 - 2 * (index & 1)).astype(dtype)

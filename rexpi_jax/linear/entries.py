@@ -13,5 +13,5 @@ def scaled(z: Array, scale: Array) -> Array:
 
 
 def reciprocal(z: Array) -> Array:
-    """For a z whose square neither overflows nor underflows."""
+    """For a z whose square neither overflows nor underflows. XLA's own division is slow, since it takes any z."""
     return scaled(z.conj(), 1 / (z.real**2 + z.imag**2))

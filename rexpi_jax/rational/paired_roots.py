@@ -10,8 +10,8 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arrays import as_complex, reciprocal, select, squared_modulus, sums
-from ..linear.entries import size_of
+from ..kernels.arrays import as_complex, select, squared_modulus, sums
+from ..linear.entries import reciprocal, size_of
 from ..runtime.loops import most_in_batch
 from ..runtime.meshes import varying_like
 from .laguerre import Sums, laguerre, starting_point

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arrays import as_complex, reciprocal, squared_modulus, sums
-from ..linear.entries import size_of
+from ..kernels.arrays import as_complex, squared_modulus, sums
+from ..linear.entries import reciprocal, size_of
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
 from .laguerre import Sums, laguerre, starting_point
