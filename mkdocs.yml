@@ -2,7 +2,7 @@ site_name: rexpi-jax
 site_description: Unitary best rational approximation to exp(iωx), in JAX
 use_directory_urls: false  # so that the site opens from a folder too
 hooks: [tools/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md, notebooks, rexpi_jax]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, notebooks, rexpi_jax]
 
 theme:
   name: material
@@ -19,7 +19,7 @@ nav:
   - Simulations: [propagation.md, driven.md, recipes.md, nonlinear.md]
   - In JAX programs: [transformations.md, devices.md]
   - Notebooks: []  # the hooks fill it
-  - Background: [reference.md, method.md, performance.md, paper.md, contributing.md]
+  - Background: [reference.md, method.md, performance.md, paper.md, changelog.md, contributing.md]
 
 validation:
   omitted_files: warn

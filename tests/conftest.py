@@ -1,10 +1,7 @@
 import gc
 import importlib.util
-import math
 import os
 import re
-import time
-from collections import Counter
 from functools import partial
 
 import jax
@@ -33,7 +30,6 @@ np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False
 def pytest_addoption(parser):
     parser.addoption("--jax-flag", action="append", default=[], help="switch on this setting, if JAX has it")
     parser.addoption("--gpu-forms", action="store_true", help="have the CPU take a GPU's prices and forms in all tests")
-    parser.addoption("--until", type=float, help="run first cases first, and skip what is left at this Unix time")
 
 
 def pytest_configure(config):
@@ -55,29 +51,22 @@ def _forms_as_asked(request):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     """Of a test that is `mostly_slow`, only the first case is quick."""
-    seen, places = Counter(), {}
+    seen = set()
     for item in items:
-        places[item] = seen[item.function]
-        seen[item.function] += 1
-        if places[item] and item.get_closest_marker("mostly_slow"):
+        if item.function in seen and item.get_closest_marker("mostly_slow"):
             item.add_marker("slow")
-    if config.getoption("--until"):
-        items.sort(key=places.get)
-
-
-def pytest_runtest_setup(item):
-    if time.time() > (item.config.getoption("--until") or math.inf):
-        pytest.skip("the time is up")
+        seen.add(item.function)
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    """A machine that lacks one of the optional packages skips what needs it."""
+    """A machine that lacks an optional package skips what needs it. In CI that fails."""
     report = yield
     names = re.findall(r"No module named '(\w+)", report.longreprtext) if report.failed else []
-    if missing := [name for name in names if name in OPTIONAL and not importlib.util.find_spec(name)]:
+    missing = [name for name in names if name in OPTIONAL and not importlib.util.find_spec(name)]
+    if missing and not os.environ.get("CI"):
         report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"this machine lacks {missing[0]}")
     return report
 

@@ -32,21 +32,20 @@ def names_in(module, prefix):
     return found
 
 
-def arguments(value):
-    """Each as `name`, `name=default` or `*name`, with a `*` before those that must be named."""
-    signature = inspect.signature(value)
-    plain = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
-    words = [str(parameter) for parameter in plain]
-    named = [i for i, parameter in enumerate(plain) if parameter.kind == parameter.KEYWORD_ONLY]
-    return [*words[: named[0]], "*", *words[named[0] :]] if named else words
-
-
 def describe(name, value):
+    """With the value of a member of an enumeration, or with the arguments of a call. `*` precedes those that must be
+    named, and `?` follows those that may be left out."""
     if isinstance(value, enum.Enum):
         return f"{name} = {value.value}"
-    is_private_class = inspect.isclass(value) and value.__name__.startswith("_")
-    if callable(value) and not isinstance(value, enum.EnumMeta) and not is_private_class:
-        words = arguments(value)
-        if not any(word.startswith("_") for word in words):  # or else only the package can make one
-            return f"{name}({'; '.join(words)})"
-    return name
+    if not callable(value) or isinstance(value, enum.EnumMeta):
+        return name
+    parameters = inspect.signature(value).parameters.values()
+    if any(parameter.name.startswith("_") for parameter in parameters):  # only the package can make one
+        return name
+    words = (
+        "*" * (parameter.kind == parameter.KEYWORD_ONLY)
+        + parameter.name
+        + "?" * (parameter.default is not parameter.empty)
+        for parameter in parameters
+    )
+    return f"{name}({' '.join(words)})"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from surface import arguments, describe, public_names
+from surface import describe, public_names
 
 import rexpi_jax as rx
 
@@ -14,7 +14,7 @@ RELEASED = Path(__file__).parent / "released"
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # JAX's own, about arrays that an older JAX stored
-@pytest.mark.parametrize("release", ["36f6d82", "16f7610", "182d564", "48f5fb1"])
+@pytest.mark.parametrize("release", ["36f6d82", "16f7610", "182d564", "48f5fb1", "c0f8378"])
 @pytest.mark.mostly_slow
 def test_pickles_load_and_work(release):
     stored = pickle.loads((RELEASED / f"{release}.pickle").read_bytes())
@@ -29,13 +29,9 @@ def test_pickles_load_and_work(release):
 
 
 def test_every_released_name_is_called_as_it_was():
+    """A call may gain arguments at its end, if they can be left out."""
     names = public_names()
     for line in (RELEASED / "names.txt").read_text("utf-8").splitlines():
-        name, listed = re.fullmatch(r"([\w.]+)(?:\((.*)\)| = .*)?", line).groups()
-        assert name in names
-        if listed is None:
-            assert describe(name, names[name]) == line
-            continue
-        then, now = listed.split("; ") if listed else [], arguments(names[name])
-        assert now[: len(then)] == then, name
-        assert all(word == "*" or "=" in word for word in now[len(then) :]), name
+        name = re.match(r"[\w.]+", line).group()
+        pattern = re.escape(line[:-1]) + r"( ?\S+\?)*\)" if line.endswith(")") else re.escape(line)
+        assert re.fullmatch(pattern, describe(name, names[name]))

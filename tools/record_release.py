@@ -22,6 +22,7 @@ if __name__ == "__main__":
     stored = {"solution": solution, "approximant": solution.approximant, "sweep": rx.sweep(4, [5.0, 6.0])}
     stored |= {form: rx.propagator(1.0, (-1, 1), tol=1e-8, form=form) for form in ("product", "sum")}
     stored["staged"] = rx.propagator(12.0, (-1, 1), tol=1e-12, form="staged")
+    stored["adopted"] = rx.Propagator.from_approximant(solution.approximant, (-1, 1))
     (TESTS / "released" / f"{sys.argv[1]}.pickle").write_bytes(pickle.dumps(stored))
     lines = [describe(name, value) for name, value in public_names().items()]
     (TESTS / "released" / "names.txt").write_text("\n".join(lines) + "\n", "utf-8")

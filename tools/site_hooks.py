@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring the README, CONTRIBUTING.md and the notebooks into the site, and render its formulas.
+"""MkDocs hooks that bring the pages at the root and the notebooks into the site, and render its formulas.
 
 The pages are written to be read as plain files too. Formulas become MathML, which browsers draw without a script.
 """
@@ -13,7 +13,7 @@ from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-FROM_ROOT = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+FROM_ROOT = {"README.md": "index.md", "CHANGELOG.md": "changelog.md", "CONTRIBUTING.md": "contributing.md"}
 
 
 def on_config(config):

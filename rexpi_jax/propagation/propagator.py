@@ -323,13 +323,6 @@ def _pair(spectrum: Numbers) -> AnyArray:
     return window
 
 
-class _Default(float):
-    """The number that a signature shows, as against an equal one that was given."""
-
-
-_DEFAULT_TOL = _Default(1e-10)
-
-
 def checked_window(spectrum: Numbers) -> tuple[float, float]:
     if is_traced(window := _pair(spectrum)):
         raise TypeError("spectrum fixes the degree, so it cannot be traced. Choose a window that holds every case.")
@@ -343,7 +336,7 @@ def propagator(
     max_time: float,
     spectrum: tuple[float, float],
     *,
-    tol: float = _DEFAULT_TOL,
+    tol: float | None = None,
     form: Form = "product",
     dtype: DTypeLike = jnp.float64,
 ) -> Propagator:
@@ -352,7 +345,7 @@ def propagator(
     Args:
         max_time: The longest step, above 0.
         spectrum: The energies (low, high) that the state occupies. H may have others far outside.
-        tol: The error allowed in one step, relative to ‖v‖. In float32 its default is 1e-4.
+        tol: The error allowed in one step, relative to ‖v‖. By default 1e-10, or 1e-4 in float32.
         form: "product" solves one after another and is unitary. "sum" makes the solves independent, and refuses
             a `tol` that cancellation would break. "staged" is a product of the fewest sums that meet `tol`.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
@@ -366,10 +359,7 @@ def propagator(
         1 True
     """
     dtype = checks.working_dtype(dtype)
-    max_time, tol = (
-        checks.scalar("max_time", max_time),
-        checks.state_tolerance(None if isinstance(tol, _Default) else tol, dtype),
-    )
+    max_time, tol = checks.scalar("max_time", max_time), checks.state_tolerance(tol, dtype)
     if max_time <= 0:
         raise ValueError(f"max_time must be above 0, not {max_time:g}. To go backwards, pass a negative t to the step.")
     low, high = checked_window(spectrum)
