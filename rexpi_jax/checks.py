@@ -95,6 +95,18 @@ def finite_on_host(name: str, value: Any, kinds: str = "iuf") -> Any:
     return finite(name, gathered(value) if is_placed(value) else value, kinds)
 
 
+def instants(name: str, value: Any) -> Any:
+    """Times, as a copy in floating point. Rounding a whole number would change its distance from others."""
+    given = finite_on_host(name, value)
+    times = given.astype(given.dtype if given.dtype.kind == "f" else float)
+    if is_traced(given):
+        return times if times.dtype == given.dtype else times * nan_unless(times.astype(given.dtype) == given, float)
+    if np.abs(times).max(initial=0) >= 2**53:
+        is_exact = np.asarray(np.array(value, object) == times.astype(object))
+        require(is_exact, name, times, "exact in float64", "Count time from a nearer origin, or pass floats.")
+    return times
+
+
 def degree_limit(dtype: Any) -> int:
     return MAX_DEGREE if dtype == np.float64 else MAX_DENSE_DEGREE
 

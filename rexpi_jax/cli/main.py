@@ -3,12 +3,13 @@
 import atexit
 import gc
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -47,11 +48,17 @@ def _show_warnings_plainly(cache: Path | None) -> None:
     warnings.showwarning = show
 
 
+def _terminate(number: int, _: object) -> NoReturn:
+    """A scheduler's SIGTERM unwinds the command as Ctrl-C does, so that it keeps what is finished."""
+    raise SystemExit(128 + number)
+
+
 def main(words: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 1 if a problem or a write failed, 2 for bad input and 130 on Ctrl-C."""
+    """Exit with 0 on success, 1 if a problem or a write failed, 2 for bad input, 130 on Ctrl-C and 143 on SIGTERM."""
     arguments = parse(sys.argv[1:] if words is None else words)
     jax.config.update("jax_enable_x64", True)
     atexit.register(gc.freeze)  # collecting JAX's objects at the exit would take a tenth of a repeated run
+    inherited = signal.signal(signal.SIGTERM, _terminate)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", RuntimeWarning)
@@ -67,3 +74,5 @@ def main(words: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, ImportError, OSError, RuntimeError, MemoryError) as error:
         print(f"rexpi-jax: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, ValueError | TypeError) else 1
+    finally:
+        signal.signal(signal.SIGTERM, inherited)

@@ -32,11 +32,13 @@ def _keep_finished_rows(work: SweepRun, output: Path) -> None:
     if not work.finished.any():
         return
     path = unused_partial_name(output)
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second Ctrl-C must not lose them
+    # A second signal must not lose them.
+    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         write_table(path, Sweep(*(column[work.finished] for column in work.table)))
     finally:
-        signal.signal(signal.SIGINT, handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
     print(
         f"rexpi-jax: kept the {work.finished.sum():,} finished rows of {work.finished.size:,} in {path}",
         file=sys.stderr,
@@ -54,7 +56,7 @@ def run(arguments: Namespace) -> int:
     try:
         table = work.run(progress=None)
         write_table(arguments.output, table)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit):
         _keep_finished_rows(work, arguments.output)
         raise
     print(f"Wrote {table.status.size:,} rows to {arguments.output}: {tally(table.status)}")

@@ -59,6 +59,7 @@ class Plan:
 
     method: Chosen
     seconds: float  # on its machine, by the cost model
+    shares_cotangents = False  # a batch adds them up as it goes, where each member could not afford its own
 
     def details(self) -> dict[str, object]:
         """What the `repr` of an `Evolution` shows."""

@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from .. import checks
-from ..operators.time_dependent import Generator
+from ..operators.time_dependent import Generator, Terms
 from ..runtime.meshes import gathered, on_device
 from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
+from ..runtime.undefined import spoiled_unless, without_derivative
+from ..shifted.own import has_wrong_sign
 from .observers import States
 from .plan import LARGEST_KEPT_ERROR, Outcome
 from .request import Purpose, Request
@@ -46,28 +48,32 @@ def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_progr
     needs_diagnosis = not np.isfinite(error) if is_concrete else full_output
     if needs_diagnosis:
         with nans_unwatched():
-            is_finite = _is_input_finite(
-                *lax.stop_gradient((request.generator, request.block, request.timeline)), stopped_at
-            )
-        is_finite = gathered(is_finite) if is_concrete else is_finite
-        status = namespace(status, is_finite).where(is_finite | xp.isfinite(error), status, int(RunStatus.NOT_FINITE))
+            inputs = lax.stop_gradient((request.generator, request.block, request.timeline))
+            diagnosis = _diagnosed(status, *inputs, stopped_at)
+        diagnosis = gathered(diagnosis) if is_concrete else diagnosis
+        status = namespace(status, diagnosis).where(xp.isfinite(error), status, diagnosis)
 
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)
     # Values that are right for the rounded H stay.
-    is_kept = errors <= xp.where(status == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, settings.tol), settings.tol)
-    if not is_concrete or ((full_output or is_in_program) and not is_kept.all()):
+    kept = is_kept(errors, status, settings.tol)
+    if not is_concrete or ((full_output or is_in_program) and not kept.all()):
         keeps_columns = isinstance(request.observer, States)
         with nans_unwatched():
-            values = _nan_unless(is_kept.reshape(request.v.shape[1:]) if keeps_columns else is_kept.all(), values)
+            values = spoiled_unless(kept.reshape(request.v.shape[1:]) if keeps_columns else kept.all(), values, request)
     summary: Any = (
         status,
         status == int(RunStatus.SUCCESS),
-        error,
+        without_derivative(error, request) if full_output else error,
         namespace(steps).asarray(steps, np.int32),
         request.origin + stopped_at,
     )
     asked = Asked(settings.tol, settings.max_steps, settings.dtype)
     return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)  # type: ignore[call-arg]
+
+
+def is_kept(errors: AnyArray, cause: AnyArray | int, tol: float) -> AnyArray:
+    """For each column, whether its values are returned."""
+    return errors <= namespace(errors, cause).where(cause == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, tol), tol)
 
 
 def reported(result: Result, request: Request) -> Any:
@@ -85,23 +91,18 @@ def reported(result: Result, request: Request) -> Any:
     return result.values
 
 
-def _nan_unless(holds: AnyArray, values: Any) -> Any:
-    def spoiled(leaf: Array) -> Array:
-        factor = checks.nan_unless(holds, leaf.dtype)
-        return leaf * factor.reshape((1,) * (leaf.ndim - factor.ndim) + factor.shape)
-
-    return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, values)
-
-
 @jax.jit
-def _is_input_finite(H: Generator, v: Array, timeline: Timeline, stopped_at: Array) -> Array:
-    """Any method fails on NaN, each in its own way. This tells that cause from the others, where the run stopped."""
+def _diagnosed(status: Array, H: Generator, v: Array, timeline: Timeline, stopped_at: Array) -> Array:
+    """The status of a run that stopped. Any method fails on NaN or a wrong solve, each in its own way."""
     real, times = v.real.dtype, jnp.append(timeline.times, timeline.start)
-    is_finite = jnp.isfinite(v).all() & jnp.isfinite(times).all()
-    if not H.has_product:
-        return is_finite
     first, last = times.min().astype(real), times.max().astype(real)
+    status = jnp.where(jnp.isfinite(v).all() & jnp.isfinite(times).all(), status, int(RunStatus.NOT_FINITE))
+    if isinstance(H, Terms) and not H.has_product:
+        return jnp.where(
+            has_wrong_sign(H.matrices[0], H.probes(v)[0], last - first), int(RunStatus.SOLVE_FAILED), status
+        )
     t = jnp.where(jnp.isfinite(stopped_at), stopped_at.astype(real), first)
     nearby = t + float(jnp.finfo(real).eps) * (abs(t) + 1e-6 * (last - first)) * np.array([-32, -8, 0, 8, 32], real)
     left, right = H.probes(v)
-    return is_finite & jnp.isfinite(H.entry(left, right, jnp.clip(nearby, first, last))).all()
+    is_finite = jnp.isfinite(H.entry(left, right, jnp.clip(nearby, first, last))).all()
+    return jnp.where(is_finite, status, int(RunStatus.NOT_FINITE))

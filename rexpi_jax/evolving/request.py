@@ -158,7 +158,7 @@ def read_settings(
 
 def read_timeline(t0: ArrayLike, times: Numbers, breaks: Numbers) -> Timeline:
     def read(name: str, given: Numbers) -> AnyArray:
-        return checks.finite_on_host(name, given).astype(float)
+        return checks.instants(name, given).astype(float)
 
     if checks.numeric("times", times, "iufc").dtype.kind == "c":
         raise TypeError(

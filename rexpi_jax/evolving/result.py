@@ -114,8 +114,8 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
         case RunStatus.ROUNDING if has_ended:
             return (
                 f"The error {above_tol}. Most likely rounding in a very stiff H, in a large offset, or in times "
-                "far from 0 does not allow less."
-                + " Take float64, since float32 also rounds H and the times of jumps."
+                "far from 0 does not allow less. Allow a larger tol."
+                + " Or take float64, since float32 also rounds H and the times of jumps."
                 * (dtype == np.float32)
             )
         case RunStatus.ROUNDING:

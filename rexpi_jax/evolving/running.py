@@ -13,11 +13,22 @@ from jax import Array, lax
 from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
 from ..propagation.applying import with_solves
+from ..runtime.loops import where
 from ..runtime.meshes import Spec, left_to_compiler, spec_of
-from ..runtime.tracing import AnyArray, is_tracing, nans_unwatched, outside_trace
+from ..runtime.tracing import (
+    AnyArray,
+    Changes,
+    is_traced,
+    is_tracing,
+    nans_unwatched,
+    outside_trace,
+    perturbed,
+    with_leaves,
+)
+from ..runtime.undefined import without_derivative
 from .observers import States
-from .plan import Plan
-from .report import reported, result_of
+from .plan import Outcome, Plan
+from .report import is_kept, reported, result_of
 from .request import Purpose, Request
 from .times import Timeline
 
@@ -30,7 +41,9 @@ def run(plan: Plan, request: Request, full_output: bool) -> Any:
 
     def values_and_account(request: Request) -> list[Any]:
         with nans_unwatched():
-            outcome = plan.run(request)
+            outcome = (
+                _isolated(plan, request) if is_traced(request) and not plan.shares_cotangents else plan.run(request)
+            )
         result = result_of(outcome, request, full_output, is_in_program)
         return [result.values, replace(result, values=None)]
 
@@ -39,6 +52,29 @@ def run(plan: Plan, request: Request, full_output: bool) -> Any:
         values, account = _sharded(plan, values_and_account, [spec, ()], request)
     result = replace(account, values=values)
     return result if full_output else reported(result, request)
+
+
+def _isolated(plan: Plan, request: Request) -> Outcome:
+    """Run so that no derivative passes through a run that failed. In reverse, a NaN inside it would spoil even a zero
+    cotangent, and with that the gradient of a batch in which the run is masked out."""
+    traced = {place: leaf for place, leaf in enumerate(jax.tree.leaves(request)) if is_traced(leaf)}
+    concrete, tol = with_leaves(request, dict.fromkeys(traced, 0)), request.settings.tol
+
+    def outcome_of(traced: Changes) -> Outcome:
+        request = with_leaves(concrete, traced)
+        return plan.run(request).in_common_types(request.block)
+
+    def rule(primals: tuple[Changes], tangents: tuple[Changes]) -> tuple[Outcome, Outcome]:
+        (traced,), places = primals, sorted(primals[0])
+        changes = {places[index]: change for index, change in perturbed(*tangents).items()}
+        moving = {place: traced[place] for place in changes}
+        outcome, pushed = jax.linearize(lambda moved: outcome_of(traced | moved), moving)
+        has_values = is_kept(outcome.error, outcome.cause, tol).any()
+        return outcome, pushed(where(has_values, changes, jax.tree.map(jnp.zeros_like, moving)))
+
+    function = jax.custom_jvp(outcome_of)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(traced)
 
 
 @contextmanager
@@ -55,7 +91,10 @@ def estimate_error(plan: Plan, request: Request) -> Array:
     def estimate(request: Request) -> Array:
         with nans_unwatched():
             error = plan.error(request) + request.error_of_entries
-            return _absolute(request.mass, request.block, error).reshape(request.v.shape[1:])
+            return without_derivative(
+                _absolute(*lax.stop_gradient((request.mass, request.block, error))).reshape(request.v.shape[1:]),
+                request,
+            )
 
     return _sharded(plan, estimate, spec_of(request.v)[1:], request)
 
@@ -84,4 +123,4 @@ def _sharded(plan: Plan, function: Callable[[Request], T], spec: Spec | list[Spe
 
 @jax.jit
 def _absolute(mass: Kind | None, v: Array, error: Array) -> Array:
-    return jnp.where(error <= 2, error, 2).astype(v.real.dtype) * column_norms(lax.stop_gradient(v), mass)
+    return jnp.where(error <= 2, error, 2).astype(v.real.dtype) * column_norms(v, mass)

@@ -128,7 +128,8 @@ def precision_of(H: object, dtype: np.dtype) -> float:
 
 def require_square(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        remedy = " For a stack of matrices, use jax.vmap." if len(shape) > 2 else ""
+        remedy = " For a stack of matrices, use jax.vmap." * (len(shape) > 2)
+        remedy += " For a diagonal V, write Tridiagonal(V, 0.0)." * (len(shape) == 1)
         raise ValueError(f"{name} must be a square matrix, but its shape is {shape}.{remedy}")
 
 

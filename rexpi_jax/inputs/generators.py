@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Number
 from typing import Any, NoReturn
 
@@ -112,7 +113,7 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: flo
         matrices, functions = [term.qarray for term in terms], tuple(term.prefactor for term in terms)
         first, orders = _zero(len(v), dtype), (None,) * len(terms)
     else:
-        return Function(_captured("H(t)", lambda t: as_kind(H(t), v, dtype, "H(t)"), dtype), mass)
+        return Function(_matrix_function(H, v, dtype), mass)
 
     def amplitudes(t: Array) -> Array:
         values = [jnp.asarray(function(t)) for function in functions]
@@ -126,6 +127,24 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: flo
     return Terms(
         [first, *others], _captured("a function in H", amplitudes, dtype) if others else None, mass, orders=orders
     )
+
+
+def _matrix_function(H: Callable[[Array], Any], v: AnyArray, dtype: np.dtype) -> Closure:
+    try:
+        return _captured("H(t)", lambda t: as_kind(H(t), v, dtype, "H(t)"), dtype)
+    except (IndexError, TypeError, ValueError) as error:
+        if not _maps_vectors(H, v):
+            raise
+        raise TypeError(
+            f"H is a function, so it is called with a time, and must give a matrix: {error}\n"
+            "If it is the product with a vector, pass Operator(matvec)."
+        ) from error
+
+
+def _maps_vectors(function: Callable[[Array], Any], v: AnyArray) -> bool:
+    with suppress(Exception):
+        return jax.eval_shape(function, jax.ShapeDtypeStruct(v.shape[:1], v.dtype)).shape == v.shape[:1]
+    return False
 
 
 def _with_order(amplitude: Any, origin: float) -> tuple[Any, int | None]:

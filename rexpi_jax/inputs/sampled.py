@@ -39,7 +39,7 @@ class Sampled:
     """
 
     def __init__(self, times: Numbers, values: Numbers, order: int = 1) -> None:
-        times, values = checks.finite_on_host("times", times), checks.finite_on_host("values", values, "biufc")
+        times, values = checks.instants("times", times), checks.finite_on_host("values", values, "biufc")
         if times.ndim != 1 or not times.size or values.shape != times.shape:
             has_edges = values.ndim == 1 and times.shape == (values.size + 1,)
             remedy = (
@@ -54,7 +54,7 @@ class Sampled:
             raise ValueError(f"order must be 0, 1 or 3, not {order!r}.")
         if not is_traced(times):
             checks.require(np.r_[True, times[1:] > times[:-1]], "times", times, "strictly ascending")
-        self._times, self._values, self._order = _inexact(times), _inexact(values), int(order)
+        self._times, self._values, self._order = times, _inexact(values), int(order)
         self._polynomials: Polynomials | None = None
         self._polynomials = polynomials_of(self)
 
@@ -131,7 +131,8 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
         return pulse._polynomials
     times, values = (leaf if is_traced(leaf) else np.asarray(leaf) for leaf in (pulse._times, pulse._values))
     xp = namespace(times, values)
-    values = values.astype(np.result_type(values.dtype, times.dtype))
+    dtype = np.result_type(values.dtype, times.dtype)
+    values = values.astype(dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype))
     unit = _mean_gap(times)
     gaps = (xp.diff(times) / unit).astype(values.dtype)
     secants, higher = xp.diff(values) / gaps, []

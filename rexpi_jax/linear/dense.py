@@ -45,17 +45,7 @@ def solve_triangular(matrix: AnyArray, block: AnyArray, lower: bool = False) -> 
     )
 
 
-@jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
-    """The lower triangular L with L L† = `matrix`."""
-    return safe_to_batch(jnp.linalg.cholesky)(matrix)
-
-
-@cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root, change = opaque(cholesky, *primals), (tangents[0] + tangents[0].conj().T) / 2
-    inner = solve_triangular(root, solve_triangular(root, change, lower=True).conj().T, lower=True)
-    return root, matmul(root, jnp.tril(inner) - jnp.diag(inner.diagonal()) / 2)
+cholesky = safe_to_batch(jnp.linalg.cholesky)
 
 
 class Eigensystem(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from ..kernels.extrema import chord, sample_maxima
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
 from ..runtime.batches import each, in_blocks
 from ..runtime.programs import program
+from ..runtime.tracing import with_derivatives_of
 from ..solver.certificate import rounding_noise
 
 _SAMPLES_PER_DEGREE = 48
@@ -28,17 +30,35 @@ class Assessment(NamedTuple):
 
 
 def _zoom(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The maximum of a function with one peak in each interval."""
+    """The place of the maximum of a function with one peak in each interval."""
 
     def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         best, spacing = sample_maxima(function, *ends, samples=8), (ends[1] - ends[0]) / 8
         return jnp.maximum(best - spacing, ends[0]), jnp.minimum(best + spacing, ends[1])
 
     low, high = lax.fori_loop(0, _ZOOMS, narrow, (low, high))
-    return function((low + high) / 2)
+    return (low + high) / 2
 
 
-def _assess_one(r: Approximant) -> Assessment:
+def _height_at_peak(r: Approximant, x: Array) -> Array:
+    """The error at a peak x. One step of Newton's method moves an inner peak with r, as a second derivative needs."""
+
+    def slope(r: Approximant, x: Array) -> Array:
+        return jax.jvp(partial(phase_error_at, r), (x,), (jnp.ones_like(x),))[1]
+
+    curvature = lax.stop_gradient(jax.jvp(partial(slope, r), (x,), (jnp.ones_like(x),))[1])
+    step = slope(r, x) / jnp.where((abs(x) < 1) & (curvature != 0), curvature, jnp.inf)
+    return chord(abs(phase_error_at(r, x - (step - lax.stop_gradient(step)))))
+
+
+def _changes_at_peaks(r: Approximant, peaks: Array) -> Array:
+    """Zeros with the derivatives of the error at these peaks."""
+    heights = jax.vmap(partial(_height_at_peak, r))(peaks)
+    return jnp.where(jnp.isfinite(heights), heights - lax.stop_gradient(heights), 0)
+
+
+def _assess_one(given: Approximant) -> Assessment:
+    r = lax.stop_gradient(given)
     size, dtype = r.support.size, r.support.dtype
     grid = jnp.sin(jnp.linspace(-math.pi / 2, math.pi / 2, _SAMPLES_PER_DEGREE * (size + 1), dtype=dtype))
     turned = in_blocks(lambda x: turned_denominator(r, x), grid, size)
@@ -53,22 +73,30 @@ def _assess_one(r: Approximant) -> Assessment:
     is_peak = (heights >= signs * padded[:-2]) & (heights >= signs * padded[2:])
     _, peaks = lax.top_k(jnp.where(is_peak, heights, -1), 2 * size)
     low, high = grid[jnp.maximum(peaks - 1, 0)], grid[jnp.minimum(peaks + 1, grid.size - 1)]
-    heights = heights.at[peaks].max(_zoom(lambda x: jnp.maximum(signs[peaks] * phase_error_at(r, x), 0), low, high))
-    error = jnp.where(jnp.any(jnp.isnan(phase)), jnp.nan, jnp.where(below_two, chord(heights.max()), 2))
+    places = _zoom(lambda x: jnp.maximum(signs[peaks] * phase_error_at(r, x), 0), low, high)
+    refined = signs[peaks] * phase_error_at(r, places)
+    grid = grid.at[peaks].set(jnp.where(refined > heights[peaks], places, grid[peaks]))
+    heights = heights.at[peaks].max(refined)
 
     # Number the runs of one sign. Samples within rounding of 0 belong to the run before them.
     index, clear = jnp.arange(grid.size), jnp.abs(phase) > rounding_noise(r.degree, dtype) / 2
     runs = signs[lax.cummax(jnp.where(clear, index, clear.argmax()))]
     run = jnp.cumsum(jnp.diff(runs, prepend=runs[:1]) != 0, dtype=jnp.int32)
     tops = jax.ops.segment_max(heights, run, 2 * size)
-    least = chord(jnp.where(jnp.arange(2 * size, dtype=jnp.int32) <= run[-1], tops, jnp.inf).min())
+    lowest = jnp.where(jnp.arange(2 * size, dtype=jnp.int32) <= run[-1], tops, jnp.inf).argmin().astype(jnp.int32)
+
+    decisive = jnp.stack([heights.argmax(), jnp.where(run == lowest, heights, -1).argmax()])
+    changes = with_derivatives_of(_changes_at_peaks, lambda _, peaks: jnp.zeros_like(peaks))(given, grid[decisive])
+    largest, least = chord(heights[decisive]) + changes
+    error = jnp.where(jnp.any(jnp.isnan(phase)), jnp.nan, jnp.where(below_two, largest, 2))
     applies = below_two & (run[-1] == 2 * r.degree + 1)
-    return Assessment(error, jnp.where(applies, least, 0), jnp.where(applies, 1 - least / error, jnp.nan))
+    delta = 1 - least / jnp.where(applies, error, 1)
+    return Assessment(error, jnp.where(applies, least, 0), jnp.where(applies, delta, jnp.nan))
 
 
 @program
 def _assess_all(r: Approximant) -> Assessment:
-    return each(_assess_one, lax.stop_gradient(r), r.shape, _SAMPLES_PER_DEGREE * r.support.shape[-1] ** 2)
+    return each(_assess_one, r, r.shape, _SAMPLES_PER_DEGREE * r.support.shape[-1] ** 2)
 
 
 def assess(r: Approximant) -> Assessment:

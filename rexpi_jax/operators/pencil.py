@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..linear.dense import cholesky, solve_triangular
+from ..linear.dense import cholesky, matmul, solve_triangular
 from ..linear.sparse_lu import HostMatrix
-from ..runtime.tracing import AnyArray, Scalar, namespace, static
+from ..runtime.meshes import varying_like
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
 from .kind import Kind, Matrix
 
 
@@ -71,12 +73,19 @@ class Pencil(Kind):
         return None
 
     def standard_form(self) -> tuple[AnyArray, AnyArray]:
-        """L⁻¹ H L⁻† and L†, for M = L L†."""
+        """L† M⁻¹H L⁻† and L†, for M = L L†. L has no derivative, since any L would give the same states."""
         H, mass = self.H.dense(), self.M.dense()
-        dtype = np.result_type(H.dtype, mass.dtype)
-        lower = (np.linalg.cholesky if namespace(mass) is np else cholesky)(mass.astype(dtype))
-        half = solve_triangular(lower, H.astype(dtype), lower=True)
-        return solve_triangular(lower, half.conj().T, lower=True).conj().T, lower.conj().T
+        H, mass = (matrix.astype(np.result_type(H.dtype, mass.dtype)) for matrix in (H, mass))
+        lower = np.linalg.cholesky(mass) if namespace(mass) is np else cholesky(lax.stop_gradient(mass))
+
+        def in_basis(matrix: AnyArray) -> AnyArray:
+            return solve_triangular(lower, solve_triangular(lower, matrix, lower=True).conj().T, lower=True).conj().T
+
+        standard = in_basis(H)
+        if is_traced(mass):  # it is the identity in this basis, but not its derivative
+            standard, unit = varying_like((standard, in_basis(mass)))
+            standard = lax.custom_linear_solve(partial(matmul, unit), standard, lambda _, b: b, lambda _, b: b)
+        return standard, lower.conj().T
 
 
 def with_mass(

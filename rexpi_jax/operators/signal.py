@@ -38,14 +38,13 @@ class AmplitudeSignal(Signal):
     places: tuple[int, ...] = static()
 
     def __call__(self, times: Array) -> tuple[Array, Array]:
-        def at(t: Array) -> tuple[Array, Array]:
-            amplitudes = self.function(t)
+        def at(t: Array, amplitudes: Array) -> tuple[Array, Array]:
             weights = self.weights if amplitudes.dtype.kind == "c" else self.weights.real
             terms = [(weights[k] * amplitudes[place]).real for k, place in enumerate(self.places)]
             sizes = [abs(self.weights[k]) * abs(amplitudes[place]) for k, place in enumerate(self.places)]
             return sum(terms, jnp.zeros_like(t)), lax.stop_gradient(sum(sizes, jnp.zeros_like(t)))
 
-        return jax.vmap(at)(times)
+        return jax.vmap(at)(times, self.function.at_each(times))
 
 
 @jax.tree_util.register_dataclass

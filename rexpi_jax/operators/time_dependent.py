@@ -142,7 +142,7 @@ class Terms(Generator):
     def samples(self, times: Array) -> Array:
         if self.amplitudes is None:
             return jnp.zeros((*times.shape, 0), times.dtype)
-        return jax.vmap(self.amplitudes)(times.ravel()).reshape(*times.shape, -1)
+        return self.amplitudes.at_each(times.ravel()).reshape(*times.shape, -1)
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)

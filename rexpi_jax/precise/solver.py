@@ -88,7 +88,8 @@ def _iterate(degree: int, omega: Any, nodes: np.ndarray, guess: np.ndarray, digi
         if not ((signs * peaks.value > 0) & (signs * peaks.value < pi)).all():
             raise ArithmeticError("the phase error does not alternate")
         errors = each("mid", 2 * each("sin", abs(peaks.value) / 2))
-        error, lower_bound = (max(errors) * (1 + tol / 50)).mid(), min(errors)  # the polish leaves under tol/50
+        # The polish leaves under tol/50.
+        error, lower_bound = min((max(errors) * (1 + tol / 50)).mid(), flint().arb(2)), min(errors)
         delta = (1 - lower_bound / error).mid()
         if delta <= tol or steps == _MAX_STEPS:
             break

@@ -9,7 +9,7 @@ from ..rational.approximant import Approximant
 from ..rational.forms import ProductForm
 from ..runtime.machine import Machine
 from ..runtime.meshes import gathered, running_now
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, namespace
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace
 from ..solver.solve import solve_quietly
 from .design import Rational, grouped_cancellation, least_tolerance, staged
 
@@ -38,7 +38,7 @@ def adopted(r: Approximant, form: str, machine: Machine) -> tuple[Rational, Scal
         rational = _as_rational(factors, omega, degree)
     error = error + float(least_tolerance(rational.poles.size, error.dtype))
     if form == "product":
-        return rational, error + grouped_cancellation(held_fixed(rational.poles), machine)
+        return rational, error + grouped_cancellation(rational.poles, machine)
     poles = np.asarray(rational.poles / omega)
     most_stages = (poles.size + 1) // 2 if form == "staged" else 1
     for stages in range(1, most_stages + 1):

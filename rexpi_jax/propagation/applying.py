@@ -29,7 +29,8 @@ Forcing = tuple[Array, ...]
 
 SOLVE_FAILURE = (
     "A shifted solve did not converge, or its result does not satisfy (H - shift) x = b. Check that H is "
-    "Hermitian and finite. For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
+    "Hermitian and finite, and that an Operator's solve has that sign."
+    " For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
 )
 
 

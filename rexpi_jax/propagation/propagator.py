@@ -77,7 +77,7 @@ class Propagator:
 
         Returns:
             The step, which gives states at r's precision. Its degree is r's, or for a traced r the largest that its
-                arrays have room for. Its `error` has no derivative.
+                arrays have room for.
 
         Raises:
             ValueError: If r cannot make a stable step, or the window has no width. Under a trace that gives NaN.

@@ -31,7 +31,7 @@ class Approximant(Batched):
         support: The real points of the sum.
         coefficients: Their complex weights. Terms beyond `degree + 1` are padding, with coefficient 0.
         scale: The factor on x.
-        symmetric: Whether r(-z) r(z) = 1, so that the poles come in conjugate pairs.
+        symmetric: Whether r(-z) r(z) = 1, so that the poles are real or come in conjugate pairs.
 
     Examples:
         >>> rx.solve(8, 13.99).approximant
@@ -44,6 +44,8 @@ class Approximant(Batched):
     coefficients: Array
     scale: Array
     symmetric: bool = field(default=False, metadata={"static": True})  # r(-z) r(z) = 1
+
+    _has_one_real_pole_at_most = True  # if it is symmetric. Only then can its poles be found in pairs.
 
     def __call__(self, z: Numbers) -> Array:
         """r anywhere in the complex plane. `r(1j * x)` approximates exp(iωx).
@@ -177,7 +179,7 @@ def phase_error_at(r: Approximant, x: Array) -> Array:
 @program
 def _product_form(r: Approximant) -> ProductForm:
     def of_one(r: Approximant) -> ProductForm:
-        return product_form(r.support, r.coefficients, r.scale, r.degree, r.symmetric)
+        return product_form(r.support, r.coefficients, r.scale, r.degree, r.symmetric and r._has_one_real_pole_at_most)
 
     return each(of_one, r, r.shape, r.support.shape[-1] ** 2)
 

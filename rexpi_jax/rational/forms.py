@@ -128,7 +128,7 @@ def expanded(form: ProductForm) -> PartialFractions:
         np.finfo(squares.dtype).eps * xp.sqrt((1 + squares.max(initial=0)) * (4 + count) / 2) * xp.abs(form.constant)
     )
     residues = xp.where(xp.isnan(form.poles), np.nan, residues)
-    return PartialFractions(form.constant, residues, form.poles, rounding if xp is np else lax.stop_gradient(rounding))
+    return PartialFractions(form.constant, residues, form.poles, rounding)
 
 
 @program

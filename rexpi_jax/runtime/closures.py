@@ -54,6 +54,10 @@ class Closure:
         results = in_types(partial(jaxprs.evaluate, jaxpr), self.program.mesh, jaxprs.input_types(jaxpr), *inputs)
         return self.program.result.unflatten(results)
 
+    def at_each(self, times: Array) -> Any:
+        """For a function of one time. `vmap` would write out a callback once for each of them."""
+        return lax.map(self, times) if self.calls_back else jax.vmap(self)(times)
+
     @property
     def operations(self) -> int:
         return jaxprs.operation_count(self.program.jaxpr)
@@ -64,7 +68,8 @@ class Closure:
 
     @property
     def calls_back(self) -> bool:
-        return any("callback" in equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
+        names = (equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
+        return any("callback" in name or name == "debug_print" for name in names)
 
     @property
     def knows_mesh(self) -> bool:
@@ -106,7 +111,13 @@ def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Cl
 
 def _capture(function: Callable[..., Any], examples: tuple[jax.ShapeDtypeStruct, ...], comparable: bool) -> Closure:
     # JAX would know the function itself from an earlier trace, and miss a changed global.
-    traced, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    with jax.default_matmul_precision("highest"):  # a GPU would round float32 factors to ten bits
+        traced, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    if any(type(effect).__name__.startswith("Ordered") for effect in traced.effects):
+        raise TypeError(
+            "A function in H or observe has a callback with ordered=True, but it is called in no fixed order. "
+            "Pass ordered=False."
+        )
     if any(isinstance(constant, jax.Ref) for constant in traced.consts):
         traced = _with_references_read(traced, examples)
     jaxpr, constants, fingerprint = traced.jaxpr, list(traced.consts), object()

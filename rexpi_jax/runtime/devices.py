@@ -45,7 +45,7 @@ def _first_device(backend: str | None) -> Any:
 def memory_limit(device: Any) -> float:
     """The bytes that one call may plan to use."""
     if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+        return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_MEMORY  # some allocators report 0
     return _USABLE_MEMORY * _host_memory()
 
 

@@ -11,12 +11,23 @@ from jax.typing import ArrayLike
 from .meshes import varying_like
 
 
+def can_call_host() -> bool:
+    """A callback needs JAX's CPU backend, which the user may have left out."""
+    platforms = jax.config.values["jax_platforms"]
+    return not platforms or "cpu" in platforms.split(",")
+
+
 def call_host(function: Callable[..., np.ndarray], block: Array, *others: object) -> Array:
     """`function(block, *others)` on NumPy arrays, with a result like the block. It has no derivative.
 
     The function must copy what it keeps or changes, since the arrays are the program's own memory. It must be
     hashable, and equal functions share their programs.
     """
+    if not can_call_host():
+        raise ValueError(
+            "Direct and SciPy's LinearOperator work on the host, but JAX_PLATFORMS leaves out the CPU. "
+            "Add it, as in JAX_PLATFORMS=cuda,cpu."
+        )
     # The stable `pure_callback` hands its arguments to `device_put`. Up to JAX 0.11.0, that may wait for the very
     # threads that run callbacks, and then the program hangs.
     from jax.experimental.buffer_callback import buffer_callback

@@ -9,6 +9,7 @@ from ..operators.pencil import with_mass
 from ..operators.structure import Structure
 from ..runtime import costs
 from ..runtime.devices import machine_for
+from ..runtime.host import can_call_host
 from ..runtime.machine import Machine
 from .banded_lu import BandedLU
 from .dense_lu import DenseLU
@@ -35,7 +36,9 @@ def cheapest_solver(structure: Structure, reuse: Reuse, may_call_back: bool, is_
             return solver
 
     def seconds(solver: Solver) -> float:
-        if (cost := solver.cost(structure, 1)) is None or (solver.calls_back and not may_call_back):
+        if (cost := solver.cost(structure, 1)) is None or (
+            solver.calls_back and not (may_call_back and can_call_host())
+        ):
             return np.inf
         margin = _CLEAR_WIN_IN_PROGRAM if is_in_program else _CLEAR_WIN
         return margin * (cost.factor / _USES[reuse] + cost.each()) if solver.calls_back else cost.once

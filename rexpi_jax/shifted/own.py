@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..linear.iterative import by_columns, nan_unless_solved
@@ -39,6 +40,12 @@ class OwnSolve(ShiftedSolver):
             return _solved(self.H, shift, block)
         (term,), scale = self.H.terms, in_dtype_of(self.H.weights[0], block)
         return _solved(term, (shift + in_dtype_of(self.H.centre, block)) / scale, block) / scale
+
+
+def has_wrong_sign(H: Kind, block: Array, time: Array) -> Array:
+    """Whether the solve is with shift - H or H + shift. For a far shift, the right one gives about -block / shift."""
+    shift = 1j / in_dtype_of(float(jnp.finfo(block.dtype).eps) * time, block)
+    return H.inner(block, shift * _solved(H, shift, block) - block / 2).real.sum() > 0
 
 
 def _solved(H: Kind, shift: Array, block: Array) -> Array:

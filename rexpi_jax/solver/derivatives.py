@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .. import checks
@@ -126,21 +126,3 @@ solve_differentiably.defjvp(_solve_jvp, symbolic_zeros=True)
 
 def _no_change(value: Array) -> Any:
     return SymbolicZero(jax.typeof(value).to_tangent_aval())
-
-
-@jax.custom_jvp
-def undefined_slope(x: Array, failed: Array) -> Array:
-    """Zeros whose derivatives in x are NaN where `failed`, and 0 elsewhere."""
-    # They depend on both arguments so that, under vmap, they are batched as their tangent is.
-    return jnp.where(failed & jnp.isnan(x), 0, jnp.zeros_like(x))
-
-
-@undefined_slope.defjvp
-def _undefined_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    zeros = opaque(undefined_slope, *primals)
-    change = jnp.where(primals[1], tangents[0] * (1 + zeros), 0)
-    # A product with NaN would also spoil a zero (co)tangent, and with it the good members' rows of a
-    # Jacobian. As the "solve" of a linear system, this rule is allowed to leave zeros alone.
-    return zeros, lax.custom_linear_solve(
-        lambda v: v, change, lambda _, v: jnp.where(v == 0, v, jnp.nan), symmetric=True
-    )

@@ -14,6 +14,7 @@ from ..checks import Numbers
 from ..kernels.arrays import select
 from ..runtime.batches import over_batch, unflatten
 from ..runtime.programs import program
+from ..runtime.undefined import undefined_slope
 from .driver import State, advance, begin
 from .lanes import map_lanes
 from .problem import Method, Problem, Start, Strategy
@@ -51,6 +52,7 @@ def _flat_history(method: Method, steps: int, request: Request) -> History:
     error, delta, correction = map_lanes(partial(_record, method, steps), (problem, nodes), method)
     exact, blank = (problem.omega == 0)[:, None], jnp.where(invalid, jnp.nan, 0).astype(error.dtype)[:, None]
     error = jnp.where(trivial[:, None], 2, jnp.where(exact, 0, error))
+    blank += undefined_slope(request.omega, jnp.bool(True))[:, None]
     return History(
         error + blank, jnp.where(exact, 0, delta) + blank, jnp.where(exact, int(Correction.NONE), correction)
     )
@@ -80,7 +82,7 @@ def history(
         dtype: `jnp.float64`, which needs JAX's x64 mode, or `jnp.float32`.
 
     Returns:
-        `error`, `delta` and `correction`, each of shape batch + (steps,).
+        `error`, `delta` and `correction`, each of shape batch + (steps,). Their derivatives in ω are NaN.
 
     Examples:
         >>> first, second = rx.history(8, 13.99, steps=2).delta

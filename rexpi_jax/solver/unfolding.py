@@ -9,7 +9,7 @@ from ..kernels.arrays import first_of
 from ..kernels.interpolation import Interpolant
 from ..rational.approximant import Approximant
 from ..runtime.programs import program
-from .derivatives import undefined_slope
+from ..runtime.undefined import undefined_slope
 from .lanes import Folded
 from .solution import Solution
 from .status import Status

@@ -120,20 +120,21 @@ def test_tables_read_back_exactly(command, tmp_path):
 
 
 @pytest.mark.slow
-def test_ctrl_c_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monkeypatch, request):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_keeps_the_old_file_and_the_finished_rows(command, tmp_path, monkeypatch, request, number):
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     store = SweepRun._store
 
     def store_then_interrupt(*arguments):
         store(*arguments)
-        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(number)
 
     monkeypatch.setattr(SweepRun, "_store", store_then_interrupt)
     for name in ("map.csv", "map.partial.csv"):
         (tmp_path / name).write_text("earlier")
     code, _, err = command("sweep --degree 0 --omega 0.1:3:9000 --output map.csv")
-    assert code == 130
+    assert code == 128 + number
     assert "map.partial1.csv" in err
     assert (tmp_path / "map.csv").read_text() == (tmp_path / "map.partial.csv").read_text() == "earlier"
     rows = np.genfromtxt("map.partial1.csv", delimiter=",", names=True)

@@ -6,13 +6,12 @@ fixed, irregular direction of all that is perturbed. The replay differentiates i
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ... import checks
 from ...runtime.chunks import in_chunks
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import derivative_along, perturbed, tangent_of
@@ -43,35 +42,14 @@ def _followed(ivp: InitialValueProblem) -> Outcome:
     return in_chunks(_to_the_end, ivp.lanes, ivp, scan_of(ivp))[0]
 
 
-@jax.custom_jvp
-def _deviation(x: Array) -> Array:
-    """0 with the derivative of x, even where x is not finite."""
-    return jnp.zeros_like(x)
-
-
-_deviation.defjvp(lambda primals, tangents: (_deviation(*primals), tangents[0]))
-
-
-def _spoiled_if_failed(record: "_Record", outputs: Any, moved: list[Array]) -> Any:
-    """A run that failed has no steps, so its NaN must reach the derivative in each moved leaf directly.
-
-    So this adds 0, or NaN, times a function of those leaves that is 0 and has no derivative of any order that is 0.
-    """
-    real = record.outcome.error.dtype
-    zero_or_nan = checks.nan_unless(jnp.isfinite(record.outcome.error).all(), real) - 1
-    spoiled = zero_or_nan * jnp.expm1(sum(_deviation(leaf).sum().real.astype(real) for leaf in moved))
-    return jax.tree.map(lambda leaf: leaf + spoiled.astype(leaf.dtype) if leaf.dtype.kind in "fc" else leaf, outputs)
-
-
 def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]) -> tuple[Outcome, Outcome]:
     (ivp,), changes = primals, perturbed(*tangents)
     record = lax.stop_gradient(_recorded(frozenset(changes), ivp))
 
     def outcome_of(ivp: InitialValueProblem) -> Outcome:
-        moved = [jax.tree.leaves(ivp)[place] for place in changes]
         replay = Replay(ivp, record.tape, record.steps)
         outputs = replayed(replay).outputs if follows_every_energy(ivp) else with_checked_derivatives(replay)
-        return record.outcome._replace(outputs=_spoiled_if_failed(record, outputs, moved))
+        return record.outcome._replace(outputs=outputs)
 
     return derivative_along(outcome_of, ivp, changes)
 

@@ -28,7 +28,7 @@ from ..request import Request, why_no_loss
 _AMPLITUDE_SAMPLES, _MATRIX_SAMPLES = 256, 7
 
 _at_one_time = program(lambda function, t: function(t))
-_at_each_time = program(lambda function, times: jax.vmap(function)(times))
+_at_each_time = program(lambda function, times: function.at_each(times))
 _product = program(lambda H, block: H.product(block))
 
 

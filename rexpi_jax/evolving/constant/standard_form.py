@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
 from ...linear.dense import solve_triangular
 from ...operators.dense import matrix_product
 from ...operators.kind import Kind
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding
-from ...runtime.tracing import AnyArray, held_fixed, is_traced, namespace
+from ...runtime.tracing import AnyArray, held_fixed, namespace
 from ..growth import cause_of
 from ..plan import Outcome
 from . import expm
@@ -42,9 +41,8 @@ class StandardForm(NamedTuple):
 
     @property
     def hermitian_part(self) -> AnyArray:
-        """A complex matrix keeps its whole derivative, which may be towards a loss."""
-        skew = (self.matrix - self.matrix.conj().T) / 2
-        return self.matrix - (lax.stop_gradient(skew) if is_traced(skew) and skew.dtype.kind == "c" else skew)
+        """It keeps the whole derivative of the matrix, which need not be Hermitian."""
+        return self.matrix - held_fixed(self.matrix - self.matrix.conj().T) / 2
 
     def into_basis(self, v: AnyArray) -> AnyArray:
         return v if self.root is None else matrix_product(self.root, v)

@@ -64,6 +64,7 @@ def _padded(times: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class SlicesPlan(Plan):
     method = "expm"
+    shares_cotangents = True
     seconds: float
     otherwise: Plan  # for an H that is not held, or is too stiff, which a plan may meet later
 

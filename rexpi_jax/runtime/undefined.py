@@ -1,0 +1,68 @@
+"""Derivatives that do not exist. They are NaN where they are asked for, and spoil nothing where they are not."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .primitives import opaque
+from .tracing import inexact_leaves, is_tracer
+
+T = TypeVar("T")
+
+
+@jax.custom_jvp
+def undefined_slope(x: Array, failed: Array) -> Array:
+    """Zeros whose derivatives in x are NaN where `failed`, and 0 elsewhere."""
+    # They depend on both arguments so that, under vmap, they are batched as their tangent is.
+    return jnp.where(failed & jnp.isnan(x), 0, jnp.zeros_like(x))
+
+
+@undefined_slope.defjvp
+def _undefined_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    zeros = opaque(undefined_slope, *primals)
+    change = jnp.where(primals[1], tangents[0] * (1 + zeros), 0)
+    # A product with NaN would also spoil a zero (co)tangent, and with it the good members' rows of a
+    # Jacobian. As the "solve" of a linear system, this rule is allowed to leave zeros alone.
+    return zeros, lax.custom_linear_solve(
+        lambda v: v, change, lambda _, v: jnp.where(v == 0, v, jnp.nan), symmetric=True
+    )
+
+
+def without_derivative(values: T, inputs: object) -> T:
+    """The values, whose derivatives in these inputs are NaN."""
+    traced = _traced_leaves(inputs)
+    return _spoiled(np.True_, np.True_, values, traced) if traced else values
+
+
+def spoiled_unless(holds: Any, values: T, inputs: object) -> T:
+    """The values, or NaN with NaN derivatives in the inputs. The condition lies along their last axes."""
+    return _spoiled(holds, ~holds, values, _traced_leaves(inputs))
+
+
+def _traced_leaves(tree: object) -> list[Array]:
+    return [*inexact_leaves([*filter(is_tracer, jax.tree.leaves(tree))]).values()]
+
+
+@jax.jit
+def _spoiled(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]) -> T:
+    real, rng = jnp.result_type(float), np.random.default_rng(0)
+
+    def projected(leaf: Array) -> Array:
+        """A number that any change of the leaf changes."""
+        weights = jnp.sin(rng.uniform(1, 2) * jnp.arange(1, leaf.size + 1, dtype=real))
+        return (weights * (leaf.real + 0.618 * leaf.imag).ravel().astype(real)).sum()
+
+    witness = sum(map(projected, inputs), jnp.zeros((), real))
+
+    def spoiled(leaf: Array) -> Array:
+        kept, undefined = (jnp.broadcast_to(flag, leaf.shape) for flag in (is_kept, has_no_slope))
+
+        def part(x: Array) -> Array:
+            return jnp.where(kept, x, np.nan) + undefined_slope(jnp.full_like(x, witness), undefined)
+
+        return lax.complex(part(leaf.real), part(leaf.imag)) if leaf.dtype.kind == "c" else part(leaf)
+
+    return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, values)
