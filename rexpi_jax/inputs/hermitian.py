@@ -45,7 +45,7 @@ def shows_loss(spectrum: Spectrum, refusal: str | None, name: str = "H") -> bool
 
 def _not_hermitian(name: str, deviation: float, refusal: str | None) -> ValueError:
     reason = refusal or "Only a dissipative H - iΓ, with Γ positive semidefinite, may differ."
-    any_matrix = "" if name == "mass" else " For any square H, pass hermitian=False to evolve."
+    any_matrix = "" if name == "mass" else " For any square H, pass hermitian=False to evolve or propagator."
     return ValueError(
         f"{name} must be Hermitian, but it differs from its conjugate transpose by {deviation:.3g}. {reason}"
         f"{any_matrix} If a boundary condition set some rows to the identity, remove those rows and their columns."

@@ -110,11 +110,16 @@ class Solve:
         return np.full_like(block, np.nan)
 
 
-def cayley(block: np.ndarray, entries: Arrays, shifts: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """`Resolvent.cayley` as one callback."""
+def cayley(
+    blocks: np.ndarray, entries: Arrays, shifts: np.ndarray, count: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
+    """`Resolvent.cayley_and_sum` as one callback, on the stack of the state and, with weights, of the sum."""
     with np.errstate(all="ignore"), suppress(RuntimeError):
-        solver_at = _kept_solvers(entries, block.dtype)
-        for shift in shifts[:count].tolist():
-            block = block + 2j * shift.imag * solver_at(shift)(block, False)
-        return block
-    return np.full_like(block, np.nan)
+        blocks, solver_at = blocks.copy(), _kept_solvers(entries, blocks.dtype)
+        for place, shift in enumerate(shifts[:count].tolist()):
+            solved = solver_at(shift)(blocks[0], False)
+            blocks[0] += 2j * shift.imag * solved
+            if weights is not None:
+                blocks[1] += weights[place] * shift * solved
+        return blocks
+    return np.full_like(blocks, np.nan)

@@ -15,6 +15,8 @@ from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
 from .kind import Kind, Matrix
+from .matrix_free import MatrixFree
+from .sums import weighted_sum
 
 
 class _Solves(Protocol):
@@ -86,6 +88,13 @@ class Pencil(Kind):
             standard, unit = varying_like((standard, in_basis(mass)))
             standard = lax.custom_linear_solve(partial(matmul, unit), standard, lambda _, b: b, lambda _, b: b)
         return standard, lower.conj().T
+
+
+def scaled(H: Kind, factor: Array) -> Kind:
+    """factor · H, in the same layout."""
+    if isinstance(H, Pencil):
+        return replace(H, H=scaled(H.H, factor), centre=factor * H.centre)
+    return weighted_sum([H], factor[None], adds_entries=not isinstance(H, MatrixFree))
 
 
 def with_mass(

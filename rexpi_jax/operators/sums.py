@@ -7,6 +7,7 @@ from functools import reduce
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -45,7 +46,7 @@ class SumOfProducts(Kind):
 
     @property
     def offset(self) -> ArrayLike:
-        return self.centre
+        return sum((abs(self.weights[k]) * jnp.abs(term.offset) for k, term in enumerate(self.terms)), abs(self.centre))
 
     @property
     def calls_back(self) -> bool:

@@ -1,12 +1,13 @@
 """Run a rational function of H, shifted to its window and scaled to its time, and report solves that fail."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .. import checks
 from ..operators.blocks import multiplied
@@ -15,11 +16,14 @@ from ..operators.matrix_free import MatrixFree
 from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of
 from ..runtime.primitives import stored
 from ..runtime.tracing import AnyArray, Scalar, is_traced
+from ..runtime.undefined import spoiled_unless, undefined_slope
 from ..shifted.forced import Forced
+from ..shifted.own import OwnSolve
 from ..shifted.resolvent import Factors, Resolvent
 from .adopted import of_next_degree
 from .design import Rational
 from .phases import offset_rounding, phase_factor
+from .sieve import Sieve
 from .stages import in_stages
 from .step import Product
 
@@ -32,6 +36,13 @@ SOLVE_FAILURE = (
     "Hermitian and finite, and that an Operator's solve has that sign."
     " For a very stiff H, pass Direct(matrix), or your own solver as Operator(solve=...)."
 )
+_OUTSIDE_WINDOW = (
+    "The state has a part outside the propagator's spectrum, where the step is wrong. A strong loss counts as outside. "
+    "Widen spectrum, take a shorter t, or use evolve, which finds the window. To step through a rough state all the "
+    "same, use Propagator.from_approximant."
+)
+_OUTSIDE = 1e-3  # the part of a state that may lie outside the window, beside what the sieve leaks
+_CANCELLING = 256  # below this many shortest times, a second derivative through the shifts loses more than 1e-3
 
 
 class Scope(NamedTuple):
@@ -69,12 +80,16 @@ def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v:
     return left_to_compiler(function, spec, *arguments)
 
 
-def run_checked(program: Callable[..., Array], spec: Spec, solves: Resolvent, v: AnyArray, *others: object) -> Array:
-    """`program(solves, v, *others)`, which raises in a plain call if its result is not finite."""
+def run_checked(program: Callable[..., Array], spec: Spec, solves: Resolvent, v: AnyArray, *others: Any) -> Array:
+    """`program(solves, v, *others)`, which raises in a plain call if its result is not finite. The last of the others
+    may be a `Sieve`."""
     result = with_solves(program, spec, solves.H, v, solves, v, *others)
-    if not is_traced(result) and not checks.all_finite(result):
+    if is_traced(result) or checks.all_finite(result):
+        return result
+    if not isinstance(others[-1], Sieve):
         raise RuntimeError(SOLVE_FAILURE)
-    return result
+    run_checked(program, spec, solves, v, *others[:-1], None)
+    raise ValueError(_OUTSIDE_WINDOW)
 
 
 def _in_unit(forcing: Forcing, unit: Array) -> list[Array]:
@@ -86,36 +101,89 @@ def _in_unit(forcing: Forcing, unit: Array) -> list[Array]:
 
 
 def _moved(
-    solves: Resolvent, v: Array, t: Array, forcing: Forcing, scope: Scope, rational: Rational, factors: Factors
-) -> Array:
-    block, product = v.reshape(len(v), -1), Product(rational.poles, None, scope.max_time)
+    solves: Resolvent,
+    v: Array,
+    t: Array,
+    forcing: Forcing,
+    scope: Scope,
+    rational: Rational,
+    factors: Factors,
+    sieve: Sieve | None,
+) -> tuple[Array, Array]:
+    """The state without the phase of the centre, and for each column whether the window holds it."""
+    block, product, H = v.reshape(len(v), -1), Product(rational.poles, None, scope.max_time), solves.H
+    is_own, unit = isinstance(solves, OwnSolve), jnp.asarray(scope.max_time)
+    terms = _in_unit(forcing, unit)
     if forcing:
-        unit = jnp.asarray(scope.max_time)
-        solves = Forced.of(solves, _in_unit(forcing, unit), unit)
+        solves = Forced.of(solves, terms, unit)
         block = solves.with_powers(block)
     solves = solves.shifted(scope.centre)
-    if rational.residues is None:
-        moved = product.at_solved_time(solves, t, block, factors)
+    if is_own:  # it cannot solve with a multiple of H that may be 0
+        t = time = _with_one_derivative(t, abs(t) < _CANCELLING * product.solved_time(0 * t))
     else:
-        moved = in_stages(product, rational, solves, t, block, factors)
+        solves, time = _in_time(solves, product, t)
+
+    shifts, weights = product.shifts(time), sieve and sieve.weights
+    if rational.residues is None:
+        moved, outside = solves.cayley_and_sum(shifts, None, block, factors, weights)
+        moved *= (-1) ** shifts.size
+    else:
+        moved, outside = in_stages(rational, solves, shifts, block, factors, weights)
     if rational.constant is not None:  # of a user's approximant, which need not be quite 1 at t = 0
         at_zero = (rational.poles.conj() / rational.poles).prod()
         block, moved = block * (rational.constant * at_zero), moved * rational.constant
-    return product.shortened(t, block, moved)[: len(v)].reshape(v.shape)
+    moved = (product.shortened(t, block, moved) if is_own else moved)[: len(v)].reshape(v.shape)
+    if sieve is None or outside is None:
+        return moved, jnp.ones(v.shape[1:], bool)
+    parts = [block[: len(v)], *(multiplied(t, term) for term in terms)]
+    return moved, _is_inside(*lax.stop_gradient((H, sieve, outside[: len(v)], parts))).reshape(v.shape[1:])
+
+
+def _in_time(solves: Resolvent, product: Product, t: Array) -> tuple[Resolvent, Array]:
+    """The solves with t / time · H, and the time for the shifts. That factor is 1 unless t is tiny.
+
+    A derivative in t is then a product with H. Through the shifts, the k-th would lose eps / t^k.
+    """
+    time = lax.stop_gradient(product.solved_time(t))
+    return solves.scaled(1 + (t - time) / time), time
+
+
+@jax.custom_jvp
+def _with_one_derivative(t: Array, has_no_second: Array) -> Array:
+    return t
+
+
+_with_one_derivative.defjvp(lambda primals, tangents: (primals[0], tangents[0] * (1 + undefined_slope(*primals))))
+
+
+def _is_inside(H: Kind, sieve: Sieve, outside: Array, parts: list[Array]) -> Array:
+    """The parts are the state and the terms of a forcing, for which the sieve leaks as its derivatives do."""
+    found, *sizes = jax.vmap(H.norms)(jnp.stack(jnp.broadcast_arrays(outside, *parts)))
+    leaks = (sieve.leak * (1 + sieve.steepness) ** k / math.factorial(k) for k in range(len(parts)))
+    return found <= sum((_OUTSIDE + 2 * leak) * size for leak, size in zip(leaks, sizes, strict=True))
 
 
 @jax.jit
 def apply_step(
-    solves: Resolvent, v: Array, t: Array, forcing: Forcing, scope: Scope, rational: Rational, factors: Factors = None
+    solves: Resolvent,
+    v: Array,
+    t: Array,
+    forcing: Forcing,
+    scope: Scope,
+    rational: Rational,
+    factors: Factors = None,
+    sieve: Sieve | None = None,
 ) -> Array:
     is_served = scope.holds_time(t, rational.poles.shape[-1]) & (scope.holds_zero if forcing else True)
-    phase = stored(phase_factor(scope.centre, t) * checks.nan_unless(is_served, v.dtype))
-    return phase * _moved(solves, v, t, forcing, scope, rational, factors)
+    moved, is_inside = _moved(solves, v, t, forcing, scope, rational, factors, sieve)
+    state = stored(phase_factor(scope.centre, t)) * moved
+    return spoiled_unless(is_served & is_inside, state, (solves, v, t, forcing, scope, rational))
 
 
 @jax.jit
 def factor_step(solves: Resolvent, t: Array, scope: Scope, rational: Rational) -> Factors:
-    return Product(rational.poles, None, scope.max_time).factor(solves.shifted(scope.centre), t)
+    product = Product(rational.poles, None, scope.max_time)
+    return product.factor(*_in_time(solves.shifted(scope.centre), product, t))
 
 
 @jax.jit
@@ -129,7 +197,7 @@ def estimate_step_error(
     reference: Rational | None,
 ) -> Array:
     reference = reference or of_next_degree(rational, jnp.asarray(scope.max_time * (scope.high / 2 - scope.low / 2)))
-    better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None)
+    better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None, None)[0]
     difference, H = apply_step(solves, v, t, forcing, scope, rational) - better, solves.H
     rounding = offset_rounding(H, scope.centre, t, v.dtype) * H.norms(v.reshape(len(v), -1))
     return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])

@@ -1,6 +1,5 @@
 """Choose the rational function for a step: the least degree whose measured error meets the tolerance."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -63,7 +62,6 @@ def least_tolerance(degree: Any, dtype: np.dtype) -> Any:
     return np.finfo(dtype).eps * (200 + 3 * degree)
 
 
-@lru_cache(maxsize=64)
 def design(omega: float, tol: float, form: str, dtype: np.dtype, machine: Machine) -> tuple[Rational, Rational, float]:
     """The function, a product of one degree more to compare it with, and its error."""
     with running_now():

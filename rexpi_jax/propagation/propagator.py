@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from functools import lru_cache
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +34,13 @@ from ..runtime.meshes import (
     spec_of,
     varying_like,
 )
-from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace
+from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
 from ..shifted.choice import cheapest_solver, prepared, solve_cost
 from ..shifted.resolvent import Factors, Resolvent, Reuse
 from .adopted import adopted
 from .applying import Real, Scope, apply_step, estimate_step_error, factor_step, run_checked
 from .design import Rational, design
+from .sieve import Sieve, sieve_of
 
 Form = Literal["product", "sum", "staged"]
 
@@ -64,16 +66,29 @@ class Propagator:
     error: Real
     _rational: Rational
     _reference: Rational | None  # of the next degree. With None, it is found when it is needed.
+    _sieve: Sieve | None = None  # with None, the window is not checked
+    _hermitian: bool = static(True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before steps checked their windows has no sieve."""
+        vars(self).update(state)
+        if "_sieve" not in state and self._reference is not None and not np.ndim(self.error):
+            vars(self)["_sieve"] = sieve_of(self._rational, _omega(self.max_time, *self.spectrum))
 
     @classmethod
-    def from_approximant(cls, r: Approximant, spectrum: Numbers, *, form: Form = "product") -> "Propagator":
+    def from_approximant(
+        cls, r: Approximant, spectrum: Numbers, *, form: Form = "product", hermitian: bool = True
+    ) -> "Propagator":
         """The step exp(-itm) r(-it(H - m)/ω), for the middle m of a window of half-width w, and |t| ≤ ω/w.
+
+        It applies r to any state, and does not check that the window holds it.
 
         Args:
             r: One approximant, whose poles lie in the right half-plane.
             spectrum: The energies (low, high) that the state occupies.
             form: As in `propagator`, but what sums cancel is added to `error`. "staged" takes the fewest that cancel by
                 under a tenth of r's error. With "product", r and `spectrum` may be traced and differentiated.
+            hermitian: As in `propagator`.
 
         Returns:
             The step, which gives states at r's precision. Its degree is r's, or for a traced r the largest that its
@@ -96,7 +111,15 @@ class Propagator:
         xp, max_time = namespace(window, error), omega / (high / 2 - low / 2)
         is_sound = (max_time > 0) & xp.isfinite(max_time) & xp.isfinite(rational.poles).all()
         one_or_nan = xp.where(is_sound, 1, np.nan).astype(error.dtype)
-        return cls(one_or_nan * max_time, (low, high), one_or_nan * error, rational, None)
+        return cls(
+            one_or_nan * max_time,
+            (low, high),
+            one_or_nan * error,
+            rational,
+            None,
+            None,
+            checks.flag("hermitian", hermitian),
+        )
 
     @property
     def degree(self) -> int:
@@ -119,7 +142,7 @@ class Propagator:
     ) -> Array:
         """One step. H, v and t may be traced and differentiated.
 
-        Under a trace, |t| > `max_time` and solves that fail give NaN. Otherwise they raise.
+        A state that is clearly outside the window, |t| > `max_time` and solves that fail raise, or under a trace give NaN.
 
         Args:
             H: A constant matrix of any kind that `evolve` takes.
@@ -227,7 +250,7 @@ class Propagator:
         return run_checked(estimate_step_error, spec_of(v)[1:], solves, v, *arguments)
 
     def _applied(self, solves: Resolvent, v: AnyArray, t: Scalar, forcing: Sequence[State], factors: Factors) -> Array:
-        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors
+        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors, self._sieve
         return run_checked(apply_step, spec_of(v), solves, v, *arguments)
 
     @property
@@ -272,7 +295,9 @@ class Propagator:
         t = self._checked_time(t)
         backwards = not is_traced(t) and t < 0
         refusal = NO_LOSS_BACKWARDS if backwards else None
-        kind, _ = hermitian_or_lossy(as_kind(H, v, self._dtype), precision_of(H, self._dtype), refusal)
+        kind = as_kind(H, v, self._dtype)
+        if self._hermitian:
+            kind, _ = hermitian_or_lossy(kind, precision_of(H, self._dtype), refusal)
         kind = kind.without_zeros if isinstance(kind, Sparse) else kind
         M = as_mass(mass, v, self._dtype)
         machine = machine_for(v, kind, M)
@@ -332,6 +357,17 @@ def checked_window(spectrum: Numbers) -> tuple[float, float]:
     return low, high
 
 
+def _omega(max_time: Any, low: Any, high: Any) -> float:
+    """Even for a single energy, the window keeps some width, so that derivatives in H are right."""
+    return max(float(max_time * (high - low) / 2), 1.0)
+
+
+@lru_cache(maxsize=64)
+def _designed(omega: float, *settings: Any) -> tuple[Rational, Rational, Sieve, float]:
+    rational, reference, error = design(omega, *settings)
+    return rational, reference, sieve_of(rational, omega), error
+
+
 def propagator(
     max_time: float,
     spectrum: tuple[float, float],
@@ -339,6 +375,7 @@ def propagator(
     tol: float | None = None,
     form: Form = "product",
     dtype: DTypeLike = jnp.float64,
+    hermitian: bool = True,
 ) -> Propagator:
     """Design one step exp(-itH), for a loop of your own.
 
@@ -349,9 +386,11 @@ def propagator(
         form: "product" solves one after another and is unitary. "sum" makes the solves independent, and refuses
             a `tol` that cancellation would break. "staged" is a product of the fewest sums that meet `tol`.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
+        hermitian: With False, H may be any square matrix, and t may be negative. `error` then holds for real energies.
 
     Returns:
-        The step, which serves every |t| ≤ `max_time`.
+        The step, which serves every |t| ≤ `max_time`. It fails for a state of which more than about 1e-3, or a few √tol,
+            lies outside the window.
 
     Examples:
         >>> step = rx.propagator(1.0, (-1, 1), tol=1e-8, form="sum")
@@ -363,9 +402,8 @@ def propagator(
     if max_time <= 0:
         raise ValueError(f"max_time must be above 0, not {max_time:g}. To go backwards, pass a negative t to the step.")
     low, high = checked_window(spectrum)
-    # Even for a single energy, the window keeps some width, so that derivatives in H are right.
-    omega = max(max_time * (high - low) / 2, 1.0)
     checks.choice("form", form, get_args(Form))
-    rational, reference, error = design(omega, tol, form, dtype, machine_for())
+    hermitian = checks.flag("hermitian", hermitian)
+    rational, reference, sieve, error = _designed(_omega(max_time, low, high), tol, form, dtype, machine_for())
     real = dtype.type
-    return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference)
+    return Propagator(real(max_time), (real(low), real(high)), real(error), rational, reference, sieve, hermitian)

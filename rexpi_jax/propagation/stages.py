@@ -1,33 +1,35 @@
 """A rational function of H as a product of a few sums, within each of which the solves are independent."""
 
 import jax
-from jax import Array
-from jax.typing import ArrayLike
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ..operators.blocks import in_dtype_of
 from ..runtime.loops import fold
 from ..runtime.tracing import AnyArray
-from ..shifted.resolvent import Factors, Resolvent
+from ..shifted.resolvent import Factors, Resolvent, Summed, with_solves_added
 from .design import Rational, places
-from .step import Product
 
 
 def in_stages(
-    product: Product, rational: Rational, solves: Resolvent, t: Array, block: Array, factors: Factors
-) -> Array:
-    shifts, (rows, counts) = product.shifts(t), places(rational.poles.size, rational.stages)
-    residues = rational.residues
+    rational: Rational,
+    solves: Resolvent,
+    shifts: Array,
+    block: Array,
+    factors: Factors,
+    weights: dict[int, AnyArray] | None,
+) -> Summed:
+    """As `Resolvent.cayley_and_sum`, for the shifts i · poles / t."""
+    (rows, counts), residues = places(rational.poles.size, rational.stages), rational.residues
     assert residues is not None
 
-    def summed(block: Array, factors: Factors, shifts: Array, residues: AnyArray, sign: ArrayLike) -> Array:
-        solved = jax.vmap(solves.solve, (0, None, 0))(shifts, block, factors)
-        fractions = (residues[:, None, None] * solved).sum(axis=0) / in_dtype_of(product.solved_time(t), block)
-        return in_dtype_of(sign, block) * block + 1j * fractions
+    def stage(carry: Summed, items: tuple[Array, Array, Array, Array | None]) -> Summed:
+        (block, total), (row, residues, sign, weights) = carry, items
+        # A single stage has all the factors, in their order, so they need no copy.
+        own_factors = factors if rational.stages == 1 else jax.tree.map(lambda leaf: leaf[row], factors)
+        solved = shifts[row, None, None] * jax.vmap(solves.solve, (0, None, 0))(shifts[row], block, own_factors)
+        fractions = ((residues / jnp.asarray(rational.poles)[row])[:, None, None] * solved).sum(axis=0)
+        return in_dtype_of(sign, block) * block + fractions, with_solves_added(total, weights, solved)
 
-    def stage(block: Array, items: tuple[Array, Array, Array]) -> Array:
-        row, residues, sign = items
-        return summed(block, jax.tree.map(lambda leaf: leaf[row], factors), shifts[row], residues, sign)
-
-    if rational.stages == 1:
-        return summed(block, factors, shifts, residues.ravel(), (-1) ** rational.poles.size)
-    return fold(stage, block, (rows, residues, (-1) ** counts), None)
+    items = rows, residues.reshape(rows.shape), (-1) ** counts, weights and weights[rows.shape[1]]
+    return fold(stage, (block, None if weights is None else lax.stop_gradient(block)), items, None)

@@ -39,11 +39,8 @@ class Product(NamedTuple):
         return solves.factor(self.shifts(t), self._count)
 
     def apply(self, solves: Resolvent, t: Array, block: Array, factors: Factors = None) -> Array:
-        return self.shortened(t, block, self.at_solved_time(solves, t, block, factors))
-
-    def at_solved_time(self, solves: Resolvent, t: Array, block: Array, factors: Factors) -> Array:
         sign = in_dtype_of(1 - 2 * (jnp.asarray(self.poles.size if self.degree is None else self.degree) % 2), block)
-        return sign * solves.cayley(self.shifts(t), self._count, block, factors)
+        return self.shortened(t, block, sign * solves.cayley(self.shifts(t), self._count, block, factors))
 
     def shortened(self, t: Array, block: Array, moved: Array) -> Array:
         """The state at t, from the one at `solved_time`."""

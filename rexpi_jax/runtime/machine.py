@@ -124,6 +124,7 @@ GPU = Machine(
 )
 
 _of_platform = {"cpu": CPU}
+MACHINES = (GPU, *_of_platform.values())
 PLATFORMS = tuple(_of_platform)  # that have a machine of their own
 
 

@@ -1,5 +1,6 @@
 """Derivatives that do not exist. They are NaN where they are asked for, and spoil nothing where they are not."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .primitives import opaque
-from .tracing import inexact_leaves, is_tracer
+from .tracing import inexact_leaves, is_tracer, with_derivatives_of
 
 T = TypeVar("T")
 
@@ -46,8 +47,16 @@ def _traced_leaves(tree: object) -> list[Array]:
     return [*inexact_leaves([*filter(is_tracer, jax.tree.leaves(tree))]).values()]
 
 
-@jax.jit
-def _spoiled(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]) -> T:
+def _with_nan(is_kept: Array, _: Array, values: T, inputs: list[Array]) -> T:
+    def spoiled(leaf: Array) -> Array:
+        return jnp.where(
+            jnp.broadcast_to(is_kept, leaf.shape), leaf, _both_parts(jnp.full_like(leaf.real, np.nan), leaf)
+        )
+
+    return _on_inexact(spoiled, values)
+
+
+def _with_nan_slopes(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]) -> T:
     real, rng = jnp.result_type(float), np.random.default_rng(0)
 
     def projected(leaf: Array) -> Array:
@@ -55,14 +64,20 @@ def _spoiled(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]
         weights = jnp.sin(rng.uniform(1, 2) * jnp.arange(1, leaf.size + 1, dtype=real))
         return (weights * (leaf.real + 0.618 * leaf.imag).ravel().astype(real)).sum()
 
-    witness = sum(map(projected, inputs), jnp.zeros((), real))
-
     def spoiled(leaf: Array) -> Array:
-        kept, undefined = (jnp.broadcast_to(flag, leaf.shape) for flag in (is_kept, has_no_slope))
+        zeros = undefined_slope(jnp.full_like(leaf.real, witness), jnp.broadcast_to(has_no_slope, leaf.shape))
+        return leaf + _both_parts(zeros, leaf)
 
-        def part(x: Array) -> Array:
-            return jnp.where(kept, x, np.nan) + undefined_slope(jnp.full_like(x, witness), undefined)
+    witness = sum(map(projected, inputs), jnp.zeros((), real))
+    return _on_inexact(spoiled, _with_nan(is_kept, has_no_slope, values, inputs))
 
-        return lax.complex(part(leaf.real), part(leaf.imag)) if leaf.dtype.kind == "c" else part(leaf)
 
-    return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, values)
+def _both_parts(x: Array, like: Array) -> Array:
+    return lax.complex(x, 0.618 * x) if like.dtype.kind == "c" else x
+
+
+def _on_inexact(function: Callable[[Array], Array], tree: T) -> T:
+    return jax.tree.map(lambda leaf: function(leaf) if leaf.dtype.kind in "fc" else leaf, tree)
+
+
+_spoiled = jax.jit(with_derivatives_of(_with_nan_slopes, _with_nan))

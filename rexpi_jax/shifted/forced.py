@@ -7,6 +7,7 @@ unit is about the length of the step, which keeps the powers within the range of
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import jax
@@ -26,12 +27,12 @@ class Forced(Resolvent):
 
     inner: Resolvent
     forcing: tuple[Array, ...]
-    unit: Array
+    rate: Array  # 1 / unit
     centre: Array
 
     @classmethod
     def of(cls, inner: Resolvent, forcing: Sequence[Array], unit: Array) -> Self:
-        return cls(inner, tuple(forcing), unit, jnp.zeros((), forcing[0].dtype))
+        return cls(inner, tuple(forcing), 1 / unit, jnp.zeros((), forcing[0].dtype))
 
     @property
     def is_side_by_side(self) -> bool:
@@ -39,6 +40,10 @@ class Forced(Resolvent):
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, inner=self.inner.shifted(centre), centre=self.centre + in_dtype_of(centre, self.centre))
+
+    def scaled(self, factor: Array) -> Self:
+        forcing, centre = jax.tree.map(partial(multiplied, factor), (self.forcing, self.centre))
+        return type(self)(self.inner.scaled(factor), forcing, factor * self.rate, centre)
 
     def with_powers(self, block: Array) -> Array:
         """The larger state at s = 0."""
@@ -58,6 +63,6 @@ class Forced(Resolvent):
         side, given = block[: -len(self.forcing)], block[-len(self.forcing) :]
         inverse, powers = 1 / (shift + self.centre), [jnp.zeros_like(given[:1])]
         for k, term in enumerate(self.forcing):
-            powers.append((1j * multiplied(1 / self.unit, powers[-1]) - given[k : k + 1]) * inverse)
+            powers.append((1j * multiplied(self.rate, powers[-1]) - given[k : k + 1]) * inverse)
             side = side - 1j * powers[-1] * term
         return side, jnp.concatenate(powers[1:])

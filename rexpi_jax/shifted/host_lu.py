@@ -16,8 +16,8 @@ from ..operators.sums import as_sparse, has_pattern
 from ..runtime import costs
 from ..runtime.host import call_host
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import with_derivatives_of
-from .resolvent import Factors, Resolvent, Reuse, ShiftedSolver, SolveCost
+from ..runtime.tracing import AnyArray, with_derivatives_of
+from .resolvent import Factors, Resolvent, Reuse, ShiftedSolver, SolveCost, Summed
 
 _GUESSED_WIDTH = 4  # of a pattern that is traced
 
@@ -60,11 +60,20 @@ class HostLU(ShiftedSolver):
 
         return lax.custom_linear_solve(lambda x: H.product(x) - shift * x, block, on_host(False), on_host(True))
 
-    def cayley(self, shifts: Array, count: Array | None, block: Array, factors: Factors = None) -> Array:
-        if count is not None:
-            return call_host(sparse_lu.cayley, block, self.H.arrays, shifts, count)
+    def cayley_and_sum(
+        self, shifts: Array, count: Array | None, block: Array, factors: Factors, weights: dict[int, AnyArray] | None
+    ) -> Summed:
+        def at_once(own: HostLU, shifts: Array, block: Array, weights: dict[int, AnyArray] | None) -> Summed:
+            blocks, used = (
+                jnp.stack([block] * (2 if weights else 1)),
+                jnp.int32(shifts.size) if count is None else count,
+            )
+            blocks = call_host(sparse_lu.cayley, blocks, own.H.arrays, shifts, used, weights and weights[1])
+            return blocks[0], blocks[1] if weights else None
+
+        def one_by_one(own: HostLU, shifts: Array, block: Array, weights: dict[int, AnyArray] | None) -> Summed:
+            return Resolvent.cayley_and_sum(own, shifts, None, block, None, weights)
+
         # Each callback has to recognise the matrix, so only derivatives go solve by solve.
-        return with_derivatives_of(
-            lambda own, shifts, block: Resolvent.cayley(own, shifts, None, block),
-            lambda own, shifts, block: own.cayley(shifts, jnp.int32(shifts.size), block),
-        )(self, shifts, block)
+        function = with_derivatives_of(one_by_one, at_once) if count is None else at_once
+        return function(self, shifts, block, weights)

@@ -11,15 +11,18 @@ from jax import Array, lax
 
 from ..linear.fractions import FEWEST_AT_ONCE, Fractions, cayley_fractions, group_count, group_size
 from ..operators.kind import Kind
+from ..operators.pencil import scaled
 from ..operators.structure import Structure
 from ..runtime.loops import fold
 from ..runtime.machine import by_machine
-from ..runtime.tracing import Scalar, static
+from ..runtime.tracing import AnyArray, Scalar, static
 
 T = TypeVar("T")
 
 Factors: TypeAlias = Any
 """What a solver keeps on the device for one shift, as a pytree, or a stack of those. None if it keeps nothing."""
+Summed: TypeAlias = tuple[Array, Array | None]
+"""A state, and a weighted sum of the solves that led to it if that was asked for."""
 
 
 class Reuse(Enum):
@@ -70,6 +73,10 @@ class Resolvent:
         """That of H - centre."""
         raise NotImplementedError
 
+    def scaled(self, factor: Array) -> Self:
+        """That of factor · H, for a real factor."""
+        raise NotImplementedError
+
     def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
         """For each shift on a block of its own."""
         return jax.vmap(self.solve)(shifts, blocks)
@@ -97,21 +104,41 @@ class Resolvent:
 
         With a `count`, one program serves every degree. With None, it takes all and is differentiable.
         """
+        return self.cayley_and_sum(shifts, count, block, factors, None)[0]
 
-        def apply_factor(block: Array, pole: tuple[Array, Factors]) -> Array:
-            shift, own_factors = pole
-            return block + (shift - shift.conj()) * self.solve(shift, block, own_factors)
+    def cayley_and_sum(
+        self, shifts: Array, count: Array | None, block: Array, factors: Factors, weights: dict[int, AnyArray] | None
+    ) -> Summed:
+        """`cayley`, and the block plus a weighted sum of the solves, as `with_solves_added` forms it. The weights are
+        listed by the count of shifts that are taken at once."""
 
-        def apply_groups(most: int) -> Array:
+        def apply_factor(carry: Summed, pole: tuple[Array, Factors, Array | None]) -> Summed:
+            (block, total), (shift, own_factors, weight) = carry, pole
+            solved = self.solve(shift, block, own_factors)
+            return block + (shift - shift.conj()) * solved, with_solves_added(total, weight, shift * solved[None])
+
+        def apply_group(carry: Summed, group: tuple[Fractions, Array | None]) -> Summed:
+            block, solved = self.apply_fractions(group[0], carry[0])
+            return block, with_solves_added(carry[1], group[1], solved)
+
+        def apply_groups(most: int) -> Summed:
             groups, at_zero = cayley_fractions(shifts, shifts.size if count is None else count, most)
             used = None if count is None else group_count(count, most)
-            return jnp.asarray(at_zero) * fold(
-                lambda block, group: self.apply_fractions(group, block)[0], block, groups, used
-            )
+            moved, total = fold(apply_group, start, (groups, weights and weights[most]), used)
+            return jnp.asarray(at_zero) * moved, total
 
+        start = block, None if weights is None else lax.stop_gradient(block)
         if self.is_side_by_side:
             return self.in_groups(shifts.size, apply_groups)
-        return fold(apply_factor, block, (shifts, factors), count)
+        return fold(apply_factor, start, (shifts, factors, weights and weights[1]), count)
+
+
+def with_solves_added(total: Array | None, weights: Array | None, solved: Array) -> Array | None:
+    """Add each weight times its σ (H - σ)⁻¹ x, if there is a sum. It has no derivative."""
+    if total is None or weights is None:
+        return None
+    weights, solved = lax.stop_gradient((weights, solved))
+    return total + (weights[:, None, None] * solved).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +164,9 @@ class ShiftedSolver(Resolvent):
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, H=self.H.shifted(centre))
+
+    def scaled(self, factor: Array) -> Self:
+        return replace(self, H=scaled(self.H, factor))
 
 
 Solver: TypeAlias = type[ShiftedSolver]
