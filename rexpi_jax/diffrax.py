@@ -139,7 +139,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             return total.astype(block.dtype).reshape(block.shape)
 
         length = jnp.asarray(hamiltonian.contr(t0, t1), start.real.dtype)  # negative in a run backwards
-        path, end, error = exponential_step(linear.solved(length.dtype), increment, start, length)
+        path, end, error = exponential_step(linear.solved(length.dtype), increment, start, length, bool(rest))
         keeps_real = y0.dtype.kind == "c" or linear.keeps_real(start, length)
         y1, y_error = _like(y0, end, keeps_real), _like(y0, error, keeps_real)
         result = diffrax.RESULTS.where(jnp.isfinite(y1).all(), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)

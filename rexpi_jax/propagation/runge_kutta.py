@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..operators.blocks import multiplied
 from ..shifted.forced import Forced
@@ -25,6 +25,7 @@ _LEVEL = table.LEVELS[-1]
 # The fraction of the step at which the polynomial through the stages is worst. It is irrational, so a sinusoid that
 # vanishes at every stage does not vanish there.
 _CHECKED_PART = (3 - 3**0.5) / 6
+_FAINT = 1e-3  # a term beside H times the state, below which the steps begin to follow the state's own energies
 
 
 class ForcedPath(NamedTuple):
@@ -54,14 +55,27 @@ def _poles(degree: int) -> np.ndarray:
     return table.entry(degree, _LEVEL).poles
 
 
+def _defect_of_vanishing_term(term: Array, start: Array, checked: Array, middle: Array, end: Array) -> Array:
+    """What the polynomial would miss of a term like H times the state, wherever the true one is faint beside that.
+
+    Where N vanishes, the step is exact at any length, but its derivative in N is not. This keeps it short enough.
+    """
+    part, norm = _CHECKED_PART, jnp.linalg.norm
+    parabola = start + part * (4 * middle - 3 * start - end) + 2 * part**2 * (start - 2 * middle + end)
+    moved = jnp.minimum(norm(checked - start) / part, norm(start))
+    weight = moved / norm(start) / (1 + norm(term) / (_FAINT * moved))
+    return multiplied(jnp.where(moved > 0, weight, 0), checked - parabola)
+
+
 def exponential_step(
-    solves: Resolvent, increment: Callable[[float, Array], Array], start: Array, length: Array
+    solves: Resolvent, increment: Callable[[float, Array], Array], start: Array, length: Array, has_terms: bool
 ) -> tuple[ForcedPath, Array, Array]:
     """The path, its end, and an estimate of its error. `increment(θ, u)` is `length` · N at the part θ of the step."""
     first = increment(0.0, start)
     path = ForcedPath(solves, start, length, (first,))
     second = increment(0.5, path.at(0.5, _STAGE_DEGREE))
-    third = increment(0.5, path.through(first, 4 * (second - first)).at(0.5, _STAGE_DEGREE))
+    middle = path.through(first, 4 * (second - first)).at(0.5, _STAGE_DEGREE)
+    third = increment(0.5, middle)
     last = increment(1.0, path.through(first, 2 * (third - first)).at(1.0, _STAGE_DEGREE))
     slope, curvature = 2 * (second + third) - 3 * first - last, 4 * (first - second - third + last)
     path = path.through(first, slope, curvature)
@@ -70,5 +84,8 @@ def exponential_step(
     # What the polynomial misses of N, summed over half of the step, is the error of the path in its middle. One
     # comparison takes that and the error of the approximant, whose neighbour in degree differs wherever it is wrong.
     polynomial = first + _CHECKED_PART * slope + _CHECKED_PART**2 / 2 * curvature
-    defect = increment(_CHECKED_PART, path.at(_CHECKED_PART, _STAGE_DEGREE)) - polynomial
+    checked = path.at(_CHECKED_PART, _STAGE_DEGREE)
+    defect = increment(_CHECKED_PART, checked) - polynomial
+    if has_terms:
+        defect += _defect_of_vanishing_term(*lax.stop_gradient((polynomial, start, checked, middle, end)))
     return path, end, path.through(first + defect / 3, slope, curvature).at(1.0, _DEGREE - 1) - end
