@@ -20,7 +20,7 @@ from ..shifted.own import has_wrong_sign
 from .observers import States
 from .plan import LARGEST_KEPT_ERROR, Outcome
 from .request import Purpose, Request
-from .result import Asked, Result, RunStatus
+from .result import MOVED_JUMP, Asked, Result, RunStatus
 from .times import Timeline
 
 _WARNED = 1.5  # of tol, since an estimate is not sharp
@@ -79,6 +79,8 @@ def is_kept(errors: AnyArray, cause: AnyArray | int, tol: float) -> AnyArray:
 def reported(result: Result, request: Request) -> Any:
     """The values, for a call without `full_output`."""
     if is_traced(result):
+        if not is_traced(result.status) and gathered(result.status) == RunStatus.MOVED_JUMP:  # as under a bare `grad`
+            raise TypeError(MOVED_JUMP)
         return result.values
     status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
     if status is RunStatus.ROUNDING and math.isfinite(error):

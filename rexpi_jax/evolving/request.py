@@ -30,9 +30,9 @@ from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.devices import machine_for
 from ..runtime.machine import Machine
-from ..runtime.marked_times import with_marked_times
 from ..runtime.meshes import gathered, only_trace_has_mesh, placement, running_now
 from ..runtime.programs import shared_capacity
+from ..runtime.switches import with_own_breaks
 from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, namespace, static
 from ..shifted.choice import prepared_mass
 from .observers import Observe, Observer, States, as_observer
@@ -255,13 +255,14 @@ def _read_drive(
     declared = [part.astype(float) for part in declared_breaks(H)]
     origin = nearby_origin(start, declared if is_traced(times) else [times], real) if is_made_of_samples(H) else 0.0
     generator = as_generator(H, v, real, mass, origin)
-    listed = given if generator.of_time is None else with_marked_times(given, generator.of_time, real)
-    # The user's come first, since of two that are equal only the first has a derivative.
-    breaks = [since(origin, part) for part in (listed, *declared)]
-    xp = namespace(breaks)
-    rests = None if real == np.float64 else xp.concatenate([rounded_off(part, real) for part in breaks])
-    timeline = Timeline(since(origin, start), since(origin, times), xp.concatenate(breaks))
-    return generator, _Clock(timeline, origin, listed.size - given.size, rests)
+    start, times, *parts = (since(origin, part) for part in (start, times, given, *declared))
+    breaks = listed = namespace(parts).concatenate(parts)
+    if generator.of_time is not None:
+        span = namespace(start, times).abs(held_fixed(times - start)).max(initial=0)
+        function, breaks = with_own_breaks(generator.of_time, listed, span, real)
+        generator = generator.with_function(function)
+    rests = None if real == np.float64 else rounded_off(breaks, real)
+    return generator, _Clock(Timeline(start, times, breaks), origin, breaks.size - listed.size, rests)
 
 
 def why_no_loss(timeline: Timeline, settings: Settings) -> str | None:

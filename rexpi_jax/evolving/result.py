@@ -12,6 +12,11 @@ from jax import Array
 from ..propagation.applying import SOLVE_FAILURE
 from ..runtime.tracing import is_traced, static
 
+MOVED_JUMP = (
+    "A derivative moves a jump of H(t), but its jumps cannot be located. Write it as a comparison of a * t + b, as in "
+    "jnp.where(t < end, 1, 0). Or compute the times of its jumps from the parameters, and pass each once in breaks."
+)
+
 
 class RunStatus(IntEnum):
     """The values of `Result.status`. Each cause of failure has its own remedy.
@@ -44,6 +49,8 @@ class RunStatus(IntEnum):
     """H(t) has a train of pulses that are too narrow to find them all. List their ends in `breaks`."""
     OUTSIDE_SPECTRUM = 10
     """H has energies beyond those that a Chebyshev series was made for. Plan again, or widen `spectrum`."""
+    MOVED_JUMP = 11
+    """A derivative moves a jump of H(t) whose time is not known. Compare a·t + b, or pass its time in `breaks`."""
 
 
 class Asked(NamedTuple):
@@ -165,6 +172,8 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
                 f"H(t) has a train of pulses that are too narrow to find them all, so the run stays at t = {t:.9g}. "
                 "List their ends in breaks, or evolve piece by piece with t0."
             )
+        case RunStatus.MOVED_JUMP:
+            return MOVED_JUMP
         case RunStatus.OUTSIDE_SPECTRUM:
             return (
                 f"The spectrum of the Chebyshev series does not suit this H and v: the error {above_tol}. "

@@ -19,7 +19,7 @@ from ..runtime.tracing import AnyArray, is_traced, outside_trace
 from .convert import as_kind
 from .driven import Driven, is_number, is_time_dependent
 from .foreign import is_quspin
-from .sampled import Sampled, breaks_of, polynomials_of, since
+from .sampled import Sampled, as_amplitude, breaks_of
 
 
 def in_our_terms(H: Any) -> Any:
@@ -83,16 +83,19 @@ def _of_time_alone(coefficient: Any) -> Any:
 
 
 def declared_breaks(H: Any) -> list[AnyArray]:
-    """The times of each `Sampled` that is an amplitude itself, or the jumps that a `TimeQArray` knows of.
+    """The concrete times of each `Sampled` that is an amplitude itself, or the jumps that a `TimeQArray` knows of.
 
-    One that an amplitude calls is found by its mark. That takes a program of its own, which these do without.
+    Any other `Sampled` is found by its mark. That takes a program of its own, which these do without.
     """
     if isinstance(H, Driven):
         return [breaks_of(function) for function in H._functions if isinstance(function, Sampled)]
     if not hasattr(type(H), "discontinuity_ts"):
         return []
     if is_traced(H):
-        return [H.discontinuity_ts.ravel()]
+        # Terms that share their times list them once, since a derivative would not know which is which.
+        terms = _dynamiqs_terms(H) or [H]
+        by_times = {(id(getattr(term, "times", term)), id(term.tstart), id(term.tend)): term for term in terms}
+        return [term.discontinuity_ts.ravel() for term in by_times.values()]
     with outside_trace():
         return [np.ravel(H.discontinuity_ts)]
 
@@ -150,8 +153,7 @@ def _maps_vectors(function: Callable[[Array], Any], v: AnyArray) -> bool:
 def _with_order(amplitude: Any, origin: float) -> tuple[Any, int | None]:
     """As a function of time, and its order as a polynomial between the breaks, if it is one."""
     if isinstance(amplitude, Sampled):
-        polynomials = polynomials_of(amplitude)
-        return polynomials._replace(knots=since(origin, polynomials.knots)), amplitude._order
+        return as_amplitude(amplitude, origin), amplitude._order
     return (lambda t: amplitude, 0) if is_number(amplitude) else (amplitude, None)
 
 

@@ -1,5 +1,7 @@
 """`Sampled`: an amplitude that is given by its values at some times."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,11 +13,9 @@ from jax.typing import ArrayLike
 from .. import checks
 from ..checks import Numbers
 from ..linear.tridiagonal import Bands, solve_tridiagonal
-from ..runtime.marks import marked
+from ..runtime.marks import count_up_to, marked
 from ..runtime.programs import shared_capacity
 from ..runtime.tracing import AnyArray, is_traced, namespace
-
-_FEW_KNOTS = 64
 
 
 class Sampled:
@@ -71,10 +71,7 @@ class Sampled:
             >>> print(rx.Sampled([0, 1], [2, 3], order=0)(np.array([-1, 0.5, 1])))
             [2. 2. 3.]
         """
-        polynomials = polynomials_of(self)
-        clock, breaks = polynomials.clock(t), breaks_of(self)
-        breaks = namespace(breaks).pad(breaks, (0, polynomials.knots.size - breaks.size), "edge")
-        return marked(polynomials(clock), clock, jnp.asarray(breaks), jumps=self._order == 0)
+        return polynomials_of(self)(t, _are_breaks(self), jumps=self._order == 0)
 
     def __repr__(self) -> str:
         return f"Sampled({np.shape(self._times)[-1]} samples, order={self._order})"
@@ -101,29 +98,21 @@ class Polynomials(NamedTuple):
     coefficients: AnyArray
     unit: AnyArray | float = 1.0  # the mean gap, without which a cubic's coefficients could leave the range of float32
 
-    def clock(self, t: ArrayLike) -> Array:
-        """t in the type in which it is compared with the knots."""
+    def __call__(self, t: ArrayLike, is_break: np.ndarray | None = None, jumps: bool = False) -> Array:
+        """With `is_break` for the first knots, those are marked."""
         t, dtype = jnp.asarray(t), jax.dtypes.canonicalize_dtype(self.knots.dtype)
-        return t.astype(np.result_type(t.dtype, dtype) if t.dtype.kind == "f" else dtype)
-
-    def __call__(self, t: ArrayLike) -> Array:
-        knots, t = jnp.asarray(self.knots), self.clock(t)
-        place = jnp.maximum(_count_up_to(knots.astype(t.dtype), t) - 1, 0)
-        rows = jnp.asarray(self.coefficients)[place]
-        offset = jnp.where(t < knots[0].astype(t.dtype), 0, t - knots[place].astype(t.dtype))
+        t = t.astype(np.result_type(t.dtype, dtype) if t.dtype.kind == "f" else dtype)
+        knots = jnp.asarray(self.knots).astype(t.dtype)
+        count = count_up_to(knots, t)
+        if is_break is not None:
+            count = marked(count, t, knots, np.pad(is_break, (0, knots.size - is_break.size)), jumps)
+        place = jnp.maximum(count - 1, 0)
+        rows, offset = jnp.asarray(self.coefficients)[place], jnp.where(count == 0, 0, t - knots[place])
         offset = (offset / jnp.asarray(self.unit).astype(t.dtype)).astype(rows.dtype)
         value = rows[..., -1]
         for power in reversed(range(rows.shape[-1] - 1)):
             value = value * offset + rows[..., power]
         return value
-
-
-def _count_up_to(knots: Array, t: Array) -> Array:
-    """Of the knots that are at most t. Each halving of a search is a kernel, so a few are all compared at once."""
-    if knots.size > _FEW_KNOTS:
-        return jnp.searchsorted(knots, t, side="right")
-    passed = jnp.expand_dims(lax.stop_gradient(knots), range(1, t.ndim + 1)) <= t[None]
-    return passed.sum(axis=0, dtype=np.int32)
 
 
 def polynomials_of(pulse: Sampled) -> Polynomials:
@@ -145,7 +134,7 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
     coefficients = xp.stack([values, *(xp.pad(column, (0, 1)) for column in higher)], axis=1)
     if is_traced(times):  # they could not be checked
         coefficients *= checks.nan_unless((times[1:] >= times[:-1]).all(), coefficients.dtype)
-    padding = (0, shared_capacity(times.size, 32) - times.size)
+    padding = (0, 0 if is_traced(times) else shared_capacity(times.size, 32) - times.size)
     knots = namespace(times).pad(times, padding, "edge")
     return Polynomials(knots, xp.pad(coefficients, (padding, (0, 0)), "edge"), unit)
 
@@ -183,15 +172,27 @@ def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
     return linalg.solve_banded((1, 1), [np.roll(upper, 1), diagonal, np.roll(lower, -1)], sides)
 
 
-def breaks_of(pulse: Sampled) -> AnyArray:
-    """Its times, less those inside at which it is known to go on as the same polynomial, as on a ramp."""
-    if is_traced(pulse):
-        return pulse._times
+def as_amplitude(pulse: Sampled, origin: float) -> Callable[[Array], Array]:
+    """As a function of the time since the origin. It marks its knots only if `breaks_of` does not give them."""
+    polynomials = polynomials_of(pulse)
+    is_break = _are_breaks(pulse) if is_traced(pulse._times) else None
+    return partial(
+        polynomials._replace(knots=since(origin, polynomials.knots)), is_break=is_break, jumps=not pulse._order
+    )
+
+
+def breaks_of(pulse: Sampled) -> np.ndarray:
+    """Its breaks, if they are concrete."""
+    return np.zeros(0) if is_traced(pulse._times) else np.asarray(pulse._times)[_are_breaks(pulse)]
+
+
+def _are_breaks(pulse: Sampled) -> np.ndarray:
+    """All its times are, but for those inside at which it is known to go on as the same polynomial, as on a ramp."""
+    if is_traced(pulse) or pulse._times.size <= 2:
+        return np.ones(pulse._times.size, bool)
     times, values = np.asarray(pulse._times), np.asarray(pulse._values)
-    if times.size <= 2:
-        return times
     (_, coefficients, unit), gaps = polynomials_of(pulse), np.diff(times)
     kinks = abs(np.diff(coefficients[: times.size - 1, -1])) * (np.minimum(gaps[1:], gaps[:-1]) / unit) ** pulse._order
     moved_by_times = abs(times).max() * abs(np.diff(values) / gaps).max() if pulse._order else 0
     rounding = 32 * np.finfo(times.dtype).eps * (abs(values).max() + moved_by_times) * (pulse._order > 0)
-    return times[np.r_[True, kinks > rounding, True]]
+    return np.r_[True, kinks > rounding, True]

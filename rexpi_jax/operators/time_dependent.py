@@ -32,16 +32,15 @@ class Generator:
     A step first takes `samples` at all its nodes, and then forms `mean`s of them.
     """
 
+    of_time: Closure | None  # the user's function of t, if there is one
     mass: Kind | None
     centre: Array | None
     layout: Layout
     has_amplitudes: ClassVar[bool]
     orders: tuple[int | None, ...]  # of each part that depends on t, as a polynomial between the breaks, if it is one
 
-    @property
-    def of_time(self) -> Closure | None:
-        """The user's function of t, if there is one."""
-        raise NotImplementedError
+    def with_function(self, of_time: Closure) -> Self:
+        return replace(self, of_time=of_time)  # type: ignore[type-var]
 
     @property
     def is_constant(self) -> bool:
@@ -108,16 +107,12 @@ class Terms(Generator):
     """The first matrix, plus the others times their amplitudes."""
 
     matrices: list[Kind]
-    amplitudes: Closure | None
+    of_time: Closure | None  # the amplitudes
     mass: Kind | None
     centre: Array | None = None
     layout: Layout = static(Layout())
     orders: tuple[int | None, ...] = static(())
     has_amplitudes = True
-
-    @property
-    def of_time(self) -> Closure | None:
-        return self.amplitudes
 
     @property
     def has_product(self) -> bool:
@@ -140,9 +135,9 @@ class Terms(Generator):
         return replace(self, matrices=[self.matrices[0].shifted(centre), *self.matrices[1:]])
 
     def samples(self, times: Array) -> Array:
-        if self.amplitudes is None:
+        if self.of_time is None:
             return jnp.zeros((*times.shape, 0), times.dtype)
-        return self.amplitudes.at_each(times.ravel()).reshape(*times.shape, -1)
+        return self.of_time.at_each(times.ravel()).reshape(*times.shape, -1)
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
@@ -151,10 +146,10 @@ class Terms(Generator):
 
     def signal(self, v: Array) -> Signal | None:
         places = tuple(place for place, order in enumerate(self.orders) if order is None)
-        if self.amplitudes is None or not places:
+        if self.of_time is None or not places:
             return None
         weights = _entries([self.matrices[1 + place] for place in places], *self.probes(v))
-        return AmplitudeSignal(self.amplitudes, weights, places)
+        return AmplitudeSignal(self.of_time, weights, places)
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
         entries = _entries(self.matrices, left, right)
@@ -164,33 +159,29 @@ class Terms(Generator):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Function(Generator):
-    function: Closure
+    of_time: Closure
     mass: Kind | None
     centre: Array | None = None
     layout: Layout = static(Layout())
     orders = (None,)
     has_amplitudes = False
 
-    @property
-    def of_time(self) -> Closure:
-        return self.function
-
     def samples(self, times: Array) -> Array:
         return times
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
-        terms = self.layout.lay_out([self.function(t) for t in samples])
+        terms = self.layout.lay_out([self.of_time(t) for t in samples])
         if terms is None:
             raise TypeError("H(t) returns another kind of matrix than this plan was made for. Plan again on this H.")
         return weighted_sum(terms, scale * weights, self.layout.adds_entries)
 
     def signal(self, v: Array) -> Signal:
-        return MatrixSignal(self.function, self.probes(v))
+        return MatrixSignal(self.of_time, self.probes(v))
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
         @jax.checkpoint  # reverse mode would otherwise keep a matrix for each time
         def at(t: Array) -> Array:
-            return (left.conj() * self.function(t).product(right)).sum()
+            return (left.conj() * self.of_time(t).product(right)).sum()
 
         return lax.map(at, times, batch_size=times_at_once(len(left)))
 

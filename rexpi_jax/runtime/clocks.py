@@ -1,19 +1,27 @@
-"""Read the marks of a function of t whose clocks are affine in t, by following t through its operations."""
+"""Find where a function of t breaks, by following t through its operations for as long as values are affine in it.
+
+Such a value is a clock. The function may jump where a clock is compared with a number, or passes the knots of a mark.
+It may have a kink or a narrow peak where a clock that enters `abs`, a square or an exponential is 0. One `abs`, `max` or
+`min` of clocks is followed too, as in `abs(t - centre) < width`: it is the larger or the smaller of two lines.
+"""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
 from . import jaxprs
 from .closures import Closure
-from .marks import is_mark, marks_in
+from .marks import COUNTING, marks_in
 
-_REARRANGING = {"broadcast_in_dim", "concatenate", "copy", "pvary", "reshape", "slice", "squeeze", "stack", "transpose"}
-_CALLING = {"checkpoint", "jit", "remat2", "remattraced"}
-_ADDING = {"add", "neg", "sub"}
+_LINEAR = {"broadcast_in_dim", "concatenate", "copy", "pvary", "reshape", "slice", "squeeze", "stack", "transpose"}
+_LINEAR |= {"add", "neg", "sub"}
+_BENDING = {"abs", "max", "min"}
+_PEAKING = {"cosh", "custom_jvp_call", "erf", "exp", "integer_pow", "logistic", "pow", "square", "tanh"}
+SWITCHING = {"ge", "gt", "le", "lt", "mark", "sign"}
+_MOST_PEAKS = 64  # of one operation. More are the points of a grid, as in a potential that moves.
 
 
 class _Dependence(IntEnum):
@@ -21,74 +29,101 @@ class _Dependence(IntEnum):
 
     NONE = 0
     AFFINE = 1
-    OTHER = 2
+    BENT = 2
+    OTHER = 3
 
 
 class _Value(NamedTuple):
+    """One array, or none for another dependence. A bent value has two lines, and a third that lies above the first if
+    the value is their maximum."""
+
     dependence: _Dependence
-    array: Any  # it is not computed for any other dependence
+    lines: tuple[Any, ...] = ()
+
+    def line(self, number: int) -> Any:
+        return self.lines[number % len(self.lines)]
+
+
+class Crossing(NamedTuple):
+    """An operation whose result depends only on how many of its knots a clock has passed."""
+
+    clock: Array  # for a comparison, a stack of the lines that are compared with 0
+    knots: Array  # on a further last axis
+    is_passed: Array  # for each knot, at this time
+    is_break: Array  # for each knot
+    takes_any: Array | None  # of the lines of a comparison, rather than all
 
 
 class Clocks:
-    """Follow t through a jaxpr for as long as values are affine in it, and collect the marks on the way."""
+    """What was met on the way."""
 
-    def __init__(self) -> None:
-        self.clocks: list[Array] = []
-        self.knots: list[Array] = []
-        self.lost: list[core.JaxprEqn] = []
+    def __init__(self, function: Closure, t: Array) -> None:
+        self.crossings: dict[int, Crossing] = {}  # by their places among the operations that may switch
+        self.peaks: list[Array] = []
+        self.lost: list[core.JaxprEqn] = []  # marks whose clocks are not affine
         self.hidden: list[Array] = []  # what may be the clocks of jumps inside a custom derivative
-
-    def read(self, jaxpr: jaxprs.Jaxpr, inputs: list[_Value]) -> list[_Value]:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-        def value_of(atom: Any) -> _Value:
-            return _Value(_Dependence.NONE, atom.val) if isinstance(atom, core.Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._results(equation, [*map(value_of, equation.invars)])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [*map(value_of, jaxpr.outvars)]
+        self._met = 0
+        inputs = [*map(_constant, function.constants), _Value(_Dependence.AFFINE, (t,))]
+        jaxprs.interpret(function.program.jaxpr, inputs, self._results, _constant, COUNTING)
 
     def _results(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        if jaxprs.name_of(equation) in _CALLING:
-            (called,) = jaxprs.inner_jaxprs(equation)
-            constants = [_Value(_Dependence.NONE, constant) for constant in getattr(called, "consts", ())]
-            return self.read(getattr(called, "jaxpr", called), constants + operands)
-        if is_mark(equation):
-            value, clock, knots = operands
-            if (clock.dependence, knots.dependence) == (_Dependence.AFFINE, _Dependence.NONE):
-                self.clocks.append(clock.array)
-                self.knots.append(knots.array)
-            elif clock.dependence or knots.dependence:
-                self.lost.append(equation)
-            return [value]
-        dependence = _dependence(equation, [operand.dependence for operand in operands])
-        if dependence is _Dependence.OTHER:
-            marks = [mark for inner in jaxprs.inner_jaxprs(equation) for mark in marks_in(inner)]
-            self.lost += marks
-            if jaxprs.name_of(equation).startswith("custom") and any(mark.params["jumps"] for mark in marks):
-                self.hidden += [operand.array for operand in operands if operand.dependence is _Dependence.AFFINE]
-            return [_Value(dependence, None)] * len(equation.outvars)
-        settings = equation.primitive.get_bind_params(equation.params)
-        results = equation.primitive.bind(*(operand.array for operand in operands), **settings)
-        return [_Value(dependence, result) for result in jax.tree.leaves(results)]
+        name, dependences = equation.primitive.name, [operand.dependence for operand in operands]
+        clocks = [operand.line(0) for operand in operands if operand.dependence is _Dependence.AFFINE]
+        if name in SWITCHING:
+            if any(dependences):
+                self._switch(equation, operands)
+            self._met += 1
+        if name in _BENDING and max(dependences) is _Dependence.AFFINE:
+            first, second = (clocks[0], -clocks[0]) if name == "abs" else (operand.line(0) for operand in operands)
+            first, second = jnp.broadcast_arrays(first, second)
+            self._peak(first - second)
+            return [_Value(_Dependence.BENT, (first, second, first + (-1 if name == "min" else 1) * (1 + abs(first))))]
+        if not any(dependences) or _is_linear(equation, dependences):
+            count = max((len(operand.lines) for operand in operands), default=1)
+            lines = (jaxprs.bind(equation, [operand.line(k) for operand in operands]) for k in range(count))
+            return [_Value(max(dependences, default=_Dependence.NONE), own) for own in zip(*lines, strict=True)]
+
+        if clocks and (name in _PEAKING or (name == "mul" and len(clocks) == 2)):
+            self._peak(clocks[0])
+        marks = [mark for inner in jaxprs.inner_jaxprs(equation) for mark in marks_in(inner)]
+        self.lost += marks
+        if jaxprs.name_of(equation).startswith("custom") and any(mark.params["jumps"] for mark in marks):
+            self.hidden += clocks
+        return [_Value(_Dependence.OTHER)] * len(equation.outvars)
+
+    def _peak(self, clock: Array) -> None:
+        if jnp.size(clock) <= _MOST_PEAKS:
+            self.peaks.append(clock)
+
+    def _switch(self, equation: core.JaxprEqn, operands: list[_Value]) -> None:
+        name, dependences = equation.primitive.name, [operand.dependence for operand in operands]
+        if name == "mark" and dependences[1:] == [_Dependence.AFFINE, _Dependence.NONE, _Dependence.NONE]:
+            clock, knots, is_break = (operand.line(0) for operand in operands[1:])
+            self.crossings[self._met] = Crossing(clock, knots, knots <= clock[..., None], is_break, None)
+        elif name == "mark":
+            self.lost.append(equation)
+        elif sum(dependences) < 2 * _Dependence.BENT and _Dependence.OTHER not in dependences:
+            above, below = [*operands, _constant(0)][:2][:: -1 if name in ("le", "lt") else 1]
+            lines = jnp.stack([above.line(k) - below.line(k) for k in range(3)])
+            clock = lines[: 2 if _Dependence.BENT in dependences else 1]
+            is_passed = (clock >= 0 if name in ("ge", "le") else clock > 0)[..., None]
+            self.crossings[self._met] = Crossing(
+                clock, jnp.zeros_like(clock)[..., None], is_passed, jnp.bool(True), lines[2] > lines[0]
+            )
 
 
-def _dependence(equation: core.JaxprEqn, operands: list[_Dependence]) -> _Dependence:
-    name, highest = equation.primitive.name, max(operands, default=_Dependence.NONE)
-    if highest is not _Dependence.AFFINE:
-        return highest
+def _constant(value: Any) -> _Value:
+    return _Value(_Dependence.NONE, (value,))
+
+
+def _is_linear(equation: core.JaxprEqn, operands: list[_Dependence]) -> bool:
+    """Whether the operation takes lines to lines."""
+    name = equation.primitive.name
+    if _Dependence.OTHER in operands or (operands.count(_Dependence.BENT) > 1 and name in ("add", "sub")):
+        return False
     if name == "convert_element_type":  # a narrower type would round the clock too coarsely
         given, wanted = (atom.aval.dtype for atom in (equation.invars[0], equation.outvars[0]))  # type: ignore[attr-defined]
-        is_affine = wanted.kind == "f" and wanted.itemsize >= given.itemsize
-    elif name in ("mul", "div"):
-        is_affine = not operands[1] or (name == "mul" and not operands[0])
-    else:
-        is_affine = name in _REARRANGING | _ADDING
-    return _Dependence.AFFINE if is_affine else _Dependence.OTHER
-
-
-def read_clocks(function: Closure, t: Array) -> Clocks:
-    reader, constants = Clocks(), [_Value(_Dependence.NONE, value) for value in function.constants]
-    reader.read(function.program.jaxpr, [*constants, _Value(_Dependence.AFFINE, t)])
-    return reader
+        return wanted.kind == "f" and wanted.itemsize >= given.itemsize
+    if name in ("mul", "div"):
+        return not operands[1] or (name == "mul" and not operands[0])
+    return name in _LINEAR

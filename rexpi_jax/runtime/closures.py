@@ -47,11 +47,15 @@ class Closure:
     program: _Program = field(metadata={"static": True})
 
     def __call__(self, *arguments: AnyArray) -> Any:
+        return self.run(jaxprs.evaluate, *arguments)
+
+    def run(self, evaluate: Callable[..., list[Array]], *arguments: AnyArray) -> Any:
+        """Call it by `evaluate(jaxpr, *inputs)`."""
         jaxpr, inputs = self.program.jaxpr, (*self.constants, *jax.tree.leaves(arguments))
         traced_for = [kind.manual_axis_type.varying for kind in jaxprs.input_types(jaxpr)]
         if any(varying_axes(value) - axes for value, axes in zip(inputs, traced_for, strict=True)):
             jaxpr = jaxprs.varying_everywhere(varying_axes(inputs).union(*traced_for), jaxpr).jaxpr
-        results = in_types(partial(jaxprs.evaluate, jaxpr), self.program.mesh, jaxprs.input_types(jaxpr), *inputs)
+        results = in_types(partial(evaluate, jaxpr), self.program.mesh, jaxprs.input_types(jaxpr), *inputs)
         return self.program.result.unflatten(results)
 
     def at_each(self, times: Array) -> Any:

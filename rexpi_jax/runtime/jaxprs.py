@@ -4,8 +4,8 @@ JAX has no stable call that compares two traced functions, or that takes the num
 classes of `jax.extend.core`, and `closures.py` does without it where it fails.
 """
 
-from collections.abc import Hashable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,45 @@ from jax.extend import core
 from .meshes import varying_over
 from .tracing import AnyArray
 
+T = TypeVar("T")
 Jaxpr: TypeAlias = core.Jaxpr
+
+_CALLING = {"checkpoint", "jit", "remat2", "remattraced"}
 
 
 def evaluate(jaxpr: Jaxpr, *inputs: AnyArray) -> list[Array]:
     """The inputs are the constants, then the arguments. No stable call evaluates a jaxpr with other constants."""
     count = len(jaxpr.constvars)
     return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+
+
+def bind(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The results of one operation, on other operands."""
+    return jax.tree.leaves(equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params)))
+
+
+def interpret(
+    jaxpr: Jaxpr,
+    inputs: Sequence[T],
+    results: Callable[[core.JaxprEqn, list[T]], list[T]],
+    constant: Callable[[Any], T],
+    unopened: str,
+) -> list[T]:
+    """Run a jaxpr on values of any kind, by `results(equation, operands)`. Calls are opened, but for those of one name."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[T]:
+        return [constant(atom.val) if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if name_of(equation) in _CALLING and equation.params.get("name") != unopened:
+            (called,) = inner_jaxprs(equation)
+            operands = [*map(constant, getattr(called, "consts", ())), *read(equation.invars)]
+            found = interpret(getattr(called, "jaxpr", called), operands, results, constant, unopened)
+        else:
+            found = results(equation, read(equation.invars))
+        values.update(zip(equation.outvars, found, strict=True))
+    return read(jaxpr.outvars)
 
 
 def input_types(jaxpr: Jaxpr) -> list[Any]:

@@ -6,18 +6,33 @@ times (knots - b) / a. The mark travels in the jaxpr, so it is found whatever co
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from . import jaxprs
+from .tracing import AnyArray
+
+_FEW_KNOTS = 64
+COUNTING = "count_up_to"  # the name of a call whose comparisons are no jumps of their own
 
 
-def marked(value: Array, clock: Array, knots: Array, jumps: bool) -> Array:
-    """The value itself. `jumps` says whether it jumps at the knots, rather than bends."""
-    knots = knots.astype(clock.dtype).reshape((1,) * clock.ndim + knots.shape)
-    return _mark.bind(value, clock, knots, jumps=jumps, is_moved=False)
+@jax.jit
+def count_up_to(knots: Array, t: Array) -> Array:
+    """Count the ascending knots that are at most t. Each halving of a search is a kernel, so a few are all compared."""
+    if knots.size > _FEW_KNOTS:
+        return jnp.searchsorted(knots, t, side="right").astype(np.int32)
+    passed = jnp.expand_dims(lax.stop_gradient(knots), range(1, t.ndim + 1)) <= t[None]
+    return passed.sum(axis=0, dtype=np.int32)
+
+
+def marked(count: Array, clock: Array, knots: Array, is_break: AnyArray, jumps: bool) -> Array:
+    """The count of the knots that the clock has passed. `jumps` says whether a value jumps there, rather than bends."""
+    knots, is_break = (jnp.expand_dims(row, range(clock.ndim)) for row in (knots.astype(clock.dtype), is_break))
+    return _mark.bind(count, clock, knots, is_break, jumps=jumps, is_moved=False)
 
 
 def _mark_jvp(primals: Any, tangents: Any, jumps: bool, is_moved: bool) -> Any:
@@ -25,13 +40,13 @@ def _mark_jvp(primals: Any, tangents: Any, jumps: bool, is_moved: bool) -> Any:
     return _mark.bind(*primals, jumps=jumps, is_moved=is_moved), tangents[0]
 
 
-def _mark_vmap(_: Any, operands: Any, axes: Any, **settings: bool) -> Any:
-    value, *others = operands
-    if any(axis is not None for axis in axes[1:]):
-        others = [
-            x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(others, axes[1:], strict=True)
-        ]
-    return _mark.bind(value, *others, **settings), axes[0]
+def _mark_vmap(axis: Any, operands: Any, axes: Any, **settings: bool) -> Any:
+    if all(place is None for place in axes):
+        return _mark.bind(*operands, **settings), None
+    count, *others = (
+        x[None] if place is None else jnp.moveaxis(x, place, 0) for x, place in zip(operands, axes, strict=True)
+    )
+    return _mark.bind(jnp.broadcast_to(count, (axis.size, *count.shape[1:])), *others, **settings), 0
 
 
 _mark = core.Primitive("mark")
@@ -42,9 +57,5 @@ batching.fancy_primitive_batchers[_mark] = _mark_vmap
 mlir.register_lowering(_mark, lambda _, value, *__, **___: [value])
 
 
-def is_mark(equation: core.JaxprEqn) -> bool:
-    return equation.primitive is _mark
-
-
 def marks_in(jaxpr: jaxprs.Jaxpr) -> list[core.JaxprEqn]:
-    return [*filter(is_mark, jaxprs.equations(jaxpr))]
+    return [equation for equation in jaxprs.equations(jaxpr) if equation.primitive is _mark]

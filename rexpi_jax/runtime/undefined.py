@@ -1,6 +1,5 @@
 """Derivatives that do not exist. They are NaN where they are asked for, and spoil nothing where they are not."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .primitives import opaque
-from .tracing import inexact_leaves, is_tracer, with_derivatives_of
+from .tracing import inexact_leaves, is_tracer
 
 T = TypeVar("T")
 
@@ -47,16 +46,8 @@ def _traced_leaves(tree: object) -> list[Array]:
     return [*inexact_leaves([*filter(is_tracer, jax.tree.leaves(tree))]).values()]
 
 
-def _with_nan(is_kept: Array, _: Array, values: T, inputs: list[Array]) -> T:
-    def spoiled(leaf: Array) -> Array:
-        return jnp.where(
-            jnp.broadcast_to(is_kept, leaf.shape), leaf, _both_parts(jnp.full_like(leaf.real, np.nan), leaf)
-        )
-
-    return _on_inexact(spoiled, values)
-
-
-def _with_nan_slopes(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]) -> T:
+@jax.jit
+def _spoiled(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]) -> T:
     real, rng = jnp.result_type(float), np.random.default_rng(0)
 
     def projected(leaf: Array) -> Array:
@@ -65,19 +56,9 @@ def _with_nan_slopes(is_kept: Array, has_no_slope: Array, values: T, inputs: lis
         return (weights * (leaf.real + 0.618 * leaf.imag).ravel().astype(real)).sum()
 
     def spoiled(leaf: Array) -> Array:
-        zeros = undefined_slope(jnp.full_like(leaf.real, witness), jnp.broadcast_to(has_no_slope, leaf.shape))
-        return leaf + _both_parts(zeros, leaf)
+        kept, undefined = (jnp.broadcast_to(flag, leaf.shape) for flag in (is_kept, has_no_slope))
+        added = undefined_slope(jnp.full_like(leaf.real, witness), undefined) + jnp.where(kept, 0, np.nan)
+        return jnp.where(kept, leaf, 0) + (lax.complex(added, 0.618 * added) if leaf.dtype.kind == "c" else added)
 
     witness = sum(map(projected, inputs), jnp.zeros((), real))
-    return _on_inexact(spoiled, _with_nan(is_kept, has_no_slope, values, inputs))
-
-
-def _both_parts(x: Array, like: Array) -> Array:
-    return lax.complex(x, 0.618 * x) if like.dtype.kind == "c" else x
-
-
-def _on_inexact(function: Callable[[Array], Array], tree: T) -> T:
-    return jax.tree.map(lambda leaf: function(leaf) if leaf.dtype.kind in "fc" else leaf, tree)
-
-
-_spoiled = jax.jit(with_derivatives_of(_with_nan_slopes, _with_nan))
+    return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, values)

@@ -16,7 +16,7 @@ from ...runtime.chunks import in_chunks
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import derivative_along, perturbed, tangent_of
 from ..plan import Outcome
-from .direction import direction_of, follows_every_energy
+from .direction import direction_of, follows_every_energy, for_higher_derivatives
 from .ivp import InitialValueProblem
 from .loop import advance
 from .progress import begin
@@ -44,7 +44,7 @@ def _followed(ivp: InitialValueProblem) -> Outcome:
 
 def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]) -> tuple[Outcome, Outcome]:
     (ivp,), changes = primals, perturbed(*tangents)
-    record = lax.stop_gradient(_recorded(frozenset(changes), ivp))
+    record = lax.stop_gradient(_recorded(frozenset(changes), False, ivp))
 
     def outcome_of(ivp: InitialValueProblem) -> Outcome:
         replay = Replay(ivp, record.tape, record.steps)
@@ -63,10 +63,12 @@ class _Record(NamedTuple):
     outcome: Outcome  # with no outputs
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _recorded(places: frozenset[int], ivp: InitialValueProblem) -> _Record:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _recorded(places: frozenset[int], is_higher: bool, ivp: InitialValueProblem) -> _Record:
     """For a derivative in the leaves at these places."""
     ivp = lax.stop_gradient(ivp)
+    if is_higher:
+        ivp, places = for_higher_derivatives(ivp, places)
     limits = ivp.limits._replace(steps=jnp.minimum(ivp.limits.steps, ivp.room))
     ivp = replace(ivp, direction=varying_like(direction_of(ivp, places), ivp), limits=limits)
     # Chunks would have their tapes copied, which is most of the memory.
@@ -76,10 +78,10 @@ def _recorded(places: frozenset[int], ivp: InitialValueProblem) -> _Record:
 
 
 def _recorded_jvp(
-    places: frozenset[int], primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]
+    places: frozenset[int], _: bool, primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]
 ) -> tuple[_Record, _Record]:
     """A second derivative may perturb more than the first, and the steps must suit that too."""
-    record = _recorded(places.union(perturbed(*tangents)), *primals)
+    record = _recorded(places.union(perturbed(*tangents)), True, *primals)
     return record, tangent_of(record, {})
 
 

@@ -4,7 +4,9 @@ Parameters come in any units, and a part of the change that is far smaller than 
 scaled by its own effect, to turn the state by about one radian over the run.
 """
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,9 @@ from ...operators.blocks import in_dtype_of
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Terms
 from ...runtime.chunks import in_chunks
-from ...runtime.closures import closures_in
+from ...runtime.closures import capture, closures_in
 from ...runtime.loops import combined_if_shared
+from ...runtime.meshes import example_like
 from .effects import effects_of
 from .ivp import Direction, InitialValueProblem
 
@@ -35,7 +38,7 @@ def smooth_places(ivp: InitialValueProblem) -> frozenset[int]:
     """
     if follows_every_energy(ivp):
         return frozenset()
-    of_amplitudes = {*map(id, jax.tree.leaves(ivp.H.amplitudes))} if isinstance(ivp.H, Terms) else set()
+    of_amplitudes = {*map(id, jax.tree.leaves(ivp.H.of_time))} if isinstance(ivp.H, Terms) else set()
     leaves = enumerate(jax.tree.leaves((ivp.H, ivp.v)))
     return frozenset(place for place, leaf in leaves if id(leaf) not in of_amplitudes and leaf.size >= len(ivp.v) - 1)
 
@@ -63,10 +66,42 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Directi
         return _pattern(place, leaf, may_be_rough) * in_dtype_of(size, leaf)
 
     changes = {place: change_of(place, leaf) if leaf.size else leaf for place, leaf in moving.items()}
+    moves_breaks = jnp.bool(any(jax.tree.leaves(ivp)[place] is ivp.breaks for place in perturbed))
     if len(leaves) not in perturbed:
-        return Direction(changes, jnp.zeros_like(v))
+        return Direction(changes, jnp.zeros_like(v), moves_breaks)
     size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
-    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v))
+    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v), moves_breaks)
+
+
+def nudged(value: Array, change: Array) -> Array:
+    """The value, moved a little along its change: by far more than its rounding, but too little to shift a pulse."""
+    most = float(jnp.finfo(value.dtype).eps) ** (1 / 3) * abs(lax.stop_gradient(value))
+    change = lax.stop_gradient(change) / 100
+    return value + in_dtype_of(jnp.where((0 < most) & (most < abs(change)), most / abs(change), 1), value) * change
+
+
+def for_higher_derivatives(
+    ivp: InitialValueProblem, places: frozenset[int]
+) -> tuple[InitialValueProblem, frozenset[int]]:
+    """The same problem, but the derivative of its function of t is that at nudged parameters. Also their new places.
+
+    Where a term and its first derivative both vanish, as b² does at 0, that shows the steps what it multiplies.
+    """
+    function, leaves = ivp.H.of_time, jax.tree.leaves(ivp)
+    if function is None:
+        return ivp, places
+    changes = {id(leaves[place]): change for place, change in direction_of(ivp, places).H.items()}
+
+    def with_other_derivative(t: Array) -> Any:
+        def blended(value: Array, other: Array) -> Array:
+            return value + (other - lax.stop_gradient(other)) if value.dtype.kind in "fc" else value
+
+        other = jax.tree.map(lambda leaf: nudged(leaf, changes[id(leaf)]) if id(leaf) in changes else leaf, function)
+        return jax.tree.map(blended, lax.stop_gradient(function(t)), other(t))
+
+    ivp = replace(ivp, H=ivp.H.with_function(capture(with_other_derivative, example_like(ivp.start, 0))))
+    moving = {id(leaves[place]) for place in places}
+    return ivp, frozenset(place for place, leaf in enumerate(jax.tree.leaves(ivp)) if id(leaf) in moving)
 
 
 def _largest(effects: dict[int, Array]) -> dict[int, Array]:

@@ -29,6 +29,7 @@ class Direction(NamedTuple):
 
     H: Changes
     v: Array
+    moves_breaks: Array
 
 
 @jax.tree_util.register_dataclass

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...runtime.loops import most_in_batch, when_any, where, while_any
+from ..result import RunStatus
 from . import interpolation
 from .attempt import REGROWN, first_integrator
 from .errors import error_of_jump
 from .ivp import InitialValueProblem
 from .legs import through_panel, to_next_stop
 from .progress import Progress, begin, is_before
+from .pulses.moved import ends_at_moving_jump
 from .pulses.pieces import Piece, Scanned, next_piece
 
 
@@ -41,6 +43,9 @@ def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progr
     is_due = ~most_in_batch(goes_on & ~progress.needs_piece)
     piece = when_any(is_due, lambda piece: next_piece(ivp, scanned, piece, goes_on), before)
     progress = progress._replace(piece=piece, needs_piece=progress.needs_piece & ~is_due)
+    if (is_moved := ends_at_moving_jump(ivp, scanned, piece)) is not False:
+        status = jnp.where(is_moved & goes_on, int(RunStatus.MOVED_JUMP), progress.integrator.status)
+        progress = progress._replace(integrator=progress.integrator._replace(status=status))
     progress = _with_jump(ivp, before, progress, is_due & goes_on & (before.sign == piece.sign))
     if ivp.stops.forwards is None:
         return progress

@@ -1,0 +1,134 @@
+"""The times at which a function of t jumps or peaks, which become breaks of a run.
+
+A jump has a derivative through its break. So where the function is traced, it is rewritten to switch at the breaks
+themselves. No rounding then lies between the two, and jumps that coincide can be moved apart to have one each.
+"""
+
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import jaxprs
+from .clocks import SWITCHING, Clocks, Crossing
+from .closures import Closure, capture
+from .lost_jumps import unless_lost_jumps_move
+from .marks import COUNTING, count_up_to
+from .meshes import gathered, running_now, varying_like
+from .programs import program
+from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, namespace, with_derivatives_of
+
+_APART = 6  # in eps: two jumps this far apart have a step between them
+
+
+class _Switch(NamedTuple):
+    """A `Crossing` in time."""
+
+    times: Array  # for each knot. They are infinite where the clock stands still.
+    sign: Array  # of the clock's rate, so that sign · times ascends
+    is_break: Array
+    takes_any: Array | None
+
+
+def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
+    """By their places among the operations that may switch. A peak has a negative place."""
+
+    def read(t: Array) -> tuple[dict[int, Array], dict[int, Crossing]]:
+        clocks = Clocks(function, t)
+        crossings = clocks.crossings | {
+            ~place: Crossing(clock, jnp.zeros_like(clock)[..., None], jnp.bool(False), jnp.bool(True), None)
+            for place, clock in enumerate(clocks.peaks)
+        }
+        return {place: crossing.clock for place, crossing in crossings.items()}, crossings
+
+    def in_time(crossing: Crossing, rate: Array) -> _Switch:
+        ahead, rate = jnp.broadcast_arrays(crossing.knots - crossing.clock[..., None], rate[..., None])
+        runs, sign = (rate != 0) & jnp.isfinite(ahead), jnp.where(rate < 0, -1, 1).astype(rate.dtype)
+        times = jnp.where(runs, ahead, 0) / jnp.where(runs, rate, 1)
+        times = jnp.where(runs, times, sign * jnp.where(crossing.is_passed, -np.inf, np.inf).astype(rate.dtype))
+        return _Switch(times, sign[..., :1], runs & crossing.is_break, crossing.takes_any)
+
+    _, rates, crossings = jax.jvp(read, (zero,), (jnp.ones_like(zero),), has_aux=True)
+    return {place: in_time(crossing, rates[place]) for place, crossing in crossings.items()}
+
+
+def _break_times(function: Closure, zero: Array) -> Array:
+    parts = (jnp.where(switch.is_break, switch.times, np.inf) for switch in _switches(function, zero).values())
+    return jnp.concatenate([jnp.zeros(0), *(part.ravel().astype(float) for part in parts)])
+
+
+_find_times, _trace_times = program(_break_times), jax.jit(_break_times)
+
+
+def with_own_breaks(function: Closure, listed: AnyArray, span: AnyArray, dtype: np.dtype) -> tuple[Closure, AnyArray]:
+    """The function, and the listed breaks followed by its own. They stay on the host if all is concrete."""
+    zero = np.zeros((), dtype)
+    if is_traced(function):
+        listed = unless_lost_jumps_move(function, listed, dtype)
+    if not _trace_times.eval_shape(function, zero).size:
+        return function, listed
+    if is_traced(function):
+        switches, breaks = _separated(function, listed, span, zero)
+        return capture(partial(_switched, function, switches), jax.ShapeDtypeStruct((), dtype)), breaks
+    with running_now(function) as (concrete,):
+        times = gathered(_find_times(concrete, zero))
+    return function, namespace(listed).concatenate([listed, np.unique(times[np.isfinite(times)]).astype(listed.dtype)])
+
+
+@jax.jit
+def _separated(function: Closure, listed: Array, span: Array, zero: Array) -> tuple[dict[int, _Switch], Array]:
+    """The switches and all breaks. Under a derivative that moves any, those that coincide lie just apart."""
+
+    def delays(breaks: Array, fixed: tuple[Closure, Array]) -> Array:
+        return _delays(lax.stop_gradient(breaks), *fixed, zero.dtype)
+
+    breaks, switches = jnp.concatenate([listed, _break_times(function, zero)]), {}
+    delayed = with_derivatives_of(delays, lambda breaks, _: jnp.zeros_like(breaks))
+    added = delayed(*varying_like((breaks, lax.stop_gradient((function, span))))).at[: listed.size].set(0)
+    first = listed.size
+    for place, switch in lax.stop_gradient(_switches(function, zero)).items():
+        own = added[first : (first := first + switch.times.size)].reshape(switch.times.shape)
+        switches[place] = switch._replace(times=switch.times + lax.stop_gradient(own).astype(switch.times.dtype))
+    return switches, breaks + lax.stop_gradient(added)
+
+
+def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> Array:
+    """Of breaks at one time, the first has the derivative of all. That is right only if they move alike."""
+    constants = inexact_leaves(function) if function.has_forward_derivative else {}
+    changes = {
+        place: jnp.zeros_like(leaf)
+        + jnp.sin(place + jnp.arange(1.0, leaf.size + 1) ** 2).reshape(leaf.shape).astype(leaf.dtype)
+        for place, leaf in constants.items()
+    }
+    speeds = derivative_along(lambda function: _break_times(function, jnp.zeros((), dtype)), function, changes)[1]
+    speeds = jnp.pad(speeds, (breaks.size - speeds.size, 0), constant_values=-np.inf)  # the listed ones come first
+    order, eps = jnp.lexsort((speeds, breaks)), float(jnp.finfo(dtype).eps)
+    times, speeds = breaks[order], speeds[order]
+    gaps = _APART * eps * jnp.where(jnp.isfinite(times), abs(times) + 1e-6 * span, 0)
+    is_tied = jnp.diff(times, prepend=-np.inf) <= gaps
+    counts = jnp.cumsum(speeds != jnp.roll(speeds, 1))
+    ranks = counts - lax.cummax(jnp.where(is_tied, 0, counts))
+    return jnp.zeros_like(breaks).at[order].set(ranks.astype(gaps.dtype) * gaps)
+
+
+def _switched(function: Closure, switches: dict[int, _Switch], t: Array) -> Any:
+    """The function, with each of these operations replaced by a comparison of t with its times."""
+    places, t = itertools.count(), varying_like(t, switches, function)
+
+    def results(equation: Any, operands: list[Any]) -> list[Any]:
+        found, name = jaxprs.bind(equation, operands), equation.primitive.name
+        if name not in SWITCHING or (switch := switches.get(next(places))) is None:
+            return found
+        keys = lax.cummax(switch.sign * switch.times, switch.times.ndim - 1)  # a delay may overtake the padding
+        count = jnp.vectorize(count_up_to, signature="(k),()->()")(keys, switch.sign[..., 0] * t.astype(keys.dtype))
+        if switch.takes_any is not None:
+            count = jnp.where(switch.takes_any, count.max(axis=0), count.min(axis=0))
+        if name == "sign":
+            count = jnp.where(jnp.isinf(keys).all(axis=(0, -1)), found[0], (2 * count - 1).astype(found[0].dtype))
+        return [varying_like(jnp.broadcast_to(count, found[0].shape).astype(found[0].dtype), found)]
+
+    return function.run(lambda jaxpr, *inputs: jaxprs.interpret(jaxpr, inputs, results, lambda x: x, COUNTING), t)
