@@ -77,7 +77,7 @@ class Request:
     origin: np.floating
     observer: Observer
     break_rests: AnyArray | None  # what float32 rounds off the breaks
-    rounding_rate: Scalar | None  # the error in each unit of time from our rounding of the entries of H
+    rounding_rate: Scalar | None  # the error in each unit of time from holding H in float32
     settings: Settings = static()
     purpose: Purpose = static()
     is_general: bool = static()  # a constant H has a loss, or the user allows it to be any matrix
@@ -206,6 +206,8 @@ def read_request(
     if purpose is Purpose.TRACED_CALL and isinstance(operator, Sparse):
         operator = operator.without_zeros
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
+    generator = operator if isinstance(operator, Generator) else Terms([operator], None, mass)
+    start, times, _ = clock.timeline
     request = Request(
         H=operator,
         v=state,
@@ -214,7 +216,7 @@ def read_request(
         origin=dtype.type(clock.origin),
         observer=observer.counting_from(dtype.type(clock.origin)),
         break_rests=clock.break_rests,
-        rounding_rate=rounding_rate(H, len(state), mass, dtype),
+        rounding_rate=rounding_rate(H, generator, state, namespace(start, times).append(start, times)),
         settings=settings,
         purpose=purpose,
         is_general=is_general,

@@ -68,7 +68,7 @@ def spectrum_of(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | None =
     return Spectrum((float(ritz[0] - margin), float(ritz[-1] + margin)), alpha.imag if is_skew else None)
 
 
-def _irregular_column(v: Array) -> Array:
+def irregular_column(v: Array) -> Array:
     """Like a column of the block v. It holds every frequency, and its moduli differ."""
     return jnp.zeros_like(v[:, :1]) + (chirp(len(v), v.dtype) + chirp(len(v), v.dtype, 1.9276) / 2)[:, None]
 
@@ -76,7 +76,7 @@ def _irregular_column(v: Array) -> Array:
 @jax.jit
 def seems_hermitian(H: Kind, v: Array) -> Array:
     """By one product. A loss that this misses is of the size of rounding, on average over the rows."""
-    H, column = lax.stop_gradient(H.without_mass), _irregular_column(lax.stop_gradient(v))
+    H, column = lax.stop_gradient(H.without_mass), irregular_column(lax.stop_gradient(v))
     image = H.product(column)
     rounding = 8 * float(jnp.finfo(v.dtype).eps) * H.norms(column) * H.norms(image)
     return ~(abs(H.inner(column, image).imag) > rounding)[0]
@@ -89,7 +89,7 @@ def bounds_on_device(H: Kind, for_products: Kind, v: Array, lanczos_from: Array 
         return jnp.stack([(centres - radii).min(), (centres + radii).max()])
 
     def tightened(bounds: Array) -> Array:
-        alpha, beta = (row.real for row in lanczos.on_device(for_products, _irregular_column(v), np.int32(steps)))
+        alpha, beta = (row.real for row in lanczos.on_device(for_products, irregular_column(v), np.int32(steps)))
         before = jnp.pad(beta[:-1], (1, 0))
         # The discs of this matrix hold its Ritz values, and take no eigensolver. Zeros follow a closed space.
         low, high = hull(jnp.where(before > 0, alpha, alpha[0]), before + beta)

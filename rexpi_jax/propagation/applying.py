@@ -195,9 +195,10 @@ def estimate_step_error(
     scope: Scope,
     rational: Rational,
     reference: Rational | None,
+    rounding_rate: Array | None,
 ) -> Array:
     reference = reference or of_next_degree(rational, jnp.asarray(scope.max_time * (scope.high / 2 - scope.low / 2)))
     better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None, None)[0]
     difference, H = apply_step(solves, v, t, forcing, scope, rational) - better, solves.H
-    rounding = offset_rounding(H, scope.centre, t, v.dtype) * H.norms(v.reshape(len(v), -1))
-    return (H.norms(difference.reshape(len(v), -1)) + rounding).reshape(v.shape[1:])
+    rounding = offset_rounding(H, scope.centre, t, v.dtype) + (0 if rounding_rate is None else rounding_rate * abs(t))
+    return (H.norms(difference.reshape(len(v), -1)) + rounding * H.norms(v.reshape(len(v), -1))).reshape(v.shape[1:])

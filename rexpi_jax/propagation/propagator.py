@@ -19,10 +19,12 @@ from ..inputs.forcing import as_forcing
 from ..inputs.functions import Unread
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
+from ..inputs.rounding import rounding_rate
 from ..linear.kept import KEPT_BYTES
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.structure import Structure
+from ..operators.time_dependent import Terms
 from ..rational.approximant import Approximant
 from ..runtime.devices import machine_for
 from ..runtime.meshes import (
@@ -247,7 +249,8 @@ class Propagator:
         """
         solves, t, v = self._prepared(H, v, t, mass)
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
-        return run_checked(estimate_step_error, spec_of(v)[1:], solves, v, *arguments)
+        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, namespace(t).asarray(t)[None])
+        return run_checked(estimate_step_error, spec_of(v)[1:], solves, v, *arguments, rate)
 
     def _applied(self, solves: Resolvent, v: AnyArray, t: Scalar, forcing: Sequence[State], factors: Factors) -> Array:
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors, self._sieve
