@@ -50,6 +50,7 @@ class Drive(NamedTuple):
     spread: float  # of the state's energy
     frequency: float | None  # a typical one of the amplitudes
     loss: float
+    is_imaginary: bool | None  # whether iH is Hermitian
     knows_first_term: bool
     knows_all_terms: bool
 

@@ -1,9 +1,16 @@
-"""A traced H cannot be checked before the run. So each method watches the norm, which only a gain can raise."""
+"""How the norm of the state changes.
 
+A traced H cannot be checked before the run. So each method watches the norm, which only a gain can raise. In imaginary
+time, where iH is Hermitian, the norm falls without bound, and `tol` is relative to each state's own.
+"""
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..operators.spectrum import irregular_column
+from ..operators.time_dependent import Generator
 from ..runtime.tracing import AnyArray, namespace
 from .result import RunStatus
 
@@ -12,6 +19,33 @@ def growth(before: Array, after: Array, scale: Array | None = None) -> Array:
     """By how much norms have risen, over `scale`, which by default is what they were. It is infinite on overflow."""
     scale = before if scale is None else scale
     return jnp.where(jnp.isfinite(after), jnp.maximum(after - before, 0) / jnp.where(scale > 0, scale, 1), np.inf)
+
+
+def least_remaining(dtype: np.dtype) -> float:
+    """The part of its norm below which the errors of a state underflow."""
+    return float(np.finfo(dtype).tiny) / float(np.finfo(dtype).eps) ** 2
+
+
+def is_imaginary(energies: AnyArray) -> AnyArray:
+    """Whether iH is Hermitian and not 0, from x† H x for some irregular x, or at some times."""
+    rounding = float(np.finfo(energies.dtype).eps) ** 0.75
+    return (abs(energies.real) <= rounding * abs(energies.imag)).all() & (energies != 0).any()
+
+
+@jax.jit
+def is_imaginary_time(H: Generator, v: Array, times: Array) -> Array:
+    """At a few times within the range of these."""
+    H, column, times = lax.stop_gradient((H, irregular_column(v), times.astype(v.real.dtype)))
+    parts = (np.arange(1, 8) * 0.618034 % 1).astype(times.dtype)
+    return jnp.asarray(is_imaginary(H.entry(column, column, times.min() + (times.max() - times.min()) * parts)))
+
+
+def over_own_norm(error: Array, first: Array, least: Array, is_imaginary: Array | None) -> Array:
+    """From an error over the first norm, the most that it can be in imaginary time, over the least norm."""
+    if is_imaginary is None:
+        return error
+    remaining = jnp.maximum(least / jnp.where(first > 0, first, 1), least_remaining(first.dtype))
+    return error / jnp.where(is_imaginary & (first > 0), remaining, 1)
 
 
 def cause_of(defect: AnyArray, excused: AnyArray, if_not_finite: RunStatus = RunStatus.OVERFLOW) -> AnyArray:

@@ -51,7 +51,7 @@ class Kind:
 
     def energy(self, block: Array) -> Array:
         """v† H v for each column v."""
-        return self.inner(block, self.product(block)).real
+        return self.inner(block, self.product(block))
 
     @property
     def mass(self) -> "Kind | None":

@@ -14,6 +14,7 @@ from ..linear.dense import cholesky, matmul, solve_triangular
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
+from .blocks import multiplied, subtracted
 from .kind import Kind, Matrix
 from .matrix_free import MatrixFree
 from .sums import weighted_sum
@@ -61,10 +62,10 @@ class Pencil(Kind):
         return self.H
 
     def energy(self, block: Array) -> Array:
-        return self.H.energy(block) - self.centre * self.inner(block, block).real
+        return self.H.energy(block) - self.centre.astype(block.dtype) * self.inner(block, block)
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, centre=self.centre + centre)
+        return replace(self, centre=subtracted(self.centre, -centre))
 
     def for_products(self) -> Self:
         return replace(self, H=self.H.for_products())
@@ -93,7 +94,7 @@ class Pencil(Kind):
 def scaled(H: Kind, factor: Array) -> Kind:
     """factor · H, in the same layout."""
     if isinstance(H, Pencil):
-        return replace(H, H=scaled(H.H, factor), centre=factor * H.centre)
+        return replace(H, H=scaled(H.H, factor), centre=multiplied(factor, jnp.asarray(H.centre)))
     return weighted_sum([H], factor[None], adds_entries=not isinstance(H, MatrixFree))
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, static
-from .blocks import chirp, in_dtype_of
+from .blocks import chirp, in_dtype_of, multiplied
 from .kind import Kind
 from .matrix_free import MatrixFree
 from .pencil import with_mass
@@ -74,7 +74,7 @@ class Generator:
     def mean(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         """scale · Σ weight · (H(time) - centre), for weights that add up to 1."""
         H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype, self.layout.mass_solver)
-        return H if self.centre is None else H.shifted(scale * self.centre)
+        return H if self.centre is None else H.shifted(multiplied(scale, self.centre))
 
     def change(self, times: Array, block: Array) -> Array:
         """(H at the second time - H at the first) times the block, without the mass."""

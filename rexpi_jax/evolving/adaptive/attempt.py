@@ -1,22 +1,24 @@
 """Try one step: place it within a piece, take it, have it judged, and see whether the run must end."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
 from ..result import RunStatus
 from .control import StepControl
+from .drift import rounded, with_probes
 from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
 from .ivp import InitialValueProblem
 from .pulses.pieces import Piece, Scanned
 from .step import Interval, Trial
 
-REGROWN = -1  # in place of a `RunStatus`, for a run that must start again
+DRIFTED = -1  # in place of a `RunStatus`, for a run that must start again
 _PROJECTED_AFTER = 2**10  # attempts, from whose pace the rest of a piece is projected
 _RUN_PROJECTED_AFTER = 2**17  # and from which the rest of the run is, since a short pulse may need many
 _STRETCH = 0.05  # a step may be this much longer than wanted, if that saves one before a stop
@@ -32,8 +34,10 @@ class Integrator(NamedTuple):
     status: Array
 
 
-def first_integrator(ivp: InitialValueProblem, scanned: Scanned | None, is_strict: Array | bool = False) -> Integrator:
-    """At the start. For `is_strict`, see `Regrowth`."""
+def first_integrator(
+    ivp: InitialValueProblem, scanned: Scanned | None, is_second_run: Array | bool = False
+) -> Integrator:
+    """At the start. A second run has sharper steps, since the errors of the first have grown."""
     t, status = ivp.start, jnp.int32(RunStatus.SUCCESS)
     tracks = jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v])
     tracks *= in_dtype_of(unit_scale(ivp.v), tracks)[None]
@@ -44,8 +48,8 @@ def first_integrator(ivp: InitialValueProblem, scanned: Scanned | None, is_stric
     if scanned is not None:
         status = jnp.where(scanned.scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
     status = jnp.where(jnp.isfinite(ivp.stops.times).all() & jnp.isfinite(t), status, int(RunStatus.NOT_FINITE))
-    estimate = ErrorEstimate.first(ivp, scales, jnp.bool(is_strict))
-    return Integrator(t, tracks, jnp.zeros_like(t), StepControl.first(t), estimate, t, status)
+    estimate = ErrorEstimate.first(ivp, scales, jnp.bool(is_second_run))
+    return Integrator(t, tracks, jnp.zeros_like(t, ivp.centre_dtype), StepControl.first(t), estimate, t, status)
 
 
 class Attempt(NamedTuple):
@@ -58,9 +62,17 @@ class Attempt(NamedTuple):
 def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Array, is_active: Array) -> Attempt:
     """Try a step towards a stop in the piece. A member of a batch that is not active stays as it is."""
     interval = _next_interval(piece, before, jnp.where(is_active, stop, before.t))
-    trial = _trial(ivp, interval, before.tracks)
+    step, drift = partial(_trial, ivp, interval), before.estimate.drift
+    offset = 0 if ivp.H.is_centred_exactly else ivp.eps * abs(interval.centre) * abs(interval.length)
+    rounding = jnp.asarray(ivp.method.rounding(ivp.H, interval, before.tracks[0]) + offset, interval.start.dtype)
+    if drift is None:
+        trial, probed = step(before.tracks), None
+    else:
+        trial, probed = with_probes(
+            step, before.tracks, rounded(ivp, drift, before.tracks[0], rounding, before.control.steps)
+        )
     share = share_of(interval, abs(piece.end_of_run(ivp) - ivp.start), before.control.steps)
-    assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, share)
+    assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, probed, share, rounding)
     control = before.control.after(interval, assessment.error, ivp.method.order)
 
     is_taken = assessment.error.is_accepted & is_active
@@ -98,8 +110,11 @@ def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial
             *derivative_along(lambda pair: ivp.method.attempt(pair[0], interval, pair[1]), (ivp.H, tracks[0]), changes)
         ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials)
-    offset = 0 if ivp.H.is_centred_exactly else ivp.eps * abs(interval.centre * interval.length)
-    return Trial(stacked.state, stacked.differences, trials[0].energy, trials[0].rounding + offset)
+    differences, energy = stacked.differences, trials[0].energy.real
+    if ivp.follows_errors:  # without the mean decay, a step would leave high energies to outlast the state
+        energy = lax.complex(energy, jnp.where(ivp.limits.is_imaginary, trials[0].energy.imag, 0))
+        differences *= interval.phase
+    return Trial(stacked.state, differences, energy)
 
 
 def _is_too_slow(ivp: InitialValueProblem, piece: Piece, before: Integrator, attempts: Array) -> Array:
@@ -124,10 +139,11 @@ def _status(
     keeps_failing = (is_stalled & ~error.is_finite) | (is_too_slow & (control.spoiled > control.attempts // 100))
     is_used_up = estimate.squared_rounding > (tol / 2) ** 2
     causes: dict[int, Array] = {}
-    if (regrowth := estimate.regrowth) is not None:
+    if (drift := estimate.drift) is not None:
         is_huge = before.estimate.scales[0].max() > float(jnp.finfo(tol.dtype).max) ** 0.5
-        causes = {RunStatus.OVERFLOW: keeps_failing & is_huge, REGROWN: error.is_accepted & regrowth.needs_restart(tol)}
-        is_used_up |= regrowth.is_hopeless(tol)
+        has_drifted = error.is_accepted & ~(drift.worst <= tol).all()
+        causes = {RunStatus.OVERFLOW: keeps_failing & is_huge, DRIFTED: has_drifted & ~drift.is_second_run}
+        is_used_up |= has_drifted
     takes_solves = ivp.method.solves or ivp.H.mass is not None
     causes |= {
         RunStatus.SOLVE_FAILED if takes_solves else RunStatus.NOT_FINITE: keeps_failing,

@@ -34,7 +34,7 @@ def follow(ivp: InitialValueProblem) -> Outcome:
 @jax.jit  # a batch traces it again for each machine
 def _to_the_end(ivp: InitialValueProblem, scanned: Scanned | None) -> tuple[Outcome, Tape | None]:
     progress = advance(ivp, scanned, begin(ivp, scanned))
-    return progress.outcome, progress.tape
+    return progress.outcome(ivp), progress.tape
 
 
 @jax.custom_jvp

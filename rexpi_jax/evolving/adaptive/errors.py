@@ -4,6 +4,7 @@ Half of `tol` is spread evenly over time. A quarter is spread over the count of 
 short. Under differentiation the state has a derivative beside it as a second track, and a step must suit both.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,32 +13,18 @@ from jax import Array, lax
 
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...operators.kind import column_norms
-from ..growth import growth
+from ...runtime.loops import where
+from ..growth import growth, least_remaining
 from ..plan import DERIVATIVE_SLACK
+from . import drift as drifting
 from .control import ErrorNorm
+from .drift import Drift
 from .ivp import InitialValueProblem
 from .step import Errors, Interval, Trial, quotient
 
 _SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol
 _USUAL_COUNT = 1000  # these first steps get half of the share for the count
 _NOISE_MARGIN, _STILL_KEPT = 4, 2e-4  # the margin must not lead to an error at which the values are dropped
-_ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
-
-
-class Regrowth(NamedTuple):
-    """A state that has shrunk may grow back, and the errors made meanwhile grow with it. These are its errors, each
-    relative to the norm at its own time. Once they matter, the run starts again, and holds its steps to that norm."""
-
-    accumulated: Array
-    unresolved: Array  # it is 1 once the state has been so small that its errors underflow
-    remaining: Array  # the norm, over the largest so far
-    is_strict: Array
-
-    def needs_restart(self, tol: Array) -> Array:
-        return ~self.is_strict & (((self.accumulated + self.unresolved) * self.remaining).max() > tol)
-
-    def is_hopeless(self, tol: Array) -> Array:
-        return self.is_strict & ((self.unresolved >= 1) & (self.remaining > tol)).any()
 
 
 class ErrorEstimate(NamedTuple):
@@ -48,20 +35,21 @@ class ErrorEstimate(NamedTuple):
     accumulated: Array
     unresolved: Array
     squared_rounding: Array
-    regrowth: Regrowth | None  # only if H may be any matrix
+    drift: Drift | None  # only if errors may grow
     mistimed: Array | None  # the error from the rounding of t, only if that may matter
     squared_jumps: Array | None  # the errors from the rounding of the times at which H jumps, likewise
 
     @classmethod
-    def first(cls, ivp: InitialValueProblem, scales: Array, is_strict: Array) -> "ErrorEstimate":
+    def first(cls, ivp: InitialValueProblem, scales: Array, is_second_run: Array) -> "ErrorEstimate":
         zeros = jnp.zeros_like(scales[0])
-        regrowth = Regrowth(zeros, zeros, zeros + 1, is_strict) if ivp.may_grow else None
+        drift = Drift.first(ivp, is_second_run) if ivp.follows_errors else None
         mistimed = None if ivp.limits.time_rounding is None else zeros
-        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), regrowth, mistimed, mistimed)
+        return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), drift, mistimed, mistimed)
 
     @property
     def total(self) -> Array:
         of_steps = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
+        of_steps = of_steps if self.drift is None else jnp.maximum(of_steps, self.drift.worst)
         if self.mistimed is None or self.squared_jumps is None:
             return of_steps
         return of_steps + self.mistimed + jnp.sqrt(self.squared_jumps)
@@ -74,7 +62,9 @@ class Assessment(NamedTuple):
 
 
 def norms_of(ivp: InitialValueProblem, blocks: Array) -> Array:
-    """Of the columns of a stack of blocks of moderate size."""
+    """Of the columns of a stack of blocks. They are of moderate size, unless errors are followed."""
+    if ivp.follows_errors:
+        return jnp.vectorize(partial(column_norms, mass=ivp.H.mass), signature="(n,c)->(c)")(blocks)
     weighed = blocks
     if (mass := ivp.H.mass) is not None:
         columns = jnp.moveaxis(blocks, -2, 0)
@@ -84,30 +74,41 @@ def norms_of(ivp: InitialValueProblem, blocks: Array) -> Array:
 
 
 def assessed(
-    ivp: InitialValueProblem, before: ErrorEstimate, interval: Interval, start: Array, trial: Trial, share: Array
+    ivp: InitialValueProblem,
+    before: ErrorEstimate,
+    interval: Interval,
+    start: Array,
+    trial: Trial,
+    probed: Trial | None,
+    share: Array,
+    rounding: Array,
 ) -> Assessment:
-    """A trial from the state `start`, whose accumulating error may be this `share` of tol."""
-    tol = ivp.limits.tol
-    norms, differences = _norms_of_trial(ivp, start, trial)
+    """A trial from the state `start`, whose accumulating error may be this `share` of tol. With it went any probes."""
+    tol = jnp.asarray(ivp.limits.tol)
+    norms, differences = norms_of(ivp, trial.state), norms_of(ivp, trial.differences)
     scales, remaining = _scales(ivp, before.scales, norms)
     differences = quotient(differences, scales[:, None] * remaining[None, None])
     errors = ivp.method.errors(differences[:, 0], differences[:, 1])
     slack = np.array([1, DERIVATIVE_SLACK], share.dtype)[: len(norms), None]
-    errors = Errors(jnp.maximum(errors.accumulating / slack - trial.rounding / 4, 0), errors.unresolved / slack)
-    regrowth, roughness = None, jnp.zeros_like(share)
-    if before.regrowth is not None:
-        errors, regrowth, roughness = _with_regrowth(ivp, before.regrowth, errors, remaining)
+    errors = Errors(jnp.maximum(errors.accumulating / slack - rounding / 4, 0), errors.unresolved / slack)
+    drift, roughness, aim = before.drift, jnp.zeros_like(share), tol
+    if drift is not None and probed is not None:
+        roughness, aim = drifting.roughness(ivp, errors, probed, share), drifting.aim(drift, tol)
+        drift = drifting.after_step(ivp, drift, trial, probed, errors, norms[0], scales[0])
+        errors = drifting.counted(ivp, drift, errors, remaining)
 
-    squared_rounding, mistimed = before.squared_rounding + (trial.rounding / 2) ** 2, before.mistimed
+    squared_rounding, mistimed = before.squared_rounding + (rounding / 2) ** 2, before.mistimed
     if mistimed is not None:
         mistimed = jnp.maximum(mistimed, _mistimed(ivp, interval, start, trial))
         # Once that has put tol out of reach, shorter steps would only chase the noise in H(t).
         worst = mistimed.max()
-        tol = jnp.where(worst > tol, jnp.maximum(worst, jnp.minimum(_NOISE_MARGIN * worst, _STILL_KEPT)), tol)
+        noisy = jnp.maximum(worst, jnp.minimum(_NOISE_MARGIN * worst, _STILL_KEPT))
+        tol, aim = where(worst > tol, (noisy, noisy), (tol, aim))
+    allowed = jnp.maximum(share * aim, jnp.minimum(share * tol, rounding))  # a sharper aim must not chase rounding
     error = ErrorNorm(
-        jnp.maximum(errors.accumulating.max() / (share * tol), roughness / jnp.maximum(_ROUGHEST_STEP, tol)),
+        jnp.maximum(errors.accumulating.max() / allowed, roughness),
         errors.unresolved.max() / (_SHARE_FOR_UNRESOLVED * tol + 2 * jnp.sqrt(squared_rounding)),
-        jnp.isfinite(differences.sum() + norms.sum()),
+        jnp.isfinite(differences.sum() + norms.sum() + roughness),
     )
     estimate = ErrorEstimate(
         scales,
@@ -115,12 +116,12 @@ def assessed(
         before.accumulated + errors.accumulating[0],
         jnp.maximum(before.unresolved, errors.unresolved[0]),
         squared_rounding,
-        regrowth,
+        drift,
         mistimed,
         before.squared_jumps,
     )
     grown = growth(before.least_norms, norms[0], scales[0]).max()
-    return Assessment(error, estimate, (grown > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & (not ivp.may_grow))
+    return Assessment(error, estimate, (grown > 4 * tol + 100 * jnp.sqrt(squared_rounding)) & ivp.hermitian)
 
 
 def _mistimed(ivp: InitialValueProblem, interval: Interval, start: Array, trial: Trial) -> Array:
@@ -149,40 +150,10 @@ def share_of(interval: Interval, span: Array, number: Array) -> Array:
     return _SHARE_FOR_TIME * quotient(abs(interval.length), span) + _SHARE_FOR_COUNT * for_count
 
 
-def _norms_of_trial(ivp: InitialValueProblem, start: Array, trial: Trial) -> tuple[Array, Array]:
-    """Of its state and of its differences. A state that may grow can be of any size."""
-    if not ivp.may_grow:
-        return norms_of(ivp, trial.state), norms_of(ivp, trial.differences)
-    scale = unit_scale(start)
-    factor = in_dtype_of(scale, trial.state)[None]
-    return norms_of(ivp, trial.state * factor) / scale, norms_of(ivp, trial.differences * factor[None]) / scale[None]
-
-
-def _least_remaining(ivp: InitialValueProblem) -> float:
-    return float(jnp.finfo(ivp.v.dtype).tiny) / ivp.eps**2
-
-
 def _scales(ivp: InitialValueProblem, scales: Array, norms: Array) -> tuple[Array, Array]:
     """The scales after a step to these norms, and for each column the part of its scale that the state still has."""
-    if not ivp.may_grow:
+    if not ivp.follows_errors:
         return scales.at[1:].max(norms[1:]), jnp.ones_like(norms[0])
     largest = jnp.maximum(scales[0], norms[0])
-    remaining = jnp.clip(quotient(norms[0], largest), _least_remaining(ivp), 1)
+    remaining = jnp.clip(quotient(norms[0], largest), least_remaining(ivp.v.dtype), 1)
     return jnp.concatenate([largest[None], jnp.maximum(scales[1:], norms[1:] / remaining[None])]), remaining
-
-
-def _with_regrowth(
-    ivp: InitialValueProblem, before: Regrowth, own: Errors, remaining: Array
-) -> tuple[Errors, Regrowth, Array]:
-    """From errors relative to the norm of their own time: those that count against tol, the record, and the largest."""
-    weight = jnp.where(before.is_strict, 1, remaining)[None]
-    # A constant H does not mix its modes, so a faint one that no step follows stays faint.
-    counted = Errors(own.accumulating * weight, own.unresolved * (remaining[None] if ivp.H.is_constant else weight))
-    unresolved = jnp.zeros_like(own.unresolved) if ivp.H.is_constant else own.unresolved
-    regrowth = Regrowth(
-        before.accumulated + own.accumulating.max(axis=0),
-        jnp.maximum(before.unresolved, jnp.where(remaining <= _least_remaining(ivp), 1, unresolved[0])),
-        remaining,
-        before.is_strict,
-    )
-    return counted, regrowth, (own.accumulating + unresolved).max()

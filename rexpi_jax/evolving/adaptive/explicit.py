@@ -53,10 +53,8 @@ class Explicit(StepMethod):
         _, slopes, end = _stages(_Field.of(H, interval), state)
         differences = [combined(weights, slopes) for weights in _tableau().errors]
         weighed = (state if H.mass is None else H.mass.product(state)).conj()
-        energy = quotient((weighed * slopes[0]).real.sum(), interval.length * (weighed * state).real.sum())
-        return Trial(
-            interval.phase * end, jnp.stack(differences), energy, jnp.full_like(energy, 2 * jnp.finfo(state.dtype).eps)
-        )
+        energy = multiplied(quotient(1, interval.length * (weighed * state).real.sum()), (weighed * slopes[0]).sum())
+        return Trial(interval.phase * end, jnp.stack(differences), energy)
 
     def errors(self, first: Array, second: Array) -> Errors:
         # The usual blend of the two estimates can hide a faint fast part behind the bulk of the state.

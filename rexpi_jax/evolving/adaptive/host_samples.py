@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
 from ...inputs.hermitian import hermitian_or_lossy, shows_loss
 from ...linear.ordering import ordering
@@ -23,6 +22,7 @@ from ...runtime.meshes import gathered, running_now
 from ...runtime.programs import program
 from ...runtime.tracing import AnyArray, is_known, is_traced
 from ..facts import Drive
+from ..growth import is_imaginary
 from ..request import Request, why_no_loss
 
 _AMPLITUDE_SAMPLES, _MATRIX_SAMPLES = 256, 7
@@ -137,27 +137,50 @@ class HostSamples:
             structure = structure._replace(own_solve_seconds=None, keeps_pattern=H.has_amplitudes)
         spread = self.spread(v, structure) if self.is_stored.any() else 0.0
         knows = bool(self.is_stored[0]), bool(self.is_stored.all())
+        seconds = _product_seconds(terms, v.shape[1])
         return Drive(
-            structure, _product_seconds(terms, v.shape[1]), self.width(), spread, self.frequency(), self.loss(), *knows
+            structure, seconds, self.width(), spread, self.frequency(), self.loss(), self.is_imaginary(), *knows
         )
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        """A random column."""
+        moduli, turns = np.random.default_rng(0).random((2, self.matrices[0].size, 1))
+        return ((0.5 + moduli) * np.exp(2j * np.pi * turns)).astype(np.result_type(self.weights.dtype, np.complex64))
+
+    @cached_property
+    def images(self) -> np.ndarray:
+        """Of the probe under each matrix. A traced one counts as 1 if it is real, and otherwise as 0."""
+
+        def image(matrix: Kind) -> np.ndarray:
+            if not is_known(matrix) or not matrix.has_product:
+                return self.probe * (matrix.is_real or matrix.is_hermitian_by_type)
+            if isinstance(matrix, Matrix):
+                return matrix.host_matrix() @ self.probe
+            with running_now(matrix) as (matrix,):
+                return gathered(_product(matrix, self.probe))
+
+        return np.array([*map(image, self.matrices)], self.probe.dtype)[..., 0]
+
+    def is_imaginary(self) -> bool | None:
+        """Whether iH is Hermitian. Beside the first matrix, amplitudes that are guessed could be imaginary too."""
+        energies = self.images @ self.probe[:, 0].conj()
+        if is_imaginary(self.weights @ energies):
+            return True
+        known = energies[:1] if self.times is None else self.weights @ energies
+        return False if known.any() and not is_imaginary(known) else None
 
     def require_hermitian_or_lossy(self, request: Request) -> None:
         """At the times where a random vector shows H to be furthest from Hermitian, in either direction."""
         if self.times is None or not is_known(self.matrices) or not all(m.has_product for m in self.matrices):
             return
-        real, size = request.settings.dtype, len(request.v)
-        probe = np.exp(2j * np.pi * np.random.default_rng(0).random((size, 1))).astype(request.v.dtype)
-        with running_now(self.matrices) as (matrices,):
-            # The host's matrices are those of `self`, which keep them for the other questions.
-            pairs = zip(self.matrices, matrices, self.is_stored, strict=True)
-            images = np.array([_image(own if is_stored else now, probe) for own, now, is_stored in pairs], complex)[
-                ..., 0
-            ]
-            rates = (self.weights @ (images @ probe[:, 0].conj())).imag
-            rounding = 16 * np.finfo(real).eps * size**0.5 * (abs(self.weights) @ np.linalg.norm(images, axis=1))
-            for excess in (rates - rounding, -rates - rounding):
-                if excess[place := np.argmax(excess)] > 0:
-                    name = "H" if self.times.size == 1 else f"At t = {float(request.origin) + self.times[place]:.6g}, H"
+        rates = (self.weights @ (self.images.astype(complex) @ self.probe[:, 0].conj())).imag
+        sizes = np.linalg.norm(self.probe) * np.linalg.norm(self.images.astype(complex), axis=1)
+        rounding = 16 * np.finfo(request.settings.dtype).eps * (abs(self.weights) @ sizes)
+        for excess in (rates - rounding, -rates - rounding):
+            if excess[place := np.argmax(excess)] > 0:
+                name = "H" if self.times.size == 1 else f"At t = {float(request.origin) + self.times[place]:.6g}, H"
+                with running_now(self.matrices) as (matrices,):
                     _require_loss(matrices, self.weights[place], request, name)
 
 
@@ -167,10 +190,6 @@ def _product_seconds(terms: list[Kind], columns: int) -> float:
     if (size := terms[0].size) <= costs.LARGEST_FUSED_MATRIX:
         return costs.COMPLEX_DENSE_PRODUCT.per_unit * size**2 * (len(terms) + columns)
     return sum((sparsified(term) if is_known(term) else term).product_cost(columns) for term in terms)
-
-
-def _image(matrix: Kind, block: np.ndarray) -> np.ndarray | Array:
-    return matrix.host_matrix() @ block if isinstance(matrix, Matrix) else gathered(_product(matrix, block))
 
 
 def _require_loss(matrices: list[Kind], weights: np.ndarray, request: Request, name: str) -> None:

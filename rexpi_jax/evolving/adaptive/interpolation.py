@@ -22,7 +22,7 @@ from .errors import norms_of
 from .ivp import InitialValueProblem
 from .polynomials import chebyshev_transform, interpolation_weights, lobatto_points
 from .pulses.pieces import Piece
-from .step import quotient
+from .step import quotient, with_decay
 
 FEWEST_TIMES = 256  # up to here, each time gets a step of its own
 RECOVERY = 1.02  # of the reach at each stop that gets a step, so that panels are tried again
@@ -76,12 +76,16 @@ def interpolated(
     Result = tuple[Any, Array, Array]
 
     def phases(times: Array) -> Array:
-        return stored(phase_factor(panel.centre, times, start))[:, None]
+        return stored(with_decay(phase_factor(panel.centre.real, times, start), panel.centre, times - start))[:, None]
 
     def interpolate(result: Result) -> Result:
-        turned = states.reshape(len(states), -1) * phases(panel.nodes).conj()
+        turned = states.reshape(len(states), -1) * (1 / phases(panel.nodes))
         tail = matrix_product(jnp.asarray(_TAIL, start.dtype), turned).reshape(-1, *ivp.v.shape)
-        excess = quotient(norms_of(ivp, tail), integrator.estimate.scales).max() / (_ALLOWED * ivp.limits.tol)
+        scales = integrator.estimate.scales
+        if ivp.follows_errors:
+            least = norms_of(ivp, turned.reshape(states.shape)).min(axis=0, keepdims=True)
+            scales = jnp.where(ivp.limits.is_imaginary, least, scales)
+        excess = quotient(norms_of(ivp, tail), scales).max() / (_ALLOWED * ivp.limits.tol)
         is_good = is_complete & (excess <= 1)
 
         def write(carry: tuple[Array, Any]) -> tuple[Array, Any]:

@@ -1,7 +1,7 @@
 """All that the loop is given for one run."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     projected_steps: Scalar  # or when its pace says that it would take this many
     time_rounding: Scalar | None  # by which the times are off, if that may matter
     has_rounded_jumps: Scalar | np.bool  # or else H jumps only at times that the dtype holds exactly
+    is_imaginary: Any  # whether iH is Hermitian. It may be None if it is not, unless errors are followed.
 
 
 class Direction(NamedTuple):
@@ -43,13 +44,18 @@ class InitialValueProblem:
     method: StepMethod
     limits: Limits
     direction: Direction | None = None  # only under differentiation
-    may_grow: bool = static(False)
+    hermitian: bool = static(True)  # or lossy
+    follows_errors: bool = static(False)  # since they may grow: see `drift.py`
     room: int = static(0)  # for steps under differentiation
     lanes: int = static(1)  # the members of a batch that a CPU takes at once
 
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.v.dtype).eps)
+
+    @property
+    def centre_dtype(self) -> np.dtype:
+        return self.v.dtype if self.follows_errors else self.start.dtype
 
     @property
     def start(self) -> Array:

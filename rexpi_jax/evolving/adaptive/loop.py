@@ -10,7 +10,7 @@ from jax import Array
 from ...runtime.loops import most_in_batch, when_any, where, while_any
 from ..result import RunStatus
 from . import interpolation
-from .attempt import REGROWN, first_integrator
+from .attempt import DRIFTED, first_integrator
 from .errors import error_of_jump
 from .ivp import InitialValueProblem
 from .legs import through_panel, to_next_stop
@@ -32,7 +32,7 @@ def advance(
         progress = _in_piece(ivp, scanned, progress)
         active = is_active(progress) & ~progress.needs_piece
         progress = (through_panel if interpolates else to_next_stop)(ivp, progress, active, pause)
-        return _restarted_if_regrown(ivp, scanned, progress)
+        return _restarted_if_drifted(ivp, scanned, progress)
 
     return while_any(is_active, leg, progress)
 
@@ -51,8 +51,8 @@ def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progr
         return progress
     # After the last piece that lies ahead, the integrator starts again and goes backwards.
     turns, integrator = goes_on & (before.sign > piece.sign), progress.integrator
-    regrowth = integrator.estimate.regrowth
-    backwards = first_integrator(ivp, scanned, is_strict=regrowth is not None and regrowth.is_strict)
+    drift = integrator.estimate.drift
+    backwards = first_integrator(ivp, scanned, is_second_run=drift is not None and drift.is_second_run)
     return progress._replace(
         integrator=where(turns, backwards._replace(control=integrator.control), integrator),
         error=jnp.where(turns, integrator.estimate.total, progress.error),
@@ -76,13 +76,13 @@ def _with_jump(ivp: InitialValueProblem, before: Piece, progress: Progress, has_
     return progress._replace(integrator=integrator._replace(estimate=estimate))
 
 
-def _restarted_if_regrown(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress) -> Progress:
+def _restarted_if_drifted(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress) -> Progress:
     """Once all other members have ended. The outputs and the tape stay, since the new steps write over them."""
-    if not ivp.may_grow:
+    if not ivp.follows_errors:
         return progress
     is_over = ~most_in_batch(progress.goes_on(ivp))
-    restarts = is_over & (progress.integrator.status == REGROWN)
-    fresh = begin(ivp, scanned)._replace(integrator=first_integrator(ivp, scanned, is_strict=True))
+    restarts = is_over & (progress.integrator.status == DRIFTED)
+    fresh = begin(ivp, scanned)._replace(integrator=first_integrator(ivp, scanned, is_second_run=True))
     own = ("integrator", "needs_piece", "done", "is_under_way", "error")
     changes = {name: where(restarts, getattr(fresh, name), getattr(progress, name)) for name in own}
     return progress._replace(piece=where(is_over, fresh.piece, progress.piece), **changes)

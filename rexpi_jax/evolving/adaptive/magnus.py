@@ -22,7 +22,7 @@ from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, cayley_fractions
 from ...operators.blocks import in_dtype_of
-from ...operators.kind import column_norms
+from ...operators.kind import Kind, column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime.loops import fold
@@ -137,9 +137,23 @@ class Magnus(StepMethod):
             return results.at[track].set(self._along(centred, interval, track, block, counts[track]))
 
         kept, compared, filtered = fold(follow, jnp.stack([state] * 3), np.arange(3, dtype=np.int32), None)
-        energy, size = _energy_and_size(*lax.stop_gradient((centred, interval, state)))
-        rounding = float(jnp.finfo(state.dtype).eps) * (24 + size * abs(interval.length) / 4)
-        return Trial(interval.phase * kept, jnp.stack([filtered, kept - compared]), energy, rounding)
+        middle, fixed = lax.stop_gradient((_in_middle(H, interval), state))
+        energy = (
+            quotient(middle.energy(fixed).sum(), middle.inner(fixed, fixed).sum()) if H.has_product else 0 * fixed[0, 0]
+        )
+        return Trial(interval.phase * kept, jnp.stack([filtered, kept - compared]), energy)
+
+    def rounding(self, H: Generator, interval: Interval, state: Array) -> Array | float:
+        """A solve rounds by the size of H's entries where the state lies."""
+        size: Array | float = 0.0
+        if H.has_product:
+            rough = in_dtype_of(1 - 2 * (jnp.arange(len(state)) % 3 % 2), state)[:, None] * state
+            images = (
+                _in_middle(H, interval).without_mass.product(rough),
+                rough if H.mass is None else H.mass.product(rough),
+            )
+            size = quotient(*(column_norms(x.reshape(-1, 1), None)[0] for x in images))
+        return float(jnp.finfo(state.dtype).eps) * (24 + size * abs(interval.length) / 4)
 
     def errors(self, first: Array, second: Array) -> Errors:
         # Half steps keep up to a quarter of the difference as their error, where a stiff H lowers the order.
@@ -166,14 +180,7 @@ class Magnus(StepMethod):
         return moved
 
 
-def _energy_and_size(H: Generator, interval: Interval, state: Array) -> tuple[Array, Array]:
-    """The state's mean energy, and the size of H's entries where the state lies, which sets the rounding of a solve."""
+def _in_middle(H: Generator, interval: Interval) -> Kind:
+    """H less the centre, in the middle of the step."""
     one = jnp.ones_like(interval.start)
-    if not H.has_product:
-        return 0 * one, 0 * one
-    middle = H.mean(H.samples(interval.times(np.array([0.5]))), one[None], one)
-    signs = in_dtype_of(1 - 2 * (jnp.arange(len(state)) % 3 % 2), state)[:, None]
-    rough = signs * state
-    weighed = rough if H.mass is None else H.mass.product(rough)
-    size = quotient(*(column_norms(x.reshape(-1, 1), None)[0] for x in (middle.without_mass.product(rough), weighed)))
-    return quotient(middle.energy(state).sum(), middle.inner(state, state).real.sum()), size
+    return H.about(interval.centre).mean(H.samples(interval.times(np.array([0.5]))), one[None], one)

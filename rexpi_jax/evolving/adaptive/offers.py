@@ -46,10 +46,15 @@ def offers(facts: Facts) -> Iterator[Offer]:
     rate, step = (explicit_rate, explicit_step) if is_explicit else (magnus_rate, magnus_step)
     is_known = drive.knows_all_terms and not facts.has_mass and facts.stops is not None
     seconds = facts.span * rate * step if is_known else math.inf
+    # Imaginary time follows its errors in more columns. So where a trace hides H, only a constant one that may be -iA does.
+    is_likely = facts.is_constant and not facts.cannot_lose and not facts.has_loss_by_type
+    imaginary = drive.is_imaginary, is_likely if drive.is_imaginary is None else drive.is_imaginary
     if not is_explicit:
-        yield AdaptivePlan("magnus", seconds, step, solver, drive.loss)
+        yield AdaptivePlan("magnus", seconds, step, solver, drive.loss, *imaginary)
     elif facts.has_product:
-        yield AdaptivePlan("explicit", seconds, step, Products.for_terms(drive.structure, facts.purpose), 0.0)
+        yield AdaptivePlan(
+            "explicit", seconds, step, Products.for_terms(drive.structure, facts.purpose), 0.0, *imaginary
+        )
     else:
         raise TypeError("An Operator needs a matvec to be combined with another matrix or time.")
 

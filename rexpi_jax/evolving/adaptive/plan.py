@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 from jax import Array, lax
@@ -23,6 +23,7 @@ from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_traci
 from ...shifted.banded_lu import BandedLU
 from ...shifted.choice import laid_out, prepared_mass
 from ...shifted.resolvent import Solver
+from ..growth import is_imaginary_time
 from ..observers import Expectations
 from ..plan import MOST_STEPS, Outcome, Plan
 from ..report import reported, result_of
@@ -72,6 +73,8 @@ class AdaptivePlan(Plan):
     step_seconds: float
     way: Solver | Products  # to apply H
     loss: float  # the largest rate that is known
+    is_imaginary: bool | None  # whether iH is Hermitian, if that is known
+    follows_errors: bool  # in case it is
     steps: int | None = None  # of the run that was planned for
 
     def details(self) -> dict[str, object]:
@@ -111,6 +114,14 @@ class AdaptivePlan(Plan):
             else _in_stretches(ivp, Pacing(False, self.step_seconds))[1].error
         )
 
+    def imaginary_time(self, request: Request) -> Any:
+        """Whether iH is Hermitian, or None if it is known not to be. A plan may meet another H than it saw."""
+        if self.is_imaginary is not None and request.purpose is not Purpose.PLAN:
+            return np.True_ if self.is_imaginary else None
+        start, times, _ = request.timeline
+        H, times = request.generator, namespace(start, times).append(times, start)
+        return is_imaginary_time(H, request.block, times) if H.has_product else None
+
     def _ivp(self, request: Request) -> tuple[InitialValueProblem, Stops]:
         """Also its stops before they are padded."""
         settings, v, real = request.settings, request.block, request.settings.dtype
@@ -123,6 +134,7 @@ class AdaptivePlan(Plan):
         usual_room = max(method.default_room, _HEADROOM * (self.steps or 0), 2 * (room + timeline.breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, int(NEVER))
         affordable = LONGEST_SECONDS / self.step_seconds
+        is_imaginary, follows_errors = self.imaginary_time(request), self.follows_errors or not settings.hermitian
         ivp = InitialValueProblem(
             H,
             cast(Array, v),  # NumPy's arrays become JAX's as they enter a program
@@ -136,8 +148,10 @@ class AdaptivePlan(Plan):
                 real.type(min(MOST_STEPS, affordable)),
                 _time_rounding(request),
                 np.bool(None in H.orders) | (request.break_rests is not None and request.break_rests.any()),
+                np.False_ if follows_errors and is_imaginary is None else is_imaginary,
             ),
-            may_grow=not settings.hermitian,
+            hermitian=settings.hermitian,
+            follows_errors=follows_errors,
             room=(max_steps or usual_room) if is_tracing() else 0,
             lanes=self._lanes(request),
         )
@@ -194,7 +208,7 @@ def _advance_and_report(
     ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress, pause: Array
 ) -> tuple[Progress, Array, Outcome]:
     progress = advance(ivp, scanned, progress, pause)
-    return progress, progress.goes_on(ivp), progress.outcome._replace(outputs=None)
+    return progress, progress.goes_on(ivp), progress.outcome(ivp)._replace(outputs=None)
 
 
 _stretch = program(_advance_and_report, donate_argnums=(2,))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..growth import over_own_norm
 from ..plan import Outcome
 from ..result import RunStatus
 from . import interpolation
@@ -31,11 +32,14 @@ class Progress(NamedTuple):
     def goes_on(self, ivp: InitialValueProblem) -> Array:
         return (self.done < ivp.stops.total) & (self.integrator.status == int(RunStatus.SUCCESS))
 
-    @property
-    def outcome(self) -> Outcome:
+    def outcome(self, ivp: InitialValueProblem) -> Outcome:
         integrator, has_ended = self.integrator, self.integrator.status == int(RunStatus.SUCCESS)
         error = jnp.where(has_ended, jnp.maximum(self.error, integrator.estimate.total), np.inf)
         cause = jnp.where(has_ended, int(RunStatus.ROUNDING), integrator.status)
+        if not ivp.follows_errors and ivp.limits.is_imaginary is not None:  # the trace has hidden that until now
+            estimate = integrator.estimate
+            error = over_own_norm(error, estimate.scales[0], estimate.least_norms, ivp.limits.is_imaginary)
+            cause = jnp.where(has_ended & ivp.limits.is_imaginary, int(RunStatus.NOT_HERMITIAN), cause)
         steps = integrator.control.steps - (integrator.status == int(RunStatus.TOO_MANY_STEPS)).astype(np.int32)
         return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, integrator.t))
 

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...operators.blocks import multiplied
 from ...operators.time_dependent import Generator
 from ...propagation.phases import phase_of_step
 from ...runtime.primitives import stored
@@ -19,7 +20,7 @@ class Interval(NamedTuple):
     earliest: Array  # H is read only between these two times, which lie just inside the step's piece
     latest: Array
     is_constant: Array  # H(t) does not change on that piece
-    centre: Array  # an energy near the state's mean, whose phase is taken exactly
+    centre: Array  # an energy near the state's mean, whose phase is taken exactly. In imaginary time it is complex.
 
     @property
     def length(self) -> Array:
@@ -40,14 +41,18 @@ class Interval(NamedTuple):
 
     @property
     def phase(self) -> Array:
-        return stored(phase_of_step(self.centre, self.start, self.end))
+        return stored(with_decay(phase_of_step(self.centre.real, self.start, self.end), self.centre, self.length))
+
+
+def with_decay(phase: Array, centre: Array, elapsed: Array) -> Array:
+    """exp(-i · centre · elapsed), from the phase of the real part."""
+    return multiplied(jnp.exp(centre.imag * elapsed), phase) if centre.dtype.kind == "c" else phase
 
 
 class Trial(NamedTuple):
     state: Array
     differences: Array  # two blocks, whose norms tell the method its errors
     energy: Array  # the mean of the state before the step, less the centre
-    rounding: Array  # over the norm of the state
 
 
 class Errors(NamedTuple):
@@ -72,11 +77,15 @@ class StepMethod:
         """The same step, with what the control needs to know."""
         raise NotImplementedError
 
+    def rounding(self, H: Generator, interval: Interval, state: Array) -> Array | float:
+        """What the step would lose, over the norm of the state."""
+        return 2 * float(jnp.finfo(state.dtype).eps)
+
     def errors(self, first: Array, second: Array) -> Errors:
         """From the norms of a trial's two differences."""
         raise NotImplementedError
 
 
-def quotient(numerator: Array, denominator: Array) -> Array:
+def quotient(numerator: Array | float, denominator: Array) -> Array:
     """0 where the denominator is, as for a state that is 0."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))

@@ -49,7 +49,7 @@ class Tape(NamedTuple):
 
     @classmethod
     def blank(cls, ivp: InitialValueProblem) -> "Tape":
-        return cls(*(jnp.zeros(ivp.room, dtype) for dtype in (ivp.start.dtype, ivp.start.dtype, np.int32)))
+        return cls(*(jnp.zeros(ivp.room, dtype) for dtype in (ivp.start.dtype, ivp.centre_dtype, np.int32)))
 
     def with_step(self, ivp: InitialValueProblem, piece: Piece, step: Attempt, place_of_stop: Array) -> "Tape":
         """If it was taken. `place_of_stop` is that of the output that it aims at, or `FREE`."""

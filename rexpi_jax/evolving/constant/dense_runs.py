@@ -12,7 +12,8 @@ from jax import Array, lax
 from ...linear.dense import Eigensystem
 from ...operators.kind import Kind, column_norms
 from ...propagation.phases import phase_factor
-from ...runtime.loops import most_in_batch
+from ...runtime.loops import most_in_batch, when_any
+from ...runtime.meshes import varying_like
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray, is_traced, namespace, outside_trace
 from ..growth import growth
@@ -50,10 +51,15 @@ def on_host(
         energies, modes = np.linalg.eigh(standard.hermitian_part)
         evolved = partial(eigh.combined, Eigensystem(energies, modes, modes.conj().T))
 
+    measured: list[np.ndarray] = []
+
     def observed(times: np.ndarray) -> Any:
         states: AnyArray
         with np.errstate(over="ignore", invalid="ignore"):
-            states = evolved(standard.into_basis(v), (times - start).astype(real))
+            first, elapsed = standard.into_basis(v), (times - start).astype(real)
+            states = evolved(first, elapsed)
+            if way == "expm" and (not settings.hermitian or standard.is_imaginary):
+                measured.append(expm.measured_error(standard.matrix, first, elapsed, states, standard.is_imaginary))
         if way == "expm":
             finite.append(bool(np.isfinite(states).all()))
             states = states if finite[-1] else np.zeros_like(states)
@@ -66,10 +72,7 @@ def on_host(
     outputs = groups[0] if len(groups) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
     span = real.type(timeline.span)
     defect = np.full(v.shape[1], span * standard.skew * (way == "eigh") if all(finite) else np.inf)
-    is_worth_a_look = (
-        way == "expm" and not settings.hermitian and span * standard.rounding > settings.tol and all(finite)
-    )
-    rounding = standard.rounding_of(v, (times - start).astype(real), is_worth_a_look)
+    rounding = np.max(measured, axis=0) + span * standard.offset if measured else span * standard.rounding
     return standard.outcome(leading(outputs, times.size), span, rounding, defect, precision)
 
 
@@ -93,7 +96,7 @@ def on_device(
     def by_expm(v: Array, elapsed: Array) -> Array:
         return expm.states_at(standard.hermitian_part if is_symmetric else standard.matrix, v, elapsed)
 
-    def observed(times: Array) -> tuple[Any, Array]:
+    def observed(times: Array) -> tuple[Any, Array, Array]:
         first, elapsed = jnp.asarray(standard.into_basis(v)), (times - start).astype(real)
         if way == "either":
             states = lax.cond(drops_skew, by_eigh, by_expm, first, elapsed)
@@ -102,16 +105,33 @@ def on_device(
         phases = stored(phase_factor(standard.centre.astype(times.dtype), times, start).astype(v.dtype))
         outputs = observer.at_each(times.astype(real), standard.from_basis(states) * phases[:, None, None])
         before, after = (jax.vmap(column_norms, (0, None))(lax.stop_gradient(x), None) for x in (first[None], states))
-        return outputs, growth(before, after).max(axis=0)
+        return (
+            outputs,
+            growth(before, after).max(axis=0),
+            rounding_of(*lax.stop_gradient((standard, first, elapsed, states))),
+        )
+
+    def rounding_of(standard: StandardForm, first: Array, elapsed: Array, states: Array) -> Array:
+        """The norm of H bounds it, unless errors may grow beside the state."""
+        span, is_imaginary = jnp.abs(elapsed).max(), jnp.asarray(standard.is_imaginary)
+        bound = jnp.full(first.shape[1], span * standard.rounding)
+        if way == "eigh" or is_symmetric:
+            return bound
+        needed = is_imaginary | (not hermitian)
+        measure = partial(expm.measured_error, standard.matrix, first, elapsed, states, is_imaginary)
+        return when_any(
+            needed,
+            lambda bound: jnp.where(needed, measure() + span * standard.offset, bound),
+            varying_like(bound, states),
+        )
 
     groups = _in_groups(times, observer, H.size)
     if len(groups) == 1:
-        outputs, grown = observed(groups[0])
+        outputs, grown, rounding = observed(groups[0])
     else:
-        outputs, grown = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
+        outputs, grown, rounding = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: times.size], outputs)
-        grown = grown.max(axis=0)
-    standard, v, elapsed = lax.stop_gradient((standard, v, (times - start).astype(real)))
-    span, rounding = jnp.abs(elapsed).max(), standard.rounding_of(v, elapsed, way == "expm" and not hermitian)
+        grown, rounding = grown.max(axis=0), rounding.max(axis=0)
+    standard, span = lax.stop_gradient((standard, jnp.abs(times - start).max().astype(real)))
     defect = span * jnp.where(drops_skew, standard.skew, 0) + (grown if hermitian else 0 * grown)
     return standard.outcome(outputs, span, rounding, defect, precision)

@@ -1,8 +1,8 @@
 """exp(-itH) v for any small matrix, at many times together.
 
 Each time is a whole number of short ticks and a remainder, which Taylor's series takes. The binary digits of that
-number pick among the repeated squares of one tick's exponential E. These are kept as F = E - 1, so that a slow decay
-beside a fast one is not rounded away.
+number pick among the repeated squares of one tick's exponential E. Each entry of their diagonals is kept less 1, so that a slow decay
+beside a fast one is not rounded away, until it has fallen to a half. From then on it keeps its own digits.
 """
 
 import math
@@ -17,10 +17,12 @@ from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.loops import scan_in
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray, held_fixed, namespace
+from ..growth import least_remaining
+from ..plan import LARGEST_KEPT_ERROR
 
 TICK = 1 / 8  # at most, in units of 1 / ‖H‖
 TAYLOR_TERMS = 10
-_SAMPLED_PARTS = np.r_[16.0 ** -np.arange(18), 0]  # of a run, since rates may be of any size
+_OTHER_UNIT = 1.3247179572  # of time, in which every rounding differs
 MOST_SQUARINGS = 121  # float32 holds no higher power of two than 127
 
 
@@ -70,28 +72,36 @@ def _after_ticks(exponent: AnyArray, rows: AnyArray, ticks: AnyArray) -> AnyArra
 
     change = less_one(exponent, _product)
     count = xp.clip(xp.frexp(ticks.max())[1], 0, MOST_SQUARINGS)
-    return checkpointed_loop(_square, ticks, (change, rows), None, count, MOST_SQUARINGS)[0][1]
+    ones = xp.ones_like(change[0].real)
+    return checkpointed_loop(_square, ticks, (ones, change, rows), None, count, MOST_SQUARINGS)[0][2]
 
 
-def _square(ticks: AnyArray, carry: tuple[Any, Any], _: None, digit: Array) -> tuple[tuple[Any, Any], None]:
-    """Apply E^(2^digit) where the ticks have that digit, and square it."""
-    xp, (change, rows) = namespace(ticks, carry), carry
+def _square(ticks: AnyArray, carry: tuple[Any, ...], _: None, digit: Array) -> tuple[tuple[Any, ...], None]:
+    """Apply E^(2^digit) where the ticks have that digit, and square it. It is diag(ones) + change."""
+    xp, (ones, change, rows) = namespace(ticks, carry), carry
     worth = xp.asarray(2.0 ** np.arange(MOST_SQUARINGS), ticks.dtype)[digit]
-    has_digit = (xp.floor(ticks / worth) % 2 == 1)[:, None, None]
+    has_digit, diagonal = (xp.floor(ticks / worth) % 2 == 1)[:, None, None], ones.astype(change.dtype)
+    rows = xp.where(has_digit, rows * diagonal[None, None] + _product(rows, change), rows)
     # A square that no time needs could overflow, and spoil the derivatives.
     needed = xp.where(2 * worth <= ticks.max(), change, 0)
-    return (2 * needed + _product(needed, needed), rows + xp.where(has_digit, _product(rows, change), 0)), None
+    change = (diagonal[:, None] + diagonal[None]) * needed + _product(needed, needed)
+    fallen = xp.where(abs(held_fixed(change.diagonal()) + 1) < 0.5, held_fixed(ones), 0)
+    return (ones - fallen, change + xp.diag(fallen).astype(change.dtype), rows), None
 
 
-def rounding(matrix: AnyArray, v: AnyArray, end: AnyArray) -> AnyArray:
-    """For each column, the error of a run to this time over its norm, as ∫ eps ‖ |H| |v(t)| ‖ dt.
+def measured_error(matrix: AnyArray, v: AnyArray, elapsed: AnyArray, states: AnyArray, is_imaginary: AnyArray) -> Any:
+    """For each column, by a second run in which every rounding differs. So it shows how far those errors have grown.
 
-    Each entry is rounded relative to itself. So a fast rate costs little if it acts on a level that stays nearly empty.
+    It is relative to the largest norm, or in imaginary time to each state's own. A large one says nothing, and is infinite.
     """
-    xp, times = namespace(matrix, v, end), end * _SAMPLED_PARTS.astype(end.dtype)
-    largest = xp.abs(v).max(axis=0, keepdims=True)
-    sizes = abs(states_at(matrix, v / xp.where(largest > 0, largest, 1).astype(v.dtype), times))
-    flows = _product(sizes.transpose(0, 2, 1), xp.abs(end * xp.abs(matrix)).T.astype(sizes.dtype))
-    rates = xp.linalg.norm(flows, axis=2) / xp.maximum(xp.linalg.norm(sizes, axis=1).max(axis=0, keepdims=True), 1)
-    shares = -np.diff(_SAMPLED_PARTS).astype(end.dtype)[:, None]
-    return 2 * float(np.finfo(end.dtype).eps) * (shares * xp.maximum(rates[:-1], rates[1:])).sum(axis=0)
+    xp = namespace(matrix, v, elapsed, states)
+
+    def norms(blocks: AnyArray) -> AnyArray:
+        largest = abs(blocks).max(axis=1)
+        return largest * xp.linalg.norm(abs(blocks) / xp.where(largest > 0, largest, 1)[:, None], axis=1)
+
+    own, other = norms(states), states_at(matrix / _OTHER_UNIT, v, elapsed * _OTHER_UNIT)
+    largest = xp.maximum(own.max(axis=0, keepdims=True), norms(v[None]))
+    sizes = xp.where(is_imaginary, xp.maximum(own, least_remaining(v.dtype) * largest), largest)
+    error = 4 * (norms(other - states) / xp.where(sizes > 0, sizes, 1)).max(axis=0)
+    return xp.where(error <= 4 * LARGEST_KEPT_ERROR, error, np.inf)

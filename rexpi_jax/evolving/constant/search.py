@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from ...operators.blocks import chirp, in_dtype_of, unit_scale
 from ...operators.kind import Kind
+from ...operators.spectrum import irregular_column
 from ...propagation import table
 from ...propagation.phases import offset_rounding
 from ...propagation.step import Product
@@ -27,6 +28,7 @@ from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program
 from ...runtime.tracing import AnyArray, Changes, Scalar, derivative_along, namespace, static
 from ...shifted.resolvent import Resolvent
+from ..growth import is_imaginary
 from ..result import RunStatus
 from ..window import centred
 from .repeating import Steps, shared_count
@@ -265,6 +267,8 @@ def _drift(
     H, steps, is_needed = solves.H, found.steps, ~_has_given_up(found) & ~before.is_done
     poles = chosen(search.approximants.poles, found.choice)
     degrees = jnp.stack([search.degree, search.degree + 1, jnp.ones_like(search.degree)])
+    may_be_imaginary = search.has_loss is not None and H.has_product
+    is_in_imaginary_time = is_imaginary(H.energy(irregular_column(v))) if may_be_imaginary else None
     is_patient = (enough == 0) | ((before.spent == 0) & bool(changes))
 
     def relative(so_far: _Comparison) -> Array:
@@ -287,6 +291,11 @@ def _drift(
 
     def advance(so_far: _Comparison) -> _Comparison:
         tracks = fold(follow, so_far.tracks, np.arange(3, dtype=np.int32), None)
+        if is_in_imaginary_time is not None:  # then an error counts against the norm that the state still has
+            states = slice(v.shape[1] // (2 if changes else 1))
+            norm = H.norms(tracks[_KEPT][:, states])
+            factor = jnp.where(is_in_imaginary_time & (norm > 0), H.norms(v[:, states]) / norm, 1)
+            tracks *= in_dtype_of(jnp.resize(factor, v.shape[1]), v)[None, None]
         apart = norms(tracks[_KEPT] - tracks[_COMPARED])
         worst = jnp.maximum(so_far.worst, jnp.where(jnp.isfinite(apart), apart, np.nan))
         sizes = jnp.maximum(so_far.sizes, norms(tracks[_KEPT])) if changes else so_far.sizes

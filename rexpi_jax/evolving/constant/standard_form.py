@@ -10,9 +10,8 @@ from ...operators.kind import Kind
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding
 from ...runtime.tracing import AnyArray, held_fixed, namespace
-from ..growth import cause_of
+from ..growth import cause_of, is_imaginary
 from ..plan import Outcome
-from . import expm
 
 
 class StandardForm(NamedTuple):
@@ -54,15 +53,15 @@ class StandardForm(NamedTuple):
         solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
         return solved.reshape(columns.shape).transpose(1, 0, 2)
 
-    def rounding_of(self, v: AnyArray, elapsed: AnyArray, is_any_matrix: bool) -> AnyArray:
-        """Of a run from v, which is in the basis. The norm of H bounds it, but by far for a chain of decays."""
-        xp = namespace(self, v, elapsed)
-        span = xp.abs(elapsed).max()
-        bound = span * self.rounding
-        if not is_any_matrix or self.root is not None:
-            return bound
-        sharper = expm.rounding(self.matrix, v, elapsed.max()) + self.offset * span
-        return xp.where(elapsed.min() < 0, bound, xp.fmin(bound, sharper))
+    @property
+    def is_imaginary(self) -> AnyArray:
+        """Whether iH is Hermitian."""
+        matrix, xp = held_fixed(self.matrix), namespace(self.matrix)
+        parts = [
+            abs(matrix + sign * matrix.conj().T).max().astype(np.result_type(matrix.dtype, np.complex64))
+            for sign in (1, -1)
+        ]
+        return is_imaginary(xp.asarray(parts[0] + 1j * parts[1]))
 
     def outcome(self, outputs: Any, span: AnyArray, rounding: AnyArray, defect: AnyArray, precision: float) -> Outcome:
         """`defect` is, for each column, the error from what H lacks of being Hermitian. It is infinite on overflow."""

@@ -15,6 +15,7 @@ from ...runtime.meshes import gathered
 from ...runtime.programs import shared_capacity
 from ...runtime.tracing import is_tracing
 from ..adaptive import offers as adaptive
+from ..adaptive.plan import AdaptivePlan
 from ..constant.expm import TAYLOR_TERMS, TICK
 from ..facts import Drive, Facts
 from ..plan import Offer, Outcome, Plan
@@ -34,7 +35,7 @@ def offers(facts: Facts) -> Iterator[Offer]:
     """Beside those of adaptive steps."""
     for steps in adaptive.offers(facts):
         yield steps
-        if isinstance(steps, Plan) and facts.drive is not None and _is_suited(facts, facts.drive, steps):
+        if isinstance(steps, AdaptivePlan) and facts.drive is not None and _is_suited(facts, facts.drive, steps):
             count = facts.break_count + facts.time_count
             squarings = math.log2(1 + np.nan_to_num(facts.drive.width * facts.span) / (count * TICK))
             work, machine = costs.SLICE.of((TAYLOR_TERMS + squarings) * facts.size**3), facts.machine
@@ -42,8 +43,8 @@ def offers(facts: Facts) -> Iterator[Offer]:
 
 
 def _is_suited(facts: Facts, drive: Drive, steps: Plan) -> bool:
-    """A state that shrinks and grows back would lose digits here, so H must be Hermitian or lossy."""
-    if not drive.structure.is_stored or facts.has_mass or not facts.settings.hermitian:
+    """A state that shrinks and grows back would lose digits here, as would one in imaginary time."""
+    if not drive.structure.is_stored or facts.has_mass or not facts.settings.hermitian or drive.is_imaginary:
         return False
     # The rounding goes with the whole spectrum, where that of steps goes with the state's energies. If a part of H is
     # traced, there must be room for a large one.
@@ -66,7 +67,7 @@ class SlicesPlan(Plan):
     method = "expm"
     shares_cotangents = True
     seconds: float
-    otherwise: Plan  # for an H that is not held, or is too stiff, which a plan may meet later
+    otherwise: AdaptivePlan  # for an H that is not held, or is too stiff, which a plan may meet later
 
     def run(self, request: Request) -> Outcome:
         H, timeline, real = request.generator, request.timeline, request.settings.dtype
@@ -83,6 +84,7 @@ class SlicesPlan(Plan):
             in_parts(times, real),
             [edges_of(breaks, rests, sign, real) for sign in signs],
             request.observer,
+            self.otherwise.imaginary_time(request),
             request.precision,
         )
         if not is_tracing() and not (error := gathered(outcome.error).max()) <= request.settings.tol:

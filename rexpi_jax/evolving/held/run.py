@@ -19,7 +19,7 @@ from ...runtime.machine import Machine
 from ...runtime.meshes import varying_like
 from ...runtime.programs import program
 from ...runtime.sizing import sized_for_batch
-from ..growth import cause_of, growth
+from ..growth import cause_of, growth, over_own_norm
 from ..observers import Observer
 from ..plan import Outcome
 from .exponentials import exponentials, product
@@ -51,9 +51,16 @@ class _Side(NamedTuple):
     spoiled_at: Array
 
 
-@partial(program, static_argnums=6)
+@partial(program, static_argnums=7)
 def run(
-    H: Terms, v: Array, start: Array, times: Array, edges: list[Array], observer: Observer, precision: float
+    H: Terms,
+    v: Array,
+    start: Array,
+    times: Array,
+    edges: list[Array],
+    observer: Observer,
+    is_imaginary: Array | None,
+    precision: float,
 ) -> Outcome:
     """There are edges for a run forwards, and then perhaps for one backwards."""
     H, v, start, times, edges = varying_like((H, v, start, times, edges))
@@ -77,7 +84,8 @@ def run(
     has_nan = jnp.isnan(times).any() | jnp.isnan(start).any() | jnp.isnan(edges[0]).any()
     grown = jnp.where((spoiled_at == np.inf) & ~has_nan, grown, np.inf)
     outputs = observer.at_each(jnp.asarray(times)[:, 0], both.states)
-    return Outcome(outputs, rounding + grown, cause_of(grown, excused), 0, spoiled_at)
+    error = over_own_norm(rounding + grown, _norms(v[None])[0], _norms(both.states).min(axis=0), is_imaginary)
+    return Outcome(outputs, error, cause_of(grown, excused), 0, spoiled_at)
 
 
 def _width(size: int, count: int, machine: Machine, members: int) -> int:
