@@ -102,7 +102,8 @@ def instants(name: str, value: Any) -> Any:
     if is_traced(given):
         return times if times.dtype == given.dtype else times * nan_unless(times.astype(given.dtype) == given, float)
     if np.abs(times).max(initial=0) >= 2**53:
-        is_exact = np.asarray(np.array(value, object) == times.astype(object))
+        exact = [np.asarray(item).item() for item in np.array(value, object).flat]
+        is_exact = np.equal(np.array(exact, object).reshape(times.shape), times.astype(object))
         require(is_exact, name, times, "exact in float64", "Count time from a nearer origin, or pass floats.")
     return times
 

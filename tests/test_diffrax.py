@@ -325,3 +325,13 @@ def test_a_short_first_step_keeps_a_nan_out_of_the_gradient():
     assert value == pytest.approx(1 / 36, abs=1e-7)
     assert np.isnan(slope)
     assert both(10.0, 1e-3)[1] == pytest.approx(-1 / 216, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_an_amplitude_of_zero():
+    def chance(b):
+        drive = lambda t, u, args: -1j * b * jnp.cos(3 * t) * (X @ u)  # noqa: E731
+        linear = HamiltonianTerm(np.diag([0.5, -0.5]) + 0.3 * X)
+        return abs(integrate(linear, drive, [1 + 0j, 0], [10.0], tol=1e-8).ys[0, 1]) ** 2
+
+    assert jax.jit(jax.grad(chance))(0.0) == pytest.approx(0.1251805, abs=2e-6)  # as Dopri8 gives

@@ -195,12 +195,13 @@ def evolve(
         spectrum: The energies (low, high) that the rational steps cover at least. They widen that if v or a
             derivative needs it. For a traced constant H, it selects that method.
         tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. Adaptive steps meet it by an estimate,
-            not a bound.
+            not a bound. In imaginary time, where iH is Hermitian, it is relative to each state's own norm.
         method: "auto" picks the fastest, whatever is traced. "rational", "chebyshev" and "eigh" are for a constant
             Hermitian H. "magnus" and "explicit" take adaptive steps through any H.
         mass: A constant Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
         t0: The time at which the state is v.
-        breaks: Times at which H(t) jumps or has a kink. Others are found, but their times have no derivative.
+        breaks: Further times at which H(t) jumps or has a kink. Comparisons of a·t + b and the times of a `Sampled`
+            need no listing. Other jumps are found by sampling, and a derivative may move them only if they are listed.
         progress: Whether to show a progress bar. By default, only for long work on a terminal.
         dtype: `jnp.float64` or `jnp.float32`. States are complex at that precision.
         observe: What to keep in place of the states: a JAX function of (t, state) to a pytree, or a list of

@@ -50,9 +50,10 @@ class Drive(NamedTuple):
     spread: float  # of the state's energy
     frequency: float | None  # a typical one of the amplitudes
     loss: float
-    is_imaginary: bool | None  # whether iH is Hermitian
     knows_first_term: bool
     knows_all_terms: bool
+    is_imaginary: bool | None = False  # whether iH is Hermitian
+    has_gain_apart: bool = False  # at energies far from the state's
 
 
 @dataclass(frozen=True)

@@ -83,8 +83,9 @@ def reported(result: Result, request: Request) -> Any:
             raise TypeError(MOVED_JUMP)
         return result.values
     status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
-    if status is RunStatus.ROUNDING and math.isfinite(error):
-        if request.purpose is Purpose.PLAN and error - request.error_of_entries > max(LARGEST_KEPT_ERROR, tol):
+    if status is RunStatus.ROUNDING and np.isinf(result._stopped_at):
+        is_lost = error - request.error_of_entries > max(LARGEST_KEPT_ERROR, tol)
+        if (is_lost and request.purpose is Purpose.PLAN) or (math.isinf(error) and not is_tracing()):
             raise ValueError(result.message)
         if error > _WARNED * tol and not is_tracing():
             checks.warn(result.message)

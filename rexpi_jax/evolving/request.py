@@ -161,10 +161,7 @@ def read_timeline(t0: ArrayLike, times: Numbers, breaks: Numbers) -> Timeline:
         return checks.instants(name, given).astype(float)
 
     if checks.numeric("times", times, "iufc").dtype.kind == "c":
-        raise TypeError(
-            "times must be real. For imaginary time, exp(-τH) v, write evolve(-1j * H, v, τ), and subtract the lowest "
-            "energy from H first."
-        )
+        raise TypeError("times must be real. For imaginary time, exp(-τH) v, write evolve(-1j * H, v, τ).")
     if (start := read("t0", t0)).ndim:
         raise TypeError(f"t0 must be one number, not an array of shape {start.shape}.")
     return Timeline(start, read("times", times), read("breaks", breaks).ravel())
@@ -207,7 +204,6 @@ def read_request(
         operator = operator.without_zeros
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
     generator = operator if isinstance(operator, Generator) else Terms([operator], None, mass)
-    start, times, _ = clock.timeline
     request = Request(
         H=operator,
         v=state,
@@ -216,7 +212,7 @@ def read_request(
         origin=dtype.type(clock.origin),
         observer=observer.counting_from(dtype.type(clock.origin)),
         break_rests=clock.break_rests,
-        rounding_rate=rounding_rate(H, generator, state, namespace(start, times).append(start, times)),
+        rounding_rate=rounding_rate(H, generator, state, *clock.timeline[:2]),
         settings=settings,
         purpose=purpose,
         is_general=is_general,
@@ -263,7 +259,9 @@ def _read_drive(
         span = namespace(start, times).abs(held_fixed(times - start)).max(initial=0)
         function, breaks = with_own_breaks(generator.of_time, listed, span, real)
         generator = generator.with_function(function)
-    rests = None if real == np.float64 else rounded_off(breaks, real)
+    rests = None
+    if real == np.float32:  # part by part, since JAX may have rounded NumPy's where they met
+        rests = namespace(breaks).concatenate([rounded_off(part, real) for part in (*parts, breaks[listed.size :])])
     return generator, _Clock(Timeline(start, times, breaks), origin, breaks.size - listed.size, rests)
 
 

@@ -69,7 +69,7 @@ def _isolated(plan: Plan, request: Request) -> Outcome:
         changes = {places[index]: change for index, change in perturbed(*tangents).items()}
         moving = {place: traced[place] for place in changes}
         outcome, pushed = jax.linearize(lambda moved: outcome_of(traced | moved), moving)
-        has_values = is_kept(outcome.error, outcome.cause, tol).any()
+        has_values = jnp.any(is_kept(outcome.error, outcome.cause, tol))
         return outcome, pushed(where(has_values, changes, jax.tree.map(jnp.zeros_like, moving)))
 
     function = jax.custom_jvp(outcome_of)

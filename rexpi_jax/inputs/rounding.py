@@ -25,69 +25,67 @@ from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, namespace
 from ..shifted.choice import prepared_mass
 from ..shifted.resolvent import Solver
 from .convert import is_matrix_free
-from .driven import Driven, is_time_dependent
+from .driven import Driven, is_time_dependent, matrices_of
 from .foreign import Entries, unwrapped
 
 _HALF_EPS = float(np.finfo(np.float32).eps) / 2
 _PARTS = (np.arange(64) + np.arange(1, 65) ** 2 * 0.618034 % 1) / 64  # of the run, at which amplitudes are read
 
 
-def rounding_rate(given: Any, H: Generator, v: AnyArray, times: AnyArray) -> Scalar | None:
+def rounding_rate(given: Any, H: Generator, v: AnyArray, start: Scalar, times: Scalar) -> Scalar | None:
     """The error in each unit of time, for an H as it was given and as it was read. It is None in float64."""
     if v.dtype == np.complex128:
         return None
-    with nullcontext() if is_traced(H, v, times) else outside_trace():
-        rate = _change_of_entries(given, H, len(v), held_fixed(times).astype(np.float32))
+    with nullcontext() if is_traced(H, v, start, times) else outside_trace():
+        start, times = (held_fixed(part).astype(np.float32) for part in (start, times))
+        rate = _change_of_entries(given, H, len(v), start, times)
         if H.mass is None:
             return rate
         mass, solver = prepared_mass(machine_for(v), H.mass, may_call_back=False)
-        return left_to_compiler(partial(_with_mass, solver), (), rate, H, mass, v, times[0].astype(np.float32))
+        return left_to_compiler(partial(_with_mass, solver), (), rate, H, mass, v, start)
 
 
-def _change_of_entries(given: Any, H: Generator, size: int, times: AnyArray) -> Scalar:
+def _change_of_entries(given: Any, H: Generator, size: int, start: Scalar, times: Scalar) -> Scalar:
     """About ‖ΔH‖. Rounding that changes from step to step averages out, and the steps count it themselves."""
-    terms: list[tuple[Any, Any, Any]] = [
-        (given, 1, 0)
-    ]  # a matrix, its amplitude, and the part of that in a lasting sum
-    if isinstance(given, Driven) and not is_time_dependent(given):
-        weights = [
-            abs(held_fixed(weight) if is_traced(weight) else gathered(weight)) for weight in (1, *given._functions)
-        ]
-        terms = [*zip(given._matrices, weights, weights, strict=True)]
+    matrices = matrices_of(given)
+    means: Any = [1]
+    lasting: Any = [0]
+    if isinstance(given, Driven) and H.of_time is None:
+        means = lasting = [1, *given._functions]
     elif isinstance(given, Driven):
-        means, lasting = left_to_compiler(_amplitudes, [(), ()], H, times) if H.of_time is not None else ((), ())
-        means, lasting = (row if is_traced(row) else np.asarray(row) for row in (means, lasting))
-        terms = [*zip(given._matrices, [1, *means], [0, *lasting], strict=True)]
+        means, lasting = left_to_compiler(_amplitudes, [(), ()], H, start, times)
     elif is_time_dependent(given):
-        terms = [(given(times[0]), 1, 0)]
+        matrices = [given(start)]
 
-    def single(x: Any) -> Any:
-        return namespace(x).asarray(x).astype(np.float32)
-
-    rate = np.float32(0)
-    for matrix, amplitude, lasting in terms:
+    rate: Any = np.float32(0)
+    for matrix, mean, summed in zip(matrices, _single(means), _single(lasting), strict=True):
         for entries in _stored_arrays(matrix):
-            if entries.dtype.itemsize > (8 if entries.dtype.kind == "c" else 4):
-                rate = rate + single(amplitude) * _norm(rounded_off(entries, np.dtype(np.float32)), size)
-            if isinstance(given, Driven):
-                rate = rate + _HALF_EPS * single(lasting) * single(_norm(entries, size))
+            rate += mean * _norm(rounded_off(entries, np.dtype(np.float32)), size)
+            rate += _HALF_EPS * summed * _norm(entries, size).astype(np.float32)
     return rate
 
 
+def _single(amplitudes: Any) -> AnyArray:
+    """Their moduli in float32."""
+    xp = jnp if is_traced(amplitudes) else np
+    return held_fixed(xp.abs(xp.asarray(amplitudes)).astype(np.float32))
+
+
 @program
-def _amplitudes(H: Generator, times: Array) -> list[Array]:
-    """The mean modulus of each, and for one that is not held, the least."""
-    H = lax.stop_gradient(H)
+def _amplitudes(H: Generator, start: Array, times: Array) -> list[Array]:
+    """For each term: the mean modulus of its amplitude, and the part of that which lasts. The first has no sum."""
+    H, times = lax.stop_gradient(H), jnp.append(times, start)
     moduli = abs(H.samples(times.min() + (times.max() - times.min()) * _PARTS.astype(times.dtype)))
     moduli = jnp.where(jnp.isfinite(moduli), moduli, 0)
     is_held = np.array([order == 0 for order in H.orders])
-    return [moduli.mean(axis=0), jnp.where(is_held, moduli.mean(axis=0), moduli.min(axis=0))]
+    means = moduli.mean(axis=0)
+    return [jnp.pad(means, (1, 0), constant_values=1), jnp.pad(jnp.where(is_held, means, moduli.min(axis=0)), (1, 0))]
 
 
 def _stored_arrays(matrix: Any) -> Iterator[AnyArray]:
     """The entries of a constant matrix, in floating point."""
     matrix = unwrapped(matrix)
-    if is_matrix_free(matrix):
+    if matrix is None or is_matrix_free(matrix):
         return
     is_nested = isinstance(matrix, list | tuple) and not is_traced(matrix)
     for leaf in [np.asarray(matrix)] if is_nested else jax.tree.leaves(matrix, lambda part: isinstance(part, Entries)):

@@ -175,10 +175,9 @@ def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
 def as_amplitude(pulse: Sampled, origin: float) -> Callable[[Array], Array]:
     """As a function of the time since the origin. It marks its knots only if `breaks_of` does not give them."""
     polynomials = polynomials_of(pulse)
+    shifted = polynomials._replace(knots=since(origin, polynomials.knots))
     is_break = _are_breaks(pulse) if is_traced(pulse._times) else None
-    return partial(
-        polynomials._replace(knots=since(origin, polynomials.knots)), is_break=is_break, jumps=not pulse._order
-    )
+    return partial(shifted.__call__, is_break=is_break, jumps=not pulse._order)
 
 
 def breaks_of(pulse: Sampled) -> np.ndarray:

@@ -65,7 +65,7 @@ class Pencil(Kind):
         return self.H.energy(block) - self.centre.astype(block.dtype) * self.inner(block, block)
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, centre=subtracted(self.centre, -centre))
+        return replace(self, centre=subtracted(jnp.asarray(self.centre), -centre))
 
     def for_products(self) -> Self:
         return replace(self, H=self.H.for_products())

@@ -46,7 +46,9 @@ class SumOfProducts(Kind):
 
     @property
     def offset(self) -> ArrayLike:
-        return sum((abs(self.weights[k]) * jnp.abs(term.offset) for k, term in enumerate(self.terms)), abs(self.centre))
+        return sum(
+            (abs(self.weights[k]) * jnp.abs(term.offset) for k, term in enumerate(self.terms)), jnp.abs(self.centre)
+        )
 
     @property
     def calls_back(self) -> bool:

@@ -158,9 +158,10 @@ _with_one_derivative.defjvp(lambda primals, tangents: (primals[0], tangents[0] *
 
 def _is_inside(H: Kind, sieve: Sieve, outside: Array, parts: list[Array]) -> Array:
     """The parts are the state and the terms of a forcing, for which the sieve leaks as its derivatives do."""
-    found, *sizes = jax.vmap(H.norms)(jnp.stack(jnp.broadcast_arrays(outside, *parts)))
     leaks = (sieve.leak * (1 + sieve.steepness) ** k / math.factorial(k) for k in range(len(parts)))
-    return found <= sum((_OUTSIDE + 2 * leak) * size for leak, size in zip(leaks, sizes, strict=True))
+    return H.norms(outside) <= sum(
+        (_OUTSIDE + 2 * leak) * H.norms(part) for leak, part in zip(leaks, parts, strict=True)
+    )
 
 
 @jax.jit

@@ -144,7 +144,8 @@ class Propagator:
     ) -> Array:
         """One step. H, v and t may be traced and differentiated.
 
-        A state that is clearly outside the window, |t| > `max_time` and solves that fail raise, or under a trace give NaN.
+        It raises for a state that is clearly outside the window, for |t| > `max_time`, and for a solve that fails.
+        Under a trace those give NaN.
 
         Args:
             H: A constant matrix of any kind that `evolve` takes.
@@ -249,7 +250,7 @@ class Propagator:
         """
         solves, t, v = self._prepared(H, v, t, mass)
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
-        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, namespace(t).asarray(t)[None])
+        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, t, t)
         return run_checked(estimate_step_error, spec_of(v)[1:], solves, v, *arguments, rate)
 
     def _applied(self, solves: Resolvent, v: AnyArray, t: Scalar, forcing: Sequence[State], factors: Factors) -> Array:
@@ -392,7 +393,7 @@ def propagator(
         hermitian: With False, H may be any square matrix, and t may be negative. `error` then holds for real energies.
 
     Returns:
-        The step, which serves every |t| ≤ `max_time`. It fails for a state of which more than about 1e-3, or a few √tol,
+        The step, which serves every |t| ≤ `max_time`. It fails if more than about 1e-3 of a state, or a few √tol,
             lies outside the window.
 
     Examples:

@@ -4,7 +4,7 @@ The state and the solves of a step span every p(H) v / q(H), where q has the ste
 one is least in the window: about the root of the step's error. So one weighted sum of the solves keeps only what the
 step does not follow. It is linear, so it serves any H.
 
-That function is Chebyshev's for the weight 1 / |q|. With the energy ω (w + 1/w) / 2, and poles at w = a in the unit disc,
+That function is Chebyshev's for the weight 1 / |q|. With the energy ω (w + 1/w) / 2, and poles at w = a with |a| < 1,
 
     p / q = (Π a (1 - w conj a) / (a - w) + Π a (conj a - w) / (1 - a w)) / (1 + Π |a|²).
 """
@@ -45,7 +45,7 @@ def sieve_of(rational: Rational, omega: float) -> Sieve:
     target = math.prod(a * (1 - w * a.conj()) / (a - w) for a in poles)
     target += math.prod(a * (a.conj() - w) / (1 - a * w) for a in poles)
     least = abs(poles).prod()
-    weights = {
+    weights: dict[int, AnyArray] = {
         size: _projected(target / (1 + least**2) - 1, x, np.hypot(x, radius), shifts[rows], is_used).astype(dtype)
         for size, (rows, is_used) in groupings.items()
     }

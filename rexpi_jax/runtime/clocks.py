@@ -1,8 +1,8 @@
 """Find where a function of t breaks, by following t through its operations for as long as values are affine in it.
 
 Such a value is a clock. The function may jump where a clock is compared with a number, or passes the knots of a mark.
-It may have a kink or a narrow peak where a clock that enters `abs`, a square or an exponential is 0. One `abs`, `max` or
-`min` of clocks is followed too, as in `abs(t - centre) < width`: it is the larger or the smaller of two lines.
+It may have a kink or a narrow peak where a clock that enters `abs`, a square or an exponential is 0. One `abs`, `max`
+or `min` of clocks is followed too, as in `abs(t - centre) < width`: it is the larger or smaller of two lines.
 """
 
 from enum import IntEnum

@@ -40,7 +40,7 @@ def interpret(
     constant: Callable[[Any], T],
     unopened: str,
 ) -> list[T]:
-    """Run a jaxpr on values of any kind, by `results(equation, operands)`. Calls are opened, but for those of one name."""
+    """Run a jaxpr on values of any kind, by `results(equation, operands)`. It opens all calls but one, by name."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[T]:

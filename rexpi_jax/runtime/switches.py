@@ -18,7 +18,7 @@ from .clocks import SWITCHING, Clocks, Crossing
 from .closures import Closure, capture
 from .lost_jumps import unless_lost_jumps_move
 from .marks import COUNTING, count_up_to
-from .meshes import gathered, running_now, varying_like
+from .meshes import gathered, on_mesh, running_now, varying_like
 from .programs import program
 from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, namespace, with_derivatives_of
 
@@ -58,7 +58,7 @@ def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
 
 def _break_times(function: Closure, zero: Array) -> Array:
     parts = (jnp.where(switch.is_break, switch.times, np.inf) for switch in _switches(function, zero).values())
-    return jnp.concatenate([jnp.zeros(0), *(part.ravel().astype(float) for part in parts)])
+    return jnp.concatenate(on_mesh([jnp.zeros(0), *(part.ravel().astype(float) for part in parts)]))
 
 
 _find_times, _trace_times = program(_break_times), jax.jit(_break_times)
@@ -86,9 +86,9 @@ def _separated(function: Closure, listed: Array, span: Array, zero: Array) -> tu
     def delays(breaks: Array, fixed: tuple[Closure, Array]) -> Array:
         return _delays(lax.stop_gradient(breaks), *fixed, zero.dtype)
 
-    breaks, switches = jnp.concatenate([listed, _break_times(function, zero)]), {}
+    breaks, switches = jnp.concatenate(on_mesh([listed, _break_times(function, zero)])), {}
     delayed = with_derivatives_of(delays, lambda breaks, _: jnp.zeros_like(breaks))
-    added = delayed(*varying_like((breaks, lax.stop_gradient((function, span))))).at[: listed.size].set(0)
+    added = delayed(varying_like(breaks, function, span), lax.stop_gradient((function, span))).at[: listed.size].set(0)
     first = listed.size
     for place, switch in lax.stop_gradient(_switches(function, zero)).items():
         own = added[first : (first := first + switch.times.size)].reshape(switch.times.shape)

@@ -94,7 +94,8 @@ def with_leaves(tree: T, new: dict[int, Any]) -> T:
 
 def inexact_leaves(tree: object) -> Changes:
     """Those that can have a derivative, by their places."""
-    return {place: leaf for place, leaf in enumerate(jax.tree.leaves(tree)) if leaf.dtype.kind in "fc"}
+    leaves = enumerate(jax.tree.leaves(tree))
+    return {place: leaf for place, leaf in leaves if jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact)}
 
 
 def perturbed(tangent: object) -> Changes:

@@ -191,7 +191,7 @@ def test_echoes_around_a_long_wait(centres):
 
 @pytest.mark.slow
 def test_it_warns_if_it_sees_no_change_unless_there_are_breaks():
-    H = rx.Driven(0 * Z, (1e3 * X, pulses([1234.567], 1e-3, 0)))
+    H = rx.Driven(0 * Z, (1e3 * X, lambda t: 1.0 * (abs(t % 2e4 - 1234.567) < 5e-4)))
     with pytest.warns(RuntimeWarning, match="No change.*breaks"):
         rx.evolve(H, UP, 1e4)
     state = rx.evolve(H, UP, 1e4, breaks=[1234.5665, 1234.5675])

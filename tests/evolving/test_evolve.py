@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -150,3 +151,28 @@ def test_work_beyond_the_limits_is_refused_at_once():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         rx.evolve(np.eye(2), [1, 0], 1.0, **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "eigh"])
+@pytest.mark.slow
+def test_the_gradient_in_one_entry_of_a_real_h_or_mass_is_that_of_expm(method):
+    H, entry = np.cos(np.outer(np.arange(4), np.arange(4))), np.outer(np.eye(4)[0], np.eye(4)[1])
+
+    def first(H, mass):
+        return rx.evolve(H, np.eye(4)[0], 1.0, mass=mass, method=method)[0].real
+
+    slopes = [gradient[0, 1] for gradient in jax.jit(jax.grad(first, (0, 1)))(H, np.eye(4))]
+    expected = [linalg.expm_frechet(-1j * H, -1j * change)[1][0, 0].real for change in (entry, -entry @ H)]
+    np.testing.assert_allclose(slopes, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("start", [17 * 10**17, np.int64(17 * 10**17), 10**20])
+def test_whole_times_that_float64_cannot_hold_are_refused(start):
+    with pytest.raises(ValueError, match="exact in float64"):
+        rx.evolve(np.eye(2), [1, 0], [start + 3], t0=start)
+
+
+def test_under_a_trace_they_give_nan():
+    run = jax.jit(lambda start: rx.evolve(np.eye(2), [1, 0], start + 3, t0=start)[0])
+    assert run(10**15) == pytest.approx(np.exp(-3j))
+    assert np.isnan(run(17 * 10**17))

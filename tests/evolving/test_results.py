@@ -112,3 +112,37 @@ def test_only_rounding_keeps_values_that_miss_tol():
     assert 1e-10 < rounded.error < skewed.error < 1e-3
     assert distance(rounded.values, [np.cos(1e8), -1j * np.sin(1e8)]) <= rounded.error
     assert np.isnan(skewed.values).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "chebyshev", "explicit"])
+@pytest.mark.slow
+def test_a_member_that_is_masked_out_spoils_no_gradient(method):
+    def total(a, is_masked):
+        def member(t):
+            result = rx.evolve(a * X, UP, t, method=method, max_steps=100, full_output=True)
+            return jnp.where(result.success | ~is_masked, result.values, 0)[0].real
+
+        return jax.vmap(member)(np.array([1, 1e15, np.nan])).sum()
+
+    slope = quickly(jax.grad(total))
+    assert slope(1.0, True) == pytest.approx(-np.sin(1), abs=1e-9)
+    assert np.isnan(slope(1.0, False))
+
+
+@pytest.mark.slow
+def test_an_estimate_of_the_error_has_no_derivative():
+    run = rx.evolution(X, UP, 1.0)
+
+    def numbers(a):
+        result = run(a * X, UP, full_output=True)
+        return jnp.stack([result.values[0].real, result.error, run.error_estimate(a * X, UP)])
+
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(quickly(jacobian(numbers))(1.0), [-np.sin(1), np.nan, np.nan], equal_nan=True)
+
+
+@pytest.mark.slow
+def test_a_solve_with_the_wrong_sign_is_named():
+    H = rx.Operator(solve=lambda shift, b: jnp.linalg.solve(shift * np.eye(2) - X, b))
+    with pytest.raises(RuntimeError, match="Operator's solve has that sign"):
+        rx.evolve(H, UP, 1.0, spectrum=(-1, 1))

@@ -93,3 +93,52 @@ def test_a_linear_operator_needs_an_adjoint_for_a_gradient_unless_it_is_hermitia
 def test_a_state_on_a_grid_gets_the_reshape_to_write(shape, matvec):
     with pytest.raises(ValueError, match=r"pass v.reshape\(-1\).*x.reshape\(4, 4"):
         rx.evolve(rx.Operator(matvec), np.ones(shape), 1.0)
+
+
+@pytest.mark.slow
+def test_a_callback_in_an_amplitude_runs():
+    seen = []
+
+    def amplitude(t):
+        jax.debug.callback(seen.append, t)
+        return jnp.cos(t)
+
+    state = rx.evolve(rx.Driven(np.zeros((1, 1)), (np.eye(1), amplitude)), [1], 1.0)
+    assert state[0] == pytest.approx(np.exp(-1j * np.sin(1)), abs=1e-10)
+    assert 0 <= min(seen) < max(seen) <= 1
+
+
+def test_an_ordered_callback_is_refused():
+    def matvec(x):
+        jax.debug.print("{}", x, ordered=True)
+        return x
+
+    with pytest.raises(TypeError, match="ordered=False"):
+        rx.evolve(rx.Operator(matvec), [1, 0], 1.0)
+
+
+def test_a_function_multiplies_at_full_precision():
+    def run(A):
+        H = rx.Operator(lambda x: A @ x)
+        return rx.evolve(H, np.eye(3), 1.0, method="chebyshev", spectrum=(-1, 1), dtype=jnp.float32)
+
+    products = [
+        line
+        for line in jax.jit(run).lower(np.eye(3, dtype=np.complex64)).as_text().splitlines()
+        if "dot_general" in line
+    ]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    ("H", "remedy"),
+    [
+        (rx.Driven(np.eye(2), (np.ones(2), jnp.cos)), r"Tridiagonal\(V, 0.0\)"),
+        (lambda x: np.eye(2) @ x, r"Operator\(matvec\)"),
+        (lambda x: x[::-1], r"Operator\(matvec\)"),
+    ],
+)
+def test_a_vector_or_a_bare_product_is_shown_its_wrapper(H, remedy):
+    with pytest.raises((TypeError, ValueError), match=remedy):
+        rx.evolve(H, [1, 0], 1.0)

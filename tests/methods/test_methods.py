@@ -113,3 +113,47 @@ def test_history_follows_the_papers_combined_strategy():
     assert (delta[correction == rx.Correction.MAEHLY_BILINEAR] >= 0.1).all()
     np.testing.assert_allclose(error[:, -1], [1e-8, 0.1], rtol=5e-3)
     assert (delta[:, -1] < 1e-5).all()
+
+
+@pytest.mark.slow
+def test_the_assessed_error_has_its_derivatives():
+    def error(omega):
+        return rx.assess(rx.interpolate(np.linspace(-1.1, 1.1, 5), omega)).error  # whose peaks lie inside
+
+    slope, curvature = jax.jit(lambda omega: jax.jvp(jax.grad(error), (omega,), (1.0,)))(3.0)
+    assert slope == pytest.approx(float(error(3.0001) - error(2.9999)) / 2e-4, rel=1e-6)
+    assert curvature == pytest.approx(float(error(3.001) - 2 * error(3.0) + error(2.999)) / 1e-6, rel=1e-5)
+    assert jax.jit(jax.grad(lambda omega: rx.assess(rx.pade(8, omega)).error))(10.0) == pytest.approx(
+        6.0855e-3, rel=1e-4
+    )
+
+
+@pytest.mark.slow
+def test_so_have_a_steps_error_and_the_rounding_of_a_sum_but_not_a_history():
+    def numbers(omega):
+        r = rx.solve(8, omega).approximant
+        return (
+            r.partial_fractions().rounding_error,
+            rx.Propagator.from_approximant(r, (0, 1)).error,
+            rx.history(8, omega).error[0],
+        )
+
+    *slopes, of_history = jax.jit(jax.jacfwd(numbers))(14.0)
+    np.testing.assert_allclose(slopes, np.subtract(numbers(14.001), numbers(13.999))[:2] / 0.002, rtol=1e-3)
+    assert np.isnan(of_history)
+
+
+def test_where_no_interpolant_exists_there_is_none():
+    nodes = np.linspace(-1, 1, 5)
+    with pytest.raises(ValueError, match="No rational function of degree 2"):
+        rx.interpolate(nodes, 2 * np.pi)
+    assert np.isnan(jax.jit(rx.interpolate)(nodes, 2 * np.pi)(0.5j))
+
+
+@pytest.mark.slow
+def test_an_interpolant_at_mirrored_nodes_is_symmetric_even_with_several_real_poles():
+    r = rx.interpolate(np.linspace(-1, 1, 7), np.array([3.0, 10.0]))
+    assert r.symmetric
+    assert not rx.interpolate([-1, 0.1, 1], 1.0).symmetric
+    np.testing.assert_allclose(r(0.3 + 0.2j) * r(-0.3 - 0.2j), 1, atol=1e-13)
+    np.testing.assert_allclose(r.product_form()(0.5j), r(0.5j), atol=1e-12)

@@ -54,3 +54,7 @@ def test_a_missing_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "flint", None)
     with pytest.raises(ImportError, match=r"rexpi-jax\[precise\]"):
         rx.precise.solve(3, 1.0)
+
+
+def test_the_error_is_at_most_two():
+    assert 1.99 < rx.precise.solve(4, 5 * np.pi - 1e-9).error <= 2

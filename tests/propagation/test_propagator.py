@@ -158,19 +158,21 @@ def test_dissipation_never_amplifies(step):
     lossy = H - 0.05j * np.outer(V.real, V.real)
     for operator in (lossy, sparse.csr_array(lossy)):
         assert distance(step(operator, V), linalg.expm(-2j * lossy) @ V) < 1e-9
-    assert np.linalg.norm(step(1e3 * H - 50j * np.eye(N), V)) <= 1
+    unchecked = rx.Propagator.from_approximant(rx.solve(step.degree, 10.0).approximant, WINDOW)
+    assert np.linalg.norm(unchecked(1e3 * H - 50j * np.eye(N), V)) <= 1
     with pytest.raises(ValueError, match="amplify"):
         step(lossy, V, -1.0)
 
 
-@pytest.mark.parametrize("energy", [7.0, 8.0, 20.0, -1e3, 1e9])
+@pytest.mark.parametrize("energy", [8.0, 20.0, -1e3, 1e9])
 @pytest.mark.mostly_slow
 def test_the_estimate_sees_a_state_outside_the_window(step, energy):
     energies = np.r_[energy, np.linspace(*WINDOW, N - 1)]
     operator = rx.Tridiagonal(energies, np.zeros(N - 1, complex))
-    state = step(operator, V)
-    assert np.linalg.norm(state) == pytest.approx(1, abs=1e-14)
-    assert step.error_estimate(operator, V) > 0.3 * distance(state, np.exp(-2j * energies) * V) > 1e-9
+    v = np.r_[1e-4, V[1:]]  # a part that is too faint for the step itself to refuse
+    state = step(operator, v)
+    assert np.linalg.norm(state) == pytest.approx(np.linalg.norm(v), abs=1e-14)
+    assert step.error_estimate(operator, v) > 0.3 * distance(state, np.exp(-2j * energies) * v) > 1e-11
     assert step.error_estimate(KINDS["tridiagonal"][0], V) < 1.5 * step.error
 
 

@@ -1,9 +1,14 @@
+from functools import partial
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
+from truth import oscillator
 
+import rexpi_jax as rx
 from rexpi_jax.runtime import devices
 from rexpi_jax.runtime.programs import OneKernel, program
 
@@ -11,6 +16,22 @@ from rexpi_jax.runtime.programs import OneKernel, program
 def test_a_call_may_use_all_of_a_card_that_jax_has():
     card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 60e9})
     assert devices.memory_limit(card) == 60e9
+
+
+def test_a_limit_of_zero_is_unknown():
+    assert devices.memory_limit(SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 0})) > 1e9
+
+
+@pytest.mark.slow
+def test_without_the_cpu_among_the_platforms_nothing_calls_the_host(request):
+    line, x = oscillator(40, 3)
+    H, v = sparse.kronsum(line, line), np.exp(-np.add.outer(x**2, x**2) / 2).ravel()
+    expected, step = rx.evolve(H, v, 0.1), rx.propagator(0.1, (0, 20))
+    request.addfinalizer(partial(jax.config.update, "jax_platforms", jax.config.jax_platforms))
+    jax.config.update("jax_platforms", "cuda")  # the backends have started, so only we read it
+    np.testing.assert_allclose(step(H, v), expected, atol=1e-9)
+    with pytest.raises(ValueError, match="JAX_PLATFORMS"):
+        step(rx.Direct(H), v)
 
 
 @pytest.mark.parametrize(

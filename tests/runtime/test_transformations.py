@@ -115,9 +115,9 @@ def frozen(function):
 
 def are_estimates_true(g):
     """1 if a window that is too narrow shows in about the true error, and adaptive steps report one within `tol`."""
-    narrow = rx.propagator(1.0, (-0.5, 0.5), tol=1e-6)
-    exact = rx.propagator(1.0, (-6, 6))(dense(g), V)
-    ratio = narrow.error_estimate(dense(g), V) / jnp.linalg.norm(narrow(dense(g), V) - exact)
+    narrow, H = rx.propagator(1.0, (-0.5, 0.5), tol=1e-6), 0.5 * dense(g)
+    exact = rx.propagator(1.0, (-6, 6))(H, V)
+    ratio = narrow.error_estimate(H, V) / jnp.linalg.norm(narrow(H, V) - exact)
     adaptive = plan(pulsed).error_estimate(pulsed(g), V)
     return ((ratio > 0.5) & (ratio < 2) & (adaptive > 1e-16) & (adaptive <= 1e-10)).astype(float)
 
@@ -146,6 +146,7 @@ SMOOTH = {
     "find_degree": (lambda omega: half(rx.find_degree(omega, 1e-11, max_degree=8).approximant), sine),
     "pade": (lambda omega: half(rx.pade(8, omega)), sine),
     "interpolate": (lambda omega: half(rx.interpolate([-0.9, -0.5, 0.1, 0.3, 0.5], omega)), sine),
+    "assess": (lambda omega: rx.assess(rx.pade(0, omega)).error, at_degree_zero),
     "kernels": (by_kernels, lambda omega: 2 * np.arctan(np.tan(omega / 4) / 2) - omega / 4),
     "dense step": (step(dense), evolved),
     "factored step": (lambda g: rx.propagator(1.0, (-6, 6)).factor(dense(g))(V)[1].imag, evolved),
@@ -176,6 +177,14 @@ SMOOTH = {
         lambda g: rx.evolve(rx.Driven(None, (CHAIN, lambda t: g * t)), np.eye(40)[0], 1.0, method="explicit")[1].imag,
         lambda g: exact_evolution(CHAIN.toarray(), np.eye(40)[0], [g / 2])[0, 1].imag,
     ),
+    "a jump that moves, beside gain": (
+        lambda g: (
+            rx.evolve(
+                rx.Driven(0.1j * np.eye(4), (HOPPING, lambda t: (2 * t < g).astype(float))), V, 2.0, hermitian=False
+            )[1].imag
+        ),
+        lambda g: np.exp(0.2) * under_the_pulse(g),
+    ),
     "rational plan": (planned(tridiagonal, method="rational", spectrum=(-4, 4)), evolved),
     "chebyshev plan": (planned(matrix_free, method="chebyshev"), evolved),
     "plan with a matrix-free mass": (
@@ -194,7 +203,6 @@ WITHOUT_DERIVATIVE = {
         lambda omega: np.floor(20 * omega / np.pi),
     ),
     "aaa": (lambda omega: half(rx.aaa(7, omega, lawson_steps=2)), sine),
-    "assess": (lambda omega: rx.assess(rx.pade(0, omega)).error, at_degree_zero),
     "tune": (lambda omega: rx.tune(lambda solution: solution.error, 0, omega, steps=2)[1][0], at_degree_zero),
     "error estimates": (are_estimates_true, lambda g: 1.0),
 }

@@ -69,7 +69,7 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
         trial, probed = step(before.tracks), None
     else:
         trial, probed = with_probes(
-            step, before.tracks, rounded(ivp, drift, before.tracks[0], rounding, before.control.steps)
+            ivp, step, before.tracks, rounded(ivp, drift, interval, before.tracks[0], before.control.steps)
         )
     share = share_of(interval, abs(piece.end_of_run(ivp) - ivp.start), before.control.steps)
     assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, probed, share, rounding)
@@ -141,7 +141,7 @@ def _status(
     causes: dict[int, Array] = {}
     if (drift := estimate.drift) is not None:
         is_huge = before.estimate.scales[0].max() > float(jnp.finfo(tol.dtype).max) ** 0.5
-        has_drifted = error.is_accepted & ~(drift.worst <= tol).all()
+        has_drifted = error.is_accepted & ~(estimate.of_steps <= tol).all()
         causes = {RunStatus.OVERFLOW: keeps_failing & is_huge, DRIFTED: has_drifted & ~drift.is_second_run}
         is_used_up |= has_drifted
     takes_solves = ivp.method.solves or ivp.H.mass is not None

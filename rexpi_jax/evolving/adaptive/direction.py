@@ -77,7 +77,7 @@ def nudged(value: Array, change: Array) -> Array:
     """The value, moved a little along its change: by far more than its rounding, but too little to shift a pulse."""
     most = float(jnp.finfo(value.dtype).eps) ** (1 / 3) * abs(lax.stop_gradient(value))
     change = lax.stop_gradient(change) / 100
-    return value + in_dtype_of(jnp.where((0 < most) & (most < abs(change)), most / abs(change), 1), value) * change
+    return value + in_dtype_of(jnp.where((most > 0) & (most < abs(change)), most / abs(change), 1), value) * change
 
 
 def for_higher_derivatives(

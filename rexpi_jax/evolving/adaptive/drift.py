@@ -1,4 +1,4 @@
-"""Measure how errors grow, where they may: for any square H, and in imaginary time, where the state shrinks beside them.
+"""Measure how errors grow: for any square H, and in imaginary time, where the state shrinks beside them.
 
 The steps carry two more kinds of column. One holds the errors so far, and each step adds its own to it. The other is
 irregular, and the steps must follow it roughly, so that they damp no faint part of the state that should grow. Once the
@@ -17,9 +17,11 @@ from ...operators.spectrum import irregular_column
 from ..growth import least_remaining
 from .direction import follows_every_energy
 from .ivp import InitialValueProblem
-from .step import Errors, Trial, quotient
+from .step import Errors, Interval, Trial, quotient
 
 _FAINT = 2.0**-16  # the size of those columns in a step, so that the mean energy is the state's
+_PRODUCT_ROUNDING = 4, 1 / 4  # in eps: of an explicit step, and of one that solves
+_MOST_GROWTH = 4  # of the state in one step, whose rounding is taken from its start
 _SHARPER = 1e-3  # the aim of the second run, over tol
 _ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
 
@@ -37,29 +39,38 @@ class Drift(NamedTuple):
         return cls(jnp.concatenate([jnp.zeros_like(ivp.v), *irregular], axis=1), zeros, zeros, is_second_run)
 
 
-def rounded(ivp: InitialValueProblem, drift: Drift, state: Array, rounding: Array, number: Array) -> Array:
-    """The probes, with what the step of this number will round off each entry of the state.
+def rounded(ivp: InitialValueProblem, drift: Drift, interval: Interval, state: Array, number: Array) -> Array:
+    """The probes, with what the step of this number will round off each entry of the state v: eps (|v| + h |H| |v|)."""
+    phases = (chirp(len(state), state.dtype) * jnp.exp(0.7391j * in_dtype_of(number % 1024, state) ** 2))[:, None]
+    rough = phases * state
+    noise = 4 * rough
+    if ivp.H.has_product:
+        image, mass = interval.middle_of(ivp.H).without_mass.product(rough), ivp.H.mass
+        size = 1 if mass is None else quotient(column_norms(rough, None), column_norms(mass.product(rough), None))[None]
+        noise += multiplied(_PRODUCT_ROUNDING[ivp.method.solves] * interval.length * size, phases * image)
+    return drift.probes.at[:, : state.shape[1]].add(ivp.eps * noise)
 
-    Most of a solve's rounding is a change in the entries of H. That acts like one in the state only in imaginary time.
-    """
-    phases = chirp(len(state), state.dtype) * jnp.exp(0.7391j * in_dtype_of(number % 1024, state) ** 2)
-    noise = multiplied(jnp.where(ivp.limits.is_imaginary, rounding, 4 * ivp.eps), phases[:, None] * state)
-    return drift.probes.at[:, : state.shape[1]].add(noise)
 
-
-def with_probes(step: Callable[[Array], Trial], tracks: Array, probes: Array) -> tuple[Trial, Trial]:
+def with_probes(
+    ivp: InitialValueProblem, step: Callable[[Array], Trial], tracks: Array, probes: Array
+) -> tuple[Trial, Trial]:
     """Take the step on the tracks and the probes together, and give the trial of each. A column may be of any size."""
     columns, padded = tracks.shape[-1], jnp.pad(probes[None], ((0, len(tracks) - 1), (0, 0), (0, 0)))
     factors = in_dtype_of(jnp.concatenate([unit_scale(tracks[0]), _FAINT * unit_scale(probes)], axis=1), tracks)[None]
     trial = step(jnp.concatenate([tracks, padded], axis=2) * factors)
-    state, differences = (
-        multiplied(1 / factors.real, trial.state),
-        multiplied(1 / factors.real[None], trial.differences),
-    )
+    # A state that may grow back is kept from underflowing to 0, so that its return shows.
+    least = jnp.where(_may_vanish(ivp), 0, least_remaining(ivp.v.dtype) * ivp.eps)
+    sizes = (1 / factors.real).at[..., :columns].max(least.astype(factors.real.dtype))
+    state, differences = multiplied(sizes, trial.state), multiplied(sizes[None], trial.differences)
     return (
         trial._replace(state=state[..., :columns], differences=differences[..., :columns]),
         trial._replace(state=state[0, :, columns:], differences=differences[0, :, :, columns:]),
     )
+
+
+def _may_vanish(ivp: InitialValueProblem) -> Array:
+    """Whether the state may underflow, since it cannot grow back."""
+    return ivp.limits.is_imaginary & (ivp.hermitian or ivp.H.is_constant)
 
 
 def counted(ivp: InitialValueProblem, drift: Drift, own: Errors, remaining: Array) -> Errors:
@@ -72,9 +83,10 @@ def aim(drift: Drift, tol: Array) -> Array:
     return jnp.where(drift.is_second_run, _SHARPER * tol, tol)
 
 
-def roughness(ivp: InitialValueProblem, own: Errors, probed: Trial, share: Array) -> Array:
-    """Over what is allowed, for the state and for the irregular column."""
+def roughness(ivp: InitialValueProblem, own: Errors, probed: Trial, share: Array, growth: Array) -> Array:
+    """Over what is allowed, for a state that grows by this factor, and for the irregular column."""
     of_state = (own.accumulating + _unresolved(ivp, own)).max() / jnp.maximum(_ROUGHEST_STEP, ivp.limits.tol)
+    of_state = jnp.maximum(of_state, growth.max() / _MOST_GROWTH)
     if probed.state.shape[1] == ivp.v.shape[1]:
         return of_state
     first, second, norm = (column_norms(x[:, -1:], None)[0] for x in (*probed.differences, probed.state))
@@ -110,7 +122,7 @@ def after_step(
     # A state that has been so small that its errors underflow has lost all its digits, if it grows back.
     unfollowed = jnp.maximum(before.unfollowed + own.accumulating[1:].sum(axis=0), _unresolved(ivp, own)[0])
     has_underflowed = norms < floor * largest
-    unfollowed = jnp.where(has_underflowed & ~ivp.limits.is_imaginary, 1, unfollowed)
+    unfollowed = jnp.where(has_underflowed & ~_may_vanish(ivp), 1, unfollowed)
     reference = jnp.where(ivp.limits.is_imaginary, jnp.maximum(norms, floor * largest), largest)
     found = quotient(column_norms(errors, ivp.H.mass) + unfollowed * norms, reference)
     return Drift(

@@ -24,6 +24,7 @@ from .step import Errors, Interval, Trial, quotient
 
 _SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol
 _USUAL_COUNT = 1000  # these first steps get half of the share for the count
+_GROWTH_MARGIN = 16
 _NOISE_MARGIN, _STILL_KEPT = 4, 2e-4  # the margin must not lead to an error at which the values are dropped
 
 
@@ -47,12 +48,18 @@ class ErrorEstimate(NamedTuple):
         return cls(scales, scales[0], zeros, zeros, jnp.zeros_like(ivp.start), drift, mistimed, mistimed)
 
     @property
+    def of_steps(self) -> Array:
+        """Their sum, or if that is more, what it has grown to. Growth was measured on one sample, so it has a margin."""
+        added = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
+        if self.drift is None:
+            return added
+        return jnp.maximum(added, self.drift.worst + _GROWTH_MARGIN * jnp.maximum(self.drift.worst - 4 * added, 0))
+
+    @property
     def total(self) -> Array:
-        of_steps = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
-        of_steps = of_steps if self.drift is None else jnp.maximum(of_steps, self.drift.worst)
         if self.mistimed is None or self.squared_jumps is None:
-            return of_steps
-        return of_steps + self.mistimed + jnp.sqrt(self.squared_jumps)
+            return self.of_steps
+        return self.of_steps + self.mistimed + jnp.sqrt(self.squared_jumps)
 
 
 class Assessment(NamedTuple):
@@ -93,7 +100,8 @@ def assessed(
     errors = Errors(jnp.maximum(errors.accumulating / slack - rounding / 4, 0), errors.unresolved / slack)
     drift, roughness, aim = before.drift, jnp.zeros_like(share), tol
     if drift is not None and probed is not None:
-        roughness, aim = drifting.roughness(ivp, errors, probed, share), drifting.aim(drift, tol)
+        grown = quotient(norms[0], norms_of(ivp, start))
+        roughness, aim = drifting.roughness(ivp, errors, probed, share, grown), drifting.aim(drift, tol)
         drift = drifting.after_step(ivp, drift, trial, probed, errors, norms[0], scales[0])
         errors = drifting.counted(ivp, drift, errors, remaining)
 

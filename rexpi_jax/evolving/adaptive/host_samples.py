@@ -87,6 +87,17 @@ class HostSamples:
             return 0.0
         return float(np.nan_to_num(abs((self.extremes() @ self.diagonals).imag).max()))
 
+    def has_gain_apart(self) -> bool:
+        """Whether a row with gain has a Gershgorin disc that lies apart from that of another row."""
+        weights, sums = (
+            self.extremes(),
+            self._of_stored(lambda m: abs(m.host_matrix()).sum(axis=1), 0 * self.diagonals[0].real),
+        )
+        centres, radii = weights @ self.diagonals, abs(weights) @ (sums - abs(self.diagonals))
+        low, high = centres.real - radii, centres.real + radii
+        distances = np.maximum(low - high.min(axis=1, keepdims=True), low.max(axis=1, keepdims=True) - high)
+        return bool(((centres.imag > 0) & (distances > 2 * radii)).any())
+
     def width(self) -> float:
         """Of the spectrum at its widest, by Gershgorin."""
         widths = self._of_stored(lambda matrix: np.ptp(matrix.gershgorin_bounds()), 0.0)
@@ -138,8 +149,17 @@ class HostSamples:
         spread = self.spread(v, structure) if self.is_stored.any() else 0.0
         knows = bool(self.is_stored[0]), bool(self.is_stored.all())
         seconds = _product_seconds(terms, v.shape[1])
+        has_gain_apart = not request.settings.hermitian and self.has_gain_apart()
         return Drive(
-            structure, seconds, self.width(), spread, self.frequency(), self.loss(), self.is_imaginary(), *knows
+            structure,
+            seconds,
+            self.width(),
+            spread,
+            self.frequency(),
+            self.loss(),
+            *knows,
+            self.is_imaginary(),
+            has_gain_apart,
         )
 
     @cached_property

@@ -22,7 +22,7 @@ from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, cayley_fractions
 from ...operators.blocks import in_dtype_of
-from ...operators.kind import Kind, column_norms
+from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime.loops import fold
@@ -137,7 +137,7 @@ class Magnus(StepMethod):
             return results.at[track].set(self._along(centred, interval, track, block, counts[track]))
 
         kept, compared, filtered = fold(follow, jnp.stack([state] * 3), np.arange(3, dtype=np.int32), None)
-        middle, fixed = lax.stop_gradient((_in_middle(H, interval), state))
+        middle, fixed = lax.stop_gradient((interval.middle_of(H), state))
         energy = (
             quotient(middle.energy(fixed).sum(), middle.inner(fixed, fixed).sum()) if H.has_product else 0 * fixed[0, 0]
         )
@@ -149,7 +149,7 @@ class Magnus(StepMethod):
         if H.has_product:
             rough = in_dtype_of(1 - 2 * (jnp.arange(len(state)) % 3 % 2), state)[:, None] * state
             images = (
-                _in_middle(H, interval).without_mass.product(rough),
+                interval.middle_of(H).without_mass.product(rough),
                 rough if H.mass is None else H.mass.product(rough),
             )
             size = quotient(*(column_norms(x.reshape(-1, 1), None)[0] for x in images))
@@ -178,9 +178,3 @@ class Magnus(StepMethod):
         if self.solver is OwnSolve:
             return moved - lax.stop_gradient(jnp.where(interval.length == 0, moved - block, 0))
         return moved
-
-
-def _in_middle(H: Generator, interval: Interval) -> Kind:
-    """H less the centre, in the middle of the step."""
-    one = jnp.ones_like(interval.start)
-    return H.about(interval.centre).mean(H.samples(interval.times(np.array([0.5]))), one[None], one)

@@ -46,7 +46,7 @@ def offers(facts: Facts) -> Iterator[Offer]:
     rate, step = (explicit_rate, explicit_step) if is_explicit else (magnus_rate, magnus_step)
     is_known = drive.knows_all_terms and not facts.has_mass and facts.stops is not None
     seconds = facts.span * rate * step if is_known else math.inf
-    # Imaginary time follows its errors in more columns. So where a trace hides H, only a constant one that may be -iA does.
+    # Following the errors takes more columns. So if a trace hides H, that is only for a constant one that may be -iA.
     is_likely = facts.is_constant and not facts.cannot_lose and not facts.has_loss_by_type
     imaginary = drive.is_imaginary, is_likely if drive.is_imaginary is None else drive.is_imaginary
     if not is_explicit:
@@ -67,6 +67,8 @@ def _is_explicit_by_rule(facts: Facts, drive: Drive, solver: Solver) -> bool | N
         return False  # each product would need a solve too, or the user has given one
     if solver is Iterative:
         return True  # iterative solves take more products than explicit steps do
+    if drive.has_gain_apart:
+        return True  # Magnus steps would not follow a faint part of the state there, and so miss its growth
     if not drive.knows_first_term:
         return solver is DenseLU or facts.size <= costs.LARGEST_FUSED_MATRIX
     return None

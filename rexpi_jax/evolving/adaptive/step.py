@@ -3,9 +3,11 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...operators.blocks import multiplied
+from ...operators.kind import Kind
 from ...operators.time_dependent import Generator
 from ...propagation.phases import phase_of_step
 from ...runtime.primitives import stored
@@ -38,6 +40,11 @@ class Interval(NamedTuple):
         """For nodes in [0, 1]. One on a jump moves to the step's own side, and keeps its derivative."""
         times = self.start + self.length * jnp.asarray(nodes, self.start.dtype)
         return times + lax.stop_gradient(jnp.clip(times, self.earliest, self.latest) - times)
+
+    def middle_of(self, H: Generator) -> Kind:
+        """H less the centre, in the middle of the step."""
+        one = jnp.ones_like(self.start)
+        return H.about(self.centre).mean(H.samples(self.times(np.array([0.5]))), one[None], one)
 
     @property
     def phase(self) -> Array:

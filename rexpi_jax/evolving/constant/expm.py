@@ -1,8 +1,8 @@
 """exp(-itH) v for any small matrix, at many times together.
 
 Each time is a whole number of short ticks and a remainder, which Taylor's series takes. The binary digits of that
-number pick among the repeated squares of one tick's exponential E. Each entry of their diagonals is kept less 1, so that a slow decay
-beside a fast one is not rounded away, until it has fallen to a half. From then on it keeps its own digits.
+number pick among the repeated squares of one tick's exponential E. Each entry of their diagonals is kept less 1, so
+that a slow decay beside a fast one is not rounded away. Once it has fallen to a half, it is kept as it is.
 """
 
 import math
@@ -92,12 +92,12 @@ def _square(ticks: AnyArray, carry: tuple[Any, ...], _: None, digit: Array) -> t
 def measured_error(matrix: AnyArray, v: AnyArray, elapsed: AnyArray, states: AnyArray, is_imaginary: AnyArray) -> Any:
     """For each column, by a second run in which every rounding differs. So it shows how far those errors have grown.
 
-    It is relative to the largest norm, or in imaginary time to each state's own. A large one says nothing, and is infinite.
+    It is over the largest norm, or in imaginary time each state's own. A large one tells nothing, and is infinite.
     """
     xp = namespace(matrix, v, elapsed, states)
 
     def norms(blocks: AnyArray) -> AnyArray:
-        largest = abs(blocks).max(axis=1)
+        largest = xp.abs(blocks).max(axis=1)
         return largest * xp.linalg.norm(abs(blocks) / xp.where(largest > 0, largest, 1)[:, None], axis=1)
 
     own, other = norms(states), states_at(matrix / _OTHER_UNIT, v, elapsed * _OTHER_UNIT)

@@ -295,7 +295,7 @@ def _drift(
             states = slice(v.shape[1] // (2 if changes else 1))
             norm = H.norms(tracks[_KEPT][:, states])
             factor = jnp.where(is_in_imaginary_time & (norm > 0), H.norms(v[:, states]) / norm, 1)
-            tracks *= in_dtype_of(jnp.resize(factor, v.shape[1]), v)[None, None]
+            tracks *= in_dtype_of(jnp.resize(factor, v.shape[1:]), v)[None, None]
         apart = norms(tracks[_KEPT] - tracks[_COMPARED])
         worst = jnp.maximum(so_far.worst, jnp.where(jnp.isfinite(apart), apart, np.nan))
         sizes = jnp.maximum(so_far.sizes, norms(tracks[_KEPT])) if changes else so_far.sizes

@@ -33,7 +33,8 @@ def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece
     is_listed = (piece.place_of_break != NO_BREAK) & ivp.direction.moves_breaks
     if ivp.breaks is not None:  # of two at one time, one would get the derivative of both
         is_listed &= (
-            abs(ivp.breaks[piece.place_of_break + np.arange(-1, 2)] - piece.end) <= ivp.resolution(piece.end)
+            abs(ivp.breaks[piece.place_of_break + np.arange(-1, 2, dtype=np.int32)] - piece.end)
+            <= ivp.resolution(piece.end)
         ).sum() == 1
     is_inside = (waveform.first < times[0]) & (times[-1] < waveform.last)
     return bool(moved) and is_inside & ~is_listed & jumps(signal) & ~jumps(with_leaves(signal, moved))
