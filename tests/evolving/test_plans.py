@@ -30,8 +30,17 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("kind", KINDS)
+# Only rational steps treat each kind in a way of its own. The others need products, or a dense copy.
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        *((kind, "rational") for kind in KINDS),
+        ("sparse", "chebyshev"),
+        ("matvec", "chebyshev"),
+        ("dense", "eigh"),
+        ("tridiagonal", "eigh"),
+    ],
+)
 @pytest.mark.slow
 def test_a_plan_is_differentiable_where_eigenvalues_repeat(kind, method):
     run = rx.evolution(KINDS[kind](DEGENERATE + 0.05 * DIRECTION), V, TIMES, method=method)

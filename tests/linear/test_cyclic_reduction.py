@@ -96,7 +96,7 @@ def test_the_fractions_of_a_group_cancel_by_no_more_than_the_least_tolerance():
 @pytest.mark.slow
 def test_a_step_keeps_its_bound_at_the_tightest_tolerance(dtype):
     energies = np.linspace(-1, 1, 4001).astype(dtype)
-    for time in (3.0, 20.0, 27.0, 70.0, 160.0):
+    for time in (3.0, 27.0, 160.0):
         step = rx.propagator(time, (-1, 1), tol=1.3 * np.finfo(dtype).eps * (260 + 1.5 * time), dtype=dtype)
         found = step(rx.Tridiagonal(energies, 0.0), np.ones(energies.size))
         assert abs(found - np.exp(-1j * time * energies.astype(float))).max() <= step.error

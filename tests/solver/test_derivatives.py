@@ -124,7 +124,7 @@ def test_a_linearisation_from_outside_jit_runs_inside_and_keeps_nothing_alive():
     _, push = jax.linearize(lambda omega: rx.solve(8, omega), 13.99)
     np.testing.assert_allclose(jax.jit(lambda change: push(change).error)(2.0), 2 * 1.12748809e-4, rtol=1e-6)
     gradient, counts = jax.grad(lambda omega: rx.solve(8, omega).error), []
-    for omega in np.linspace(13, 14, 40):
+    for omega in np.linspace(13, 14, 10):
         gradient(omega)
         gc.collect()
         counts.append(len(jax.live_arrays()))

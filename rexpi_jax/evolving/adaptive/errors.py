@@ -49,7 +49,7 @@ class ErrorEstimate(NamedTuple):
 
     @property
     def of_steps(self) -> Array:
-        """Their sum, or if that is more, what it has grown to. Growth was measured on one sample, so it has a margin."""
+        """Their sum, or what it has grown to if that is more. Growth is measured on one sample, so it has a margin."""
         added = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
         if self.drift is None:
             return added
