@@ -165,6 +165,11 @@ def held_gate(values):
     return rx.evolve(H, np.eye(4), 10.0)
 
 
+def lossy_gate(length):
+    H = rx.Driven(np.diag([0, -0.1j]), (X, lambda t: jnp.where(t < length, 1.0, 0.0)))
+    return rx.evolve(H, [1, 0], 2.0, hermitian=False)
+
+
 def many_outputs(energies):
     return rx.evolve(driven(energies), V, np.linspace(0, 1, 1000), method="magnus")
 
@@ -223,6 +228,7 @@ def calls():
         "a batch of explicit runs and their gradients": Call(jax.vmap(slope(pushed_spins)), (8,)),
         "a batch of qubits with many outputs": Call(jax.vmap(recorded_qubit), (64,)),
         "the gradients of a batch of held pulses": Call(jax.vmap(slope(held_gate)), (16, 400)),
+        "a batch of lossy gates and their lengths": Call(jax.vmap(slope(lossy_gate)), (16,)),
         "a banded step": Call(lambda energies: rx.propagator(1.0, (-3, 3))(BAND * energies[0], V), (SIZE,)),
         "Magnus steps with many outputs": Call(many_outputs, (SIZE,)),
         "a traced constant H and traced times": Call(slope(constant_and_traced), (SIZE,)),

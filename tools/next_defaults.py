@@ -53,4 +53,10 @@ check(
     0.5,
     0.7 * np.sin(0.35),
 )
+check(
+    "a comparison inside a checkpoint",
+    lambda end: rx.evolve(rx.Driven(0 * X, (X, jax.checkpoint(lambda t: 1.0 * (t < end)))), UP, 2.0)[0].real,
+    0.5,
+    -np.sin(0.5),
+)
 print(f"JAX {jax.__version__} passes with", ", ".join(switched))

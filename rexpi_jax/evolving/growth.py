@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..operators.spectrum import irregular_column
-from ..operators.time_dependent import Generator
+from ..operators.time_dependent import Generator, Terms
 from ..runtime.tracing import AnyArray, namespace
 from .result import RunStatus
+from .times import Timeline
 
 
 def growth(before: Array, after: Array, scale: Array | None = None) -> Array:
@@ -33,11 +34,20 @@ def is_imaginary(energies: AnyArray) -> AnyArray:
 
 
 @jax.jit
-def is_imaginary_time(H: Generator, v: Array, times: Array) -> Array:
-    """At a few times within the range of these."""
-    H, column, times = lax.stop_gradient((H, irregular_column(v), times.astype(v.real.dtype)))
-    parts = (np.arange(1, 8) * 0.618034 % 1).astype(times.dtype)
-    return jnp.asarray(is_imaginary(H.entry(column, column, times.min() + (times.max() - times.min()) * parts)))
+def is_imaginary_time(H: Generator, v: Array, timeline: Timeline) -> Array | None:
+    """Whether iH is Hermitian. It is None if the types of H's terms rule that out."""
+    H, column, (start, times, breaks) = lax.stop_gradient((H, irregular_column(v), timeline.astype(v.real.dtype)))
+    times = jnp.append(times, start)
+    if isinstance(H, Terms) and H.samples(times[:1]).dtype.kind != "c":  # then each term counts, even where it is off
+        if any(matrix.is_real for matrix in H.matrices[1:]):
+            return None
+        return jnp.asarray(is_imaginary(jnp.stack([matrix.energy(column) for matrix in H.matrices])))
+    # A short pulse lies at a break, or between two.
+    first, last = times.min(), times.max()
+    edges = jnp.sort(jnp.clip(jnp.append(breaks[:8], first), first, last))
+    spread = first + (last - first) * (np.arange(1, 8) * 0.618034 % 1).astype(times.dtype)
+    energies = H.entry(column, column, jnp.concatenate([spread, edges, (edges[1:] + edges[:-1]) / 2]))
+    return jnp.asarray(is_imaginary(jnp.nan_to_num(energies)))
 
 
 def over_own_norm(error: Array, first: Array, least: Array, is_imaginary: Array | None) -> Array:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Self, cast, get_args
 
 import jax
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import checks
@@ -77,6 +78,7 @@ class Request:
     origin: np.floating
     observer: Observer
     break_rests: AnyArray | None  # what float32 rounds off the breaks
+    traced_breaks: Array | None  # those that the user lists, if a derivative could move them
     rounding_rate: Scalar | None  # the error in each unit of time from holding H in float32
     settings: Settings = static()
     purpose: Purpose = static()
@@ -212,6 +214,7 @@ def read_request(
         origin=dtype.type(clock.origin),
         observer=observer.counting_from(dtype.type(clock.origin)),
         break_rests=clock.break_rests,
+        traced_breaks=clock.traced_breaks,
         rounding_rate=rounding_rate(H, generator, state, *clock.timeline[:2]),
         settings=settings,
         purpose=purpose,
@@ -238,6 +241,7 @@ class _Clock(NamedTuple):
     origin: float = 0.0
     found_breaks: int = 0
     break_rests: AnyArray | None = None
+    traced_breaks: Array | None = None
 
 
 def _read_drive(
@@ -262,7 +266,8 @@ def _read_drive(
     rests = None
     if real == np.float32:  # part by part, since JAX may have rounded NumPy's where they met
         rests = namespace(breaks).concatenate([rounded_off(part, real) for part in (*parts, breaks[listed.size :])])
-    return generator, _Clock(Timeline(start, times, breaks), origin, breaks.size - listed.size, rests)
+    traced = cast(Array, parts[0]) if is_traced(given) and given.size else None
+    return generator, _Clock(Timeline(start, times, breaks), origin, breaks.size - listed.size, rests, traced)
 
 
 def why_no_loss(timeline: Timeline, settings: Settings) -> str | None:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from . import jaxprs
 from .clocks import SWITCHING, Clocks, Crossing
@@ -23,6 +24,7 @@ from .programs import program
 from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, namespace, with_derivatives_of
 
 _APART = 6  # in eps: two jumps this far apart have a step between them
+_CLEAR = 10  # times that, and the search for jumps tells them apart too
 
 
 class _Switch(NamedTuple):
@@ -112,19 +114,38 @@ def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> A
     is_tied = jnp.diff(times, prepend=-np.inf) <= gaps
     counts = jnp.cumsum(speeds != jnp.roll(speeds, 1))
     ranks = counts - lax.cummax(jnp.where(is_tied, 0, counts))
+    ranks += _CLEAR * _jumps_otherwise(function, *(part.astype(dtype) for part in (times, gaps)))
     return jnp.zeros_like(breaks).at[order].set(ranks.astype(gaps.dtype) * gaps)
 
 
-def _switched(function: Closure, switches: dict[int, _Switch], t: Array) -> Any:
-    """The function, with each of these operations replaced by a comparison of t with its times."""
+def _jumps_otherwise(function: Closure, times: Array, gaps: Array) -> Array:
+    """Whether it jumps at these times even with its switches held as they are before, or after."""
+    switches, eps = _switches(function, jnp.zeros((), times.dtype)), float(jnp.finfo(times.dtype).eps)
+
+    def at(point: tuple[Array, Array]) -> Array:
+        def values(offsets: Array) -> Array:
+            result = _switched(function, switches, *(point[0] + point[1] * offsets))
+            return ravel_pytree(inexact_leaves(result))[0]
+
+        offsets = np.array([(t, held) for held in (-1, 1) for t in (-3, -1, 1, 3)], times.dtype)
+        found = lax.map(values, offsets).reshape(2, 4, -1)
+        before, across, after = abs(jnp.diff(found, axis=1)).swapaxes(0, 1)
+        return (across > 8 * (before + after) + 64 * eps * abs(found).max(axis=1)).any()
+
+    return lax.map(at, (jnp.where(jnp.isfinite(times), times, 0), gaps))
+
+
+def _switched(function: Closure, switches: dict[int, _Switch], t: Array, held: Array | None = None) -> Any:
+    """The function, with each of these operations replaced by a comparison of its times with t, or else `held`."""
     places, t = itertools.count(), varying_like(t, switches, function)
+    now = t if held is None else held
 
     def results(equation: Any, operands: list[Any]) -> list[Any]:
         found, name = jaxprs.bind(equation, operands), equation.primitive.name
         if name not in SWITCHING or (switch := switches.get(next(places))) is None:
             return found
         keys = lax.cummax(switch.sign * switch.times, switch.times.ndim - 1)  # a delay may overtake the padding
-        count = jnp.vectorize(count_up_to, signature="(k),()->()")(keys, switch.sign[..., 0] * t.astype(keys.dtype))
+        count = jnp.vectorize(count_up_to, signature="(k),()->()")(keys, switch.sign[..., 0] * now.astype(keys.dtype))
         if switch.takes_any is not None:
             count = jnp.where(switch.takes_any, count.max(axis=0), count.min(axis=0))
         if name == "sign":

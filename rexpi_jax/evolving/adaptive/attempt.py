@@ -12,7 +12,7 @@ from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
 from ..result import RunStatus
 from .control import StepControl
-from .drift import rounded, with_probes
+from .drift import probes_with_rounding, with_probes
 from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
 from .ivp import InitialValueProblem
 from .pulses.pieces import Piece, Scanned
@@ -69,7 +69,7 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
         trial, probed = step(before.tracks), None
     else:
         trial, probed = with_probes(
-            ivp, step, before.tracks, rounded(ivp, drift, interval, before.tracks[0], before.control.steps)
+            ivp, step, before.tracks, probes_with_rounding(ivp, drift, interval, before.tracks[0], before.control.steps)
         )
     share = share_of(interval, abs(piece.end_of_run(ivp) - ivp.start), before.control.steps)
     assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, probed, share, rounding)

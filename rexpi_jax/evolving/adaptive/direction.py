@@ -66,11 +66,11 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Directi
         return _pattern(place, leaf, may_be_rough) * in_dtype_of(size, leaf)
 
     changes = {place: change_of(place, leaf) if leaf.size else leaf for place, leaf in moving.items()}
-    moves_breaks = jnp.bool(any(jax.tree.leaves(ivp)[place] is ivp.breaks for place in perturbed))
+    moves_listed = jnp.bool(any(jax.tree.leaves(ivp)[place] is ivp.listed for place in perturbed))
     if len(leaves) not in perturbed:
-        return Direction(changes, jnp.zeros_like(v), moves_breaks)
+        return Direction(changes, jnp.zeros_like(v), moves_listed)
     size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
-    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v), moves_breaks)
+    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v), moves_listed)
 
 
 def nudged(value: Array, change: Array) -> Array:
@@ -85,21 +85,30 @@ def for_higher_derivatives(
 ) -> tuple[InitialValueProblem, frozenset[int]]:
     """The same problem, but the derivative of its function of t is that at nudged parameters. Also their new places.
 
-    Where a term and its first derivative both vanish, as b² does at 0, that shows the steps what it multiplies.
+    Where a term and its first derivative both vanish, as b² does at 0, that shows the steps what it multiplies. One
+    factor may be in the matrix. So the change of each matrix joins as a term, whose amplitude has only that derivative.
     """
     function, leaves = ivp.H.of_time, jax.tree.leaves(ivp)
     if function is None:
         return ivp, places
     changes = {id(leaves[place]): change for place, change in direction_of(ivp, places).H.items()}
+    H, terms = ivp.H, ivp.H.matrices[1:] if isinstance(ivp.H, Terms) else []
+    changed = [k for k, term in enumerate(terms) if any(id(leaf) in changes for leaf in jax.tree.leaves(term))]
+    if isinstance(H, Terms):
+        joining = jax.tree.map(lambda leaf: changes.get(id(leaf), leaf), [terms[k] for k in changed])
+        H = replace(H, matrices=H.matrices + joining, orders=(*H.orders, *(H.orders[k] for k in changed)))
 
     def with_other_derivative(t: Array) -> Any:
         def blended(value: Array, other: Array) -> Array:
-            return value + (other - lax.stop_gradient(other)) if value.dtype.kind in "fc" else value
+            if value.dtype.kind not in "fc":
+                return value
+            change = other - lax.stop_gradient(other)
+            return jnp.append(value + change, change[np.array(changed)]) if changed else value + change
 
         other = jax.tree.map(lambda leaf: nudged(leaf, changes[id(leaf)]) if id(leaf) in changes else leaf, function)
         return jax.tree.map(blended, lax.stop_gradient(function(t)), other(t))
 
-    ivp = replace(ivp, H=ivp.H.with_function(capture(with_other_derivative, example_like(ivp.start, 0))))
+    ivp = replace(ivp, H=H.with_function(capture(with_other_derivative, example_like(ivp.start, 0))))
     moving = {id(leaves[place]) for place in places}
     return ivp, frozenset(place for place, leaf in enumerate(jax.tree.leaves(ivp)) if id(leaf) in moving)
 

@@ -39,7 +39,9 @@ class Drift(NamedTuple):
         return cls(jnp.concatenate([jnp.zeros_like(ivp.v), *irregular], axis=1), zeros, zeros, is_second_run)
 
 
-def rounded(ivp: InitialValueProblem, drift: Drift, interval: Interval, state: Array, number: Array) -> Array:
+def probes_with_rounding(
+    ivp: InitialValueProblem, drift: Drift, interval: Interval, state: Array, number: Array
+) -> Array:
     """The probes, with what the step of this number will round off each entry of the state v: eps (|v| + h |H| |v|)."""
     phases = (chirp(len(state), state.dtype) * jnp.exp(0.7391j * in_dtype_of(number % 1024, state) ** 2))[:, None]
     rough = phases * state
@@ -73,18 +75,18 @@ def _may_vanish(ivp: InitialValueProblem) -> Array:
     return ivp.limits.is_imaginary & (ivp.hermitian or ivp.H.is_constant)
 
 
-def counted(ivp: InitialValueProblem, drift: Drift, own: Errors, remaining: Array) -> Errors:
+def errors_against_tol(ivp: InitialValueProblem, drift: Drift, own: Errors, remaining: Array) -> Errors:
     """From errors over the norm at their own time, those that count against tol."""
     weight = jnp.where(drift.is_second_run | ivp.limits.is_imaginary, 1, remaining)[None]
     return Errors(own.accumulating * weight, own.unresolved * weight)
 
 
-def aim(drift: Drift, tol: Array) -> Array:
+def step_tolerance(drift: Drift, tol: Array) -> Array:
     return jnp.where(drift.is_second_run, _SHARPER * tol, tol)
 
 
 def roughness(ivp: InitialValueProblem, own: Errors, probed: Trial, share: Array, growth: Array) -> Array:
-    """Over what is allowed, for a state that grows by this factor, and for the irregular column."""
+    """The step's error over its limit, in a state that grows by this factor and in the irregular column. 1 passes."""
     of_state = (own.accumulating + _unresolved(ivp, own)).max() / jnp.maximum(_ROUGHEST_STEP, ivp.limits.tol)
     of_state = jnp.maximum(of_state, growth.max() / _MOST_GROWTH)
     if probed.state.shape[1] == ivp.v.shape[1]:

@@ -49,7 +49,7 @@ class ErrorEstimate(NamedTuple):
 
     @property
     def of_steps(self) -> Array:
-        """Their sum, or what it has grown to if that is more. Growth is measured on one sample, so it has a margin."""
+        """The larger of their sum and their measured growth. That is measured on one sample, so it has a margin."""
         added = self.accumulated + 2 * self.unresolved + jnp.sqrt(self.squared_rounding)
         if self.drift is None:
             return added
@@ -101,9 +101,9 @@ def assessed(
     drift, roughness, aim = before.drift, jnp.zeros_like(share), tol
     if drift is not None and probed is not None:
         grown = quotient(norms[0], norms_of(ivp, start))
-        roughness, aim = drifting.roughness(ivp, errors, probed, share, grown), drifting.aim(drift, tol)
+        roughness, aim = drifting.roughness(ivp, errors, probed, share, grown), drifting.step_tolerance(drift, tol)
         drift = drifting.after_step(ivp, drift, trial, probed, errors, norms[0], scales[0])
-        errors = drifting.counted(ivp, drift, errors, remaining)
+        errors = drifting.errors_against_tol(ivp, drift, errors, remaining)
 
     squared_rounding, mistimed = before.squared_rounding + (rounding / 2) ** 2, before.mistimed
     if mistimed is not None:

@@ -183,7 +183,7 @@ class HostSamples:
         return np.array([*map(image, self.matrices)], self.probe.dtype)[..., 0]
 
     def is_imaginary(self) -> bool | None:
-        """Whether iH is Hermitian. Beside the first matrix, amplitudes that are guessed could be imaginary too."""
+        """Whether iH is Hermitian, or None if traced parts leave that open. A traced amplitude could be imaginary."""
         energies = self.images @ self.probe[:, 0].conj()
         if is_imaginary(self.weights @ energies):
             return True

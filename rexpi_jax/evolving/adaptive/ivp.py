@@ -22,7 +22,7 @@ class Limits(NamedTuple):
     projected_steps: Scalar  # or when its pace says that it would take this many
     time_rounding: Scalar | None  # by which the times are off, if that may matter
     has_rounded_jumps: Scalar | np.bool  # or else H jumps only at times that the dtype holds exactly
-    is_imaginary: Any  # whether iH is Hermitian. It may be None if it is not, unless errors are followed.
+    is_imaginary: Any  # whether iH is Hermitian. None if it is known not to be, and errors are not followed.
 
 
 class Direction(NamedTuple):
@@ -30,7 +30,7 @@ class Direction(NamedTuple):
 
     H: Changes
     v: Array
-    moves_breaks: Array
+    moves_listed: Array
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +43,7 @@ class InitialValueProblem:
     observer: Observer
     method: StepMethod
     limits: Limits
+    listed: Array | None  # the breaks that the user lists, if they are traced
     direction: Direction | None = None  # only under differentiation
     hermitian: bool = static(True)  # or lossy
     follows_errors: bool = static(False)  # since they may grow: see `drift.py`

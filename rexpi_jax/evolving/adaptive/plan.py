@@ -74,7 +74,7 @@ class AdaptivePlan(Plan):
     way: Solver | Products  # to apply H
     loss: float  # the largest rate that is known
     is_imaginary: bool | None  # whether iH is Hermitian, if that is known
-    follows_errors: bool  # in case it is
+    follows_errors: bool  # since iH may be Hermitian
     steps: int | None = None  # of the run that was planned for
 
     def details(self) -> dict[str, object]:
@@ -118,9 +118,8 @@ class AdaptivePlan(Plan):
         """Whether iH is Hermitian, or None if it is known not to be. A plan may meet another H than it saw."""
         if self.is_imaginary is not None and request.purpose is not Purpose.PLAN:
             return np.True_ if self.is_imaginary else None
-        start, times, _ = request.timeline
-        H, times = request.generator, namespace(start, times).append(times, start)
-        return is_imaginary_time(H, request.block, times) if H.has_product else None
+        H = request.generator
+        return is_imaginary_time(H, request.block, request.timeline) if H.has_product else None
 
     def _ivp(self, request: Request) -> tuple[InitialValueProblem, Stops]:
         """Also its stops before they are padded."""
@@ -150,6 +149,7 @@ class AdaptivePlan(Plan):
                 np.bool(None in H.orders) | (request.break_rests is not None and request.break_rests.any()),
                 np.False_ if follows_errors and is_imaginary is None else is_imaginary,
             ),
+            None if request.traced_breaks is None else request.traced_breaks.astype(real),
             hermitian=settings.hermitian,
             follows_errors=follows_errors,
             room=(max_steps or usual_room) if is_tracing() else 0,

@@ -39,7 +39,6 @@ class Progress(NamedTuple):
         if not ivp.follows_errors and ivp.limits.is_imaginary is not None:  # the trace has hidden that until now
             estimate = integrator.estimate
             error = over_own_norm(error, estimate.scales[0], estimate.least_norms, ivp.limits.is_imaginary)
-            cause = jnp.where(has_ended & ivp.limits.is_imaginary, int(RunStatus.NOT_HERMITIAN), cause)
         steps = integrator.control.steps - (integrator.status == int(RunStatus.TOO_MANY_STEPS)).astype(np.int32)
         return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, integrator.t))
 

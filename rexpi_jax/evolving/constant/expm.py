@@ -22,7 +22,7 @@ from ..plan import LARGEST_KEPT_ERROR
 
 TICK = 1 / 8  # at most, in units of 1 / ‖H‖
 TAYLOR_TERMS = 10
-_OTHER_UNIT = 1.3247179572  # of time, in which every rounding differs
+_OTHER_UNITS = np.array([1.3247179572, 1.1673039783, 1.7548776662])  # of time, in which every rounding differs
 MOST_SQUARINGS = 121  # float32 holds no higher power of two than 127
 
 
@@ -90,8 +90,9 @@ def _square(ticks: AnyArray, carry: tuple[Any, ...], _: None, digit: Array) -> t
 
 
 def measured_error(matrix: AnyArray, v: AnyArray, elapsed: AnyArray, states: AnyArray, is_imaginary: AnyArray) -> Any:
-    """For each column, by a second run in which every rounding differs. So it shows how far those errors have grown.
+    """For each column, by further runs in which every rounding differs. So it shows how far those errors have grown.
 
+    Errors grow along one vector, so a single run would often agree by chance.
     It is over the largest norm, or in imaginary time each state's own. A large one tells nothing, and is infinite.
     """
     xp = namespace(matrix, v, elapsed, states)
@@ -100,8 +101,11 @@ def measured_error(matrix: AnyArray, v: AnyArray, elapsed: AnyArray, states: Any
         largest = xp.abs(blocks).max(axis=1)
         return largest * xp.linalg.norm(abs(blocks) / xp.where(largest > 0, largest, 1)[:, None], axis=1)
 
-    own, other = norms(states), states_at(matrix / _OTHER_UNIT, v, elapsed * _OTHER_UNIT)
+    def distances(_: None, unit: AnyArray) -> tuple[None, AnyArray]:
+        return None, norms(states_at(matrix / unit.astype(matrix.dtype), v, elapsed * unit) - states)
+
+    own, apart = norms(states), scan_in(xp)(distances, None, _OTHER_UNITS.astype(elapsed.dtype))[1].max(axis=0)
     largest = xp.maximum(own.max(axis=0, keepdims=True), norms(v[None]))
     sizes = xp.where(is_imaginary, xp.maximum(own, least_remaining(v.dtype) * largest), largest)
-    error = 4 * (norms(other - states) / xp.where(sizes > 0, sizes, 1)).max(axis=0)
+    error = 4 * (apart / xp.where(sizes > 0, sizes, 1)).max(axis=0)
     return xp.where(error <= 4 * LARGEST_KEPT_ERROR, error, np.inf)

@@ -41,7 +41,13 @@ def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
 
     sizes = _sizes(exponents)
     norms = sizes.sum(axis=0).max(axis=0)
-    largest = jnp.where(jnp.isfinite(norms), norms, 0).max()
+    # The decay of a single entry turns no phase.
+    angles = (sizes - identity.real * abs(lax.stop_gradient(exponents.real))).sum(axis=0).max(axis=0)
+    angles = jnp.where(norms < TICK * 2.0**MOST_SQUARINGS, angles, np.inf)
+    # With no digit left the run fails. Its squares must not overflow, or they would spoil the gradient of a batch.
+    is_lost = jnp.isfinite(norms) & (angles * float(jnp.finfo(norms.dtype).eps) > 1)
+    exponents = jnp.where(is_lost[None, None], 0, exponents)
+    largest = jnp.where(jnp.isfinite(norms) & ~is_lost, norms, 0).max()
     count = jnp.clip(jnp.frexp(largest / TICK)[1], 0, MOST_SQUARINGS)
     changes = less_one(multiplied(jnp.ldexp(jnp.ones_like(largest), -count), exponents), product)
     changes = checkpointed_loop(_square, count, changes, None, count, MOST_SQUARINGS)[0]
@@ -49,9 +55,6 @@ def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
     phases = phase_of_step(centres, starts[:, 0], ends[:, 0])
     if starts.shape[-1] > 1:
         phases *= jnp.exp(-1j * in_dtype_of(centres * (ends[:, 1] - starts[:, 1]), phases))
-    # The decay of a single entry turns no phase.
-    angles = (sizes - identity.real * abs(lax.stop_gradient(exponents.real))).sum(axis=0).max(axis=0)
-    angles = jnp.where(norms < TICK * 2.0**MOST_SQUARINGS, angles, np.inf)
     return Exponentials(changes, phases, angles, _sizes(matrices).sum(axis=0).max(axis=0))
 
 

@@ -9,7 +9,7 @@ from ....operators.signal import Signal
 from ....runtime.tracing import with_leaves
 from ..direction import nudged
 from ..ivp import InitialValueProblem
-from .pieces import NO_BREAK, Piece, Scanned
+from .pieces import Piece, Scanned
 
 _OFFSETS = np.array([-9, -3, 3, 9])  # in the resolution of t. A piece ends within 2 of its jump.
 
@@ -30,11 +30,8 @@ def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece
             waveform.last - waveform.first
         )
 
-    is_listed = (piece.place_of_break != NO_BREAK) & ivp.direction.moves_breaks
-    if ivp.breaks is not None:  # of two at one time, one would get the derivative of both
-        is_listed &= (
-            abs(ivp.breaks[piece.place_of_break + np.arange(-1, 2, dtype=np.int32)] - piece.end)
-            <= ivp.resolution(piece.end)
-        ).sum() == 1
+    is_listed = jnp.bool(False)
+    if ivp.listed is not None:  # of two at one time, one would get the derivative of both
+        is_listed = ivp.direction.moves_listed & ((abs(ivp.listed - piece.end) <= ivp.resolution(piece.end)).sum() == 1)
     is_inside = (waveform.first < times[0]) & (times[-1] < waveform.last)
     return bool(moved) and is_inside & ~is_listed & jumps(signal) & ~jumps(with_leaves(signal, moved))
