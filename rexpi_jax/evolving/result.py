@@ -12,6 +12,10 @@ from jax import Array
 from ..propagation.applying import SOLVE_FAILURE
 from ..runtime.tracing import is_traced, static
 
+_OUTGROWN = (
+    "If rounding has outgrown the state, as that in slower modes can in imaginary time, take a shorter time. "
+    "If a trace hides that the time is imaginary, pass hermitian=False."
+)
 MOVED_JUMP = (
     "A derivative moves a jump of H(t), but its jumps cannot be located. Write it as a comparison of a * t + b, as in "
     "jnp.where(t < end, 1, 0). Or compute the times of its jumps from the parameters, and pass each once in breaks."
@@ -121,12 +125,14 @@ def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
         case RunStatus.ROUNDING if has_ended:
             return (
                 f"The error {above_tol}. Most likely rounding in a very stiff H, in a large offset, or in times "
-                "far from 0 does not allow less. Allow a larger tol."
+                f"far from 0 does not allow less. Allow a larger tol. {_OUTGROWN}"
                 + " Or take float64, since float32 also rounds H and the times of jumps."
                 * (dtype == np.float32)
             )
         case RunStatus.ROUNDING:
-            return f"{out_of_reach} rounding in {dtype} has used it up. Allow a larger tol, or check H there."
+            return (
+                f"{out_of_reach} rounding in {dtype} has used it up. Allow a larger tol, or check H there. {_OUTGROWN}"
+            )
         case RunStatus.TOO_MANY_STEPS if max_steps is None:
             return (
                 f"A derivative needs room for its steps, and they ran out at t = {t:.9g}. Pass a max_steps above "

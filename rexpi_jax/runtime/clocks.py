@@ -21,6 +21,8 @@ _LINEAR |= {"add", "neg", "sub"}
 _BENDING = {"abs", "max", "min"}
 _PEAKING = {"cosh", "custom_jvp_call", "erf", "exp", "integer_pow", "logistic", "pow", "square", "tanh"}
 SWITCHING = {"ge", "gt", "le", "lt", "mark", "sign"}
+_SEARCH = "searchsorted"  # which `interp` and `digitize` call
+UNOPENED = COUNTING, _SEARCH
 _MOST_PEAKS = 64  # of one operation. More are the points of a grid, as in a potential that moves.
 
 
@@ -35,7 +37,7 @@ class _Dependence(IntEnum):
 
 class _Value(NamedTuple):
     """One array, or none for another dependence. A bent value has two lines, and a third that lies above the first if
-    the value is their maximum."""
+    the value is their maximum. A line serves as that flag, since a negative factor turns it over."""
 
     dependence: _Dependence
     lines: tuple[Any, ...] = ()
@@ -55,16 +57,19 @@ class Crossing(NamedTuple):
 
 
 class Clocks:
-    """What was met on the way."""
+    """What was met on the way through a jaxpr."""
 
-    def __init__(self, function: Closure, t: Array) -> None:
+    @classmethod
+    def of(cls, function: Closure, t: Array) -> "Clocks":
+        return cls(function.program.jaxpr, [*map(_constant, function.constants), _Value(_Dependence.AFFINE, (t,))])
+
+    def __init__(self, jaxpr: jaxprs.Jaxpr, inputs: list[_Value]) -> None:
         self.crossings: dict[int, Crossing] = {}  # by their places among the operations that may switch
         self.peaks: list[Array] = []
         self.lost: list[core.JaxprEqn] = []  # marks whose clocks are not affine
         self.hidden: list[Array] = []  # what may be the clocks of jumps inside a custom derivative
         self._met = 0
-        inputs = [*map(_constant, function.constants), _Value(_Dependence.AFFINE, (t,))]
-        jaxprs.interpret(function.program.jaxpr, inputs, self._results, _constant, COUNTING)
+        jaxprs.interpret(jaxpr, inputs, self._results, _constant, UNOPENED)
 
     def _results(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
         name, dependences = equation.primitive.name, [operand.dependence for operand in operands]
@@ -85,6 +90,14 @@ class Clocks:
 
         if clocks and (name in _PEAKING or (name == "mul" and len(clocks) == 2)):
             self._peak(clocks[0])
+        if equation.params.get("name") == _SEARCH and dependences == [_Dependence.NONE, _Dependence.AFFINE]:
+            self._peak(jnp.subtract.outer(clocks[0], operands[0].line(0).astype(clocks[0].dtype)))
+        for branch in equation.params["branches"] if name == "cond" and clocks else ():
+            inside = Clocks(
+                getattr(branch, "jaxpr", branch), [*map(_constant, getattr(branch, "consts", ())), *operands[1:]]
+            )
+            self.peaks += inside.peaks  # and its comparisons are only breaks, since a branch cannot be rewritten
+            self.peaks += [crossing.clock for crossing in inside.crossings.values() if crossing.takes_any is not None]
         marks = [mark for inner in jaxprs.inner_jaxprs(equation) for mark in marks_in(inner)]
         self.lost += marks
         if jaxprs.name_of(equation).startswith("custom") and any(mark.params["jumps"] for mark in marks):

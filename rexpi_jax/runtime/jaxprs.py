@@ -4,7 +4,7 @@ JAX has no stable call that compares two traced functions, or that takes the num
 classes of `jax.extend.core`, and `closures.py` does without it where it fails.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -38,16 +38,16 @@ def interpret(
     inputs: Sequence[T],
     results: Callable[[core.JaxprEqn, list[T]], list[T]],
     constant: Callable[[Any], T],
-    unopened: str,
+    unopened: Collection[str],
 ) -> list[T]:
-    """Run a jaxpr on values of any kind, by `results(equation, operands)`. It opens all calls but one, by name."""
+    """Run a jaxpr on values of any kind, by `results(equation, operands)`. It opens calls, but for these names."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[T]:
         return [constant(atom.val) if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
-        if name_of(equation) in _CALLING and equation.params.get("name") != unopened:
+        if name_of(equation) in _CALLING and equation.params.get("name") not in unopened:
             (called,) = inner_jaxprs(equation)
             operands = [*map(constant, getattr(called, "consts", ())), *read(equation.invars)]
             found = interpret(getattr(called, "jaxpr", called), operands, results, constant, unopened)

@@ -41,7 +41,7 @@ def _refuse_lost_jumps(dtype: np.dtype, primals: tuple[Closure, Array], tangents
         """Marked here, since a custom derivative would not tell its own marks that they move."""
         return [
             marked(clock, clock, jnp.zeros(1), np.ones(1, bool), True)
-            for clock in Clocks(with_leaves(function, values), t).hidden
+            for clock in Clocks.of(with_leaves(function, values), t).hidden
         ]
 
     time = jax.ShapeDtypeStruct((), dtype)
@@ -61,5 +61,5 @@ _guarded.defjvp(_refuse_lost_jumps, symbolic_zeros=True)
 
 def _lost_jumps(function: Closure, dtype: np.dtype) -> list[core.JaxprEqn]:
     lost: list[core.JaxprEqn] = []
-    jax.eval_shape(lambda t: lost.extend(Clocks(function, t).lost), jax.ShapeDtypeStruct((), dtype))
+    jax.eval_shape(lambda t: lost.extend(Clocks.of(function, t).lost), jax.ShapeDtypeStruct((), dtype))
     return [mark for mark in lost if mark.params["jumps"]]

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from . import jaxprs
-from .clocks import SWITCHING, Clocks, Crossing
+from .clocks import SWITCHING, UNOPENED, Clocks, Crossing
 from .closures import Closure, capture
 from .lost_jumps import unless_lost_jumps_move
-from .marks import COUNTING, count_up_to
+from .marks import count_up_to
 from .meshes import gathered, on_mesh, running_now, varying_like
 from .programs import program
 from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, namespace, with_derivatives_of
@@ -40,7 +40,7 @@ def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
     """By their places among the operations that may switch. A peak has a negative place."""
 
     def read(t: Array) -> tuple[dict[int, Array], dict[int, Crossing]]:
-        clocks = Clocks(function, t)
+        clocks = Clocks.of(function, t)
         crossings = clocks.crossings | {
             ~place: Crossing(clock, jnp.zeros_like(clock)[..., None], jnp.bool(False), jnp.bool(True), None)
             for place, clock in enumerate(clocks.peaks)
@@ -152,4 +152,4 @@ def _switched(function: Closure, switches: dict[int, _Switch], t: Array, held: A
             count = jnp.where(jnp.isinf(keys).all(axis=(0, -1)), found[0], (2 * count - 1).astype(found[0].dtype))
         return [varying_like(jnp.broadcast_to(count, found[0].shape).astype(found[0].dtype), found)]
 
-    return function.run(lambda jaxpr, *inputs: jaxprs.interpret(jaxpr, inputs, results, lambda x: x, COUNTING), t)
+    return function.run(lambda jaxpr, *inputs: jaxprs.interpret(jaxpr, inputs, results, lambda x: x, UNOPENED), t)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import linalg, sparse
-from truth import UP, X, Z, by_runge_kutta, distance, quickly
+from truth import UP, X, Y, Z, by_runge_kutta, distance, quickly
 
 import rexpi_jax as rx
 from rexpi_jax import RunStatus
@@ -160,3 +160,31 @@ def test_so_it_is_on_one_site_of_a_long_chain():
 def test_a_state_that_underflows_and_comes_back_in_imaginary_time_is_an_error():
     with pytest.raises(ValueError, match="out of reach"):
         rx.evolve(rx.Driven(0 * X, (1j * np.eye(2), lambda t: -400 * jnp.sin(t))), UP, 2 * np.pi, hermitian=False)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.slow
+def test_a_loss_beside_a_short_pulse_is_no_imaginary_time(as_function):
+    loss = np.diag([-1j, -2j])
+
+    def final(height):
+        def pulse(t):
+            return jnp.where(t < 0.01, height, 0)
+
+        H = (lambda t: loss + pulse(t) * Y) if as_function else rx.Driven(loss, (Y, pulse))
+        return rx.evolve(H, UP, 30.0, full_output=True)
+
+    compiled = jax.jit(final)
+    for height in (100.0,) if as_function else (100.0, 0.0):
+        expected = linalg.expm(-29.99j * loss) @ linalg.expm(-0.01j * (loss + height * Y)) @ UP
+        assert compiled(height).success
+        assert distance(compiled(height).values, expected) <= 1e-10
+
+
+def test_grown_rounding_does_not_hide_by_chance():
+    J = np.array([[2, 1, 0], [-2, 0, 2], [0, -1, -2.0]])
+    for t in (83.54515050167224, *np.linspace(20, 200, 100)):
+        expected = (np.eye(3) + t * J + t**2 / 2 * J @ J)[:, 0] * np.exp(-t / 1024)
+        result = rx.evolve(1j * (J - np.eye(3) / 1024), [1, 0, 0], t, hermitian=False, full_output=True)
+        assert result.success or t > 20
+        assert relative(result.values, expected) <= result.error

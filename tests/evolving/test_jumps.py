@@ -17,6 +17,8 @@ def flipped(H, end=3.0, **options):
 SHORT_PULSES = {
     "square": lambda t: jnp.where(abs(t) < 1e-4, np.pi / 2e-4, 0),
     "by its square": lambda t: jnp.where(t**2 < 1e-8, np.pi / 2e-4, 0),
+    "in a branch": lambda t: jax.lax.cond(t > -1, lambda: jnp.where(abs(t) < 1e-4, np.pi / 2e-4, 0), lambda: 0.0),
+    "from a table": lambda t: jnp.array([0, np.pi / 2e-4, 0])[jnp.searchsorted(np.array([-1e-4, 1e-4]), t)],
     "Gaussian": lambda t: np.pi**0.5 / 1e-4 * jnp.exp(-((t / 1e-4) ** 2)),
 }
 
@@ -91,6 +93,35 @@ def test_a_derivative_that_moves_any_other_jump_fails_until_it_is_listed():
 
 
 @pytest.mark.slow
+def test_a_break_does_not_take_the_derivative_of_another_jump_at_its_time():
+    def chance(p, other):
+        return flipped(rx.Driven(0 * X, (X / 2, lambda t: other(t, p)), (Y / 2, lambda t: 0.7 * (jnp.floor(t) > 0))))
+
+    def exact(p):  # for p ≥ 1
+        parts = [(3 - p) * 0.7 * Y, (p - 1) * (X + 0.7 * Y), X]
+        return abs(np.linalg.multi_dot([linalg.expm(-0.5j * part) for part in parts])[1, 0]) ** 2
+
+    slope = quickly(jax.grad(lambda p: chance(p, lambda t, p: 1.0 * (t < p))))(1.0)
+    assert slope == pytest.approx((exact(1 + 1e-6) - exact(1 - 1e-6)) / 2e-6, abs=1e-8)
+    at_a_peak = quickly(jax.grad(lambda p: chance(p, lambda t, p: (t**2 < p**2) * jnp.exp(-((t - 2 * p + 1.5) ** 2)))))
+    assert np.isnan(at_a_peak(1.5))
+
+
+@pytest.mark.slow
+def test_a_second_derivative_that_moves_a_kink_is_right_at_a_break_and_fails_elsewhere():
+    def chance(p):
+        def amplitude(t):
+            ramp = jnp.interp(t, jnp.array([0, p, 3]), jnp.array([0, p, 0.5]))
+            return ramp + 1.0 * (p > 2.5) * jnp.maximum(jnp.sin(p * t / 2), 0)
+
+        return flipped(rx.Driven(0 * X, (X / 2, amplitude)))
+
+    curvature = quickly(jax.jacfwd(jax.jacfwd(chance)))
+    assert curvature(2.0) == pytest.approx(1.25**2 * np.cos(3.25) / 2, abs=1e-8)  # the area is 1.25 p + 0.75
+    assert np.isnan(curvature(2.6))
+
+
+@pytest.mark.slow
 def test_a_kink_or_a_jump_that_stays_needs_no_listing():
     def chance(a):
         def amplitude(t):
@@ -108,7 +139,8 @@ def test_a_second_derivative_follows_terms_that_vanish_with_their_first():
         def amplitude(t):
             return b + (b * jnp.cos(200 * t)) ** 2 + 300 * b**2 * jnp.exp(-(((t - 0.4) / 1e-3) ** 2))
 
-        return flipped(rx.Driven(Z / 2 + 0.3 * X, (X, amplitude)), 1.0, tol=1e-11)
+        in_both = b * Y, lambda t: b * jnp.cos(900 * t) ** 2
+        return flipped(rx.Driven(Z / 2 + 0.3 * (X + Y), (X, amplitude), in_both), 1.0, tol=1e-11)
 
     difference = (chance(1e-3) - 2 * chance(0.0) + chance(-1e-3)) / 1e-6
     assert quickly(jax.hessian(chance))(0.0) == pytest.approx(float(difference), abs=2e-5)

@@ -130,6 +130,17 @@ def test_a_member_that_is_masked_out_spoils_no_gradient(method):
 
 
 @pytest.mark.slow
+def test_nor_does_one_of_held_samples():
+    def member(a, t):
+        H = rx.Driven(0.1 * a * X, (X, rx.Sampled([0, 1.0], a * jnp.array([0.5, 0.2]), order=0)))
+        result = rx.evolve(H, UP, t, full_output=True)
+        return jnp.where(result.success, result.values, 0)[0].real
+
+    slope = quickly(jax.grad(lambda a: jax.vmap(member, (None, 0))(a, np.array([1, 1e22])).sum()))
+    assert slope(1.0) == pytest.approx(-0.6 * np.sin(0.6), abs=1e-9)
+
+
+@pytest.mark.slow
 def test_an_estimate_of_the_error_has_no_derivative():
     run = rx.evolution(X, UP, 1.0)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
+from ..plan import LARGEST_KEPT_ERROR
 from ..result import RunStatus
 from .control import StepControl
 from .drift import probes_with_rounding, with_probes
@@ -143,7 +144,7 @@ def _status(
         is_huge = before.estimate.scales[0].max() > float(jnp.finfo(tol.dtype).max) ** 0.5
         has_drifted = error.is_accepted & ~(estimate.of_steps <= tol).all()
         causes = {RunStatus.OVERFLOW: keeps_failing & is_huge, DRIFTED: has_drifted & ~drift.is_second_run}
-        is_used_up |= has_drifted
+        is_used_up = has_drifted & ~(estimate.of_steps <= LARGEST_KEPT_ERROR).all()
     takes_solves = ivp.method.solves or ivp.H.mass is not None
     causes |= {
         RunStatus.SOLVE_FAILED if takes_solves else RunStatus.NOT_FINITE: keeps_failing,

@@ -70,7 +70,7 @@ def _recorded(places: frozenset[int], is_higher: bool, ivp: InitialValueProblem)
     if is_higher:
         ivp, places = for_higher_derivatives(ivp, places)
     limits = ivp.limits._replace(steps=jnp.minimum(ivp.limits.steps, ivp.room))
-    ivp = replace(ivp, direction=varying_like(direction_of(ivp, places), ivp), limits=limits)
+    ivp = replace(ivp, direction=varying_like(direction_of(ivp, places, is_higher), ivp), limits=limits)
     # Chunks would have their tapes copied, which is most of the memory.
     outcome, tape = in_chunks(_to_the_end, None, ivp, scan_of(ivp))
     assert tape is not None

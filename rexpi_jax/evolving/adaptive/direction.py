@@ -43,7 +43,7 @@ def smooth_places(ivp: InitialValueProblem) -> frozenset[int]:
     return frozenset(place for place, leaf in leaves if id(leaf) not in of_amplitudes and leaf.size >= len(ivp.v) - 1)
 
 
-def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Direction:
+def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int], is_higher: bool = False) -> Direction:
     """For the leaves of the problem at these places. H's come first, and v comes next."""
     H, v = ivp.H, ivp.v
     leaves = jax.tree.leaves(H)
@@ -66,11 +66,12 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int]) -> Directi
         return _pattern(place, leaf, may_be_rough) * in_dtype_of(size, leaf)
 
     changes = {place: change_of(place, leaf) if leaf.size else leaf for place, leaf in moving.items()}
-    moves_listed = jnp.bool(any(jax.tree.leaves(ivp)[place] is ivp.listed for place in perturbed))
+    moved = {id(leaf) for place, leaf in enumerate(jax.tree.leaves(ivp)) if place in perturbed}
+    moves = jnp.bool(id(ivp.listed) in moved), jnp.bool(id(ivp.breaks) in moved) if is_higher else None
     if len(leaves) not in perturbed:
-        return Direction(changes, jnp.zeros_like(v), moves_listed)
+        return Direction(changes, jnp.zeros_like(v), *moves)
     size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
-    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v), moves_listed)
+    return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v), *moves)
 
 
 def nudged(value: Array, change: Array) -> Array:
@@ -83,7 +84,7 @@ def nudged(value: Array, change: Array) -> Array:
 def for_higher_derivatives(
     ivp: InitialValueProblem, places: frozenset[int]
 ) -> tuple[InitialValueProblem, frozenset[int]]:
-    """The same problem, but the derivative of its function of t is that at nudged parameters. Also their new places.
+    """The same problem, but its function of t also has the derivative at nudged parameters. Also their new places.
 
     Where a term and its first derivative both vanish, as b² does at 0, that shows the steps what it multiplies. One
     factor may be in the matrix. So the change of each matrix joins as a term, whose amplitude has only that derivative.
@@ -92,6 +93,7 @@ def for_higher_derivatives(
     if function is None:
         return ivp, places
     changes = {id(leaves[place]): change for place, change in direction_of(ivp, places).H.items()}
+    nudges = {id(leaf): nudged(leaf, changes[id(leaf)]) for leaf in jax.tree.leaves(function) if id(leaf) in changes}
     H, terms = ivp.H, ivp.H.matrices[1:] if isinstance(ivp.H, Terms) else []
     changed = [k for k, term in enumerate(terms) if any(id(leaf) in changes for leaf in jax.tree.leaves(term))]
     if isinstance(H, Terms):
@@ -105,8 +107,10 @@ def for_higher_derivatives(
             change = other - lax.stop_gradient(other)
             return jnp.append(value + change, change[np.array(changed)]) if changed else value + change
 
-        other = jax.tree.map(lambda leaf: nudged(leaf, changes[id(leaf)]) if id(leaf) in changes else leaf, function)
-        return jax.tree.map(blended, lax.stop_gradient(function(t)), other(t))
+        def other(leaf: Array) -> Array:
+            return nudges[id(leaf)] + (leaf - lax.stop_gradient(leaf)) if id(leaf) in nudges else leaf
+
+        return jax.tree.map(blended, function(t), jax.tree.map(other, function)(t))
 
     ivp = replace(ivp, H=H.with_function(capture(with_other_derivative, example_like(ivp.start, 0))))
     moving = {id(leaves[place]) for place in places}

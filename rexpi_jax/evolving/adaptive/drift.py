@@ -2,7 +2,7 @@
 
 The steps carry two more kinds of column. One holds the errors so far, and each step adds its own to it. The other is
 irregular, and the steps must follow it roughly, so that they damp no faint part of the state that should grow. Once the
-errors pass `tol`, the run starts again with sharper steps. If they pass it again, the run fails.
+errors pass `tol`, the run starts again with sharper steps. If they pass it again, it ends as ROUNDING.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from .step import Errors, Interval, Trial, quotient
 _FAINT = 2.0**-16  # the size of those columns in a step, so that the mean energy is the state's
 _PRODUCT_ROUNDING = 4, 1 / 4  # in eps: of an explicit step, and of one that solves
 _MOST_GROWTH = 4  # of the state in one step, whose rounding is taken from its start
-_SHARPER = 1e-3  # the aim of the second run, over tol
+_SHARPER = 1e-5  # the aim of the second run, over tol
 _ROUGHEST_STEP = 1e-2  # its error over the norm at its own time, so that even a tiny state is followed roughly
 
 

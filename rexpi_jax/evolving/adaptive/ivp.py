@@ -31,6 +31,7 @@ class Direction(NamedTuple):
     H: Changes
     v: Array
     moves_listed: Array
+    moves_kinks: Array | None  # whether it moves any breaks. Only for a higher derivative, to which kinks are jumps.
 
 
 @jax.tree_util.register_dataclass

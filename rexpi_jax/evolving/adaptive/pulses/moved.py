@@ -1,37 +1,54 @@
 """Tell whether a derivative moves a jump that only the search has found. Its time then has no derivative to give."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....operators.signal import Signal
-from ....runtime.tracing import with_leaves
+from ....runtime.tracing import Scalar, with_leaves
+from ...plan import DERIVATIVE_SLACK
 from ..direction import nudged
 from ..ivp import InitialValueProblem
-from .pieces import Piece, Scanned
+from .pieces import NO_BREAK, Piece, Scanned
+from .waveform import Waveform
 
 _OFFSETS = np.array([-9, -3, 3, 9])  # in the resolution of t. A piece ends within 2 of its jump.
 
 
 def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece: Piece) -> Array | bool:
-    """It does if H jumps there, but no longer once its parameters are nudged."""
+    """It does if H jumps there, but no longer once its parameters are nudged.
+
+    For a higher derivative, a jump of H's first derivative counts too.
+    """
     if scanned is None or ivp.direction is None:
         return False
-    waveform, signal = scanned.waveform, scanned.waveform.signal
-    leaves = jax.tree.leaves(signal.function)
+    waveform, leaves = scanned.waveform, jax.tree.leaves(scanned.waveform.signal.function)
     moved = {place: nudged(leaves[place], x) for place, x in (waveform.changes or {}).items() if place < len(leaves)}
+    if not moved:
+        return False
     times = piece.end + _OFFSETS.astype(piece.end.dtype) * ivp.resolution(piece.end)
+    moves_kinks, least = ivp.direction.moves_kinks, waveform.tol / (waveform.last - waveform.first)
 
-    def jumps(signal: Signal) -> Array:
-        values, sizes = signal(times)
-        before, across, after = abs(jnp.diff(values))
-        return across > 8 * (before + after) + 64 * waveform.eps * sizes.max() + waveform.tol / (
-            waveform.last - waveform.first
-        )
+    def jumps(waveform: Waveform) -> Array:
+        if moves_kinks is None:
+            return _jumps(*waveform.signal(times), least)[None]
+        values, sizes, changes = waveform.change(times)
+        return jnp.stack([_jumps(values, sizes, least), _jumps(changes, abs(changes), DERIVATIVE_SLACK * least)])
 
     is_listed = jnp.bool(False)
     if ivp.listed is not None:  # of two at one time, one would get the derivative of both
         is_listed = ivp.direction.moves_listed & ((abs(ivp.listed - piece.end) <= ivp.resolution(piece.end)).sum() == 1)
     is_inside = (waveform.first < times[0]) & (times[-1] < waveform.last)
-    return bool(moved) and is_inside & ~is_listed & jumps(signal) & ~jumps(with_leaves(signal, moved))
+    is_known = jnp.stack(
+        [is_listed] if moves_kinks is None else [is_listed, moves_kinks & (piece.place_of_break != NO_BREAK)]
+    )
+    after_nudge = replace(waveform, signal=with_leaves(waveform.signal, moved))
+    return is_inside & (~is_known & jumps(waveform) & ~jumps(after_nudge)).any()
+
+
+def _jumps(values: Array, sizes: Array, least: Scalar) -> Array:
+    """Between the inner two of four values."""
+    before, across, after = abs(jnp.diff(values))
+    return across > 8 * (before + after) + 64 * float(jnp.finfo(sizes.dtype).eps) * sizes.max() + least
