@@ -114,7 +114,7 @@ def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> A
     is_tied = jnp.diff(times, prepend=-np.inf) <= gaps
     counts = jnp.cumsum(speeds != jnp.roll(speeds, 1))
     ranks = counts - lax.cummax(jnp.where(is_tied, 0, counts))
-    ranks += _CLEAR * _jumps_otherwise(function, *(part.astype(dtype) for part in (times, gaps)))
+    ranks += jnp.where(_jumps_otherwise(function, *(part.astype(dtype) for part in (times, gaps))), _CLEAR, 0)
     return jnp.zeros_like(breaks).at[order].set(ranks.astype(gaps.dtype) * gaps)
 
 

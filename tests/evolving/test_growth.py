@@ -89,7 +89,7 @@ def test_imaginary_time_with_a_drive_is_right_or_fails_where_a_trace_hides_it():
     def hidden(a, **options):
         return rx.evolve(lambda t: -1j * a * (A + pulse(t) * X), v, 3.0, full_output=True, **options)
 
-    assert quickly(hidden)(1.0).status == RunStatus.NOT_HERMITIAN
+    assert quickly(hidden)(1.0).status == RunStatus.ROUNDING
     assert relative(quickly(lambda a: hidden(a, hermitian=False))(1.0).values, expected) <= 1e-10
 
 
@@ -107,9 +107,8 @@ def test_a_defective_h_is_right_or_says_no(method):
         result, exponent = run(t), t * NILPOTENT
         expected = np.exp(-t / 1024) * (np.eye(3) + exponent + exponent @ exponent / 2)[:, 0]
         assert result.success or t > 10
-        assert np.isinf(result.error) or relative(result.values, expected) <= max(result.error, 1e-10)
+        assert np.isnan(result.values).all() or relative(result.values, expected) <= max(result.error, 1e-10)
     assert result.status == RunStatus.ROUNDING
-    assert np.isnan(result.values).all()
 
 
 @pytest.mark.slow

@@ -143,7 +143,8 @@ def _status(
     if (drift := estimate.drift) is not None:
         is_huge = before.estimate.scales[0].max() > float(jnp.finfo(tol.dtype).max) ** 0.5
         has_drifted = error.is_accepted & ~(estimate.of_steps <= tol).all()
-        causes = {RunStatus.OVERFLOW: keeps_failing & is_huge, DRIFTED: has_drifted & ~drift.is_second_run}
+        overflows = is_huge & (keeps_failing | (has_drifted & ~jnp.isfinite(estimate.of_steps).all()))
+        causes = {RunStatus.OVERFLOW: overflows, DRIFTED: has_drifted & ~drift.is_second_run}
         is_used_up = has_drifted & ~(estimate.of_steps <= LARGEST_KEPT_ERROR).all()
     takes_solves = ivp.method.solves or ivp.H.mass is not None
     causes |= {

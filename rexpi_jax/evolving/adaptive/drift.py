@@ -117,7 +117,8 @@ def after_step(
         ivp.v.shape[1],
         least_remaining(ivp.v.dtype),
     )
-    size = own.accumulating[0] * quotient(norms, column_norms(difference, ivp.H.mass))
+    difference *= in_dtype_of(unit_scale(difference), difference)
+    size = quotient(own.accumulating[0] * norms, column_norms(difference, ivp.H.mass))
     errors = probed.state[:, :columns] + multiplied(size[None], difference)
     irregular = probed.state[:, columns:] * in_dtype_of(unit_scale(probed.state[:, columns:]), state)
 
