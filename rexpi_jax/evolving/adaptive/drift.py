@@ -50,7 +50,7 @@ def probes_with_rounding(
         image, mass = interval.middle_of(ivp.H).without_mass.product(rough), ivp.H.mass
         size = 1 if mass is None else quotient(column_norms(rough, None), column_norms(mass.product(rough), None))[None]
         noise += multiplied(_PRODUCT_ROUNDING[ivp.method.solves] * interval.length * size, phases * image)
-    return drift.probes.at[:, : state.shape[1]].add(ivp.eps * noise)
+    return drift.probes + jnp.pad(ivp.eps * noise, ((0, 0), (0, drift.probes.shape[1] - state.shape[1])))
 
 
 def with_probes(

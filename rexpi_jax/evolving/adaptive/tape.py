@@ -46,10 +46,12 @@ class Tape(NamedTuple):
     ends: Array
     centres: Array
     marks: Array  # the anchor, with the flags in its lowest bits
+    gains: Array | None  # of complex centres. A GPU would scatter complex numbers member by member.
 
     @classmethod
     def blank(cls, ivp: InitialValueProblem) -> "Tape":
-        return cls(*(jnp.zeros(ivp.room, dtype) for dtype in (ivp.start.dtype, ivp.centre_dtype, np.int32)))
+        zeros = jnp.zeros(ivp.room, ivp.start.dtype)
+        return cls(zeros, zeros, jnp.zeros(ivp.room, np.int32), zeros if ivp.follows_errors else None)
 
     def with_step(self, ivp: InitialValueProblem, piece: Piece, step: Attempt, place_of_stop: Array) -> "Tape":
         """If it was taken. `place_of_stop` is that of the output that it aims at, or `FREE`."""
@@ -61,9 +63,10 @@ class Tape(NamedTuple):
         for flag in (piece.sign < 0, interval.is_constant, low <= piece.earliest, high >= piece.latest):
             mark = 2 * mark + flag.astype(np.int32)
         place = jnp.where(step.is_taken, step.integrator.control.steps - 1, NOWHERE)
-        row = Tape(interval.end, interval.centre, mark)
+        row = Tape(interval.end, interval.centre.real, mark, None if self.gains is None else interval.centre.imag)
         return jax.tree.map(lambda entries, entry: entries.at[place].set(entry, mode="drop"), self, row)
 
     def step(self, place: Array) -> RecordedStep:
-        end, centre, mark = (entries[place] for entries in self)
+        end, centre, mark, gain = jax.tree.map(lambda entries: entries[place], self)
+        centre = centre if gain is None else jax.lax.complex(centre, gain)
         return RecordedStep(end, centre, mark >> _FLAGS, *((mark >> bit) & 1 == 1 for bit in reversed(range(_FLAGS))))
