@@ -162,9 +162,9 @@ def drawn(count=20):
         name, problem = problems.drawn(seed)
         truth, H = by_evolve(problem)(1e-10), hamiltonian(problem)
         auto = ours(problem, truth).seconds
-        plans = [rx.evolution(H, problem.v, 1e-3, method=method)._plan for method in ("explicit", "magnus")]
+        plans = [rx.evolution(H, problem.v, 1e-3, method=method)._method for method in ("explicit", "magnus")]
         # A method whose single step takes longer than the whole run is not timed.
-        others = [ours(problem, truth, plan.method).seconds if plan.step_seconds < auto else math.inf for plan in plans]
+        others = [ours(problem, truth, plan.name).seconds if plan.step_seconds < auto else math.inf for plan in plans]
         peer, theirs = best_peer(
             problem, truth, [name for name in PEERS if "dynamiqs" not in name and "adams" not in name]
         )

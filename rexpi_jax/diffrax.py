@@ -14,6 +14,7 @@ from .inputs.functions import Unread
 from .inputs.linear_part import LinearPart
 from .propagation.runge_kutta import ORDER, ForcedPath, exponential_step
 from .runtime.extras import import_extra
+from .runtime.loops import surely
 from .runtime.meshes import copied
 from .runtime.primitives import refused
 
@@ -74,10 +75,10 @@ class HamiltonianTerm(diffrax.AbstractTerm):
         return self._linear, block
 
 
-def _like(y: Array, block: Array, keeps_real: Any) -> Array:
+def _like(y: Array, block: Array, keeps_real: Any = np.True_) -> Array:
     """The block in the shape and the dtype of y."""
     if y.dtype.kind != "c":
-        if keeps_real is False:
+        if surely(~keeps_real):
             raise TypeError("The state is real, but -iH is not. Make y0 complex.")
         block = block.real * checks.nan_unless(keeps_real, block.real.dtype)
     return block.astype(y.dtype).reshape(y.shape)
@@ -95,7 +96,7 @@ class _WithinStep(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         part = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        return _like(self.y0, self.path.at(part), True)
+        return _like(self.y0, self.path.at(part))
 
 
 class Exponential(diffrax.AbstractAdaptiveSolver):
@@ -132,7 +133,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         linear, start = _unwrapped(hamiltonian)._read(y0)
 
         def increment(part: float, block: Array) -> Array:
-            t, y = t1 if part == 1 else t0 + part * (t1 - t0), _like(y0, block, True)
+            t, y = t1 if part == 1 else t0 + part * (t1 - t0), _like(y0, block)
             total = sum((term.vf_prod(t, y, args, term.contr(t0, t1)) for term in rest), jnp.zeros_like(y))
             if total.dtype.kind == "c" and y.dtype.kind != "c":
                 raise TypeError("The state is real, but a term is not. Make y0 complex.")

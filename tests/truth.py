@@ -164,3 +164,8 @@ def by_runge_kutta(H, v, times, breaks=(), **options):
 def quickly(function):
     """`jax.jit` with no optimisation, for small problems that take far longer to compile than to run."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def shown(plan):
+    """What the repr of a plan says, by name."""
+    return eval(repr(plan), {"Evolution": dict})

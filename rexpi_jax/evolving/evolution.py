@@ -1,10 +1,11 @@
 """`evolve`, `evolution` and `Evolution`. Each reads a request, and hands it on to be planned or run."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -15,14 +16,12 @@ from ..inputs.foreign import unwrapped
 from ..inputs.remembered import Remembered
 from ..operators.kind import Kind
 from ..runtime.closures import for_keeping
-from ..runtime.meshes import copied, running_now
+from ..runtime.meshes import copied
 from ..runtime.tracing import is_traced
 from . import running
-from .held.plan import SlicesPlan
-from .inspection import planned
+from .method import Chosen, Method
 from .observers import Observe, Observer
-from .plan import Chosen, Plan
-from .request import Method, Purpose, Request, Settings, read_request, read_settings, read_timeline
+from .request import MethodName, Purpose, Request, Settings, read_request, read_settings, read_timeline
 from .times import Timeline
 
 
@@ -37,7 +36,8 @@ class Evolution:
         Evolution(method='eigh', times=2, tol=1e-10)
     """
 
-    _plan: Plan
+    _method: Method
+    _details: dict[str, Any]
     _mass: Kind | None
     _observer: Observer
     _timeline: Timeline
@@ -47,7 +47,7 @@ class Evolution:
     @property
     def method(self) -> Chosen:
         """One of "rational", "chebyshev", "eigh", "expm", "magnus" and "explicit"."""
-        return self._plan.method
+        return cast(Chosen, self._method.name)
 
     def __call__(self, H: Hamiltonian, v: State, *, full_output: bool = False) -> Any:
         """Run the plan.
@@ -70,10 +70,10 @@ class Evolution:
             >>> print(f"{run(2 * H, v)[0].real:.8f}")  # cos 2
             -0.41614684
         """
-        return running.run(self._plan, self._read(H, v), checks.flag("full_output", full_output))
+        return running.run(self._method, self._read(H, v), checks.flag("full_output", full_output))
 
     def error_estimate(self, H: Hamiltonian, v: State) -> Array:
-        """The error that a run on this H and v would have. Rational steps need not be taken for it. It can be traced.
+        """The error that a run on this H and v would have. It takes as long as that run, and can be traced.
 
         Args:
             H: Of the structure that was planned for. It may be traced.
@@ -88,7 +88,7 @@ class Evolution:
             >>> print(run.error_estimate(2 * H, v) < 1e-10)
             True
         """
-        return running.estimate_error(self._plan, self._read(H, v))
+        return running.estimate_error(self._method, self._read(H, v))
 
     def _read(self, H: Hamiltonian, v: State) -> Request:
         return read_request(
@@ -97,9 +97,13 @@ class Evolution:
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:
-            return f"({value[0]:.6g}, {value[1]:.6g})" if isinstance(value, tuple) else repr(value)
+            return (
+                f"({value[0]:.6g}, {value[1]:.6g})"
+                if isinstance(value, tuple)
+                else repr(value if isinstance(value, str) else np.asarray(value).item())
+            )
 
-        details = {"method": self.method, **self._plan.details()}
+        details = {"method": self.method, **self._details}
         details |= {"times": self._timeline.times.size, "tol": self._settings.tol}
         return f"Evolution({', '.join(f'{name}={shown(value)}' for name, value in details.items())})"
 
@@ -111,7 +115,7 @@ def evolution(
     *,
     spectrum: tuple[float, float] | None = None,
     tol: float | None = None,
-    method: Method = "auto",
+    method: MethodName = "auto",
     mass: ConstantH | None = None,
     t0: float = 0.0,
     breaks: Numbers = (),
@@ -153,15 +157,12 @@ def evolution(
     timeline = read_timeline(t0, times, breaks)
     if is_traced(timeline):
         raise TypeError("A plan keeps its times, t0 and breaks, so they cannot be traced. Call evolve itself.")
-    request = read_request(H, v, mass, observe, timeline, settings, Purpose.PLAN)
-    plan = planned(request)
-    if not is_traced(request):
-        with running_now(request) as (concrete,):
-            plan = plan.tried_on(concrete)
-    chosen = plan.otherwise.method if isinstance(plan, SlicesPlan) else plan.method
+    request = read_request(H, v, mass, observe, timeline, settings, Purpose.PLANNING)
+    chosen, details = running.planned(request)
+    settings = replace(settings, method="magnus" if chosen.name == "expm" else chosen.name)  # it takes any H too
     kept_mass, observer = for_keeping(copied((request.mass, request.observer)))
     remembered = Remembered.of(unwrapped(H), request.H)
-    return Evolution(plan, kept_mass, observer, timeline, replace(settings, method=chosen), remembered)
+    return Evolution(chosen, details, kept_mass, observer, timeline, settings, remembered)
 
 
 def evolve(
@@ -171,7 +172,7 @@ def evolve(
     *,
     spectrum: tuple[float, float] | None = None,
     tol: float | None = None,
-    method: Method = "auto",
+    method: MethodName = "auto",
     mass: ConstantH | None = None,
     t0: ArrayLike = 0.0,
     breaks: Numbers = (),
@@ -233,4 +234,4 @@ def evolve(
     settings = read_settings(spectrum, tol, method, progress, dtype, hermitian, max_steps)
     timeline, full_output = read_timeline(t0, times, breaks), checks.flag("full_output", full_output)
     request = read_request(H, v, mass, observe, timeline, settings, Purpose.CALL)
-    return running.run(planned(request), request, full_output)
+    return running.run(None, request, full_output)

@@ -4,13 +4,18 @@ A traced H cannot be checked before the run. So each method watches the norm, wh
 time, where iH is Hermitian, the norm falls without bound, and `tol` is relative to each state's own.
 """
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..operators.kind import Kind
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator, Terms
+from ..runtime.loops import surely
+from ..runtime.meshes import eagerly
+from ..runtime.programs import program
 from ..runtime.tracing import AnyArray, namespace
 from .result import RunStatus
 from .times import Timeline
@@ -27,27 +32,40 @@ def least_remaining(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).tiny) / float(np.finfo(dtype).eps) ** 2
 
 
-def is_imaginary(energies: AnyArray) -> AnyArray:
-    """Whether iH is Hermitian and not 0, from x† H x for some irregular x, or at some times."""
+def imaginary_time(H: Generator, v: AnyArray, timeline: Timeline) -> Any:
+    """Whether iH is Hermitian and not 0. It is None if it is known not to be."""
+    if not H.has_product:
+        return None
+    if isinstance(H, Terms) and not H.has_complex_amplitudes:  # then each term counts, even where it is off
+        if any(matrix.is_real for matrix in H.matrices[1:]):
+            return None
+        found = eagerly(_are_imaginary, H.matrices, v)
+    else:
+        found = eagerly(_is_imaginary_at_times, H, v, timeline)
+    return None if surely(~found) else found
+
+
+def _is_imaginary(energies: Array) -> Array:
+    """Tell from x† H x for some irregular x."""
     rounding = float(np.finfo(energies.dtype).eps) ** 0.75
     return (abs(energies.real) <= rounding * abs(energies.imag)).all() & (energies != 0).any()
 
 
-@jax.jit
-def is_imaginary_time(H: Generator, v: Array, timeline: Timeline) -> Array | None:
-    """Whether iH is Hermitian. It is None if the types of H's terms rule that out."""
-    H, column, (start, times, breaks) = lax.stop_gradient((H, irregular_column(v), timeline.astype(v.real.dtype)))
-    times = jnp.append(times, start)
-    if isinstance(H, Terms) and H.samples(times[:1]).dtype.kind != "c":  # then each term counts, even where it is off
-        if any(matrix.is_real for matrix in H.matrices[1:]):
-            return None
-        return jnp.asarray(is_imaginary(jnp.stack([matrix.energy(column) for matrix in H.matrices])))
+@program
+def _are_imaginary(matrices: list[Kind], v: Array) -> Array:
+    return _is_imaginary(lax.stop_gradient(jnp.stack([matrix.energy(irregular_column(v)) for matrix in matrices])))
+
+
+@program
+def _is_imaginary_at_times(H: Generator, v: Array, timeline: Timeline) -> Array:
+    H, column, (start, times, breaks) = lax.stop_gradient((H, irregular_column(v), timeline))
+    first, last = jnp.minimum(times.min(), start), jnp.maximum(times.max(), start)
     # A short pulse lies at a break, or between two.
-    first, last = times.min(), times.max()
     edges = jnp.sort(jnp.clip(jnp.append(breaks[:8], first), first, last))
-    spread = first + (last - first) * (np.arange(1, 8) * 0.618034 % 1).astype(times.dtype)
-    energies = H.entry(column, column, jnp.concatenate([spread, edges, (edges[1:] + edges[:-1]) / 2]))
-    return jnp.asarray(is_imaginary(jnp.nan_to_num(energies)))
+    times = jnp.concatenate(
+        [first + (last - first) * (np.arange(1, 8) * 0.618034 % 1), edges, (edges[1:] + edges[:-1]) / 2]
+    )
+    return _is_imaginary(jnp.nan_to_num(H.entry(column, column, times.astype(v.real.dtype))))
 
 
 def over_own_norm(error: Array, first: Array, least: Array, is_imaginary: Array | None) -> Array:

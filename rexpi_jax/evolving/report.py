@@ -17,8 +17,8 @@ from ..runtime.meshes import gathered, on_device
 from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
 from ..runtime.undefined import spoiled_unless, without_derivative
 from ..shifted.own import has_wrong_sign
+from .method import LARGEST_KEPT_ERROR, Outcome
 from .observers import States
-from .plan import LARGEST_KEPT_ERROR, Outcome
 from .request import Purpose, Request
 from .result import MOVED_JUMP, Asked, Result, RunStatus
 from .times import Timeline
@@ -38,7 +38,9 @@ def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_progr
     of_entries = request.error_of_entries
     settings, shape, is_concrete = request.settings, request.timeline.times.shape, not is_traced(outcome, of_entries)
     account = outcome._replace(outputs=None)
-    _, errors, cause, steps, stopped_at = jax.tree.map(gathered, account) if is_concrete else lax.stop_gradient(account)
+    _, errors, cause, steps, stopped_at, _ = (
+        jax.tree.map(gathered, account) if is_concrete else lax.stop_gradient(account)
+    )
     xp = namespace(errors, cause, of_entries)
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
     # If the run itself met tol, only the rounding of the entries can break it.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Literal, NamedTuple, Self, cast, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
+from ..inputs.convert import as_kind, as_state, precision_of, require_size, state_for
 from ..inputs.driven import is_time_dependent, matrices_of
 from ..inputs.foreign import unwrapped
 from ..inputs.generators import as_generator, declared_breaks, in_our_terms, is_made_of_samples
@@ -22,24 +22,29 @@ from ..inputs.mass import as_mass
 from ..inputs.remembered import Remembered
 from ..inputs.rounding import rounding_rate
 from ..inputs.sampled import since
+from ..operators.band import Band
 from ..operators.blocks import rounded_off
 from ..operators.kind import Kind, Matrix
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
+from ..operators.spectrum import probe_for
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.devices import machine_for
 from ..runtime.machine import Machine
-from ..runtime.meshes import gathered, only_trace_has_mesh, placement, running_now
+from ..runtime.meshes import gathered, placement
 from ..runtime.programs import shared_capacity
 from ..runtime.switches import with_own_breaks
 from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, namespace, static
-from ..shifted.choice import prepared_mass
-from .observers import Observe, Observer, States, as_observer
-from .times import Timeline, nearby_origin
+from ..shifted.choice import prepared_mass, solves_for
+from ..shifted.iterative import Iterative
+from ..shifted.resolvent import Reuse
+from .growth import imaginary_time
+from .observers import Expectations, Observe, Observer, States, as_observer
+from .times import Stops, Timeline, nearby_origin
 
-Method = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
+MethodName = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
 HERMITIAN_METHODS = ("rational", "chebyshev", "eigh")
 ADAPTIVE_METHODS = ("magnus", "explicit")
 
@@ -47,7 +52,8 @@ ADAPTIVE_METHODS = ("magnus", "explicit")
 class Purpose(Enum):
     CALL = "one call, on concrete values"
     TRACED_CALL = "one call, which becomes part of the caller's program"
-    PLAN = "many calls, on other H and v"
+    PLANNING = "to make a plan"
+    PLAN = "to run a plan"
 
     @property
     def may_call_back(self) -> bool:
@@ -83,9 +89,10 @@ class Request:
     settings: Settings = static()
     purpose: Purpose = static()
     is_general: bool = static()  # a constant H has a loss, or the user allows it to be any matrix
+    is_unchecked: bool = static()  # a trace hides whether a constant H is Hermitian
     precision: float = static()  # the relative rounding in the entries of H
     found_breaks: int = static()  # inside the user's functions. The steps that end there do not count for `max_steps`
-    unsharded_H: Kind | None = None  # for planning, where H itself can run only inside the caller's trace
+    direction: Scalar | None = None  # its sign, once the times have been sorted for a run in one
 
     @property
     def machine(self) -> Machine:
@@ -114,10 +121,59 @@ class Request:
         layout = placement(self.v)
         return math.prod(self.v.shape if layout is None else layout.shard_shape(self.v.shape)) * self.v.dtype.itemsize
 
-    def output_room(self, least: int) -> int:
+    @property
+    def output_bytes(self) -> int:
+        """Of the states that a run keeps. What is observed in their place is taken to be small."""
+        return self.timeline.times.size * self.state_bytes * isinstance(self.observer, States)
+
+    @property
+    def product_seconds(self) -> float:
+        """Of a product of the state with M⁻¹H, for a constant H."""
+        seconds = self.constant.without_mass.product_seconds(self.machine, self.block.shape[1])
+        if self.mass is None:
+            return seconds
+        solves = solves_for([], self.mass, self.machine, Reuse.OFTEN, self.purpose.may_call_back)
+        return seconds + solves.seconds * self.block.shape[1] / (
+            10 if solves.solver is Iterative else 1
+        )  # no mass is stiff
+
+    @property
+    def may_lose(self) -> bool:
+        """Whether a constant H that could not be checked may have a loss, for all that its type tells."""
+        return self.is_unchecked and not (self.constant.is_real or self.constant.without_mass.is_hermitian_by_type)
+
+    @property
+    def has_loss_by_type(self) -> bool:
+        """Whether such an H is complex only on its diagonal, where a Hermitian one is real."""
+        return self.may_lose and (
+            isinstance(self.H, Band) or (isinstance(self.H, Sparse) and self.H.values.dtype.kind != "c")
+        )
+
+    @property
+    def is_imaginary(self) -> Any:
+        """Whether iH is Hermitian, or None if it is known not to be."""
+        if isinstance(self.H, Kind) and not (self.is_general or self.may_lose):
+            return None
+        return imaginary_time(self.generator, probe_for(self.block), self.timeline)
+
+    @property
+    def span(self) -> Scalar:
+        """The longest time from the start, with no derivative."""
+        return abs(held_fixed(self.timeline.times - self.timeline.start)).max().astype(self.settings.dtype)
+
+    def padded_times(self, least: int) -> AnyArray:
         """Outside a trace the outputs are padded, so that another number of times seldom compiles again."""
-        count, each = self.timeline.times.size, self.state_bytes if isinstance(self.observer, States) else 0
-        return count if is_tracing() else shared_capacity(count, least, each)
+        times = self.timeline.times
+        if is_tracing():
+            return times
+        return np.pad(
+            times, (0, shared_capacity(times.size, least, self.output_bytes // times.size) - times.size), "edge"
+        )
+
+    def stops(self, times: AnyArray) -> Stops:
+        """For the times, which may be padded."""
+        real, total = self.settings.dtype, np.int32(self.timeline.times.size)
+        return Stops(self.timeline.start.astype(real), times.astype(real), total, cast(Scalar, self.direction))
 
     @property
     def generator(self) -> Generator:
@@ -131,10 +187,7 @@ class Request:
         if rate is None:
             return real.type(0)
         rate = rate if is_traced(rate) else gathered(rate)
-        return rate.astype(real) * namespace(times, start).abs(times - start).max(initial=0).astype(real)
-
-    def quietly(self) -> Self:
-        return replace(self, settings=replace(self.settings, progress=False))
+        return rate.astype(real) * abs(times - start).max(initial=0).astype(real)
 
 
 def read_settings(
@@ -150,7 +203,7 @@ def read_settings(
     return Settings(
         tol=checks.state_tolerance(tol, real),
         dtype=real,
-        method=checks.choice("method", method, get_args(Method)),
+        method=checks.choice("method", method, get_args(MethodName)),
         spectrum=None if spectrum is None else checked_window(spectrum),
         progress=progress,
         hermitian=checks.flag("hermitian", hermitian),
@@ -189,24 +242,26 @@ def read_request(
     precision = precision_of(H, dtype)
     operator: Kind | Generator
     if is_time_dependent(H):
-        is_general, (operator, clock) = False, _read_drive(H, state, mass, timeline, settings)
+        has_loss, (operator, clock) = False, _read_drive(H, state, mass, timeline, settings)
     else:
         may_move = dtype == np.float32 and timeline.is_known
         origin = nearby_origin(timeline.start, [timeline.times], dtype) if may_move else 0.0
         clock = _Clock(Timeline(*(since(origin, part) for part in timeline)), origin)
         matrix = remembered.H if remembered and remembered.is_of(H) else as_kind(cast(ConstantH, H), state, dtype)
         require_size("H", matrix.size, state)
-        operator, is_general = _classified(matrix, precision, timeline, settings, purpose)
+        operator, has_loss = _classified(matrix, state, precision, timeline, settings, purpose)
 
     if purpose is Purpose.CALL and is_traced(operator, state, mass, clock.timeline, observer):
         purpose = Purpose.TRACED_CALL
+    if purpose is Purpose.PLANNING and is_traced(operator, state, mass, observer):
+        purpose = Purpose.PLAN
     if purpose is Purpose.CALL and isinstance(operator, Kind):
         operator, mass = sparsified(operator), None if mass is None else sparsified(mass)
     if purpose is Purpose.TRACED_CALL and isinstance(operator, Sparse):
         operator = operator.without_zeros
     state = state_for(operator if purpose is Purpose.PLAN else (operator, mass), state)
     generator = operator if isinstance(operator, Generator) else Terms([operator], None, mass)
-    request = Request(
+    return Request(
         H=operator,
         v=state,
         mass=mass,
@@ -218,20 +273,11 @@ def read_request(
         rounding_rate=rounding_rate(H, generator, state, *clock.timeline[:2]),
         settings=settings,
         purpose=purpose,
-        is_general=is_general,
+        is_general=bool(has_loss),
+        is_unchecked=has_loss is None,
         precision=precision,
         found_breaks=clock.found_breaks,
     )
-    if (
-        isinstance(operator, Kind)
-        and is_matrix_free(H)
-        and not is_traced(operator, mass)
-        and only_trace_has_mesh(state)
-    ):
-        with running_now():
-            plain_state = np.broadcast_to(np.zeros((), state.dtype), state.shape)
-            return replace(request, unsharded_H=as_kind(cast(ConstantH, H), plain_state, dtype))
-    return request
 
 
 class _Clock(NamedTuple):
@@ -260,7 +306,7 @@ def _read_drive(
     start, times, *parts = (since(origin, part) for part in (start, times, given, *declared))
     breaks = listed = namespace(parts).concatenate(parts)
     if generator.of_time is not None:
-        span = namespace(start, times).abs(held_fixed(times - start)).max(initial=0)
+        span = abs(held_fixed(times - start)).max(initial=0)
         function, breaks = with_own_breaks(generator.of_time, listed, span, real)
         generator = generator.with_function(function)
     rests = None
@@ -280,10 +326,16 @@ def why_no_loss(timeline: Timeline, settings: Settings) -> str | None:
 
 
 def _classified(
-    H: Kind, precision: float, timeline: Timeline, settings: Settings, purpose: Purpose
-) -> tuple[Kind, bool]:
-    """A constant H, and whether it needs a method that takes more than Hermitian matrices."""
+    H: Kind, v: AnyArray, precision: float, timeline: Timeline, settings: Settings, purpose: Purpose
+) -> tuple[Kind, bool | None]:
+    """A constant H, and whether it needs a method that takes more than Hermitian matrices, if that is known."""
     if settings.hermitian or settings.method in HERMITIAN_METHODS:
-        return hermitian_or_lossy(H, precision, why_no_loss(timeline, settings))
+        return hermitian_or_lossy(H, precision, why_no_loss(timeline, settings), v=probe_for(v.reshape(len(v), -1)))
     is_hermitian_anyway = purpose is Purpose.CALL and isinstance(H, Matrix) and not is_traced(H) and H.is_hermitian()
     return H, not is_hermitian_anyway
+
+
+def unobserved(request: Request) -> Request:
+    """Keep no outputs, unless they are so few that sharing the program of the run is worth more."""
+    is_small = request.timeline.times.size * request.state_bytes < 2**26
+    return request if is_small else replace(request, observer=Expectations([], request.v.shape))

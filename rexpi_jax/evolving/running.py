@@ -4,65 +4,145 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .. import checks
 from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
 from ..propagation.applying import with_solves
-from ..runtime.loops import where
-from ..runtime.meshes import Spec, left_to_compiler, spec_of
+from ..runtime.devices import machine_for
+from ..runtime.loops import surely, where
+from ..runtime.meshes import Spec, left_to_compiler, running_now, spec_of
 from ..runtime.tracing import (
     AnyArray,
     Changes,
+    Scalar,
+    held_fixed,
+    is_placed,
     is_traced,
+    is_tracer,
     is_tracing,
+    namespace,
     nans_unwatched,
     outside_trace,
     perturbed,
     with_leaves,
 )
 from ..runtime.undefined import without_derivative
+from .choice import choose
+from .method import Identity, Method, Outcome, Run, either
 from .observers import States
-from .plan import Outcome, Plan
 from .report import is_kept, reported, result_of
-from .request import Purpose, Request
+from .request import Purpose, Request, unobserved
 from .times import Timeline
 
 T = TypeVar("T")
 
 
-def run(plan: Plan, request: Request, full_output: bool) -> Any:
-    """What `evolve` returns."""
+def run(method: Method | None, request: Request, full_output: bool) -> Any:
+    """Return what `evolve` does, by a plan's method, or else by the one that suits the request."""
     is_in_program = is_tracing()
 
     def values_and_account(request: Request) -> list[Any]:
         with nans_unwatched():
-            outcome = (
-                _isolated(plan, request) if is_traced(request) and not plan.shares_cotangents else plan.run(request)
-            )
+            outcome = _isolated(method or choose(request), request)
+        if request.purpose is Purpose.CALL and outcome.saw_no_change and not request.timeline.breaks.size:
+            checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
         result = result_of(outcome, request, full_output, is_in_program)
         return [result.values, replace(result, values=None)]
 
     spec = (None,) * request.timeline.times.ndim + spec_of(request.v) if isinstance(request.observer, States) else ()
     with _at_once() if request.purpose is Purpose.CALL else nullcontext():
-        values, account = _sharded(plan, values_and_account, [spec, ()], request)
+        values, account = _sharded(values_and_account, [spec, ()], request)
     result = replace(account, values=values)
     return result if full_output else reported(result, request)
 
 
-def _isolated(plan: Plan, request: Request) -> Outcome:
-    """Run so that no derivative passes through a run that failed. In reverse, a NaN inside it would spoil even a zero
-    cotangent, and with that the gradient of a batch in which the run is masked out."""
-    traced = {place: leaf for place, leaf in enumerate(jax.tree.leaves(request)) if is_traced(leaf)}
+def planned(request: Request) -> tuple[Method, dict[str, object]]:
+    """Return the method for a plan to keep, and its details. It is made for the direction in which the run is longer."""
+    elapsed = np.append(request.timeline.times - request.timeline.start, 0)
+    sign = request.settings.dtype.type(-1 if -elapsed.min() > elapsed.max() else 1)
+    with (
+        nans_unwatched(),
+        running_now(request) if request.purpose is Purpose.PLANNING else nullcontext([request]) as given,
+    ):
+        return choose(given[0]).planned_on(_towards(sign, given[0])[0])
+
+
+def _towards(sign: Scalar, request: Request) -> tuple[Request, AnyArray]:
+    """Sort the times for a run in one direction, and put the start in place of the others. Also return their order."""
+    (start, times, breaks), xp = request.timeline, namespace(sign, request.timeline[:2])
+    times = times.ravel()
+    times = xp.where(xp.where(sign < 0, times > start, times < start), start, times)
+    order = xp.argsort(held_fixed(xp.where(sign < 0, -times, times)), stable=True)
+    return replace(request, timeline=Timeline(start, times[order], breaks), direction=sign), xp.argsort(order)
+
+
+def _in_both_directions(method: Method, request: Request) -> Outcome:
+    """A method runs forwards or backwards. Here its outputs come back to the order in which they were asked for."""
+    real, start, times = request.settings.dtype.type, request.timeline.start, request.timeline.times.ravel()
+    is_behind = times < start
+
+    def one_way(sign: Scalar, method: Method = method) -> Outcome:
+        own, rows = _towards(sign, request)
+        outcome = method.run(own)
+        return outcome._replace(outputs=jax.tree.map(partial(_rows_of, rows), outcome.outputs))
+
+    def if_needed(sign: Array) -> Outcome:
+        runs = (partial(Run, way.name, partial(one_way, sign, way)) for way in (method, Identity()))
+        return either((is_behind == (sign < 0)).any(), *runs, request).outcome()  # type: ignore[call-arg]
+
+    if surely(~is_behind.any()):
+        return one_way(real(1))
+    if surely((times <= start).all()):
+        return one_way(real(-1))
+    if request.timeline.is_known:
+        return _joined(one_way(real(1)), one_way(real(-1)), is_behind, request.block)
+    if times.size == 1 and not method.shares_samples:
+        return one_way(jnp.where(is_behind[0], real(-1), real(1)))
+    both = lax.map(if_needed, np.array([1, -1], real))  # so that the method compiles once
+    return _joined(*(jax.tree.map(itemgetter(side), both) for side in (0, 1)), is_behind, request.block)  # type: ignore[call-arg]
+
+
+def _rows_of(rows: AnyArray, leaf: AnyArray) -> AnyArray:
+    """On a CPU, NumPy shares the memory and compiles nothing."""
+    if not is_traced(rows, leaf) and not is_placed(leaf) and machine_for(leaf).is_host:
+        leaf = np.asarray(leaf)
+    if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
+        return leaf if len(leaf) == rows.size else leaf[: rows.size]
+    return namespace(rows, leaf).asarray(leaf)[rows]
+
+
+@jax.jit
+def _joined(ahead: Outcome, behind: Outcome, is_behind: Array, v: Array) -> Outcome:
+    ahead, behind = ahead.in_common_types(v), behind.in_common_types(v)
+    outputs = jax.vmap(where)(is_behind, behind.outputs, ahead.outputs)
+    cause, stopped_at = where(
+        behind.error.max() > ahead.error.max(), *((x.cause, x.stopped_at) for x in (behind, ahead))
+    )
+    return Outcome(outputs, jnp.maximum(ahead.error, behind.error), cause, ahead.steps + behind.steps, stopped_at)
+
+
+def _isolated(method: Method, request: Request) -> Outcome:
+    """Run so that no derivative passes through a run that failed.
+
+    In reverse, a NaN inside it would spoil even a zero cotangent, and with that the gradient of a batch in which the
+    run is masked out.
+    """
+    traced = {place: leaf for place, leaf in enumerate(jax.tree.leaves(request)) if is_tracer(leaf)}
+    if not traced or method.shares_samples:
+        return _in_both_directions(method, request)
     concrete, tol = with_leaves(request, dict.fromkeys(traced, 0)), request.settings.tol
 
     def outcome_of(traced: Changes) -> Outcome:
         request = with_leaves(concrete, traced)
-        return plan.run(request).in_common_types(request.block)
+        return _in_both_directions(method, request).in_common_types(request.block)
 
     def rule(primals: tuple[Changes], tangents: tuple[Changes]) -> tuple[Outcome, Outcome]:
         (traced,), places = primals, sorted(primals[0])
@@ -87,38 +167,22 @@ def _at_once() -> Iterator[None]:
         kept.clear()
 
 
-def estimate_error(plan: Plan, request: Request) -> Array:
+def estimate_error(method: Method, request: Request) -> Array:
     def estimate(request: Request) -> Array:
         with nans_unwatched():
-            error = plan.error(request) + request.error_of_entries
-            return without_derivative(
-                _absolute(*lax.stop_gradient((request.mass, request.block, error))).reshape(request.v.shape[1:]),
-                request,
-            )
+            error = _in_both_directions(method, unobserved(request)).error + request.error_of_entries
+            error = _absolute(*lax.stop_gradient((request.mass, request.block, error)))
+            return without_derivative(error.reshape(request.v.shape[1:]), request)
 
-    return _sharded(plan, estimate, spec_of(request.v)[1:], request)
+    return _sharded(
+        estimate, spec_of(request.v)[1:], replace(request, settings=replace(request.settings, progress=False))
+    )
 
 
-def _sharded(plan: Plan, function: Callable[[Request], T], spec: Spec | list[Spec], request: Request) -> T:
-    if plan.method != "rational":
-        return left_to_compiler(function, spec, request)
-    assert isinstance(request.H, Kind)
-
-    def with_parts(H: Kind, v: AnyArray, mass: Kind | None, timeline: Timeline) -> T:
-        return function(replace(request, H=H, v=v, mass=mass, timeline=timeline))
-
-    # Known times must stay known, so they are no argument.
-    if request.timeline.is_known:
-        return with_solves(
-            partial(with_parts, timeline=request.timeline),
-            spec,
-            request.H,
-            request.v,
-            request.H,
-            request.v,
-            request.mass,
-        )
-    return with_solves(with_parts, spec, request.H, request.v, request.H, request.v, request.mass, request.timeline)
+def _sharded(function: Callable[[Request], T], spec: Spec | list[Spec], request: Request) -> T:
+    if request.settings.method == "rational":
+        return with_solves(function, spec, request.constant, request.v, request)
+    return left_to_compiler(function, spec, request)
 
 
 @jax.jit

@@ -12,9 +12,9 @@ from ..operators.band import Band
 from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
 from ..operators.sparse import Sparse
-from ..operators.sums import for_products, require_products, stored_sum, weighted_sum
+from ..operators.sums import sum_of
 from ..runtime.meshes import colocated, varying_like
-from ..runtime.tracing import AnyArray, is_placed, is_traced, namespace
+from ..runtime.tracing import AnyArray, is_placed, is_traced
 from .driven import Driven, is_time_dependent, matrices_of
 from .foreign import Entries, is_linear_operator, unwrapped
 from .functions import as_matrix_free, calling_back, how_to_flatten
@@ -71,13 +71,10 @@ def _constant_sum(H: Driven, v: AnyArray | None, dtype: np.dtype, name: str) -> 
     weights = [_cast(checks.finite_on_host(f"amplitude {k}", weight, "biufc"), dtype) for k, _, weight in weighted]
     if len({term.size for term in terms}) > 1:
         raise ValueError(f"The terms of {name} must have one size, not {[term.size for term in terms]}.")
-    if all(isinstance(term, Matrix) for term in terms):
-        return stored_sum(terms, weights)
-    require_products(terms)
-    common = np.result_type(*(weight.dtype for weight in weights))
-    factors = namespace(weights).stack([weight.astype(common) for weight in weights])
-    total = weighted_sum(for_products(terms), factors, adds_entries=False)
-    return as_kind(Operator(lambda x: total.product(x[:, None])[:, 0]), v, dtype)
+    total = sum_of(terms, weights)
+    return (
+        total if isinstance(total, Matrix) else as_kind(Operator(lambda x: total.product(x[:, None])[:, 0]), v, dtype)
+    )
 
 
 def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..operators.band import Band
+from ..operators.band import zero_matrix
 from ..operators.kind import Kind
 from ..operators.time_dependent import Function, Generator, Terms
 from ..runtime.closures import UNTRACEABLE, Closure, capture
@@ -111,10 +111,10 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: flo
         matrices = H._matrices[1:]
         pairs = [_with_order(amplitude, origin) for amplitude in H._functions]
         functions, orders = tuple(function for function, _ in pairs), tuple(order for _, order in pairs)
-        first = _zero(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
+        first = zero_matrix(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
     elif (terms := _dynamiqs_terms(H)) is not None:
         matrices, functions = [term.qarray for term in terms], tuple(term.prefactor for term in terms)
-        first, orders = _zero(len(v), dtype), (None,) * len(terms)
+        first, orders = zero_matrix(len(v), dtype), (None,) * len(terms)
     else:
         return Function(_matrix_function(H, v, dtype), mass)
 
@@ -155,10 +155,6 @@ def _with_order(amplitude: Any, origin: float) -> tuple[Any, int | None]:
     if isinstance(amplitude, Sampled):
         return as_amplitude(amplitude, origin), amplitude._order
     return (lambda t: amplitude, 0) if is_number(amplitude) else (amplitude, None)
-
-
-def _zero(size: int, dtype: np.dtype) -> Kind:
-    return Band.of_three(np.zeros(size - 1, dtype), np.zeros(size, dtype), np.zeros(size - 1, dtype))
 
 
 def _dynamiqs_terms(H: Any) -> list[Any] | None:

@@ -3,19 +3,28 @@
 import numpy as np
 
 from ..linear.sparse_lu import HostMatrix, symmetric_lu
-from ..operators.kind import Kind, Matrix, gershgorin_bounds
-from ..operators.spectrum import Spectrum
-from ..runtime.tracing import is_traced
+from ..operators.kind import Kind, Matrix
+from ..operators.spectrum import gain_rates
+from ..runtime.meshes import eagerly
+from ..runtime.tracing import AnyArray, is_traced
 
 NO_LOSS_BACKWARDS = "Backwards in time, dissipation would amplify."
 
 
-def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H") -> tuple[Kind, bool]:
-    """H, made exactly Hermitian if it is so to rounding, and whether it has a loss. A traced H is trusted.
+def hermitian_or_lossy(
+    H: Kind, eps: float, refusal: str | None, name: str = "H", v: AnyArray | None = None
+) -> tuple[Kind, bool | None]:
+    """Return H, made exactly Hermitian if it is so to rounding, and whether it has a loss, or None if that is unknown.
 
-    `eps` is the relative rounding in its entries. `refusal` says why a loss is not allowed, or is None.
+    `eps` is the relative rounding in its entries. `refusal` says why a loss is not allowed, or is None. A matrix-free
+    H is probed only if a block v is given.
     """
-    if not isinstance(H, Matrix) or is_traced(H) or H.is_hermitian():
+    is_probed = v is not None and H.has_product and not isinstance(H, Matrix)
+    if is_traced(H, v if is_probed else None) or not (is_probed or isinstance(H, Matrix)):
+        return H, None
+    if not isinstance(H, Matrix):
+        return H, _shows_loss(*eagerly(gain_rates, H, v), refusal, name)
+    if H.is_hermitian():
         return H, False
     matrix = H.host_matrix()
     loss = 0.5j * (matrix - matrix.conj().T)
@@ -33,12 +42,13 @@ def hermitian_or_lossy(H: Kind, eps: float, refusal: str | None, name: str = "H"
     raise _not_hermitian(name, deviation, refusal)
 
 
-def shows_loss(spectrum: Spectrum, refusal: str | None, name: str = "H") -> bool:
-    """The same verdict for an H whose entries are not stored, from what its products have shown."""
-    if spectrum.skew is None:
+def _shows_loss(rates: AnyArray, size: AnyArray, refusal: str | None, name: str) -> bool:
+    if not np.isfinite(size):
+        raise ValueError("The product of H with a vector must be finite, but it is not.")
+    largest = abs(rates).max()
+    if largest <= 1000 * np.finfo(size.dtype).eps * size:
         return False
-    largest = abs(spectrum.skew).max()
-    if refusal is None and spectrum.skew.max() <= 1e-6 * largest:
+    if refusal is None and rates.max() <= 1e-6 * largest:
         return True
     raise _not_hermitian(name, 2 * largest, refusal)
 
@@ -56,7 +66,8 @@ def is_above(matrix: HostMatrix, level: float) -> bool:
     """Whether every eigenvalue of a Hermitian matrix is above `level`: by Gershgorin, or else by elimination."""
     from scipy import sparse
 
-    if gershgorin_bounds(matrix)[0] > level:
+    diagonal = matrix.diagonal().real
+    if (diagonal + abs(diagonal) - abs(matrix).sum(axis=1, dtype=float)).min() > level:
         return True
     try:
         if isinstance(matrix, np.ndarray):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators.blocks import in_dtype_of, multiplied, rounded_off
+from ..operators.blocks import in_dtype_of, irregular_parts, multiplied, rounded_off
 from ..operators.kind import Kind, Matrix, column_norms
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator
@@ -29,7 +29,6 @@ from .driven import Driven, is_time_dependent, matrices_of
 from .foreign import Entries, unwrapped
 
 _HALF_EPS = float(np.finfo(np.float32).eps) / 2
-_PARTS = (np.arange(64) + np.arange(1, 65) ** 2 * 0.618034 % 1) / 64  # of the run, at which amplitudes are read
 
 
 def rounding_rate(given: Any, H: Generator, v: AnyArray, start: Scalar, times: Scalar) -> Scalar | None:
@@ -75,7 +74,7 @@ def _single(amplitudes: Any) -> AnyArray:
 def _amplitudes(H: Generator, start: Array, times: Array) -> list[Array]:
     """For each term: the mean modulus of its amplitude, and the part of that which lasts. The first has no sum."""
     H, times = lax.stop_gradient(H), jnp.append(times, start)
-    moduli = abs(H.samples(times.min() + (times.max() - times.min()) * _PARTS.astype(times.dtype)))
+    moduli = abs(H.samples(times.min() + (times.max() - times.min()) * irregular_parts(64).astype(times.dtype)))
     moduli = jnp.where(jnp.isfinite(moduli), moduli, 0)
     is_held = np.array([order == 0 for order in H.orders])
     means = moduli.mean(axis=0)

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from .. import checks
 from ..checks import Numbers
-from ..linear.tridiagonal import Bands, solve_tridiagonal
+from ..operators.band import Band
 from ..runtime.marks import count_up_to, marked
 from ..runtime.programs import shared_capacity
 from ..runtime.tracing import AnyArray, is_traced, namespace
+from ..shifted.banded_lu import BandedLU
 
 
 class Sampled:
@@ -166,7 +167,7 @@ def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
     diagonal = column(gaps[1], 2 * (gaps[:-1] + gaps[1:]), gaps[-2])
     sides = column(end_side(0, 1), 3 * (gaps[1:] * secants[:-1] + gaps[:-1] * secants[1:]), end_side(-1, -2))
     if xp is jnp:
-        return solve_tridiagonal(Bands(lower, diagonal, upper), sides[:, None])[:, 0]
+        return BandedLU(Band(lower[None], diagonal, upper[None])).solve(0 * sides[0], sides[:, None])[:, 0]
     from scipy import linalg
 
     return linalg.solve_banded((1, 1), [np.roll(upper, 1), diagonal, np.roll(lower, -1)], sides)

@@ -26,6 +26,7 @@ from ..runtime.primitives import when_lowered
 from .cyclic_reduction import solve_by_reduction
 from .entries import scaled, size_of
 from .row_by_row import solve_row_by_row
+from .tridiagonal import solve_tridiagonal
 
 _RESIDUAL = 32  # what is allowed, in eps times a row's norm and the solution's largest entry
 _MOST_REFINEMENTS = 12
@@ -33,15 +34,22 @@ _MOST_REFINEMENTS = 12
 _Solve = Callable[[Array, Array], Array]
 
 
-def solve_banded(rows: Array, block: Array) -> Array:
-    """`rows` has each row's entries in the band. It has no derivative, and gives NaN for a singular matrix."""
-    return when_lowered(solve_banded_on, *varying_like((rows, block)))
+def solve_banded(rows: Array, shifts: Array, blocks: Array) -> Array:
+    """Solve with the matrix less each shift for its own block. `rows` has each row's entries in the band.
+
+    It has no derivative, and gives NaN for a singular matrix.
+    """
+    return when_lowered(_solved_on, *varying_like((rows, shifts, blocks)))
 
 
 @partial(jax.jit, static_argnums=0)
-def solve_banded_on(machine: Machine, rows: Array, block: Array) -> Array:
+def _solved_on(machine: Machine, rows: Array, shifts: Array, blocks: Array) -> Array:
+    band = rows.shape[1]
+    if machine.walks_rows and band == 3:
+        return solve_tridiagonal(rows, shifts, blocks)
     solve = _with_pivoting_if_needed if machine.walks_rows else _refined_if_needed
-    return _with_lanes_for_batches(solve)(*_equilibrated(rows[..., None], block[..., None]))[..., 0]
+    shifted = rows[..., None] - np.eye(band, dtype=rows.dtype)[None, band // 2, :, None] * shifts[None, None]
+    return jnp.moveaxis(_with_lanes_for_batches(solve)(*_equilibrated(shifted, jnp.moveaxis(blocks, 0, -1))), -1, 0)
 
 
 def _equilibrated(rows: Array, sides: Array) -> tuple[Array, Array]:

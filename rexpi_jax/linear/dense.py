@@ -57,16 +57,16 @@ class Eigensystem(NamedTuple):
 
 
 @jax.custom_jvp
-def eigh(matrix: Array) -> Eigensystem:
+def eigensystem(matrix: Array) -> Eigensystem:
     """Of a Hermitian matrix, with derivatives in any direction. Where eigenvalues are too close for the vectors to have
     a derivative, it is NaN."""
     values, vectors = safe_to_batch(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)))(matrix)
     return Eigensystem(values.astype(matrix.dtype), vectors, vectors.conj().T)
 
 
-@eigh.defjvp
+@eigensystem.defjvp
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigensystem, Eigensystem]:
-    values, vectors, inverse = system = opaque(eigh, *primals)
+    values, vectors, inverse = system = opaque(eigensystem, *primals)
     coupling = matmul(inverse, matmul(tangents[0], vectors))
     apart = (jnp.diff(values.real) > float(jnp.finfo(values.dtype).eps) ** 0.5 * jnp.abs(values).max()).all()
     same = jnp.eye(values.size, dtype=bool)

@@ -15,6 +15,10 @@ class Ordering(NamedTuple):
     place: np.ndarray  # and the place of each row
     width: int  # the diagonals on each side of the main one
 
+    @property
+    def is_natural(self) -> bool:
+        return bool((np.diff(self.order) == 1).all())
+
 
 def ordering(size: int, rows: AnyArray, columns: AnyArray) -> Ordering:
     """The narrowest of a few. Cuthill and McKee's finds rings and shuffled bands, but can be twice too wide for coupled
@@ -23,9 +27,12 @@ def ordering(size: int, rows: AnyArray, columns: AnyArray) -> Ordering:
     rows, columns = np.asarray(rows), np.asarray(columns)
 
     def of(order: np.ndarray) -> Ordering:
-        place = np.empty(size, np.intp)
+        order, place = order.astype(np.int32), np.empty(size, np.int32)
         place[order] = np.arange(size)
         return Ordering(order, place, int(abs(place[rows] - place[columns]).max(initial=0)))
+
+    if (abs(rows - columns) <= 1).all():
+        return of(np.arange(size))
 
     def make() -> tuple[Ordering, int]:
         from scipy import sparse

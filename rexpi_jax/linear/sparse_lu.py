@@ -108,18 +108,3 @@ class Solve:
             solver, _ = _factorer(entries, block.dtype)(complex(shift))
             return solver(block, self.transposed)
         return np.full_like(block, np.nan)
-
-
-def cayley(
-    blocks: np.ndarray, entries: Arrays, shifts: np.ndarray, count: np.ndarray, weights: np.ndarray | None
-) -> np.ndarray:
-    """`Resolvent.cayley_and_sum` as one callback, on the stack of the state and, with weights, of the sum."""
-    with np.errstate(all="ignore"), suppress(RuntimeError):
-        blocks, solver_at = blocks.copy(), _kept_solvers(entries, blocks.dtype)
-        for place, shift in enumerate(shifts[:count].tolist()):
-            solved = solver_at(shift)(blocks[0], False)
-            blocks[0] += 2j * shift.imag * solved
-            if weights is not None:
-                blocks[1] += weights[place] * shift * solved
-        return blocks
-    return np.full_like(blocks, np.nan)

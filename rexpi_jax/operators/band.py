@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..linear.sparse_lu import HostMatrix
-from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
-from .blocks import multiplied, subtracted
+from .blocks import subtracted
+from .diagonals import product_of_diagonals
 from .kind import Matrix
 from .sparse import Sparse
 
@@ -58,12 +58,9 @@ class Band(Matrix):
         return block if self.places is None else _permuted(block, self.places[1])
 
     def product(self, block: Array) -> Array:
-        block, width = self.in_order(block), self.width
-        padded, total = jnp.pad(block, ((width, width), (0, 0))), multiplied(self.diagonal[:, None], block)
-        for k in range(width):
-            total += multiplied(self.lower[k, :, None], padded[width - k - 1 :][: self.size])
-            total += multiplied(self.upper[k, :, None], padded[width + k + 1 :][: self.size])
-        return self.from_order(total)
+        distances = range(1, self.width + 1)
+        values = {-k: self.lower[k - 1] for k in distances} | {k: self.upper[k - 1] for k in distances}
+        return self.from_order(product_of_diagonals(self.diagonal, values, self.in_order(block)))
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, diagonal=subtracted(self.diagonal, centre))
@@ -80,15 +77,10 @@ class Band(Matrix):
         return jnp.concatenate([jnp.asarray(part).astype(dtype) for part in parts]).T
 
     def as_sparse(self) -> Sparse:
-        steps, rows = np.indices(self.lower.shape, np.int32)
-        left, right = rows - steps - 1, rows + steps + 1
-        below, above = np.nonzero(left >= 0), np.nonzero(right < self.size)
-        rows, columns = np.r_[rows[below], rows[above]], np.r_[left[below], right[above]]
-        values = namespace(self.lower, self.upper).concatenate([self.lower[below], self.upper[above]])
-        if self.places is None:
-            return Sparse(self.diagonal, rows, columns, values)
-        order, place = self.places
-        return Sparse(namespace(self).asarray(self.diagonal)[place], order[rows], order[columns], values)
+        assert self.is_tridiagonal  # any other is only a solver's layout
+        index = np.arange(self.size - 1, dtype=np.int32)
+        values = namespace(self.lower, self.upper).concatenate([self.lower[0, 1:], self.upper[0, :-1]])
+        return Sparse(self.diagonal, np.r_[index + 1, index], np.r_[index, index + 1], values)
 
     def dense(self) -> AnyArray:
         return self.as_sparse().dense()
@@ -97,23 +89,21 @@ class Band(Matrix):
         return jax.tree.map(np.asarray, self).as_sparse().host_matrix()
 
     def with_entries(self, matrix: HostMatrix) -> Self:
-        assert self.is_tridiagonal  # any other is only a solver's layout
         return self.of_three(*(matrix.diagonal(k) for k in (-1, 0, 1)))
 
     def is_hermitian(self) -> bool:
-        mirrored = (np.array_equal(self.lower[k, k + 1 :], self.upper[k, : -k - 1].conj()) for k in range(self.width))
-        return not self.diagonal.imag.any() and all(mirrored)
+        return not self.diagonal.imag.any() and np.array_equal(self.lower[0, 1:], self.upper[0, :-1].conj())
 
-    def discs(self) -> tuple[Array, Array]:
-        return jnp.real(self.diagonal), (jnp.abs(self.lower) + jnp.abs(self.upper)).sum(axis=0)
+    def discs(self) -> tuple[AnyArray, AnyArray]:
+        return self.diagonal, (abs(self.lower) + abs(self.upper)).sum(axis=0)
 
-    def gershgorin_bounds(self) -> tuple[float, float]:
-        centre, radius = np.real(self.diagonal), (np.abs(self.lower).astype(float) + np.abs(self.upper)).sum(axis=0)
-        return float((centre - radius).min()), float((centre + radius).max())
-
-    def product_cost(self, columns: int) -> float:
-        return costs.TRIDIAGONAL_PRODUCT.of(self.size * columns * (2 * self.width + 1) / 3)
+    def product_entries(self, columns: int) -> float:
+        return self.size * columns * (2 * self.width + 1)
 
 
 def _permuted(block: Array, rows: AnyArray) -> Array:
     return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+
+
+def zero_matrix(size: int, dtype: np.dtype) -> Band:
+    return Band(np.zeros((1, size), dtype), np.zeros(size, dtype), np.zeros((1, size), dtype))

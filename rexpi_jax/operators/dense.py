@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -48,13 +47,12 @@ class Dense(Matrix):
     def with_entries(self, matrix: HostMatrix) -> Self:
         return type(self)(matrix)
 
-    def discs(self) -> tuple[Array, Array]:
-        diagonal = jnp.diagonal(self.matrix)
-        return diagonal.real, jnp.abs(self.matrix).sum(axis=1) - jnp.abs(diagonal)
+    def discs(self) -> tuple[AnyArray, AnyArray]:
+        return self.matrix.diagonal(), abs(self.matrix).sum(axis=1) - abs(self.matrix.diagonal())
 
-    def product_cost(self, columns: int) -> float:
-        cost = costs.COMPLEX_DENSE_PRODUCT if self.matrix.dtype.kind == "c" else costs.REAL_DENSE_PRODUCT
-        return cost.of(self.size**2 * costs.with_columns(columns, costs.DENSE_FURTHER_COLUMN))
+    def product_entries(self, columns: int) -> float:
+        """The library's product is quick, and reads the matrix once for all columns."""
+        return self.size**2 * (0.3 if self.is_real else 1) * (columns + 6) / 7
 
 
 def matrix_product(matrix: AnyArray, block: AnyArray) -> Any:

@@ -43,13 +43,15 @@ class Diagonals(Kind):
         return len(self.diagonal)
 
     def product(self, block: Array) -> Array:
-        reach = max(map(abs, self.offsets))
-        padded = jnp.pad(block, ((reach, reach), (0, 0)))
-        terms = (
-            multiplied(self.values[k, :, None], padded[reach + offset : reach + offset + self.size])
-            for k, offset in enumerate(self.offsets)
-        )
-        return sum(terms, multiplied(self.diagonal[:, None], block))
+        return product_of_diagonals(self.diagonal, dict(zip(self.offsets, self.values, strict=True)), block)
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, diagonal=subtracted(self.diagonal, centre))
+
+
+def product_of_diagonals(diagonal: AnyArray, others: dict[int, AnyArray], block: Array) -> Array:
+    """Multiply by a matrix whose entry in row i and column i + k is `others[k][i]`."""
+    reach = max(map(abs, others))
+    padded = jnp.pad(block, ((reach, reach), (0, 0)))
+    terms = (multiplied(values[:, None], padded[reach + k :][: len(block)]) for k, values in others.items())
+    return sum(terms, multiplied(diagonal[:, None], block))

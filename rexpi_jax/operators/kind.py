@@ -1,14 +1,16 @@
 """What every kind of H offers. States are blocks of columns, of shape (size, columns)."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..linear.sparse_lu import HostMatrix
+from ..runtime import costs
+from ..runtime.machine import Machine
 from ..runtime.tracing import AnyArray, Scalar
 from .blocks import in_dtype_of, unit_scale
 
@@ -75,20 +77,15 @@ class Kind:
     def norms(self, block: Array) -> Array:
         return column_norms(block, self.mass)
 
-    def host_matrices(self) -> tuple[HostMatrix, HostMatrix | None] | None:
-        """A concrete H and its mass as NumPy or SciPy matrices, or None if their entries are not stored."""
-        return None
-
     def dense(self) -> AnyArray:
         raise NotImplementedError
 
-    def gershgorin_bounds(self) -> tuple[float, float] | None:
-        """Gershgorin's bounds on the spectrum of a concrete H, if its entries are known."""
-        return None
-
-    def product_cost(self, columns: int) -> float:
-        """Seconds on a CPU."""
+    def product_entries(self, columns: int) -> float:
+        """The entries that a product with this many columns reads, or as many as would take as long."""
         raise NotImplementedError
+
+    def product_seconds(self, machine: Machine, columns: int) -> float:
+        return machine.seconds(costs.CALL + costs.ENTRY * self.product_entries(columns), kernels=1)
 
     def for_products(self) -> "Kind":
         """The same H, laid out for many products."""
@@ -114,30 +111,23 @@ class Matrix(Kind):
         """The same kind, for another matrix like that of `host_matrix`."""
         raise NotImplementedError
 
-    def discs(self) -> tuple[Array, Array]:
-        """The real centres and the radii of Gershgorin's, on the device."""
+    def discs(self) -> tuple[AnyArray, AnyArray]:
+        """The centres and the radii of Gershgorin's discs."""
         raise NotImplementedError
-
-    def host_matrices(self) -> tuple[HostMatrix, None]:
-        return self.host_matrix(), None
 
     def is_hermitian(self) -> bool:
         """Whether a concrete H equals its conjugate transpose exactly."""
         matrix = self.host_matrix()
         return not (matrix != matrix.conj().T).sum()
 
-    def gershgorin_bounds(self) -> tuple[float, float]:
-        return gershgorin_bounds(self.host_matrix())
 
-
-def gershgorin_bounds(matrix: HostMatrix) -> tuple[float, float]:
-    diagonal = matrix.diagonal()
-    radius = np.ravel(abs(matrix).sum(axis=1, dtype=float)) - abs(diagonal)
-    return float((diagonal.real - radius).min()), float((diagonal.real + radius).max())
-
-
-def column_norms(block: Array, mass: Kind | None) -> Array:
+def column_norms(block: Array, mass: Kind | None = None) -> Array:
     """The norm of each column, whatever its size."""
     scale = unit_scale(block)
     unit = block * in_dtype_of(scale, block)
     return jnp.sqrt((unit.conj() * (unit if mass is None else mass.product(unit))).sum(axis=0).real) / scale[0]
+
+
+def norms_of_each(blocks: Array, mass: Kind | None = None) -> Array:
+    """Return the `column_norms` of a stack of blocks, with no derivative."""
+    return jnp.vectorize(partial(column_norms, mass=mass), signature="(n,c)->(c)")(lax.stop_gradient(blocks))

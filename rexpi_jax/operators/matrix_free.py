@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from ..linear.iterative import by_columns
 from ..runtime import costs
 from ..runtime.closures import Closure
+from ..runtime.meshes import eagerly
 from ..runtime.tracing import AnyArray, Scalar, static
 from .blocks import in_dtype_of, subtracted
 from .kind import Kind
@@ -54,31 +55,16 @@ class MatrixFree(Kind):
     def calls_back(self) -> bool:
         return any(function.calls_back for function in (self.matvec, self.solver) if function is not None)
 
-    def dense(self) -> Array:
-        return _dense(self)
+    def dense(self) -> AnyArray:
+        return eagerly(_dense, self)
 
-    def product_cost(self, columns: int) -> float:
+    def product_entries(self, columns: int) -> float:
+        """A function reads each of its numbers, and each operation passes over a vector."""
         assert self.matvec is not None
-        return _guessed_cost(self.matvec, self.size, costs.MATVEC_OPERATION_PER_ROW) * columns
-
-    @property
-    def solve_seconds(self) -> float | None:
-        """Of its own solve with one column, and the check of that."""
-        if self.solver is None:
-            return None
-        return (
-            _guessed_cost(self.solver, self.size, costs.SOLVE_OPERATION_PER_ROW) + costs.SOLVE_CHECK_PER_ROW * self.size
-        )
+        entries = sum(constant.size for constant in self.matvec.constants) + 2 * self.size * self.matvec.operations
+        return columns * (entries + self.calls_back * costs.HOST_CALL / costs.ENTRY)
 
 
 @jax.jit
 def _dense(H: MatrixFree) -> Array:
     return H.product(jnp.eye(H.size, dtype=np.result_type(H.centre.dtype, np.complex64)))
-
-
-def _guessed_cost(function: Closure, size: int, per_operation: float) -> float:
-    """A function reads each of its numbers, and each operation passes over a vector."""
-    numbers = sum(constant.size for constant in function.constants)
-    return (
-        costs.FUNCTION.of(numbers) + costs.HOST_CALL * function.calls_back + per_operation * size * function.operations
-    )

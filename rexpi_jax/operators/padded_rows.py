@@ -1,32 +1,19 @@
 """The layout of a sparse H for products: a gather over rows of one length, several times faster than a scatter."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, namespace
 from .blocks import in_dtype_of, multiplied, subtracted
 from .kind import Kind
 
 _MOST_UNROLLED = 16
-
-
-class Width(NamedTuple):
-    entries: int
-    cost: float  # of a product, in gathered entries
-
-
-def best_width(lengths: np.ndarray) -> Width:
-    """The width of the padded rows that makes a product cheapest, for rows of these lengths."""
-    rows_longer_than = len(lengths) - np.cumsum(np.bincount(lengths))
-    overflow = np.cumsum(rows_longer_than[::-1])[::-1]
-    totals = len(lengths) * np.arange(overflow.size) + costs.SCATTERED_PER_GATHERED_ENTRY * overflow
-    return Width(int(totals.argmin()), float(totals.min()))
+_SCATTER_OVER_GATHER = 3  # in time. So a further place in each row pays while it serves a third of the rows.
 
 
 def scattered_product(start: Array, rows: AnyArray, columns: AnyArray, values: AnyArray, block: Array) -> Array:
@@ -52,7 +39,7 @@ class PaddedRows(Kind):
     def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray) -> Self:
         size, order = len(diagonal), np.argsort(rows, kind="stable")
         lengths = np.bincount(rows, minlength=size)
-        width, starts = best_width(lengths).entries, np.cumsum(lengths) - lengths
+        width, starts = int(np.sort(lengths)[-1 - size // _SCATTER_OVER_GATHER]), np.cumsum(lengths) - lengths
         # A short row is filled up with one extra entry, whose value is 0.
         extra, in_row = rows.size, np.arange(width)[:, None]
         places = np.r_[order, extra][np.where(in_row < lengths, starts + in_row, extra)]

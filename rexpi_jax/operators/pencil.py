@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import cholesky, matmul, solve_triangular
-from ..linear.sparse_lu import HostMatrix
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
 from .blocks import multiplied, subtracted
-from .kind import Kind, Matrix
+from .kind import Kind
 from .matrix_free import MatrixFree
 from .sums import weighted_sum
 
@@ -69,11 +68,6 @@ class Pencil(Kind):
 
     def for_products(self) -> Self:
         return replace(self, H=self.H.for_products())
-
-    def host_matrices(self) -> tuple[HostMatrix, HostMatrix] | None:
-        if isinstance(self.H, Matrix) and isinstance(self.M, Matrix):
-            return self.H.host_matrix(), self.M.host_matrix()
-        return None
 
     def standard_form(self) -> tuple[AnyArray, AnyArray]:
         """L† M⁻¹H L⁻† and L†, for M = L L†. L has no derivative, since any L would give the same states."""

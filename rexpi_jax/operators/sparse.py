@@ -1,8 +1,7 @@
 """A sparse H of any pattern."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import jax
@@ -12,13 +11,12 @@ from jax import Array
 
 from ..linear import sparse_lu
 from ..linear.sparse_lu import HostMatrix
-from ..runtime import costs
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
 from .blocks import added_at, in_dtype_of, subtracted
 from .diagonals import Diagonals, few_offsets
 from .flips import Flips, few_masks
 from .kind import Kind, Matrix
-from .padded_rows import PaddedRows, best_width, scattered_product
+from .padded_rows import PaddedRows, scattered_product
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -90,12 +88,8 @@ class Sparse(Matrix):
         entries = sparse.coo_array(matrix)
         return replace(self.of(self.size, entries.row, entries.col, entries.data), wants_direct=self.wants_direct)
 
-    def discs(self) -> tuple[Array, Array]:
-        return jnp.real(self.diagonal), jnp.asarray(added_at(self.size, self.rows, jnp.abs(self.values)))
-
-    def gershgorin_bounds(self) -> tuple[float, float]:
-        radius = np.bincount(self.rows, np.abs(self.values), self.size)
-        return float((self.diagonal.real - radius).min()), float((self.diagonal.real + radius).max())
+    def discs(self) -> tuple[AnyArray, AnyArray]:
+        return self.diagonal, added_at(self.size, self.rows, abs(self.values))
 
     @property
     def arrays(self) -> sparse_lu.Arrays:
@@ -108,34 +102,22 @@ class Sparse(Matrix):
             return self
         return replace(self, rows=self.rows[needed], columns=self.columns[needed], values=self.values[needed])
 
-    def product_cost(self, columns: int) -> float:
-        rows = self.without_zeros.rows
-        gathered = (
-            costs.SCATTERED_PER_GATHERED_ENTRY * rows.size
-            if is_traced(rows)
-            else best_width(np.bincount(rows, minlength=self.size)).cost
-        )
-        gathered *= 1 if self._without_gather is None else costs.DIAGONAL_PER_GATHERED_ENTRY
-        blocks = costs.with_columns(columns, costs.SPARSE_FURTHER_COLUMN)
-        return costs.SPARSE_PRODUCT.of(gathered * blocks) + costs.SPARSE_PRODUCT_PER_ROW * self.size * blocks
+    def product_entries(self, columns: int) -> float:
+        return (self.size + self.rows.size) * columns
 
     def for_products(self) -> Kind:
         return self if is_traced(self.rows, self.columns) else self._for_products
 
     @cached_property
-    def _without_gather(self) -> Callable[..., Kind] | None:
-        """What makes a layout that needs no gather, if the pattern is known to suit one."""
-        if is_traced(self.rows, self.columns):
-            return None
-        pattern = self.size, np.asarray(self.without_zeros.rows), np.asarray(self.without_zeros.columns)
-        offsets, masks = few_offsets(*pattern), few_masks(*pattern)
-        if masks is not None and (offsets is None or masks.size < offsets.size):
-            return partial(Flips.of, masks=masks)
-        return None if offsets is None else partial(Diagonals.of, offsets=offsets)
-
-    @cached_property
     def _for_products(self) -> Kind:
+        """A layout that needs no gather, if the pattern suits one."""
         _, rows, columns, values = self.without_zeros.arrays
         if namespace(values) is np and not values.imag.any():  # a loss often lies on the diagonal alone
             values = values.real
-        return (self._without_gather or PaddedRows.of)(self.diagonal, np.asarray(rows), np.asarray(columns), values)
+        pattern = np.asarray(rows), np.asarray(columns)
+        offsets, masks = few_offsets(self.size, *pattern), few_masks(self.size, *pattern)
+        if masks is not None and (offsets is None or masks.size < offsets.size):
+            return Flips.of(self.diagonal, *pattern, values, masks)
+        if offsets is not None:
+            return Diagonals.of(self.diagonal, *pattern, values, offsets)
+        return PaddedRows.of(self.diagonal, *pattern, values)

@@ -1,103 +1,93 @@
-"""What a few products tell about the spectrum of H, and about a state's place in it."""
+"""What a few products tell about H: the bounds of its spectrum, and whether it is Hermitian."""
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
 
-from ..linear import lanczos
-from ..runtime.loops import when_any
-from ..runtime.meshes import gathered
-from ..runtime.tracing import AnyArray
-from .blocks import chirp
+from ..runtime.forms import scan_in_blocks
+from ..runtime.meshes import eagerly, has_mesh, on_mesh, varying_like
+from ..runtime.programs import program
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_placed
+from .blocks import chirp, in_dtype_of, multiplied
 from .kind import Kind, Matrix
 
+LANCZOS_STEPS = 40
 # After 40 steps from a random start, the chance that an end lies further out is below 2e-6 √size
 # (Kuczyński and Woźniakowski 1992).
 _MARGIN = 0.03
+_TRIALS = 128  # energies between which each extreme Ritz value is located
 
 
-class Spectrum(NamedTuple):
-    bounds: tuple[float, float]  # which very likely hold the energies. They are no proof.
-    skew: np.ndarray | None  # Im x†Hx for some unit vectors x, if those show that a matrix-free H is not Hermitian
-
-
-def _coefficients(H: Kind, start: AnyArray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    if (matrices := H.host_matrices()) is not None:
-        found = lanczos.on_host(*matrices, gathered(start)[:, 0], steps)
-    else:
-        found = lanczos.on_device(H.for_products(), start, np.int32(steps))
-    alpha, beta = (gathered(entries).astype(complex)[:steps] for entries in found)
-    if not np.isfinite([alpha[0], beta[0]]).all():
-        raise ValueError("The product of H with a vector must be finite, but it is not.")
-    return alpha, beta.real
-
-
-def mean_and_spread(H: Kind, column: AnyArray) -> tuple[float, float]:
-    """The mean and the standard deviation of a state's energy."""
-    alpha, beta = _coefficients(H, column, 1)
-    return float(alpha[0].real), float(beta[0])
-
-
-def _random_column(size: int, dtype: np.dtype, layout: jax.sharding.Sharding | None) -> AnyArray:
-    def part(index: tuple[slice, ...] | None) -> np.ndarray:
-        first, end, _ = (index[0] if index else slice(None)).indices(size)
-        pairs = np.random.default_rng(first).standard_normal((end - first, 2), dtype)
-        return pairs.view(np.result_type(dtype, np.complex64))
-
-    if isinstance(layout, NamedSharding):
-        layout = layout.update(spec=PartitionSpec(*tuple(layout.spec)[:1]))
-    return part(None) if layout is None else jax.make_array_from_callback((size, 1), layout, part)
-
-
-def spectrum_of(H: Kind, dtype: np.dtype, layout: jax.sharding.Sharding | None = None) -> Spectrum:
-    """By Lanczos from a random start. `layout` is the sharding of the states."""
-    start = _random_column(H.size, dtype, layout if H.host_matrices() is None else None)
-    # A real start suits a Hermitian matrix, but would hide what a real function lacks of being Hermitian.
-    alpha, beta = _coefficients(H, start.real if isinstance(H, Matrix) else start, min(lanczos.STEPS, H.size))
-    eps = np.finfo(dtype).eps
-    rounding = eps**0.5 * np.maximum.accumulate(beta) + 100 * eps * abs(alpha[0])
-    count = next(iter(np.flatnonzero(~(beta > rounding)) + 1), beta.size)  # where the space closes
-    alpha, beta = alpha[:count], beta[:count]
-    is_skew = H.host_matrices() is None and abs(alpha.imag).max() > 1000 * eps * (abs(alpha).max() + beta.max())
-    ritz = np.linalg.eigvalsh(np.diag(alpha.real) + np.diag(beta[:-1], -1))
-    margin = _MARGIN * (ritz[-1] - ritz[0]) + rounding[count - 1]
-    return Spectrum((float(ritz[0] - margin), float(ritz[-1] + margin)), alpha.imag if is_skew else None)
+def probe_for(v: AnyArray) -> AnyArray:
+    """Return what a probe of H takes its type from. It is concrete where it can be, so that the probe can run now."""
+    return v if has_mesh(v) or is_placed(v) else np.zeros((len(v), 1), v.dtype)
 
 
 def irregular_column(v: Array) -> Array:
-    """Like a column of the block v. It holds every frequency, and its moduli differ."""
+    """Return a column like those of the block v. It holds every frequency, and its moduli differ."""
     return jnp.zeros_like(v[:, :1]) + (chirp(len(v), v.dtype) + chirp(len(v), v.dtype, 1.9276) / 2)[:, None]
 
 
-@jax.jit
-def seems_hermitian(H: Kind, v: Array) -> Array:
-    """By one product. A loss that this misses is of the size of rounding, on average over the rows."""
-    H, column = lax.stop_gradient(H.without_mass), irregular_column(lax.stop_gradient(v))
-    image = H.product(column)
-    rounding = 8 * float(jnp.finfo(v.dtype).eps) * H.norms(column) * H.norms(image)
-    return ~(abs(H.inner(column, image).imag) > rounding)[0]
+@program
+def gain_rates(H: Kind, v: Array) -> tuple[Array, Array]:
+    """Return Im x†Hx for a few unit vectors x, and the largest ‖Hx‖. A real H that is not symmetric gives both signs."""
+    H, column = lax.stop_gradient(H), irregular_column(lax.stop_gradient(v))
+
+    def probe(x: Array) -> tuple[Array, Array]:
+        x, image = x / in_dtype_of(H.norms(x) ** 2, x)[None], H.product(x)
+        return H.inner(x, image).imag[0], (H.norms(x) * H.norms(image))[0]
+
+    rates, sizes = lax.map(probe, jnp.stack([column, column.conj(), column**2, column.conj() ** 2]))
+    return rates, sizes.max()
 
 
-def bounds_on_device(H: Kind, for_products: Kind, v: Array, lanczos_from: Array | None) -> Array:
-    """Gershgorin's if H is stored, and Lanczos's if it is not, or if those have a radius beyond `lanczos_from`."""
+def seems_hermitian(H: Kind, v: AnyArray) -> AnyArray:
+    """Tell by products. A loss that this misses is of the size of rounding, on average over the rows."""
+    rates, size = eagerly(gain_rates, H, v)
+    return ~(abs(rates).max() > 8 * float(np.finfo(size.dtype).eps) * size)
 
-    def hull(centres: Array, radii: Array) -> Array:
-        return jnp.stack([(centres - radii).min(), (centres + radii).max()])
 
-    def tightened(bounds: Array) -> Array:
-        alpha, beta = (row.real for row in lanczos.on_device(for_products, irregular_column(v), np.int32(steps)))
-        before = jnp.pad(beta[:-1], (1, 0))
-        # The discs of this matrix hold its Ritz values, and take no eigensolver. Zeros follow a closed space.
-        low, high = hull(jnp.where(before > 0, alpha, alpha[0]), before + beta)
-        margin = _MARGIN * (high - low) + 100 * float(jnp.finfo(v.dtype).eps) * abs(alpha[0])
-        return jnp.stack([jnp.maximum(low - margin, bounds[0]), jnp.minimum(high + margin, bounds[1])])
-
-    steps = min(lanczos.STEPS, H.size)
+def gershgorin_bounds(H: Kind) -> tuple[Scalar | float, Scalar | float]:
+    """Bound the real parts of the energies. The bounds are infinite unless H is a stored matrix."""
     if not isinstance(H, Matrix):
-        return tightened(jnp.array([-np.inf, np.inf], v.real.dtype))
-    bounds = hull(*H.discs())
-    return bounds if lanczos_from is None else when_any(bounds[1] - bounds[0] > 2 * lanczos_from, tightened, bounds)
+        return -np.inf, np.inf
+    centres, radii = held_fixed(H.discs())
+    return (centres.real - radii).min(), (centres.real + radii).max()
+
+
+@program
+def lanczos_bounds(H: Kind, v: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Tighten some bounds to the extreme Ritz values and a margin. They very likely hold, but are no proof."""
+    H, column = lax.stop_gradient(H), irregular_column(lax.stop_gradient(v))
+
+    def normalised(x: Array) -> tuple[Array, Array]:
+        norm = H.norms(x)[0]
+        return multiplied(1 / jnp.where(norm > 0, norm, 1), x), norm
+
+    def extend(last: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
+        previous, vector, beta = last
+        image = H.product(vector) - multiplied(beta, previous)
+        alpha = H.inner(vector, image)[0]
+        return (vector, *normalised(image - alpha * vector)), jnp.stack([alpha.real, beta])
+
+    start = on_mesh(varying_like((0 * column, normalised(column)[0], jnp.zeros((), low.dtype)), H))
+    alpha, beta = lax.scan(extend, start, length=min(LANCZOS_STEPS, H.size))[1].T
+    alpha, mean = jnp.where(beta > 0, alpha - alpha[0], 0), alpha[0]  # zeros follow a space that has closed
+    radius = abs(alpha).max() + 2 * beta.max()
+    below, above = _reach_of_ritz_values(*(part / jnp.where(radius > 0, radius, 1) for part in (alpha, beta))) * radius
+    margin = _MARGIN * (below + above) + 100 * float(jnp.finfo(low.dtype).eps) * abs(mean)
+    return jnp.maximum(mean - below - margin, low), jnp.minimum(mean + above + margin, high)
+
+
+def _reach_of_ritz_values(alpha: Array, beta: Array) -> Array:
+    """Return how far below and above 0 the eigenvalues of a tridiagonal T reach, if its norm is at most 1.
+
+    By Sturm's theorem, x lies above the spectrum of ∓T if all pivots of x ± T are positive.
+    """
+    trials, signs = np.linspace(0, 1, _TRIALS + 1, dtype=alpha.dtype)[None, 1:], np.array([[1], [-1]], alpha.dtype)
+
+    def eliminate(pivots: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(pivots > 0, trials + signs * row[0] - row[1] ** 2 / pivots, 0), None
+
+    pivots = scan_in_blocks(eliminate, varying_like(jnp.ones((2, _TRIALS), alpha.dtype), alpha), (alpha, beta))[0]
+    return jnp.where(pivots > 0, trials, 1).min(axis=1)

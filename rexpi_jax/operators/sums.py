@@ -4,7 +4,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..runtime.tracing import AnyArray, Scalar, namespace
+from ..linear.ordering import Ordering, ordering
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace
 from .band import Band
 from .blocks import added_at, multiplied, subtracted
 from .dense import Dense
@@ -76,6 +77,11 @@ def pattern_of(terms: Sequence[Kind]) -> tuple[AnyArray, AnyArray]:
     return xp.concatenate(rows), xp.concatenate(columns)
 
 
+def ordering_of(terms: Sequence[Kind]) -> Ordering | None:
+    """Return the order that makes their common band narrowest, or None if their pattern is traced."""
+    return None if is_traced(pattern := pattern_of(terms)) else ordering(terms[0].size, *pattern)
+
+
 def as_band(H: Sparse, width: int, places: tuple[np.ndarray, np.ndarray] | None) -> Band:
     """It is NaN if an entry lies outside the band, which only a traced pattern can hide."""
     diagonal, rows, columns, values = H.arrays
@@ -90,8 +96,10 @@ def as_band(H: Sparse, width: int, places: tuple[np.ndarray, np.ndarray] | None)
 
 
 def sparsified(H: Kind) -> Kind:
-    """A concrete H without the zeros that it stores, if it is sparse or nearly all 0. Derivatives in those are lost."""
-    nearly_empty = isinstance(H, Dense) and H.size >= 128 and np.count_nonzero(H.matrix) <= H.size**2 / 16
+    """Return H without the zeros that it is known to store, if it is sparse or nearly all 0. Derivatives in those are lost."""
+    nearly_empty = (
+        isinstance(H, Dense) and has_pattern(H) and H.size >= 128 and np.count_nonzero(H.matrix) <= H.size**2 / 16
+    )
     return as_sparse(H).without_zeros if nearly_empty or isinstance(H, Sparse) else H
 
 
@@ -101,53 +109,42 @@ def require_products(terms: Sequence[Kind]) -> None:
 
 
 def for_products(terms: Sequence[Kind]) -> list[Kind]:
-    return [(sparsified(term) if namespace(term) is np else term).for_products() for term in terms]
+    return [sparsified(term).for_products() for term in terms]
 
 
-def weighted_sum(terms: Sequence[Kind], weights: AnyArray, adds_entries: bool) -> Kind:
-    """To have their entries added, the terms must be laid out alike."""
+def weighted_sum(terms: Sequence[Kind], weights: Sequence[Any] | AnyArray, adds_entries: bool) -> Kind:
+    """To have their entries added, the terms must be laid out alike. What is real in all of them stays so."""
     if not adds_entries:
-        return SumOfProducts(tuple(terms), weights, np.zeros((), weights.real.dtype))
+        factors = cast(AnyArray, weights)
+        return SumOfProducts(tuple(terms), factors, np.zeros((), factors.real.dtype))
 
     def scaled(parts: Sequence[AnyArray]) -> list[AnyArray]:
-        dtype = np.result_type(weights.dtype, *(part.dtype for part in parts))
-        return [weights[k].astype(dtype) * part.astype(dtype) for k, part in enumerate(parts)]
+        pairs = [(weights[k], part) for k, part in enumerate(parts) if part.size]
+        dtype = np.result_type(parts[0].real.dtype, *(factor.dtype for pair in pairs for factor in pair))
+        return [weight.astype(dtype) * part.astype(dtype) for weight, part in pairs] or [parts[0].real]
 
     def added(*parts: AnyArray) -> AnyArray:
-        first, *others = scaled(parts)
-        return sum(others, first)
+        return reduce(operator.add, scaled(parts)) if parts[0].dtype.kind in "fc" else parts[0]
 
     if not isinstance(terms[0], Sparse):
-        return jax.tree.map(lambda *parts: added(*parts) if parts[0].dtype.kind in "fc" else parts[0], *terms)
-    diagonals, _, _, values = zip(*(as_sparse(term).arrays for term in terms), strict=True)
-    return Sparse(added(*diagonals), *pattern_of(terms), namespace(values, weights).concatenate(scaled(values)))
-
-
-def stored_sum(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
-    """Of stored matrices of any kinds, as the narrowest kind that holds them all. What is real in all stays so."""
-
-    def scaled(weight: AnyArray, part: AnyArray) -> AnyArray:
-        dtype = np.result_type(weight.dtype, part.dtype)
-        return namespace(weight, part).multiply(weight.astype(dtype), part.astype(dtype))
-
-    def alike(parts: Sequence[AnyArray]) -> list[AnyArray]:
-        dtype = np.result_type(weights[0].real.dtype, *(part.dtype for part in parts if part.size))
-        return [part.astype(dtype) if part.size else np.zeros(0, dtype) for part in parts]
-
-    def added(*parts: AnyArray) -> AnyArray:
-        return reduce(operator.add, alike([*map(scaled, weights, parts)]))
-
-    terms = [sparsified(term) if namespace(term) is np else term for term in terms]
-    if any(isinstance(term, Dense) for term in terms):
-        return Dense(added(*(term.dense() for term in terms)))
-    if all(isinstance(term, Band) for term in terms):
         return jax.tree.map(added, *terms)
-    parts = [as_sparse(term).without_zeros for term in terms]
-    values = alike(
-        [
-            scaled(weight, part.values) if part.values.size else part.values
-            for weight, part in zip(weights, parts, strict=True)
-        ]
+    parts = [*map(as_sparse, terms)]
+    values, is_direct = scaled([part.values for part in parts]), any(part.wants_direct for part in parts)
+    return Sparse(
+        added(*(part.diagonal for part in parts)), *pattern_of(parts), namespace(values).concatenate(values), is_direct
     )
-    diagonal, is_direct = added(*(part.diagonal for part in parts)), any(part.wants_direct for part in parts)
-    return Sparse(diagonal, *pattern_of(parts), namespace(values).concatenate(values), is_direct)
+
+
+def sum_of(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
+    """Add matrices of any kinds, as the narrowest kind that holds them all."""
+    if not all(isinstance(term, Matrix) for term in terms):
+        require_products(terms)
+        common = np.result_type(*(weight.dtype for weight in weights))
+        factors = namespace(weights).stack([weight.astype(common) for weight in weights])
+        return weighted_sum(for_products(terms), factors, adds_entries=False)
+    terms = [*map(sparsified, terms)]
+    if any(isinstance(term, Dense) for term in terms):
+        terms = as_dense(terms)
+    elif not all(isinstance(term, Band) for term in terms):
+        terms = [as_sparse(term).without_zeros for term in terms]
+    return weighted_sum(terms, weights, adds_entries=True)

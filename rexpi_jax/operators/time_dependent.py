@@ -119,6 +119,10 @@ class Terms(Generator):
         return self.matrices[0].has_product
 
     @property
+    def has_complex_amplitudes(self) -> bool:
+        return self.of_time is not None and self.of_time.program.jaxpr.outvars[0].aval.dtype.kind == "c"  # type: ignore[attr-defined]
+
+    @property
     def is_centred_exactly(self) -> bool:
         return self.mass is None and self.matrices[0].is_shifted_exactly
 

@@ -15,7 +15,7 @@ from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
 from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of
 from ..runtime.primitives import stored
-from ..runtime.tracing import AnyArray, Scalar, is_traced
+from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracer, with_leaves
 from ..runtime.undefined import spoiled_unless, undefined_slope
 from ..shifted.forced import Forced
 from ..shifted.own import OwnSolve
@@ -24,8 +24,7 @@ from .adopted import of_next_degree
 from .design import Rational
 from .phases import offset_rounding, phase_factor
 from .sieve import Sieve
-from .stages import in_stages
-from .step import Product
+from .step import apply_poles, shortened, solved_time
 
 T = TypeVar("T")
 Real = np.floating | Array
@@ -76,7 +75,11 @@ def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v:
     """`left_to_compiler`, for a function that solves with H for the state v."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
-        return function(*on_mesh(arguments))
+        return function(
+            *with_leaves(
+                arguments, on_mesh(dict(filter(lambda item: is_tracer(item[1]), enumerate(jax.tree.leaves(arguments)))))
+            )
+        )
     return left_to_compiler(function, spec, *arguments)
 
 
@@ -111,7 +114,7 @@ def _moved(
     sieve: Sieve | None,
 ) -> tuple[Array, Array]:
     """The state without the phase of the centre, and for each column whether the window holds it."""
-    block, product, H = v.reshape(len(v), -1), Product(rational.poles, None, scope.max_time), solves.H
+    block, poles, H = v.reshape(len(v), -1), rational.poles, solves.H
     is_own, unit = isinstance(solves, OwnSolve), jnp.asarray(scope.max_time)
     terms = _in_unit(forcing, unit)
     if forcing:
@@ -119,32 +122,26 @@ def _moved(
         block = solves.with_powers(block)
     solves = solves.shifted(scope.centre)
     if is_own:  # it cannot solve with a multiple of H that may be 0
-        t = time = _with_one_derivative(t, abs(t) < _CANCELLING * product.solved_time(0 * t))
+        t = _with_one_derivative(t, abs(t) < _CANCELLING * solved_time(poles, unit, 0 * t))
+        time = solved_time(poles, unit, t)
     else:
-        solves, time = _in_time(solves, product, t)
-
-    shifts, weights = product.shifts(time), sieve and sieve.weights
-    if rational.residues is None:
-        moved, outside = solves.cayley_and_sum(shifts, None, block, factors, weights)
-        moved *= (-1) ** shifts.size
-    else:
-        moved, outside = in_stages(rational, solves, shifts, block, factors, weights)
+        solves, time = _in_time(solves, solved_time(poles, unit, t), t)
+    moved, outside = apply_poles(solves, poles, time, block, factors, sieve and sieve.weights, rational.grouping)
+    moved = (shortened(t, time, block, moved) if is_own else moved)[: len(v)].reshape(v.shape)
     if rational.constant is not None:  # of a user's approximant, which need not be quite 1 at t = 0
-        at_zero = (rational.poles.conj() / rational.poles).prod()
-        block, moved = block * (rational.constant * at_zero), moved * rational.constant
-    moved = (product.shortened(t, block, moved) if is_own else moved)[: len(v)].reshape(v.shape)
+        moved *= rational.constant * (poles.conj() / poles).prod()
     if sieve is None or outside is None:
         return moved, jnp.ones(v.shape[1:], bool)
     parts = [block[: len(v)], *(multiplied(t, term) for term in terms)]
     return moved, _is_inside(*lax.stop_gradient((H, sieve, outside[: len(v)], parts))).reshape(v.shape[1:])
 
 
-def _in_time(solves: Resolvent, product: Product, t: Array) -> tuple[Resolvent, Array]:
+def _in_time(solves: Resolvent, time: Array, t: Array) -> tuple[Resolvent, Array]:
     """The solves with t / time · H, and the time for the shifts. That factor is 1 unless t is tiny.
 
     A derivative in t is then a product with H. Through the shifts, the k-th would lose eps / t^k.
     """
-    time = lax.stop_gradient(product.solved_time(t))
+    time = lax.stop_gradient(time)
     return solves.scaled(1 + (t - time) / time), time
 
 
@@ -183,8 +180,8 @@ def apply_step(
 
 @jax.jit
 def factor_step(solves: Resolvent, t: Array, scope: Scope, rational: Rational) -> Factors:
-    product = Product(rational.poles, None, scope.max_time)
-    return product.factor(*_in_time(solves.shifted(scope.centre), product, t))
+    solves, time = _in_time(solves.shifted(scope.centre), solved_time(rational.poles, scope.max_time, t), t)
+    return solves.factor(multiplied(1 / time, 1j * jnp.asarray(rational.poles)))
 
 
 @jax.jit

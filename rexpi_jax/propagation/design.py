@@ -7,11 +7,11 @@ import numpy as np
 
 from .. import checks
 from ..choosing.estimates import estimate_degree
-from ..linear.fractions import cayley_fractions
+from ..linear.fractions import Grouping, cayley_fractions, group_size
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
 from ..runtime.machine import Machine
 from ..runtime.meshes import running_now
-from ..runtime.tracing import AnyArray, Scalar, namespace
+from ..runtime.tracing import AnyArray, Scalar
 from ..solver.lanes import shared_degree
 from ..solver.solve import solve_quietly
 
@@ -19,7 +19,7 @@ from ..solver.solve import solve_quietly
 class Rational(NamedTuple):
     """R(Z) ≈ exp(Z) on i[-ω, ω]: a product if there are no residues, or else partial fractions.
 
-    In several stages, the residues have the shape of `places`, with 0 where that repeats a pole.
+    In several stages, the residues have the shape of the `grouping`, with 0 where that repeats a pole.
     """
 
     poles: AnyArray
@@ -32,19 +32,23 @@ class Rational(NamedTuple):
             return self.poles.shape[-1]
         return self.residues.shape[-2] if self.residues.ndim > self.poles.ndim else 1
 
+    @property
+    def grouping(self) -> Grouping | None:
+        """The poles of each stage, or None for a product."""
+        return None if self.residues is None else in_stages(self.poles.size, self.stages)
 
-def places(degree: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each stage a row of the indices of its poles, filled up with repeats, and its count of poles."""
+
+def in_stages(degree: int, stages: int) -> Grouping:
     groups = [np.sort(from_outside_in(group, degree)) for group in dealt(degree, stages)]
-    return np.array([np.resize(group, groups[0].size) for group in groups]), np.array([*map(len, groups)])
+    indices = np.array([np.resize(group, groups[0].size) for group in groups], np.int32)
+    return Grouping(indices, np.array([np.arange(groups[0].size) < group.size for group in groups]))
 
 
 def staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
     """The residues of stages that are each 1 at 0, and what their cancellation costs."""
-    rows, counts = places(poles.size, stages)
+    rows, is_used = in_stages(poles.size, stages)
     parts = [
-        expanded(ProductForm((-1.0) ** count, poles[row[:count]]))
-        for row, count in zip(rows, counts.tolist(), strict=True)
+        expanded(ProductForm((-1.0) ** used.sum(), poles[row[used]])) for row, used in zip(rows, is_used, strict=True)
     ]
     residues = np.array([np.pad(part.residues, (0, rows.shape[1] - part.residues.size)) for part in parts])
     return residues, 3 * sum(float(part.rounding_error) for part in parts)
@@ -52,9 +56,9 @@ def staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
 
 def grouped_cancellation(poles: AnyArray, machine: Machine) -> Scalar:
     """What the cancellation costs where a product takes its poles in groups, beyond what `least_tolerance` allows."""
-    weights = cayley_fractions(1j * poles, poles.size, machine.poles_at_once)[0].weights
-    excess = namespace(weights).abs(weights).sum() - 100 - 1.5 * poles.size
-    return float(np.finfo(poles.dtype).eps) / 2 * namespace(poles).maximum(excess, 0)
+    grouping = Grouping.dealt(poles.size, group_size(poles.size, machine.poles_at_once))
+    excess = abs(cayley_fractions(1j * poles, grouping).weights).sum() - 100 - 1.5 * poles.size
+    return float(np.finfo(poles.dtype).eps) / 2 * excess.clip(0)
 
 
 def least_tolerance(degree: Any, dtype: np.dtype) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..operators.kind import Kind
-from ..runtime.tracing import Scalar, namespace
+from ..runtime.tracing import Scalar, held_fixed, namespace
 
 
 def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
@@ -35,21 +35,12 @@ def phase_of_step(energy: Array, start: Array, end: Array) -> Array:
 
 
 def _halves(x: Scalar) -> tuple[Any, Any]:
-    """Two numbers that add up to x, each with at most half of its bits."""
-    info = jnp.finfo(x.dtype)
-    bits = (info.nmant + 1) // 2
-    if namespace(x) is np:
-        fraction, exponent = np.frexp(x)
-        leading = np.ldexp(np.round(np.ldexp(fraction, bits)), exponent - bits)
-    else:
-        leading = lax.reduce_precision(lax.stop_gradient(x), info.nexp, bits - 1)
+    """Split x into two numbers that add up to it, each with about half of its bits."""
+    info = np.finfo(x.dtype)
+    leading = (held_fixed(x).view(f"int{info.bits}") & -(2 ** (info.nmant // 2 + 1))).view(x.dtype)
     return leading, x - leading
 
 
 def offset_rounding(H: Kind, energy: Scalar | float, duration: Scalar | float, dtype: np.dtype) -> Any:
     """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
-    return (
-        0.0
-        if H.is_shifted_exactly
-        else float(np.finfo(dtype).eps) / 2 * namespace(energy, duration).abs(energy * duration)
-    )
+    return 0.0 if H.is_shifted_exactly else float(np.finfo(dtype).eps) / 2 * abs(energy * duration)

@@ -20,10 +20,7 @@ from ..inputs.functions import Unread
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.rounding import rounding_rate
-from ..linear.kept import KEPT_BYTES
-from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
-from ..operators.structure import Structure
 from ..operators.time_dependent import Terms
 from ..rational.approximant import Approximant
 from ..runtime.devices import machine_for
@@ -37,7 +34,7 @@ from ..runtime.meshes import (
     varying_like,
 )
 from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
-from ..shifted.choice import cheapest_solver, prepared, solve_cost
+from ..shifted.choice import prepared, solves_for
 from ..shifted.resolvent import Factors, Resolvent, Reuse
 from .adopted import adopted
 from .applying import Real, Scope, apply_step, estimate_step_error, factor_step, run_checked
@@ -304,16 +301,10 @@ class Propagator:
             kind, _ = hermitian_or_lossy(kind, precision_of(H, self._dtype), refusal)
         kind = kind.without_zeros if isinstance(kind, Sparse) else kind
         M = as_mass(mass, v, self._dtype)
-        machine = machine_for(v, kind, M)
-        structure = Structure.of_constant(machine, with_mass(kind, M, self._dtype).without_mass, M)
-        if M is None and not is_traced(kind, self.max_time) and (bounds := kind.gershgorin_bounds()):
-            structure = structure._replace(phase_range=(bounds[1] - bounds[0]) * float(self.max_time))
         # A factored step may be traced later, so it must not call back unless that was asked for.
         may_call_back = v is not None and not is_tracing()
-        solver = cheapest_solver(structure, Reuse.OFTEN, may_call_back)
-        if solver.calls_back and solve_cost(solver, structure, 1).memory * self.degree > KEPT_BYTES:
-            solver = cheapest_solver(structure, Reuse.NEVER, may_call_back)
-        return prepared(kind, M, solver, may_call_back, self._dtype), t
+        solves = solves_for([kind], M, machine_for(v, kind, M), Reuse.OFTEN, may_call_back, keeps_dense=M is None)
+        return prepared(kind, M, solves.solver, self._dtype), t
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.error):

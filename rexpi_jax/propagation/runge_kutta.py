@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..operators.blocks import multiplied
 from ..shifted.forced import Forced
 from ..shifted.resolvent import Resolvent
 from . import table
-from .step import Product
+from .step import apply_poles, shortened, solved_time
 
 ORDER = 4
 # The error of a stage reaches the result only through N, times the length of the step, so a low degree serves there.
@@ -45,14 +44,11 @@ class ForcedPath(NamedTuple):
 
 @jax.jit(static_argnums=2)
 def _state_at(path: ForcedPath, part: Array, degree: int) -> Array:
-    unit = jnp.where(path.length == 0, 1, path.length)
+    unit, poles = jnp.where(path.length == 0, 1, path.length), table.entry(degree, _LEVEL).poles
     forced = Forced.of(path.solves, [multiplied(1 / unit, term) for term in path.coefficients], unit)
-    product = Product(_poles(degree).astype(path.start.dtype), None, jnp.abs(unit))
-    return product.apply(forced, part * path.length, forced.with_powers(path.start))[: len(path.start)]
-
-
-def _poles(degree: int) -> np.ndarray:
-    return table.entry(degree, _LEVEL).poles
+    t, block = part * path.length, forced.with_powers(path.start)
+    time = solved_time(poles, abs(unit), t)
+    return shortened(t, time, block, apply_poles(forced, poles, time, block)[0])[: len(path.start)]
 
 
 def _defect_of_vanishing_term(term: Array, start: Array, checked: Array, middle: Array, end: Array) -> Array:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.fractions import group_places, group_size
+from ..linear.fractions import Grouping, group_size
 from ..runtime.machine import MACHINES
 from ..runtime.tracing import AnyArray, Scalar
-from .design import Rational, places
+from .design import Rational
 
 _SAMPLES_PER_POLE = 12
 
@@ -31,14 +31,8 @@ class Sieve(NamedTuple):
 def sieve_of(rational: Rational, omega: float) -> Sieve:
     """For a step whose window is [-ω, ω] at the time 1. Each machine may take the poles in groups of its own."""
     shifts, degree, dtype = 1j * np.asarray(rational.poles, complex), rational.poles.size, rational.poles.dtype
-    if rational.residues is None:
-        sizes = {int(group_size(degree, machine.poles_at_once)) for machine in MACHINES}
-        groupings = {size: group_places(degree, degree, size) for size in sizes}
-        groupings[1] = np.arange(degree)[:, None], np.ones((degree, 1), bool)
-    else:
-        rows, counts = places(degree, rational.stages)
-        groupings = {rows.shape[1]: (rows, np.arange(rows.shape[1]) < counts[:, None])}
-
+    sizes = {1, *(group_size(degree, machine.poles_at_once) for machine in MACHINES)}
+    groupings = [rational.grouping] if rational.grouping else [Grouping.dealt(degree, size) for size in sizes]
     count, radius = _SAMPLES_PER_POLE * (degree + 8), abs(shifts).max()
     x = radius * np.tan(np.pi * ((np.arange(count) + 0.5) / count - 0.5))  # the whole axis, by even steps of an angle
     w, poles = _in_disc(x / omega), _in_disc(shifts / omega)
@@ -46,8 +40,10 @@ def sieve_of(rational: Rational, omega: float) -> Sieve:
     target += math.prod(a * (a.conj() - w) / (1 - a * w) for a in poles)
     least = abs(poles).prod()
     weights: dict[int, AnyArray] = {
-        size: _projected(target / (1 + least**2) - 1, x, np.hypot(x, radius), shifts[rows], is_used).astype(dtype)
-        for size, (rows, is_used) in groupings.items()
+        rows.shape[1]: _projected(target / (1 + least**2) - 1, x, np.hypot(x, radius), shifts[rows], is_used).astype(
+            dtype
+        )
+        for rows, is_used in groupings
     }
     turning, real = ((1 - abs(poles) ** 2) / abs(1 - poles) ** 2).sum(), np.finfo(dtype).dtype.type
     return Sieve(weights, real(2 * least / (1 + least**2)), real(turning**2 / omega))
@@ -68,6 +64,5 @@ def _projected(
         solved = state[:, None] * shifts / (x[:, None] - shifts)
         weights[row, used] = np.linalg.lstsq(solved, rest)[0]
         rest = rest - solved @ weights[row, used]
-        at_zero = 1 if len(group) == 1 else (shifts.conj() / shifts).prod()  # which a group of several leaves out
-        state = state * ((x[:, None] - shifts.conj()) / (x[:, None] - shifts)).prod(axis=1) / at_zero
+        state = state * ((1 - x[:, None] / shifts.conj()) / (1 - x[:, None] / shifts)).prod(axis=1)
     return weights

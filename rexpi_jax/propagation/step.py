@@ -4,45 +4,66 @@ With Z = -itH, a pole s contributes (Z - s)⁻¹ = (i/t) (H - is/t)⁻¹. So t o
 poles made for `max_time` serve every shorter time.
 """
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from ..operators.blocks import in_dtype_of
+from ..linear.fractions import Fractions, Grouping, cayley_fractions
+from ..operators.blocks import in_dtype_of, multiplied
+from ..runtime.loops import fold
+from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar
 from ..shifted.resolvent import Factors, Resolvent
 
 
-class Product(NamedTuple):
-    """R(Z) = Π (Z + conj s) / (s - Z) over the first `degree` of the `poles`, or with None over all."""
+def apply_poles(
+    solves: Resolvent,
+    poles: AnyArray,
+    t: Array,
+    block: Array,
+    factors: Factors = None,
+    sieve: dict[int, AnyArray] | None = None,
+    stages: Grouping | None = None,
+) -> tuple[Array, Array | None]:
+    """Apply Π (Z + conj s) / (s - Z) over the poles s, divided by its value at 0. The solves of any `stages` go at once.
 
-    poles: AnyArray
-    degree: Scalar | None
-    max_time: Scalar
+    With the weights of a `sieve`, also return the block plus the weighted sum of the solves, which has no derivative.
+    """
 
-    def solved_time(self, t: Array) -> Array:
-        """t, or where the shifts would be infinite, a time so short that the step is still linear in it."""
-        parts = jnp.abs(jnp.stack([self.poles.real, self.poles.imag]))
-        largest_pole = jnp.where(parts[:1] > 0, parts, 0).max()  # one on the imaginary axis is padding
-        shortest = 4 * float(jnp.finfo(t.dtype).eps) ** 0.5 * self.max_time / largest_pole
-        return jnp.where(jnp.abs(t) < shortest, shortest, t)
+    def apply_group(
+        carry: tuple[Array, Array | None], group: tuple[Fractions, Array, Array]
+    ) -> tuple[Array, Array | None]:
+        (block, total), (fractions, indices, weights) = carry, group
+        own_factors = jax.tree.map(lambda stack: stack[indices], factors)
+        block, solved = solves.apply_fractions(fractions, block, own_factors, stages is not None)
+        return block, None if total is None else total + lax.stop_gradient(weights[:, None, None] * solved).sum(axis=0)
 
-    def shifts(self, t: Array) -> Array:
-        return 1j * jnp.asarray(self.poles) / in_dtype_of(self.solved_time(t), self.poles)
+    def in_groups(grouping: Grouping) -> tuple[Array, Array | None]:
+        start = varying_like((block, sieve and lax.stop_gradient(block)), solves, t)
+        weights = sieve and sieve[grouping.indices.shape[1]]
+        return fold(apply_group, start, (fractions_at(poles, grouping, t), grouping.indices, weights), None)
 
-    @property
-    def _count(self) -> Array | None:
-        return None if self.degree is None else jnp.asarray(self.degree)
+    if stages is not None:
+        return in_groups(stages)
+    return solves.in_groups(poles.size, lambda size: in_groups(Grouping.dealt(poles.size, size)))
 
-    def factor(self, solves: Resolvent, t: Array) -> Factors:
-        return solves.factor(self.shifts(t), self._count)
 
-    def apply(self, solves: Resolvent, t: Array, block: Array, factors: Factors = None) -> Array:
-        sign = in_dtype_of(1 - 2 * (jnp.asarray(self.poles.size if self.degree is None else self.degree) % 2), block)
-        return self.shortened(t, block, sign * solves.cayley(self.shifts(t), self._count, block, factors))
+def fractions_at(poles: AnyArray, grouping: Grouping, t: Array) -> Fractions:
+    """Return the fractions of a step of length t. Their weights do not depend on it."""
+    dtype = np.result_type(t.dtype, np.complex64)
+    shifts, weights = (jnp.asarray(part, dtype) for part in cayley_fractions(1j * poles, grouping))
+    return Fractions(multiplied(1 / t, shifts), weights)
 
-    def shortened(self, t: Array, block: Array, moved: Array) -> Array:
-        """The state at t, from the one at `solved_time`."""
-        time = self.solved_time(t)
-        return jnp.where(time == t, moved, block + in_dtype_of(t / time, block) * (moved - block))
+
+def solved_time(poles: AnyArray, max_time: Scalar, t: Array) -> Array:
+    """Return t, or where the shifts would be infinite, a time so short that the step is still linear in it."""
+    parts = jnp.abs(jnp.stack([poles.real, poles.imag])).astype(t.dtype)
+    largest_pole = jnp.where(parts[:1] > 0, parts, 0).max()  # one on the imaginary axis is padding
+    shortest = 4 * float(jnp.finfo(t.dtype).eps) ** 0.5 * max_time / largest_pole
+    return jnp.where(jnp.abs(t) < shortest, shortest, t)
+
+
+def shortened(t: Array, time: Array, block: Array, moved: Array) -> Array:
+    """Return the state at t, from the one that has moved for the `solved_time`."""
+    return jnp.where(time == t, moved, block + in_dtype_of(t / time, block) * (moved - block))

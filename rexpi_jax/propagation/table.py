@@ -41,13 +41,6 @@ def entry(degree: int, level: float) -> Entry:
     return _entries()[degree, level]
 
 
-@cache
-def choices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The degree, the level and the ω of each entry that has a next degree."""
-    degrees, levels = (grid.ravel() for grid in np.meshgrid(DEGREES, LEVELS))
-    return degrees, levels, np.array([entry(*key).omega for key in zip(degrees, levels, strict=True)])
-
-
-def level_below(error: float) -> float:
-    """The largest level that is at most `error`, or else the smallest."""
-    return next((level for level in LEVELS if level <= error), LEVELS[-1])
+def entry_at_rounding(degree: int, real: np.dtype) -> Entry:
+    """Return the widest entry whose error is below the rounding of this dtype, or else the most accurate."""
+    return entry(degree, next((level for level in LEVELS if level <= np.finfo(real).eps), LEVELS[-1]))

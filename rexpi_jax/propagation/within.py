@@ -13,64 +13,53 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import matmul
-from ..linear.fractions import Fractions, cayley_fractions, group_places
+from ..linear.fractions import Fractions, Grouping, cayley_fractions
 from ..operators.blocks import in_dtype_of
 from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import varying_like
 from ..shifted.resolvent import Factors, Resolvent
 from . import table
-
-DEGREES = (6, 24, 96)  # few, since each compiles anew
+from .step import fractions_at
 
 
 def least_error(real: np.dtype) -> float:
-    """Of such a state, as measured on a diagonal H. In float64 it is that of the least squares."""
+    """Return the error of such a state, as measured on a diagonal H. In float64 it is that of the least squares."""
     return max(16 * float(np.finfo(real).eps), 4e-14)
 
 
 def states_within(
-    solves: Resolvent, shifts: Array, block: Array, parts: Array, factors: Factors = None
+    solves: Resolvent, degree: int, length: Array, block: Array, parts: Array, factors: Factors = None
 ) -> tuple[Array, Array]:
-    """The end of a step, and the states at these parts of it.
+    """Return the end of a step by the table's entry that is right to rounding, and the states at these parts of it."""
+    entry = table.entry_at_rounding(degree, length.dtype)
 
-    The shifts are those of the table's entry that is right to rounding, at one of `DEGREES`.
-    """
-    level = table.level_below(float(jnp.finfo(block.dtype).eps))
+    def in_groups(size: int) -> tuple[Array, Array]:
+        grouping = Grouping.dealt(degree, size)
+        groups, count = (fractions_at(entry.poles, grouping, length), grouping.indices), len(grouping.indices)
 
-    def by_groups(most: int) -> tuple[Array, Array]:
-        end, basis = _end_and_basis(solves, shifts, block, factors, most)
-        coefficients = _chebyshev_coefficients(shifts.size, level, most)
-        polynomials = _chebyshev_polynomials(2 * parts - 1, len(coefficients))
-        weights = matmul(in_dtype_of(polynomials.T, end), coefficients.astype(end.dtype))
-        return end, matmul(weights, basis.reshape(len(basis), -1)).reshape(-1, *end.shape)
+        def take_group(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+            fractions, indices = jax.tree.map(lambda rows: jnp.asarray(rows)[number % count], groups)
+            state, solved = solves.apply_fractions(fractions, carry[0], jax.tree.map(lambda x: x[indices], factors))
+            return (state, jnp.where(number < count, state, carry[1])), solved
 
-    return solves.in_groups(shifts.size, by_groups)
+        start = varying_like((block, block), solves, length)
+        (_, end), solved = lax.scan(take_group, start, jnp.arange(2 * count, dtype=np.int32))
+        basis = jnp.concatenate([start[0].reshape(1, -1), solved.reshape(-1, block.size)])
+        coefficients = _chebyshev_coefficients(degree, entry.error, size).astype(end.dtype)
+        weights = matmul(in_dtype_of(_chebyshev_polynomials(2 * parts - 1, len(coefficients)).T, end), coefficients)
+        return end, matmul(weights, basis).reshape(-1, *end.shape)
 
-
-def _end_and_basis(solves: Resolvent, shifts: Array, block: Array, factors: Factors, most: int) -> tuple[Array, Array]:
-    """The basis is the state, and then σ (H - σ)⁻¹ of what each stage got, for each of its shifts σ."""
-    stages, places = cayley_fractions(shifts, shifts.size, most)[0], group_places(shifts.size, shifts.size, most)[0]
-
-    def take_stage(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
-        (state, end), row = carry, turn % len(places)
-        own_factors = jax.tree.map(lambda stack: stack[jnp.asarray(places)[row]], factors)
-        group = Fractions(*(jnp.asarray(column)[row] for column in stages))
-        state, solved = solves.apply_fractions(group, state, own_factors)
-        return (state, jnp.where(turn < len(places), state, end)), solved
-
-    block = varying_like(block, solves, shifts)
-    (_, end), solved = lax.scan(take_stage, (block, block), jnp.arange(2 * len(places), dtype=np.int32))
-    return end, jnp.concatenate([block[None], solved.reshape(-1, *block.shape)])
+    return solves.in_groups(degree, in_groups)
 
 
 @cache
-def _chebyshev_coefficients(degree: int, level: float, most: int) -> np.ndarray:
+def _chebyshev_coefficients(degree: int, level: float, size: int) -> np.ndarray:
     """The weight of each member of the basis, as a series in T_k(2θ - 1). Its length depends on the degree alone."""
     from scipy import special
 
     omega, _, poles = table.entry(degree, level)
     x = omega * np.cos(np.linspace(0, np.pi, 4 * degree + 40))
-    stages = [*map(Fractions, *cayley_fractions(1j * poles, degree, most)[0])]
+    stages = [*map(Fractions, *cayley_fractions(1j * poles, Grouping.dealt(degree, size)))]
     state, basis = np.ones(x.size, complex), [np.ones(x.size)]
     for shifts, weights in 2 * stages:
         solved = state * shifts[:, None] / (x - shifts[:, None])

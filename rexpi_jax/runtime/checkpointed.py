@@ -10,7 +10,7 @@ each turn again L - 1 times. The loop takes the fewest digits that its slots all
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jax import Array, lax
 from .loops import most_in_batch
 from .meshes import on_mesh, varying_like
 from .primitives import Linear, linear_map, opaque
-from .tracing import Changes, Scalar, derivative_along, inexact_leaves, namespace, perturbed, tangent_of, with_leaves
+from .tracing import Changes, Scalar, derivative_along, inexact_leaves, perturbed, tangent_of, with_leaves
 
 Parameters = TypeVar("Parameters")
 Carry = TypeVar("Carry")
@@ -56,12 +56,8 @@ def checkpointed_loop(
 
     The turn must close over no arrays. What has a derivative it may only add to the totals, so that no
     checkpoint needs them. A batch takes the largest count of its members, and the surplus turns must do no harm.
-    A small bound `most_turns` saves memory. On NumPy's arrays alone, it is a loop in Python.
+    A small bound `most_turns` saves memory.
     """
-    if namespace(parameters, carry, totals, count) is np:
-        for number in range(int(count)):
-            carry, totals = turn(parameters, carry, totals, cast(Array, number))
-        return carry, totals
     turns = most_in_batch(jnp.asarray(count, np.int32))
     return _looped(_Loop(turn, most_turns), _Inputs(*varying_like(on_mesh((parameters, carry, totals)), turns), turns))
 

@@ -62,9 +62,13 @@ def with_rows_added(rows: Array, places: AnyArray, new: Array) -> Array:
     """`rows.at[places].add(new)`, likewise. JAX takes complex numbers apart for a GPU, which a mask spares one row."""
 
     def add(scatters: bool) -> Array:
-        return rows.at[places].add(new, mode="drop") if scatters else _masked(rows, places, rows + new[None])
+        return (
+            rows.at[places].add(new, mode="drop")
+            if scatters
+            else _masked(rows, places, rows + new.reshape(1, *rows.shape[1:]))
+        )
 
-    is_one_complex_row = not places.ndim and rows.dtype == np.complex128
+    is_one_complex_row = places.size == 1 and rows.dtype == np.complex128
     return by_machine(lambda machine: machine.scatters_complex_numbers or not is_one_complex_row, add)
 
 
@@ -73,7 +77,7 @@ def _scattered(rows: Array, places: AnyArray, new: Array) -> Array:
 
 
 def _masked(rows: Array, place: AnyArray, everywhere: Array) -> Array:
-    return jnp.where(lax.broadcasted_iota(place.dtype, rows.shape, 0) == place, everywhere, rows)
+    return jnp.where(lax.broadcasted_iota(place.dtype, rows.shape, 0) == place.reshape(()), everywhere, rows)
 
 
 _with_one_row = custom_vmap(_scattered)

@@ -7,7 +7,6 @@ taken over the whole batch, and the body itself must leave alone the members tha
 import math
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -16,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .forms import scan_in_blocks
 from .meshes import varying_like
+from .tracing import is_traced
 
 T = TypeVar("T")
 
@@ -64,6 +63,17 @@ def when_any(needed: Array, function: Callable[[T], T], value: T) -> T:
     )
 
 
+def largest_in_batch(value: Any) -> Any:
+    """`most_in_batch`, but a concrete value stays concrete."""
+    return most_in_batch(value) if is_traced(value) else value
+
+
+def surely(condition: Any) -> bool:
+    """Whether a condition is known now to hold, for every member of the callers' batches."""
+    fails = largest_in_batch(~condition)
+    return not is_traced(fails) and not fails
+
+
 def where(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` for pytrees."""
     return jax.tree.map(partial(jnp.where, condition), chosen, other)
@@ -91,16 +101,3 @@ def nested_loop(turn: Callable[[T, Array], T], start: T, count: int) -> T:
     for _ in range(levels):
         loop = partial(fold, jax.checkpoint(loop, prevent_cse=False), count=None)
     return loop(varying_like(start), numbers)
-
-
-def scan_in(xp: ModuleType) -> Callable[..., Any]:
-    """`scan_in_blocks`, or for NumPy the same loop in Python, which compiles nothing."""
-    return scan_in_blocks if xp is jnp else _scan_on_host
-
-
-def _scan_on_host(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: np.ndarray) -> tuple[T, np.ndarray]:
-    results = []
-    for item in items:
-        carry, result = function(carry, item)
-        results.append(result)
-    return carry, np.array(results)

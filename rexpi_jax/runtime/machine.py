@@ -25,7 +25,6 @@ class Machine:
     # Prices. The work that `costs.py` gives in seconds of one core of a CPU includes a CPU's own kernels and loops.
     kernel: float  # seconds for one that has little to do
     wait: float  # seconds for a turn of a loop or a branch, which the host decides
-    transfer: float  # seconds for a byte to the host and back
     speed: float  # over that of one core, where moving the bytes is most of the work
     dense_speed: float  # the same where the operations are, as in a product of matrices
     compilation: float  # seconds for the solver's program
@@ -46,7 +45,6 @@ class Machine:
     scatters_complex_numbers: bool  # a GPU sets complex128 entries one index after another
     factors_in_turn: bool  # the matrices of a batch, for the reason that `linear/batching.py` gives
     walks_rows: bool  # in a banded solve, which can then pivot. On a GPU each row would be a kernel.
-    pairs_poles: bool  # of a real band. Half the solves in turn would take a GPU more kernels than all side by side.
 
     def seconds(self, work: float, *, kernels: float = 0, waits: float = 0, dense: float = 0) -> float:
         """For `work` and `dense` work in seconds of one core, in this many kernels, and with this many waits."""
@@ -80,7 +78,6 @@ CPU = Machine(
     name="CPU",
     kernel=0,
     wait=0,
-    transfer=0,
     speed=1,
     dense_speed=1,
     compilation=2.5,
@@ -97,13 +94,11 @@ CPU = Machine(
     scatters_complex_numbers=True,
     factors_in_turn=True,
     walks_rows=True,
-    pairs_poles=True,
 )
 GPU = Machine(
     name="GPU",
     kernel=2e-6,
     wait=2e-5,
-    transfer=2e-10,
     speed=100,
     dense_speed=1000,
     compilation=4,
@@ -120,7 +115,6 @@ GPU = Machine(
     scatters_complex_numbers=False,
     factors_in_turn=False,
     walks_rows=False,
-    pairs_poles=False,
 )
 
 _of_platform = {"cpu": CPU}

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from .tracing import AnyArray, is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
+from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
 
 T = TypeVar("T")
 Spec: TypeAlias = tuple[str | tuple[str, ...] | None, ...]
@@ -164,13 +164,6 @@ def first_explicit_mesh(layouts: Iterable[NamedSharding]) -> AbstractMesh | None
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def only_trace_has_mesh(array: AnyArray) -> bool:
-    """Whether a traced array lies on a mesh that is not the context's. What is traced for it cannot run now."""
-    with outside_trace():
-        context = jax.sharding.get_abstract_mesh()
-    return is_traced(array) and not jax.typeof(array).sharding.mesh.empty and context.empty
-
-
 def _with_automatic_axes(leaf: Any) -> Any:
     if is_traced(leaf) or not _is_explicit(leaf):
         return leaf
@@ -187,6 +180,14 @@ def running_now(*values: Any) -> Iterator[Any]:
             values = jax.tree.map(_with_automatic_axes, values)
         with jax.sharding.use_abstract_mesh(_automatic(context)):
             yield values
+
+
+def eagerly(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function now if no argument is traced, even inside a caller's `jit`. Its small results are then NumPy's."""
+    if is_traced(arguments):
+        return function(*arguments)
+    with running_now(*arguments) as concrete:
+        return jax.tree.map(gathered, function(*concrete))
 
 
 def left_to_compiler(function: Callable[..., T], spec: Spec | list[Spec], *arguments: Any) -> T:

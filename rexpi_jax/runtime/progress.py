@@ -3,10 +3,17 @@
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from .meshes import gathered, on_device
+
+T = TypeVar("T")
+R = TypeVar("R")
 _SECONDS_PER_STRETCH = 0.2
 
 
@@ -20,20 +27,32 @@ def progress_bar(progress: bool | None, total: float, unit: str, **options: Any)
 
 class Pacing(NamedTuple):
     show_bar: bool | None
-    seconds: float  # of one step, by the cost model
+    seconds: float  # an estimate for one iteration
 
 
-def in_stretches(advance: Callable[[int], float | None], total: float, pacing: Pacing) -> None:
-    """Call `advance(steps)` until it gives None. Otherwise it gives how much of the total is done.
+def in_stretches(
+    advance: Callable[[Any, T, np.int32], tuple[T, Array, R]], fixed: Any, state: T, pacing: Pacing
+) -> tuple[T, R]:
+    """Run a loop on the device, and pause it a few times a second for the progress bar and for Ctrl-C.
 
-    The clock decides only how many steps to take before the next pause, which changes no result.
+    `advance(fixed, state, iterations)` returns the state, the fraction of the work that is done, and a report. The
+    clock decides only when to pause, which changes no result.
     """
-    steps = int(min(max(_SECONDS_PER_STRETCH / pacing.seconds, 1), 2**20))
-    with progress_bar(pacing.show_bar, total, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
-        began = time.perf_counter()
-        while (done := advance(steps)) is not None:
-            bar.update(max(done - bar.n, 0))
-            seconds, began = time.perf_counter() - began, time.perf_counter()
+    iterations, began = _SECONDS_PER_STRETCH / pacing.seconds, time.perf_counter()
+    with progress_bar(pacing.show_bar, 1, "", bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
+        while True:
+            iterations = min(max(iterations, 1), 2**20)
+            state, done, report = advance(fixed, state, np.int32(iterations))
+            fraction = float(gathered(done))
+            bar.update(max(fraction - bar.n, 0))
+            if fraction == 1:
+                return state, report
+            fixed, seconds, began = on_device(fixed), time.perf_counter() - began, time.perf_counter()
             if jax.process_count() == 1:  # several must all pause alike
-                steps = int(min(max(steps * min(16, _SECONDS_PER_STRETCH / seconds), 1), 2**30))
-        bar.update(total - bar.n)
+                iterations *= min(16, _SECONDS_PER_STRETCH / seconds)
+
+
+def fraction_of(done: Array, total: Array, goes_on: Array | None = None) -> Array:
+    """Return the fraction for `in_stretches`, which rounding does not take to 1 while the work goes on."""
+    fraction = jnp.nan_to_num(done.astype(np.float32) / total.astype(np.float32))
+    return jnp.where(done < total if goes_on is None else goes_on, jnp.minimum(fraction, 0.999), 1)

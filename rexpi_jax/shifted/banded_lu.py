@@ -1,38 +1,21 @@
 """A sparse H whose pattern is a narrow band after reordering, solved on the device in linear time."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..linear.banded import solve_banded
-from ..linear.cyclic_reduction import LEVELS_PER_TURN
-from ..linear.ordering import ordering
 from ..operators.band import Band
 from ..operators.kind import Kind
-from ..operators.structure import Structure
-from ..operators.sums import as_band, as_sparse, has_pattern, pattern_of
-from ..runtime import costs
+from ..operators.sums import as_band, as_sparse, has_pattern, ordering_of
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import is_traced
-from .resolvent import Factors, ShiftedSolver, SolveCost
+from .resolvent import Factors, ShiftedSolver
 
 WIDEST = 32
-
-
-def band_cost(structure: Structure, by_rows: float) -> SolveCost:
-    """From the seconds that one core takes to walk the rows."""
-    machine, width = structure.machine, structure.width or 1
-    if machine.walks_rows:
-        return SolveCost(0, machine.seconds(by_rows))
-    levels = math.log2(1 + structure.size / width)
-    starting = machine.seconds(0, kernels=10 + levels * min(2 * width, 12), waits=3 + levels / LEVELS_PER_TURN)
-    return SolveCost(0, machine.seconds(costs.REDUCTION_OVER_ELIMINATION * by_rows), shared=starting)
 
 
 @jax.tree_util.register_dataclass
@@ -43,32 +26,30 @@ class BandedLU(ShiftedSolver):
     H: Band
 
     @classmethod
-    def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        """It keeps no factors."""
-        size, width = structure.size, structure.width
-        if width is None or width > min(WIDEST, size // 4) or not structure.keeps_pattern:
-            return None
-        per_row = costs.BAND_PER_ROW + costs.BAND_PER_ENTRY * width * (1 + columns) + costs.BAND_PER_UPDATE * width**2
-        return band_cost(structure, costs.BAND_SET_UP + size * per_row)
-
-    @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
-        if not all(map(has_pattern, terms)) or is_traced(pattern := pattern_of(terms)):
+        """A traced pattern counts as tridiagonal, and gives NaN if it has an entry elsewhere."""
+        if all(isinstance(term, Band) for term in terms):
+            return [*terms]
+        if not all(map(has_pattern, terms)):
             return None
-        order, place, width = ordering(terms[0].size, *pattern)
-        if width > WIDEST:
-            return None
-        places = None if (order == np.arange(order.size)).all() else (order.astype(np.int32), place.astype(np.int32))
-        return [as_band(as_sparse(term), max(width, 1), places) for term in terms]
+        order = ordering_of(terms)
+        width, places = (max(order.width, 1), None if order.is_natural else order[:2]) if order else (1, None)
+        return [as_band(as_sparse(term), width, places) for term in terms] if width <= WIDEST else None
 
     @property
     def is_side_by_side(self) -> bool:
         return True
 
     def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
-        H, block = varying_like((self.H.shifted(shift), block))
+        return self.solve_side_by_side(shift[None], block[None])[0]
 
-        def solve(matrix: Band, _: object, block: Array) -> Array:
-            return matrix.from_order(solve_banded(matrix.rows(block.dtype), matrix.in_order(block)))
+    def solve_side_by_side(self, shifts: Array, blocks: Array, factors: Factors = None) -> Array:
+        H, shifts, blocks = varying_like((self.H, shifts, jnp.asarray(blocks)))
 
-        return lax.custom_linear_solve(H.product, jnp.asarray(block), partial(solve, H), partial(solve, H.transposed()))
+        def product(blocks: Array) -> Array:
+            return jax.vmap(lambda shift, block: H.shifted(shift).product(block))(shifts, blocks)
+
+        def solve(H: Band, _: object, blocks: Array) -> Array:
+            return jax.vmap(H.from_order)(solve_banded(H.rows(blocks.dtype), shifts, jax.vmap(H.in_order)(blocks)))
+
+        return lax.custom_linear_solve(product, blocks, partial(solve, H), lambda *given: solve(H.transposed(), *given))

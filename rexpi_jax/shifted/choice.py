@@ -1,82 +1,114 @@
-"""Choose the solver for a structure, by its cost."""
+"""Choose the solver for some matrices by their structure, and lay them out for it."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..operators.kind import Kind
+from ..operators.band import Band
+from ..operators.dense import Dense
+from ..operators.kind import Kind, Matrix
 from ..operators.pencil import with_mass
-from ..operators.structure import Structure
+from ..operators.sparse import Sparse
+from ..operators.sums import as_sparse, has_pattern, ordering_of, require_products
 from ..runtime import costs
-from ..runtime.devices import machine_for
 from ..runtime.host import can_call_host
 from ..runtime.machine import Machine
-from .banded_lu import BandedLU
+from .banded_lu import WIDEST, BandedLU
 from .dense_lu import DenseLU
 from .host_lu import HostLU
 from .iterative import Iterative
 from .own import OwnSolve
-from .resolvent import Resolvent, Reuse, SolveCost, Solver
-from .tridiagonal_lu import TridiagonalLU
+from .resolvent import Resolvent, Reuse, Solver
 from .with_mass import resolvent_of
 
-_ALWAYS_BEST = (OwnSolve, TridiagonalLU)
-_COMPARED = (BandedLU, DenseLU, HostLU, Iterative)
-_USES = {Reuse.NEVER: 1, Reuse.SOON: 2, Reuse.OFTEN: 50}  # of one factorisation
-# A callback must be this many times faster. In a caller's program it must be more, since it bars exporting that.
-_CLEAR_WIN, _CLEAR_WIN_IN_PROGRAM = 2, 4
+_WIDEST_BESIDE_HOST = 4  # a wider band is solved sooner with factors that the host keeps
+_LARGEST_MADE_DENSE = 200
+_ITERATIVE_PRODUCTS = 2000  # a guess, since only a stiff H gets solves
 
 
-def cheapest_solver(structure: Structure, reuse: Reuse, may_call_back: bool, is_in_program: bool = False) -> Solver:
-    pivots_anyway = structure.is_tridiagonal and structure.machine.walks_rows
-    if structure.wants_direct and not pivots_anyway and HostLU.cost(structure, 1) is not None:
-        return HostLU
-    for solver in _ALWAYS_BEST:
-        if solver.cost(structure, 1) is not None:
-            return solver
+class Solves(NamedTuple):
+    """A solver, and what it costs for one shift."""
 
-    def seconds(solver: Solver) -> float:
-        if (cost := solver.cost(structure, 1)) is None or (
-            solver.calls_back and not (may_call_back and can_call_host())
-        ):
-            return np.inf
-        margin = _CLEAR_WIN_IN_PROGRAM if is_in_program else _CLEAR_WIN
-        return margin * (cost.factor / _USES[reuse] + cost.each()) if solver.calls_back else cost.once
-
-    return min(_COMPARED, key=seconds)
+    solver: Solver
+    seconds: float  # of a solve with one column
+    factoring: float = 0.0  # seconds, if it keeps factors
+    memory: float = 0.0  # the bytes of those
 
 
-def solve_cost(solver: Solver, structure: Structure, columns: int) -> SolveCost:
-    """With a mass, each solve forms its matrix anew, and only the host keeps factors."""
-    cost = solver.cost(structure, columns)
-    assert cost is not None
-    if not structure.has_mass:
-        return cost
-    if solver.calls_back:
-        return cost._replace(solve=cost.solve + costs.HOST_CALL + costs.PENCIL_ASSEMBLY_PER_ROW * structure.size)
-    return SolveCost(0, cost.factor + cost.solve, shared=cost.shared)
+def solves_for(
+    terms: Sequence[Kind],
+    mass: Kind | None,
+    machine: Machine,
+    reuse: Reuse,
+    may_call_back: bool,
+    keeps_dense: bool = False,
+    hides_pattern: bool = False,
+) -> Solves:
+    """Choose how to solve with any sum of the terms and the mass.
+
+    With `keeps_dense`, a dense matrix keeps its zeros. With `hides_pattern`, the indices will be traced when the terms
+    are laid out, so only three diagonals in their given order count as a band.
+    """
+    terms, size = [*terms] if mass is None else [*terms, mass], (mass or terms[0]).size
+    if OwnSolve.laid_out(terms):
+        return Solves(OwnSolve, 5 * _band_seconds(machine, size, 1))
+    require_products(terms)
+    iterative = Solves(Iterative, _ITERATIVE_PRODUCTS * sum(term.product_seconds(machine, 1) for term in terms))
+    if not all(isinstance(term, Matrix) for term in terms):
+        return iterative
+    if all(isinstance(term, Band) for term in terms):
+        return Solves(BandedLU, _band_seconds(machine, size, 1))
+    is_dense = any(isinstance(term, Dense) for term in terms)
+    if not all(map(has_pattern, terms)) or (keeps_dense and is_dense):
+        return _dense(machine, size)
+
+    order = ordering_of(terms)
+    width = math.isqrt(size) + 2 if order is None else max(order.width, 1)  # a traced pattern counts as a plane's
+    on_host = _on_host(machine, size, width, sum(as_sparse(term).rows.size for term in terms))
+    may_call_back &= can_call_host()
+    if any(isinstance(term, Sparse) and term.wants_direct for term in terms) and (width > 1 or not machine.walks_rows):
+        return on_host
+    if order and width <= max(min(WIDEST, size // 4), 1) and (not hides_pattern or (width == 1 and order.is_natural)):
+        host_keeps_factors = may_call_back and machine.is_host and reuse is not Reuse.NEVER
+        is_on_host = host_keeps_factors and width > _WIDEST_BESIDE_HOST
+        return on_host if is_on_host else Solves(BandedLU, _band_seconds(machine, size, width))
+    if is_dense or (size <= _LARGEST_MADE_DENSE and (len(terms) > 1 or reuse is Reuse.NEVER)):
+        return _dense(machine, size)
+    return on_host if may_call_back else iterative
 
 
-def laid_out(
-    terms: Sequence[Kind], mass: Kind | None, solver: Solver, may_call_back: bool
-) -> tuple[list[Kind], Kind | None, Solver]:
-    """By this solver, or by another if a plan meets terms of another structure than it saw."""
-    parts = [*terms] if mass is None else [*terms, mass]
-    if (found := solver.laid_out(parts) if parts else []) is not None:
-        return found[: len(terms)], None if mass is None else found[-1], solver
-    structure = Structure.of(machine_for(parts), parts)
-    return laid_out(terms, mass, cheapest_solver(structure, Reuse.OFTEN, may_call_back), may_call_back)
+def _band_seconds(machine: Machine, size: int, width: int) -> float:
+    """A GPU waits for each level of the cyclic reduction."""
+    work = costs.BAND_ROW * size * (1 if width == 1 else 3 + width + width**2 / 5)
+    return machine.seconds(costs.CALL + work, kernels=math.log2(size) * min(width, 6) / 2, waits=1)
 
 
-def prepared(H: Kind, mass: Kind | None, solver: Solver, may_call_back: bool, dtype: np.dtype) -> Resolvent:
-    """For a constant H and its mass as they were read."""
-    (H,), mass, solver = laid_out([H], mass, solver, may_call_back)
-    return resolvent_of(with_mass(H, mass, dtype, solver), solver)
+def _dense(machine: Machine, size: int) -> Solves:
+    solving = machine.seconds(2 * costs.CALL + 1.5 * costs.ENTRY * size**2, kernels=6 + size / 16, waits=1)
+    work = 2 * costs.CALL + costs.DENSE_ENTRY / 4 * size**2 + costs.CUBE / 2 * size**3
+    return Solves(DenseLU, solving, machine.seconds(0, dense=work, kernels=size, waits=1), 16 * size**2)
+
+
+def _on_host(machine: Machine, size: int, width: int, entries: int) -> Solves:
+    """The factors fill the band, or as in the nested dissection of a grid whose largest separator is that wide."""
+    fill = min(2 * size * width, 1.5 * entries * math.log2(width) + 6 * width**2) + size
+    solving = (
+        costs.HOST_CALL + costs.ENTRY * (fill + entries) + 2 * costs.BAND_ROW * size + machine.seconds(0, waits=10)
+    )
+    return Solves(HostLU, solving, costs.FILL * fill + 20 * costs.CUBE * width**3, 20 * fill)
+
+
+def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype, reuse: Reuse = Reuse.OFTEN) -> Resolvent:
+    """Return the resolvent of a constant H with its mass, by a solver that was chosen for them."""
+    parts = cast(list[Kind], solver.laid_out([H] if mass is None else [H, mass]))
+    return resolvent_of(with_mass(parts[0], mass and parts[1], dtype, solver), solver, reuse)
 
 
 def prepared_mass(machine: Machine, mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, Solver | None]:
-    """For its own solves, which a product with M⁻¹H takes."""
+    """Lay out a mass for its own solves, which a product with M⁻¹H takes. Also return their solver."""
     if mass is None:
         return None, None
-    solver = cheapest_solver(Structure.of_mass(machine, mass), Reuse.OFTEN, may_call_back)
-    return laid_out([], mass, solver, may_call_back)[1:]
+    solver = solves_for([], mass, machine, Reuse.OFTEN, may_call_back).solver
+    return cast(list[Kind], solver.laid_out([mass]))[0], solver

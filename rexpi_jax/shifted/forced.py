@@ -54,9 +54,9 @@ class Forced(Resolvent):
         side, powers = self._reduced(shift, block)
         return jnp.concatenate([self.inner.solve(shift, side, factors), powers])
 
-    def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
+    def solve_side_by_side(self, shifts: Array, blocks: Array, factors: Factors = None) -> Array:
         sides, powers = jax.vmap(self._reduced)(shifts, blocks)
-        return jnp.concatenate([self.inner.solve_side_by_side(shifts, sides), powers], axis=1)
+        return jnp.concatenate([self.inner.solve_side_by_side(shifts, sides, factors), powers], axis=1)
 
     def _reduced(self, shift: Array, block: Array) -> tuple[Array, Array]:
         """The side that is left for H, and the solution in the rows of the powers."""

@@ -9,12 +9,10 @@ from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve
 from ..operators.kind import Kind
-from ..operators.structure import Structure
 from ..operators.sums import for_products
-from ..runtime import costs
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import with_derivatives_of
-from .resolvent import Factors, ShiftedSolver, SolveCost
+from .resolvent import Factors, ShiftedSolver
 
 
 @jax.tree_util.register_dataclass
@@ -22,13 +20,6 @@ from .resolvent import Factors, ShiftedSolver, SolveCost
 class Iterative(ShiftedSolver):
     name = "iterative"
     adds_entries = False
-
-    @classmethod
-    def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        if structure.must_be_dense:
-            return None
-        product = structure.machine.seconds(structure.product_seconds * columns, kernels=8, waits=0.5)
-        return SolveCost(0, costs.iterative_products(structure.phase_range) * product)
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind]:

@@ -11,9 +11,8 @@ from ..linear.iterative import by_columns, nan_unless_solved
 from ..operators.blocks import in_dtype_of
 from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
-from ..operators.structure import Structure
 from ..operators.sums import SumOfProducts
-from .resolvent import Factors, ShiftedSolver, SolveCost
+from .resolvent import Factors, ShiftedSolver
 
 _SLACK = 1e4  # a user's solver may stop short of rounding, but by no more than this factor
 
@@ -23,12 +22,6 @@ _SLACK = 1e4  # a user's solver may stop short of rounding, but by no more than 
 class OwnSolve(ShiftedSolver):
     name = "own"
     adds_entries = False
-
-    @classmethod
-    def cost(cls, structure: Structure, columns: int) -> SolveCost | None:
-        if structure.own_solve_seconds is None:
-            return None
-        return SolveCost(0, structure.machine.seconds(structure.own_solve_seconds * columns, kernels=20, waits=1))
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import interpolate, linalg, sparse
-from truth import UP, X, Z, by_runge_kutta, distance, oscillator, peer
+from truth import UP, X, Z, by_runge_kutta, distance, oscillator, peer, shown
 
 import rexpi_jax as rx
 from rexpi_jax.evolving.adaptive import explicit, magnus
@@ -216,7 +216,7 @@ def test_a_stiff_grid_needs_few_steps_even_with_a_faint_rough_part():
     rough = modes[:, 0] + 3e-10 * modes[:, 700]
     run = rx.evolution(H, rough, 3.0, tol=1e-8)
     assert run.method == "magnus"
-    assert run._plan.steps < 60
+    assert shown(run)["steps"] < 60
     coupling = modes[:, :25].T @ (x[:, None] * modes[:, :25])
     low = by_runge_kutta(lambda t: np.diag(energies[:25]) + 0.3 * np.sin(t) * coupling, np.eye(25)[0], [3.0])[0]
     assert distance(run(H, rough), modes[:, :25] @ low) <= 1e-8
@@ -243,7 +243,7 @@ def test_a_loss_that_depends_on_time():
 def test_a_stiff_loss_does_not_hold_magnus_steps_back():
     H = X - 1e4j * np.diag([0, 1])
     run = rx.evolution(rx.Driven(H, (np.eye(2), jnp.cos)), UP, 50.0, tol=1e-8)
-    assert run._plan.steps < 2000
+    assert shown(run)["steps"] < 2000
     assert (
         distance(run(rx.Driven(H, (np.eye(2), jnp.cos)), UP), np.exp(-1j * np.sin(50)) * linalg.expm(-50j * H) @ UP)
         < 1e-8

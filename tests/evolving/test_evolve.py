@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import linalg, sparse
-from truth import exact_evolution, oscillator
+from truth import exact_evolution, oscillator, shown
 
 import rexpi_jax as rx
 
@@ -83,7 +83,7 @@ def test_a_stiff_stencil_gets_the_window_that_its_state_occupies(points):
     v = np.exp(-((x - 3) ** 2) / 2)
     run = rx.evolution(H, v, 2.0)
     assert run.method == "rational"
-    assert np.ptp(run._plan.window) < 200 < H.diagonal().max() / 15
+    assert np.ptp(shown(run)["spectrum"]) < 200 < H.diagonal().max() / 15
     assert np.linalg.norm(rx.evolve(H, v, 2.0) - by_eigh(H, v, 2.0)) <= 1e-10 * np.linalg.norm(v)
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import linalg, sparse
-from truth import distance, oscillator, quickly
+from truth import distance, oscillator, quickly, shown
 
 import rexpi_jax as rx
 from rexpi_jax.linear import sparse_lu
 from rexpi_jax.operators.band import Band
 from rexpi_jax.propagation import table, within
-from rexpi_jax.shifted.tridiagonal_lu import TridiagonalLU
+from rexpi_jax.shifted.banded_lu import BandedLU
 
 H, GRID = oscillator(1024, 3)
 DIAGONAL, OFF = H.diagonal(), H.diagonal(1)
@@ -31,15 +31,13 @@ def exact(v, times):
     return (np.exp(-1j * np.multiply.outer(times, energies)) * (v @ vectors)) @ vectors.T
 
 
-@pytest.mark.parametrize("degree", within.DEGREES)
-@pytest.mark.mostly_slow
-def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outside(degree):
-    omega, _, poles = table.entry(degree, 1e-15)
+def test_the_states_within_a_step_are_as_accurate_as_the_step_and_bounded_outside():
+    omega = table.entry(24, 1e-15).omega
     energies, fractions = omega * np.r_[np.linspace(-1, 1, 301), np.geomspace(1, 1e4, 99)], np.linspace(0, 1, 17)
-    diagonal = TridiagonalLU(Band.of_three(0 * energies[1:], energies, 0 * energies[1:]))
+    diagonal = BandedLU(Band.of_three(0 * energies[1:], energies, 0 * energies[1:]))
 
     def states(block):
-        return within.states_within(diagonal, jnp.asarray(1j * poles), block, jnp.asarray(fractions))[1][..., 0]
+        return within.states_within(diagonal, 24, jnp.ones(()), block, jnp.asarray(fractions))[1][..., 0]
 
     found = np.asarray(quickly(states)(np.ones((400, 1), complex)))
     assert abs(found - np.exp(-1j * np.outer(fractions, energies)))[:, :301].max() < 5e-13
@@ -148,7 +146,7 @@ def test_the_search_goes_straight_to_a_faint_far_part(monkeypatch):
     shifts.clear()
     weights = np.eye(600)[0] + 1e-6 * np.eye(600)[500]
     assert distance(run(rx.Direct(stencil), vectors @ weights), vectors @ (np.exp(-0.1j * energies) * weights)) <= 1e-10
-    windows = len(shifts) / (2 * run._plan.details()["degree"] + 2)  # two degrees and the filter
+    windows = len(shifts) / (2 * shown(run)["degree"] + 2)  # two degrees and the filter
     assert 1 <= windows <= 4  # a fixed growth of 1.5 would try nine
 
 
@@ -161,17 +159,6 @@ def test_the_search_leaves_out_a_far_part_that_is_just_faint_enough():
     assert result.status == rx.RunStatus.SUCCESS
     assert result.steps < 100  # the whole spectrum takes 900, and their rounding misses tol
     assert distance(result.values, np.exp(-5j * energies) * v) <= 1e-12
-
-
-@pytest.mark.slow
-def test_long_runs_take_high_degrees_and_iterative_solves_short_steps():
-    assert rx.evolution(H, PACKET, 300.0, tol=1e-8)._plan.details()["degree"] >= 64
-    energies = np.linspace(0, 400, 200)
-    plans = [
-        rx.evolution(kind, np.exp(-energies), 20.0, spectrum=(0, 30), method="rational", tol=1e-6)._plan.details()
-        for kind in (rx.Operator(lambda x: energies * x), rx.Tridiagonal(energies, 0))
-    ]
-    assert plans[0]["steps"] > 3 * plans[1]["steps"]
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -10,6 +10,7 @@ from truth import quickly
 
 from rexpi_jax.inputs.convert import as_kind
 from rexpi_jax.linear.ordering import ordering
+from rexpi_jax.operators.band import Band
 from rexpi_jax.shifted.banded_lu import BandedLU
 
 N = 40
@@ -41,7 +42,7 @@ def solver_for(matrix):
 @quickly
 def solved_both_ways(solves):
     def solve(block):
-        return solves.solve_for_each(jnp.asarray(SHIFTS), block)
+        return solves.solve_side_by_side(jnp.asarray(SHIFTS), jnp.stack([block] * 3))
 
     return solve(jnp.asarray(BLOCK)), jax.linear_transpose(solve, BLOCK)(jnp.stack([BLOCK] * 3))[0]
 
@@ -74,6 +75,15 @@ def test_members_with_other_matrices_or_other_sides_go_side_by_side():
     matrices_inside = jax.vmap(jax.vmap(solve, (0, None)), (None, 0), 1)
     for batched in (sides_inside, matrices_inside):
         np.testing.assert_allclose(quickly(batched)(matrices, blocks), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("first_pivot", [1.0, 1e-13, 0.0])
+def test_three_diagonals_are_solved_even_where_a_pivot_is_small(first_pivot):
+    lower, diagonal, upper = np.random.default_rng(0).standard_normal((3, N)) + 0j
+    diagonal[0] = SHIFTS[1] + first_pivot
+    H = Band.of_three(lower[1:], diagonal, upper[:-1])
+    expected = np.linalg.solve(H.dense() - SHIFTS[:, None, None] * np.eye(N), BLOCK[None])
+    np.testing.assert_allclose(solved_both_ways(BandedLU(H))[0], expected, atol=1e-11, rtol=0)
 
 
 def line(size):

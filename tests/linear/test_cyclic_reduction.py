@@ -8,9 +8,8 @@ from scipy import interpolate, linalg, sparse
 from truth import distance, exact_evolution, oscillator, quickly
 
 import rexpi_jax as rx
-from rexpi_jax.linear import cyclic_reduction
-from rexpi_jax.linear.banded import solve_banded
-from rexpi_jax.linear.fractions import cayley_fractions, group_count, group_size
+from rexpi_jax.linear import banded, cyclic_reduction
+from rexpi_jax.linear.fractions import Grouping, cayley_fractions, group_size
 from rexpi_jax.propagation import table
 from rexpi_jax.propagation.design import least_tolerance
 
@@ -33,6 +32,10 @@ def drawn(rng, kind, size, width):
     elif kind == "any":
         H, shift = entries * (rng.random((size, size)) < 0.8), 0
     return H - shift * np.eye(size)
+
+
+def solve_banded(rows, block):
+    return banded.solve_banded(rows, np.zeros(1, rows.dtype), block[None])[0]
 
 
 def rows_of(matrix, width):
@@ -86,10 +89,10 @@ def test_the_fractions_of_a_group_cancel_by_no_more_than_the_least_tolerance():
     for degree in table.STORED_DEGREES:
         shifts = 1j * table.entry(degree, table.LEVELS[-1]).poles
         assert (
-            abs(cayley_fractions(shifts, degree, 8)[0].weights).sum() < 1.01 * least_tolerance(degree, float) / 2**-52
+            abs(cayley_fractions(shifts, Grouping.dealt(degree, group_size(degree, 8))).weights).sum()
+            < 1.01 * least_tolerance(degree, float) / 2**-52
         )
     assert [group_size(degree, 8) for degree in (2, 8, 9, 32, 64, 128)] == [3, 3, 4, 6, 8, 8]
-    assert (np.diff(group_count(np.arange(1, 300), 8)) >= 0).all()  # so the room for one degree serves all below
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

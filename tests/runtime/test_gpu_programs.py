@@ -113,7 +113,7 @@ def test_nothing_takes_the_members_of_a_batch_one_by_one(name):
 def test_no_loop_runs_over_the_rows_and_a_program_grows_with_their_logarithm(width):
     def program(size):
         shapes = (jax.ShapeDtypeStruct((size, columns), complex) for columns in (2 * width + 1, 1))
-        text = lowered(solve_banded, *shapes)
+        text = lowered(lambda rows, block: solve_banded(rows, rows[0, :1], block[None]), *shapes)
         counts = re.findall(r"dense<(\d+)> : tensor<i\d+>\n.*compare +LT", text)
         assert max(map(int, counts)) < 20
         return text.count("\n")

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...operators.blocks import in_dtype_of, unit_scale
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
-from ..plan import LARGEST_KEPT_ERROR
+from ..method import LARGEST_KEPT_ERROR
 from ..result import RunStatus
 from .control import StepControl
 from .drift import probes_with_rounding, with_probes
@@ -72,7 +72,7 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
         trial, probed = with_probes(
             ivp, step, before.tracks, probes_with_rounding(ivp, drift, interval, before.tracks[0], before.control.steps)
         )
-    share = share_of(interval, abs(piece.end_of_run(ivp) - ivp.start), before.control.steps)
+    share = share_of(interval, abs(ivp.stops.times[-1] - ivp.start), before.control.steps)
     assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, probed, share, rounding)
     control = before.control.after(interval, assessment.error, ivp.method.order)
 
@@ -119,7 +119,7 @@ def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial
 
 
 def _is_too_slow(ivp: InitialValueProblem, piece: Piece, before: Integrator, attempts: Array) -> Array:
-    horizon = jnp.where(attempts < _RUN_PROJECTED_AFTER, piece.end, piece.end_of_run(ivp))
+    horizon = jnp.where(attempts < _RUN_PROJECTED_AFTER, piece.end, ivp.stops.times[-1])
     ahead, covered = abs(horizon - before.t), abs(before.t - before.projected_at)
     return (attempts % _PROJECTED_AFTER == 0) & (_PROJECTED_AFTER * ahead > ivp.limits.projected_steps * covered)
 

@@ -15,14 +15,14 @@ from jax import Array, lax
 from ...runtime.chunks import in_chunks
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import derivative_along, perturbed, tangent_of
-from ..plan import Outcome
+from ..method import Outcome
+from ..refinement import with_checked_derivatives
 from .direction import direction_of, follows_every_energy, for_higher_derivatives
 from .ivp import InitialValueProblem
 from .loop import advance
 from .progress import begin
 from .pulses.pieces import Scanned, scan_of
-from .refinement import with_checked_derivatives
-from .replay import Replay, replayed
+from .replay import Replay
 from .tape import Tape
 
 
@@ -48,7 +48,7 @@ def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialVa
 
     def outcome_of(ivp: InitialValueProblem) -> Outcome:
         replay = Replay(ivp, record.tape, record.steps)
-        outputs = replayed(replay).outputs if follows_every_energy(ivp) else with_checked_derivatives(replay)
+        outputs = (replay.marched() if follows_every_energy(ivp) else with_checked_derivatives(replay)).outputs
         return record.outcome._replace(outputs=outputs)
 
     return derivative_along(outcome_of, ivp, changes)

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...operators.blocks import chirp, in_dtype_of, multiplied, unit_scale
+from ...operators.blocks import chirp, in_dtype_of, multiplied, quotient, unit_scale
 from ...operators.kind import column_norms
 from ...operators.spectrum import irregular_column
 from ..growth import least_remaining
+from ..march import random_phase
 from .direction import follows_every_energy
 from .ivp import InitialValueProblem
-from .step import Errors, Interval, Trial, quotient
+from .step import Errors, Interval, Trial
 
 _FAINT = 2.0**-16  # the size of those columns in a step, so that the mean energy is the state's
 _PRODUCT_ROUNDING = 4, 1 / 4  # in eps: of an explicit step, and of one that solves
@@ -43,7 +44,7 @@ def probes_with_rounding(
     ivp: InitialValueProblem, drift: Drift, interval: Interval, state: Array, number: Array
 ) -> Array:
     """The probes, with what the step of this number will round off each entry of the state v: eps (|v| + h |H| |v|)."""
-    phases = (chirp(len(state), state.dtype) * jnp.exp(0.7391j * in_dtype_of(number % 1024, state) ** 2))[:, None]
+    phases = (chirp(len(state), state.dtype) * random_phase(number, state))[:, None]
     rough = phases * state
     noise = 4 * rough
     if ivp.H.has_product:

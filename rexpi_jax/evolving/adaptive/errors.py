@@ -4,23 +4,22 @@ Half of `tol` is spread evenly over time. A quarter is spread over the count of 
 short. Under differentiation the state has a derivative beside it as a second track, and a step must suit both.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.blocks import in_dtype_of, unit_scale
-from ...operators.kind import column_norms
+from ...operators.blocks import in_dtype_of, quotient, unit_scale
+from ...operators.kind import column_norms, norms_of_each
 from ...runtime.loops import where
 from ..growth import growth, least_remaining
-from ..plan import DERIVATIVE_SLACK
+from ..method import DERIVATIVE_SLACK
 from . import drift as drifting
 from .control import ErrorNorm
 from .drift import Drift
 from .ivp import InitialValueProblem
-from .step import Errors, Interval, Trial, quotient
+from .step import Errors, Interval, Trial
 
 _SHARE_FOR_TIME, _SHARE_FOR_COUNT, _SHARE_FOR_UNRESOLVED = 0.5, 0.25, 0.15  # of tol
 _USUAL_COUNT = 1000  # these first steps get half of the share for the count
@@ -71,7 +70,7 @@ class Assessment(NamedTuple):
 def norms_of(ivp: InitialValueProblem, blocks: Array) -> Array:
     """Of the columns of a stack of blocks. They are of moderate size, unless errors are followed."""
     if ivp.follows_errors:
-        return jnp.vectorize(partial(column_norms, mass=ivp.H.mass), signature="(n,c)->(c)")(blocks)
+        return norms_of_each(blocks, ivp.H.mass)
     weighed = blocks
     if (mass := ivp.H.mass) is not None:
         columns = jnp.moveaxis(blocks, -2, 0)

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.blocks import in_dtype_of, multiplied
+from ...operators.blocks import in_dtype_of, multiplied, quotient
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map
 from ...runtime.tracing import derivative_along, perturbed
 from .stages import Stages, at_each_stage, combined, stages
-from .step import Errors, Interval, StepMethod, Trial, quotient
+from .step import Errors, Interval, StepMethod, Trial
 
 
 class _Tableau(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.blocks import in_dtype_of, unit_scale
+from ...operators.blocks import in_dtype_of, quotient, unit_scale
 from ...operators.dense import matrix_product
 from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
@@ -22,7 +22,7 @@ from .errors import norms_of
 from .ivp import InitialValueProblem
 from .polynomials import chebyshev_transform, interpolation_weights, lobatto_points
 from .pulses.pieces import Piece
-from .step import quotient, with_decay
+from .step import with_decay
 
 FEWEST_TIMES = 256  # up to here, each time gets a step of its own
 RECOVERY = 1.02  # of the reach at each stop that gets a step, so that panels are tried again
@@ -52,9 +52,8 @@ def first_reach(ivp: InitialValueProblem) -> Array:
 
 
 def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Panel:
-    stops, places = ivp.stops, np.arange(ivp.stops.times.size, dtype=np.int32)
+    stops = ivp.stops
     reach = jnp.minimum(reach, abs(piece.end - integrator.t))
-    last = jnp.where(piece.sign > 0, stops.total if stops.forwards is None else stops.forwards, stops.total)
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
@@ -62,8 +61,8 @@ def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, d
         is_within = (low < high) & (abs(stops.times[middle] - integrator.t) <= reach)
         return jnp.where(is_within, middle + 1, low), jnp.where(is_within, high, middle)
 
-    end = while_any(lambda bounds: bounds[0] < bounds[1], halve, (jnp.minimum(done, last), last))[0]
-    time = stops.times[jnp.clip(end - 1, 0, places[-1])]
+    end = while_any(lambda bounds: bounds[0] < bounds[1], halve, (done, jnp.asarray(stops.total)))[0]
+    time = stops.times[jnp.maximum(end - 1, 0)]
     nodes = (integrator.t + (time - integrator.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
     return Panel(nodes, done, end, integrator.centre, integrator.control.attempts)
 
@@ -95,7 +94,7 @@ def interpolated(
             weights = interpolation_weights((times - start) / length, (panel.nodes - start) / length)
             blocks = (matrix_product(weights, turned) * phases(times)).reshape(-1, *ivp.v.shape)
             observed = ivp.observer.at_each(times, blocks * in_dtype_of(1 / unit_scale(ivp.v), blocks)[None])
-            slots = jnp.where(is_good & (places < panel.end), stops.slots[places], NOWHERE)
+            slots = jnp.where(is_good & (places < panel.end), places, NOWHERE)
             return first + _AT_ONCE, written(outputs, slots, observed, overwrites=True)
 
         _, outputs = while_any(lambda carry: is_good & (carry[0] < panel.end), write, (panel.first, result[0]))

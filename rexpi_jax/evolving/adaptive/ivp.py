@@ -65,7 +65,7 @@ class InitialValueProblem:
 
     @property
     def ends(self) -> tuple[Array, Array]:
-        return jnp.asarray(self.stops.earliest), jnp.asarray(self.stops.latest)
+        return jnp.minimum(self.start, self.stops.times[-1]), jnp.maximum(self.start, self.stops.times[-1])
 
     def resolution(self, t: Array) -> Array:
         """Times that are closer than this count as one."""

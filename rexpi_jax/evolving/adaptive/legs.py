@@ -11,23 +11,20 @@ from ...runtime.forms import with_rows
 from ...runtime.loops import where, while_any
 from ..observers import written
 from ..result import RunStatus
-from ..times import NOWHERE
+from ..times import NEVER, NOWHERE
 from . import interpolation
 from .attempt import Integrator, attempt
 from .ivp import InitialValueProblem
-from .progress import NEVER, Progress, is_before
+from .progress import Progress, is_before
 from .pulses.pieces import NO_BREAK
 from .tape import FREE, Tape
 
 
 def _next_stop(ivp: InitialValueProblem, progress: Progress) -> tuple[Array, Array]:
-    """The next output time in the piece, or else the end of the piece. Also whether it is an output."""
-    stops, piece = ivp.stops, progress.piece
-    time = stops.times[progress.done]
-    is_output = piece.sign * (time - piece.end) <= 0
-    if stops.forwards is not None:
-        is_output &= (progress.done < stops.forwards) == (piece.sign > 0)
-    return jnp.where(is_output, time, piece.end), is_output
+    """Return the next output time in the piece, or else the end of the piece. Also whether it is an output."""
+    time, end = ivp.stops.times[progress.done], progress.piece.end
+    is_output = ivp.stops.sign * (time - end) <= 0
+    return jnp.where(is_output, time, end), is_output
 
 
 def to_next_stop(ivp: InitialValueProblem, progress: Progress, is_active: Array, pause: Array | None) -> Progress:
@@ -67,7 +64,7 @@ def _integrate_to(
 def _arrived(ivp: InitialValueProblem, progress: Progress, has_arrived: Array, is_output: Array) -> Progress:
     outputs, integrator, is_saved = progress.outputs, progress.integrator, has_arrived & is_output
     if progress.tape is None:
-        slot = jnp.where(is_saved, ivp.stops.slots[progress.done], NOWHERE)
+        slot = jnp.where(is_saved, progress.done, NOWHERE)
         observed = ivp.observer(integrator.t, integrator.tracks[0] * in_dtype_of(1 / unit_scale(ivp.v), ivp.v))
         outputs = written(outputs, slot, observed, overwrites=True)
     progress = progress._replace(done=progress.done + is_saved.astype(np.int32), outputs=outputs)

@@ -46,17 +46,7 @@ def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progr
     if (is_moved := ends_at_moving_jump(ivp, scanned, piece)) is not False:
         status = jnp.where(is_moved & goes_on, int(RunStatus.MOVED_JUMP), progress.integrator.status)
         progress = progress._replace(integrator=progress.integrator._replace(status=status))
-    progress = _with_jump(ivp, before, progress, is_due & goes_on & (before.sign == piece.sign))
-    if ivp.stops.forwards is None:
-        return progress
-    # After the last piece that lies ahead, the integrator starts again and goes backwards.
-    turns, integrator = goes_on & (before.sign > piece.sign), progress.integrator
-    drift = integrator.estimate.drift
-    backwards = first_integrator(ivp, scanned, is_second_run=drift is not None and drift.is_second_run)
-    return progress._replace(
-        integrator=where(turns, backwards._replace(control=integrator.control), integrator),
-        error=jnp.where(turns, integrator.estimate.total, progress.error),
-    )
+    return _with_jump(ivp, before, progress, is_due & goes_on & (before.end != ivp.start))
 
 
 def _with_jump(ivp: InitialValueProblem, before: Piece, progress: Progress, has_crossed: Array) -> Progress:
@@ -69,7 +59,7 @@ def _with_jump(ivp: InitialValueProblem, before: Piece, progress: Progress, has_
 
     def added(total: Array) -> Array:
         forwards, backwards = jnp.stack([before.latest, piece.earliest]), jnp.stack([before.earliest, piece.latest])
-        error = error_of_jump(ivp, before.end, jnp.where(piece.sign > 0, forwards, backwards), integrator.tracks[0])
+        error = error_of_jump(ivp, before.end, jnp.where(ivp.stops.sign > 0, forwards, backwards), integrator.tracks[0])
         return total + jnp.where(has_crossed & jnp.isfinite(error), error, 0) ** 2
 
     estimate = estimate._replace(squared_jumps=when_any(has_crossed, added, estimate.squared_jumps))
@@ -83,6 +73,6 @@ def _restarted_if_drifted(ivp: InitialValueProblem, scanned: Scanned | None, pro
     is_over = ~most_in_batch(progress.goes_on(ivp))
     restarts = is_over & (progress.integrator.status == DRIFTED)
     fresh = begin(ivp, scanned)._replace(integrator=first_integrator(ivp, scanned, is_second_run=True))
-    own = ("integrator", "needs_piece", "done", "is_under_way", "error")
+    own = ("integrator", "needs_piece", "done", "is_under_way")
     changes = {name: where(restarts, getattr(fresh, name), getattr(progress, name)) for name in own}
     return progress._replace(piece=where(is_over, fresh.piece, progress.piece), **changes)

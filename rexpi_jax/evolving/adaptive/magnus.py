@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from ...linear.fractions import Fractions, cayley_fractions
-from ...operators.blocks import in_dtype_of
+from ...linear.fractions import Fractions, Grouping, cayley_fractions
+from ...operators.blocks import in_dtype_of, quotient
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
@@ -32,7 +32,7 @@ from ...shifted.dense_lu import DenseLU
 from ...shifted.own import OwnSolve
 from ...shifted.resolvent import Reuse, Solver
 from ...shifted.with_mass import resolvent_of
-from .step import Errors, Interval, StepMethod, Trial, quotient
+from .step import Errors, Interval, StepMethod, Trial
 
 Scheme = list[tuple[float, float, float]]
 """The f of each exponential, in the order in which they act."""
@@ -69,9 +69,7 @@ class _Stage(NamedTuple):
 def _exponentials(scheme: Scheme, shifts: np.ndarray, start: float = 0.0, length: float = 1.0) -> list[_Stage]:
     nodes, weights = legendre.leggauss(3)
     projection = legendre.legvander(nodes, 2) * [1, 3, 5] * weights[:, None] / 2
-    triples = [
-        Fractions(*triple) for triple in zip(*cayley_fractions(shifts, shifts.size, _PADE_SHIFTS.size)[0], strict=True)
-    ]
+    triples = [*map(Fractions, *cayley_fractions(shifts, Grouping.dealt(shifts.size, _PADE_SHIFTS.size)))]
     return [
         _Stage(start + length * (nodes + 1) / 2, projection @ f / f[0], np.float64(length * f[0]), fractions)
         for f in scheme

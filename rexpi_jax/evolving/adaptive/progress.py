@@ -7,15 +7,13 @@ import numpy as np
 from jax import Array
 
 from ..growth import over_own_norm
-from ..plan import Outcome
+from ..method import Outcome
 from ..result import RunStatus
 from . import interpolation
 from .attempt import Integrator, first_integrator
 from .ivp import InitialValueProblem
 from .pulses.pieces import Piece, Scanned
 from .tape import Tape
-
-NEVER = np.int32(np.iinfo(np.int32).max)
 
 
 class Progress(NamedTuple):
@@ -25,7 +23,6 @@ class Progress(NamedTuple):
     done: Array  # the stops so far
     is_under_way: Array  # a pause came between two stops
     reach: Array  # of the next panel of interpolation
-    error: Array  # for each column, of the direction that is finished
     outputs: Any  # without differentiation
     tape: Tape | None  # under it
 
@@ -34,7 +31,7 @@ class Progress(NamedTuple):
 
     def outcome(self, ivp: InitialValueProblem) -> Outcome:
         integrator, has_ended = self.integrator, self.integrator.status == int(RunStatus.SUCCESS)
-        error = jnp.where(has_ended, jnp.maximum(self.error, integrator.estimate.total), np.inf)
+        error = jnp.where(has_ended, integrator.estimate.total, np.inf)
         cause = jnp.where(has_ended, int(RunStatus.ROUNDING), integrator.status)
         if not ivp.follows_errors and ivp.limits.is_imaginary is not None:  # the trace has hidden that until now
             estimate = integrator.estimate
@@ -52,7 +49,6 @@ def begin(ivp: InitialValueProblem, scanned: Scanned | None) -> Progress:
         done=jnp.int32(0),
         is_under_way=jnp.bool(False),
         reach=interpolation.first_reach(ivp),
-        error=integrator.estimate.total,
         outputs=None if is_taped else ivp.observer.blank(ivp.stops.times.size, ivp.start, ivp.v),
         tape=Tape.blank(ivp) if is_taped else None,
     )

@@ -91,8 +91,3 @@ class StepMethod:
     def errors(self, first: Array, second: Array) -> Errors:
         """From the norms of a trial's two differences."""
         raise NotImplementedError
-
-
-def quotient(numerator: Array | float, denominator: Array) -> Array:
-    """0 where the denominator is, as for a state that is 0."""
-    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))

@@ -15,14 +15,13 @@ from .pulses.pieces import NO_BREAK, Piece
 from .step import Interval
 
 FREE = -1  # the anchor of a step that ends at neither an output nor a break
-_FLAGS = 4
+_FLAGS = 3
 
 
 class RecordedStep(NamedTuple):
     end: Array
     centre: Array
     anchor: Array  # the place of the end among the stops and then the breaks
-    is_backwards: Array
     is_constant: Array
     reaches_earliest: Array  # time at which its piece lets H be read
     reaches_latest: Array
@@ -60,7 +59,7 @@ class Tape(NamedTuple):
         mark = jnp.where(ends_at_break, ivp.stops.times.size + piece.place_of_break, FREE)
         mark = jnp.where(step.has_arrived & (place_of_stop != FREE), place_of_stop, mark)
         low, high = jnp.minimum(interval.start, interval.end), jnp.maximum(interval.start, interval.end)
-        for flag in (piece.sign < 0, interval.is_constant, low <= piece.earliest, high >= piece.latest):
+        for flag in (interval.is_constant, low <= piece.earliest, high >= piece.latest):
             mark = 2 * mark + flag.astype(np.int32)
         place = jnp.where(step.is_taken, step.integrator.control.steps - 1, NOWHERE)
         row = Tape(interval.end, interval.centre.real, mark, None if self.gains is None else interval.centre.imag)

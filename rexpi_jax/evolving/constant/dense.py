@@ -1,88 +1,144 @@
-"""Plan for H as a dense matrix: by `eigh` if it is Hermitian, and otherwise by `expm`. The times may be traced."""
+"""Evolve with H as a dense matrix: by `eigh` if it is Hermitian, and otherwise by `expm`."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
+from ...linear.dense import Eigensystem, eigensystem
+from ...operators.kind import norms_of_each
+from ...propagation.phases import phase_factor
 from ...runtime import costs
-from ...runtime.tracing import is_placed, is_traced, is_tracing
-from ..facts import Facts, Look, Question, Unsuited
-from ..observers import States
-from ..plan import Offer, Outcome, Plan
+from ...runtime.batches import flatten
+from ...runtime.loops import when_any
+from ...runtime.meshes import varying_like
+from ...runtime.primitives import stored
+from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, namespace
+from ..growth import cause_of, growth
+from ..limits import require_feasible, require_memory
+from ..method import Outcome, Run
+from ..observers import Observer, States
 from ..request import Request
-from . import expm
-from .dense_runs import Way, on_device, on_host
+from . import eigh, expm
+from .standard_form import StandardForm
 
-_ROUNDING = 4  # of an eigenvalue, in eps times the radius of the spectrum
-_LARGEST_UNASKED = 512  # "auto" makes a traced H dense only up to this size
 _LARGEST_EXPONENTIAL = 1024
-_SMALL = 32  # a traced H up to this size takes `expm`, which needs no library and suits a batch
-_EIGH_KERNELS_PER_ROW = 7
-_USUAL_SQUARINGS = 12  # where the norm or the times are traced
+_SQUARINGS = 12  # in a usual run
+
+StatesAt = Callable[[AnyArray, AnyArray], tuple[Array, AnyArray, AnyArray]]
+"""From v and the elapsed times: the states, their rounding, and their error from what H lacks of being Hermitian."""
 
 
-def is_tiny(facts: Facts) -> bool:
-    """Whether no other method is worth compiling."""
-    return facts.has_product and facts.size <= _SMALL
+def seconds_of_eigh(request: Request) -> float:
+    H, outputs = request.constant, request.timeline.times.size * request.block.shape[1]
+    work = H.size**2 * (costs.DENSE_ENTRY + costs.CUBE * (H.size + outputs)) * (1 if H.is_real else 3)
+    return request.machine.seconds(100 * costs.CALL + work + 40 * costs.ENTRY * H.size * outputs, kernels=7 * H.size)
 
 
-def is_small(facts: Facts) -> bool:
-    """Whether "auto" makes H dense if it cannot compare costs, as for a traced H or traced times."""
-    return facts.has_product and (facts.is_dense or facts.size <= _LARGEST_UNASKED)
+def seconds_of_expm(request: Request) -> float:
+    H, outputs = request.constant, request.timeline.times.size * request.block.shape[1]
+    if not H.has_product or H.size > _LARGEST_EXPONENTIAL or request.output_bytes > 2**30:
+        return math.inf
+    product = request.machine.seconds(0, dense=5 * costs.CALL + 2.5 * costs.CUBE * H.size**3, kernels=4, waits=0.5)
+    return product * (expm.TAYLOR_TERMS + _SQUARINGS * (1 + outputs / H.size))
 
 
-def offers(facts: Facts) -> Iterator[Offer]:
-    if not facts.has_product:
-        raise Unsuited("It needs the entries of H, so an Operator needs a matvec.")
-    seconds = _eigh_seconds(facts)
-    facts.require_affordable(seconds, 5 * facts.size**2 * facts.dtype.itemsize * (1 if facts.is_real else 2))
-    if facts.knows_H and facts.stops is not None:
-        # Gershgorin's bounds cost no products, but can be far too wide.
-        floor = math.inf if facts.bounds is None else _ROUNDING * facts.rounding(facts.bounds)
-        if floor > facts.tol and facts.tight_bounds is None:
-            yield Question(seconds, Look.SPECTRUM)
-            return
-        facts.require_reachable(floor)
-    elif facts.settings.method == "auto" and not facts.is_reusable:
-        yield _Plan("eigh", seconds, "expm" if facts.size <= _SMALL else "eigh" if facts.cannot_lose else "either")
-        return
-    yield _Plan("eigh", seconds, "eigh")
+def standard_form(request: Request) -> StandardForm:
+    H = request.constant
+    require_memory(request, 5 * H.size**2 * request.v.dtype.itemsize / (1 + H.is_real))
+    return (_form_on_device if is_traced(H) else StandardForm.of)(H)
 
 
-def _eigh_seconds(facts: Facts) -> float:
-    size, outputs = facts.size, facts.time_count * facts.columns
-    diagonalising = costs.EIGH.per_unit * size**2 + costs.EIGH_PER_CUBE * size**3
-    combining = costs.MODES_PER_ENTRY_AND_OUTPUT * size**2 * outputs
-    seconds = costs.EIGH.fixed + costs.PHASE * size * outputs
-    seconds += (diagonalising + combining) * (1 if facts.is_real else costs.COMPLEX_OVER_REAL_EIGH)
-    seconds *= costs.PENCIL_OVER_PLAIN_EIGH if facts.has_mass else 1
-    seconds = facts.machine.seconds(seconds, kernels=_EIGH_KERNELS_PER_ROW * size)
-    return seconds if facts.is_stored else seconds + costs.COMPILATION_PER_CALL + facts.product_seconds[0] * size / 4
+_form_on_device = jax.jit(StandardForm.of)
 
 
-def exponential_offers(facts: Facts) -> Iterator[Offer]:
-    if facts.has_product and facts.size <= _LARGEST_EXPONENTIAL and facts.output_bytes <= 2**30:
-        is_known = facts.norm is not None and facts.stops is not None
-        squarings = math.log2(2 + (facts.norm or 0) * facts.span / expm.TICK) if is_known else _USUAL_SQUARINGS
-        products = expm.TAYLOR_TERMS + squarings * (1 + facts.time_count * facts.columns / facts.size)
-        product = facts.machine.seconds(0, dense=costs.COMPLEX_MATRIX_PRODUCT.of(facts.size**3), kernels=4, waits=0.5)
-        yield _Plan("expm", product * products, "expm")
+def by_eigh(request: Request, form: StandardForm) -> Run:
+    require_feasible(request, seconds_of_eigh(request), form.radius * np.nan_to_num(request.timeline.span) * 4)
+    v, (start, times, _), observer = request.block, request.timeline, request.observer
+    is_on_host = request.machine.is_host and not is_placed(v) and jax.sharding.get_abstract_mesh().empty
+    if not is_on_host or namespace(form, start, times) is not np or not isinstance(observer, States):
+        return Run(
+            "eigh", partial(_by_eigh, form, None, v, start, request.padded_times(16), observer, request.precision)
+        )
+
+    def by_numpy() -> Outcome:
+        """NumPy has the same LAPACK, and compiles nothing. Its modes can act on a traced v too."""
+        energies, modes = np.linalg.eigh(np.nan_to_num(form.hermitian_part))
+        system = Eigensystem(energies, modes, modes.conj().T)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _by_eigh.__wrapped__(form, system, v, start, times, observer, request.precision)
+
+    return Run("eigh", by_numpy)
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan(Plan):
-    method: Literal["eigh", "expm"]
-    seconds: float
-    way: Way
+def by_expm(request: Request, form: StandardForm) -> Run:
+    given = request.block, request.timeline.start, request.padded_times(16), request.observer, request.precision
+    return Run("expm", partial(_by_expm, request.settings.hermitian, form, request.is_imaginary, *given))
 
-    def run(self, request: Request) -> Outcome:
-        H, v, timeline = request.constant, request.block, request.timeline
-        elsewhere = is_placed(v) or not jax.sharding.get_abstract_mesh().empty or not request.machine.is_host
-        # The host's modes can act on a traced v too, if all its states are kept.
-        takes_traced_state = self.way == "eigh" and isinstance(request.observer, States)
-        if elsewhere or is_traced(H, timeline) or (is_tracing() and not takes_traced_state):
-            return on_device(H, v, timeline, request.observer, self.way, request.settings.hermitian, request.precision)
-        return on_host(H, v, timeline, request.observer, self.way, request.settings, request.precision)
+
+@jax.jit
+def _by_eigh(form: StandardForm, system: Eigensystem | None, v: AnyArray, *others: Any) -> Outcome:
+    known = system or eigensystem(lax.stop_gradient(form.hermitian_part))
+
+    def states_at(v: AnyArray, elapsed: AnyArray) -> tuple[Array, AnyArray, AnyArray]:
+        states = eigh.combined(system, v, elapsed) if system else eigh.states_at(form.hermitian_part, v, elapsed, known)
+        rounding = (2 * float(np.finfo(v.dtype).eps) * abs(known.values).max()).clip(form.rounding)
+        span = abs(elapsed).max()
+        return states, span * rounding, span * form.skew + 0 * abs(v).max(axis=0)
+
+    return _outcome(states_at, form, v, *others)
+
+
+@partial(jax.jit, static_argnums=0)
+def _by_expm(hermitian: bool, form: StandardForm, is_imaginary: Array | None, v: Array, *others: Any) -> Outcome:
+    # A real matrix has no loss, so it must be symmetric unless the user allows any.
+    is_symmetric = hermitian and form.matrix.dtype.kind != "c"
+
+    def states_at(v: AnyArray, elapsed: AnyArray) -> tuple[Array, AnyArray, AnyArray]:
+        states = expm.states_at(form.hermitian_part if is_symmetric else form.matrix, v, elapsed)
+        fixed, *run = lax.stop_gradient((form, v, elapsed, states))
+        span, grown = abs(run[1]).max(), growth(norms_of_each(run[0][None]), norms_of_each(run[2])).max(axis=0)
+        rounding = varying_like(jnp.full_like(grown, span * form.rounding), states)
+        if is_imaginary is not None or not hermitian:  # errors may then grow beside the state
+            imaginary = jnp.bool(False) if is_imaginary is None else is_imaginary
+            measured, needed = partial(expm.measured_error, fixed.matrix, *run, imaginary), imaginary | (not hermitian)
+            rounding = when_any(
+                needed, lambda bound: jnp.where(needed, measured() + span * form.offset, bound), rounding
+            )
+        return states, rounding, (span * form.skew if is_symmetric else 0) + (grown if hermitian else 0 * grown)
+
+    return _outcome(states_at, form, v, *others)
+
+
+def _outcome(
+    states_at: StatesAt,
+    form: StandardForm,
+    v: AnyArray,
+    start: AnyArray,
+    times: AnyArray,
+    observer: Observer,
+    precision: float,
+) -> Outcome:
+    real, width = v.real.dtype, max(256, 4 * len(v))
+
+    def observed(times: AnyArray) -> tuple[Any, Any]:
+        states, *errors = states_at(form.into_basis(v), (times - start).astype(real))
+        phases = stored(phase_factor(form.centre.astype(times.dtype), times, start).astype(v.dtype))
+        return observer.at_each(times.astype(real), form.from_basis(states) * phases[:, None, None]), held_fixed(errors)
+
+    if isinstance(observer, States) or times.size <= width:
+        outputs, (rounding, defect) = observed(times)
+    else:  # only a few times the matrix's own memory is ever in states that will not be kept
+        groups = jnp.pad(times, (0, -times.size % width), "edge").reshape(-1, width)
+        outputs, errors = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
+        outputs = jax.tree.map(lambda leaf: leaf[: times.size], flatten(outputs, groups.shape))
+        rounding, defect = (error.max(axis=0) for error in errors)
+    # Entries that were computed are Hermitian only to their own rounding, which is no fault.
+    radians = (form.radius + abs(form.centre)) * held_fixed(abs(times - start).max()).astype(real)
+    error = rounding + 8 * float(np.finfo(real).eps) + defect
+    return Outcome(outputs, error, cause_of(defect, 200 * precision * (1 + radians)))

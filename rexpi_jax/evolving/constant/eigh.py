@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...linear.dense import Eigensystem, eigh, matmul
+from ...linear.dense import Eigensystem, eigensystem, matmul
 from ...operators.blocks import in_dtype_of
 from ...operators.dense import matrix_product
 from ...runtime.batches import in_blocks
@@ -50,8 +50,9 @@ class _Given(NamedTuple):
     system: Eigensystem  # with no derivative
 
 
-def states_at(matrix: Array, v: Array, elapsed: Array) -> Array:
-    return _states(varying_like(_Given(matrix, v, elapsed, eigh(lax.stop_gradient(matrix)))))
+def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray, system: Eigensystem) -> Array:
+    """`combined`, with the derivatives in the matrix whose eigensystem this is."""
+    return _states(varying_like(_Given(matrix, v, elapsed, system)))
 
 
 @jax.custom_jvp
@@ -85,7 +86,7 @@ def _by_modes(modes_move: bool, given: _Given) -> Array:
 
 def _by_modes_jvp(modes_move: bool, primals: tuple[_Given], tangents: tuple[Any]) -> tuple[Array, Array]:
     (matrix, v, elapsed, fixed), (d_matrix, d_v, d_elapsed, _) = *primals, *tangents
-    energies, modes, inverse = system = eigh(matrix) if modes_move else fixed
+    energies, modes, inverse = system = eigensystem(matrix) if modes_move else fixed
     states = combined(system, v, elapsed)
     change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else combined(system, d_v, elapsed)
     if not isinstance(d_elapsed, SymbolicZero):

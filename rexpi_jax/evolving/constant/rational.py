@@ -1,201 +1,201 @@
-"""Plan steps with a unitary best approximant, whose window needs to cover only the energies that the state occupies.
+"""Steps with a unitary best approximant, whose window needs to cover only the energies that the state occupies.
 
-They win where H is stiff and a direct solve is cheap. The degree is chosen here. The search for the window then runs
-with the cost of the next best plan as its budget, and where it gives up, that plan takes over.
+They win where H is stiff and a direct solve is cheap. The search for the window has the cost of a reserve as its
+budget, and where it gives up, the reserve takes over. A derivative may need a wider window than the state does, so its
+check doubles the window at each level.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from ...operators.spectrum import seems_hermitian
-from ...runtime import costs
+from ...linear.kept import KEPT_BYTES
+from ...operators.blocks import in_dtype_of, multiplied
+from ...operators.spectrum import gershgorin_bounds, seems_hermitian
+from ...propagation import table
+from ...propagation.step import apply_poles
+from ...propagation.within import least_error, states_within
 from ...runtime.devices import LONGEST_SECONDS
-from ...runtime.loops import most_in_batch
-from ...runtime.meshes import gathered
+from ...runtime.loops import largest_in_batch, most_in_batch, surely
+from ...runtime.meshes import eagerly, varying_like
+from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
-from ...runtime.tracing import AnyArray, is_traced, is_tracing
+from ...runtime.tracing import Scalar, static
+from ...shifted.choice import Solves, prepared, solves_for
 from ...shifted.dense_lu import DenseLU
-from ...shifted.iterative import Iterative
-from ..facts import Facts, Look, Question
-from ..plan import MOST_STEPS, Offer, Outcome, Plan
+from ...shifted.host_lu import HostLU
+from ...shifted.resolvent import Factors, Resolvent, Reuse
+from ..growth import cause_of, growth
+from ..limits import require_feasible, require_memory
+from ..march import Totals, march
+from ..method import MOST_STEPS, Candidate, Run, either
+from ..refinement import Scales, with_checked_derivatives
 from ..request import Request
 from ..result import RunStatus
-from ..times import Stops
-from ..window import HEADROOM, Window, half_width, widened
-from . import derivative, schedule
-from .chebyshev import ChebyshevPlan
-from .rational_step import Rational
-from .repeating import Course, repeated, span_of
-from .schedule import Schedule
-from .search import ALL_POLES, SPREADS, Search, approximants, find_steps
-from .series import Series
-from .solves import Solves
+from .equal_steps import EqualSteps, Grid, Taken, centred, outcome_of
+from .search import DEGREE, Limits, find_steps, first_window
 
-_FEWEST_SOLVES = 50  # that a run takes, with its search
-_CHEAPEST_SOLVE = 10  # no solve costs less than this many products
-_FEWEST_RADIANS = 8  # of a window that comes from a state, so that its degree suits a wider one too
-_FOR_REUSE = 1.5  # the window of a plan is wider by this factor
-_UNBOUNDED = (-math.inf, math.inf)
+_MOST_FACTOR_BYTES = 2**31
+_MOST_OUTPUTS_AT_ONCE = 32
+_MOST_BLIND_STEPS = 2**14  # for a derivative, if the whole spectrum is unknown or out of reach
 
 
-def offers(facts: Facts) -> Iterator[Offer]:
-    spectrum = facts.settings.spectrum
-    if spectrum is None and not facts.has_product:
+def solves_of(request: Request) -> Solves:
+    H, mass = request.constant.without_mass, request.mass
+    return solves_for([H], mass, request.machine, Reuse.OFTEN, request.purpose.may_call_back, keeps_dense=mass is None)
+
+
+def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
+    settings, real, H, v = request.settings, request.settings.dtype, request.constant.without_mass, request.block
+    if settings.spectrum is None and not H.has_product:
         raise TypeError("An Operator without a matvec says nothing of its spectrum. Pass spectrum=(low, high).")
-    if facts.structure is None:
-        solving = 0 if facts.has_mass or not facts.has_product else _CHEAPEST_SOLVE * facts.product_seconds[0]
-        yield Question(3 * costs.COMPILATION_PER_CALL + _FEWEST_SOLVES * solving, Look.SOLVES)
-        return
-    solves = Solves.of(facts)
-    at_least = costs.COMPILATION_PER_CALL + _FEWEST_SOLVES * solves.cost.once / 2
-    facts.require_affordable(at_least, solves.cost.memory)
-    if facts.stops is None or facts.is_general:
-        yield _for_any_window(facts, at_least)
-    elif facts.knows_H and facts.bounds is None and (spectrum is None or solves.solver is Iterative):
-        yield Question(at_least, Look.SPECTRUM)
-    elif spectrum is not None:
-        yield _for_window(facts, spectrum)
-    elif facts.energies is not None:
-        yield _for_state(facts, at_least)
-    else:
-        yield _for_any_window(facts, at_least)
+    solves = solves_of(request)
+    on_device = solves.solver is DenseLU and request.mass is None and DEGREE * solves.memory <= _MOST_FACTOR_BYTES
+    keeps_factors = on_device or (solves.solver is HostLU and DEGREE * solves.memory <= KEPT_BYTES)
+    step_seconds = DEGREE * (solves.seconds * v.shape[1] + (0 if keeps_factors else solves.factoring))
+    factoring = DEGREE * solves.factoring * keeps_factors / step_seconds
+    budget = real.type(np.inf) if reserve is None else largest_in_batch(reserve.seconds.astype(real)) / step_seconds
+    if reserve and surely(budget < 3 + 3 * factoring):
+        return reserve.run()
 
+    require_memory(request, solves.memory)
+    resolvent = prepared(H, request.mass, solves.solver, real)
+    has_loss = np.True_ if request.is_general else None
+    if request.may_lose and H.has_product:
+        has_loss = ~seems_hermitian(H.for_products(), v)
+    given = None if settings.spectrum is None or request.is_general else np.array(settings.spectrum, real)
+    bounds = [bound + real.type(0) for bound in gershgorin_bounds(request.constant)]
+    most_steps = min(LONGEST_SECONDS / step_seconds, MOST_STEPS)
+    window = eagerly(
+        first_window, resolvent.H, v, bounds, given, has_loss, request.span, np.bool(not request.timeline.is_known)
+    )
+    steps = window.radians / table.entry_at_rounding(DEGREE, real).omega
+    if reserve and surely((steps + 2 + 3 * factoring > budget) | (steps > most_steps)):
+        return reserve.run()
+    if not request.is_general:
+        require_feasible(request, steps * step_seconds, window.radians)
 
-def _for_any_window(facts: Facts, at_least: float) -> "RationalPlan":
-    """Only the device will see the energies. Its seconds are those of the fewest steps."""
-    steps = schedule.for_unknown_window(facts.stops, facts.time_count, facts.eps)
-    window = None if facts.is_general else facts.settings.spectrum
-    return RationalPlan(seconds=at_least, facts=facts, window=window, schedule=steps)
+    is_imaginary = None if has_loss is None else request.is_imaginary
+    limits = Limits(real.type(settings.tol), real.type(most_steps), budget, real.type(factoring))
+    grid, found = eagerly(find_steps, resolvent, v, window, limits, has_loss, is_imaginary)
 
-
-def _for_state(facts: Facts, at_least: float) -> Offer:
-    assert facts.energies is not None
-    assert facts.bounds is not None
-    (mean, spread), whole = facts.energies, half_width(facts.bounds)
-    reach = max(SPREADS * spread, _FEWEST_RADIANS / facts.span) * (_FOR_REUSE if facts.is_reusable else 1)
-    # Gershgorin's bounds may be far too wide, which matters if the window nears them and their rounding shows.
-    if facts.tight_bounds is None and reach > whole / 4 and facts.rounding(facts.bounds) > facts.tol / 100:
-        return Question(at_least, Look.SPECTRUM)
-    return _for_window(facts, _within_bounds(facts, (mean - reach, mean + reach)))
-
-
-def _within_bounds(facts: Facts, window: Window) -> Window:
-    """A plan passes them a little, to suit an H that differs."""
-    low, high = facts.bounds or _UNBOUNDED
-    slack = (HEADROOM - 1) * min(half_width(window), half_width((low, high))) if facts.is_reusable else 0
-    return max(window[0], low - slack), min(window[1], high + slack)
-
-
-def _for_window(facts: Facts, window: Window) -> "RationalPlan":
-    solves, reach = Solves.of(facts), max(map(abs, window))
-    radius = reach if solves.is_paired else half_width(window)
-    facts.require_reachable(facts.rounding((-radius, radius)))
-    steps = solves.schedule(facts, radius)
-    facts.require_affordable(seconds := costs.COMPILATION_PER_CALL + steps.seconds, solves.cost.memory)
-    return RationalPlan(seconds=seconds, facts=facts, window=window, schedule=steps)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class RationalPlan(Plan):
-    method = "rational"
-    seconds: float  # if the window stays as it is
-    facts: Facts
-    window: Window | None  # the least that the steps cover
-    schedule: Schedule
-    otherwise: Plan | None = None  # under a trace, only the series
-
-    def details(self) -> dict[str, object]:
-        degree, steps = self.schedule.degree, self.schedule.steps
-        solves = steps * -(-degree // self._solves.poles_per_solve)
-        return {"spectrum": self.window, "degree": degree, "steps": steps, "solves": solves}
-
-    def tried_on(self, request: Request) -> Plan:
-        """The cheaper of the other plan and one for the window that the search finds."""
-        found = jax.tree.map(gathered, self._rational(request, self.facts.bounds, None).found)
-        plan, window = replace(self, otherwise=None), tuple(found.window.tolist())
-        if not np.isfinite(found.steps.error).all() or self.facts.is_general:
-            return self.otherwise or plan  # whose run will say why
-        if self.window is None or half_width(window) > HEADROOM * half_width(self.window):
-            plan = _for_window(self.facts, _within_bounds(self.facts, widened(window, HEADROOM)))
-        return min([plan, self.otherwise or plan], key=lambda plan: plan.seconds)
-
-    def error(self, request: Request) -> AnyArray:
-        """It takes only the search."""
-        if self.otherwise is not None:
-            return super().error(request)
-        return self._rational(request, self._bounds, None).steps.error
-
-    def run(self, request: Request) -> Outcome:
-        stops = self.facts.stops or Stops.of(request.timeline)
-        if is_tracing():
-            series = self.otherwise.series(request) if isinstance(self.otherwise, ChebyshevPlan) else None
-            rational = self._rational(request, self._bounds, series)
-            run = derivative.Run(Course.of(request, stops), rational, series)
-            outcome = derivative.run_traced(run, is_traced(request.H, request.mass, request.v))
-        else:
-            rational = self._rational(request, self._bounds, None)
-            rational = replace(rational, found=jax.tree.map(gathered, rational.found))
-            if self.otherwise is not None and rational.steps.cause == RunStatus.TOO_LONG:
-                return self.otherwise.run(request)
-            outcome = repeated(
-                rational, Course.of(request, stops), Pacing(request.settings.progress, self._step_seconds)
-            )
-        return outcome._replace(outputs=stops.as_asked(outcome.outputs))
-
-    @cached_property
-    def _solves(self) -> Solves:
-        return Solves.of(self.facts)
-
-    @property
-    def _bounds(self) -> Window | None:
-        return None if self.facts.is_reusable else self.facts.bounds  # a plan may meet another H
-
-    @property
-    def _step_seconds(self) -> float:
-        return self.schedule.degree * self._solves.each(self.facts, self.schedule)
-
-    def _rational(self, request: Request, bounds: Window | None, series: Series | None) -> Rational:
-        """With the steps that suit the state."""
-        solves, steps = self._solves, self.schedule
-        resolvent, search = solves.resolvent(request), self._search(request, bounds, series)
-        return Rational(
-            solves=resolvent,
-            search=search,
-            found=find_steps(search, resolvent, request.block, None),
-            degree=steps.degree if is_tracing() or steps.width is not None else None,
-            width=steps.width and min(steps.width, request.output_room(16)),
-            factors=solves.kept_factors(self.facts, steps) if isinstance(resolvent, DenseLU) else 0,
-            checks_growth=is_traced(request.H) and not request.constant.without_mass.is_hermitian_by_type,
+    def by_steps() -> Run:
+        count = request.timeline.times.size
+        width = (
+            min(shared_capacity(count, 1), _MOST_OUTPUTS_AT_ONCE)
+            if count > 1 or not request.timeline.is_known
+            else None
         )
+        checks_growth = request.is_unchecked and not H.is_hermitian_by_type
+        run = EqualSteps.of(Rational(resolvent, width, on_device, checks_growth), grid, request)
+        checked = jax.tree_util.Partial(_with_checked_derivatives, window.bounds, limits.most_steps)
+        details = {"spectrum": tuple(found), "degree": DEGREE, "steps": grid.total, "solves": DEGREE * grid.total}
+        return Run("rational", partial(outcome_of, run, Pacing(settings.progress, step_seconds), checked), details)
 
-    def _search(self, request: Request, bounds: Window | None, series: Series | None) -> Search:
-        real, steps = request.settings.dtype, self.schedule
-        has_loss: AnyArray | None = np.array(True) if request.is_general else None
-        if has_loss is None and not self.facts.cannot_lose and is_traced(request.H) and self.facts.has_product:
-            if series is not None and series.checks_growth:  # then it has looked already
-                has_loss = ~series.is_hermitian
-            else:
-                has_loss = ~seems_hermitian(request.constant_for_products, request.block)
-        budget = real.type(math.inf if self.otherwise is None or is_tracing() else self.otherwise.seconds)
-        if series is not None:
-            budget = most_in_batch(series.seconds_within(request.settings.tol))
-        return Search(
-            approximants=approximants(steps.degree, steps.level, steps.degree + 1 if is_tracing() else ALL_POLES, real),
-            degree=np.int32(steps.degree),
-            span=span_of(request),
-            multiple=real.type(steps.multiple),
-            least=None if self.window is None else np.array(self.window, real),
-            bounds=np.array(bounds or _UNBOUNDED, real) if series is None else series.cover.bounds,
-            tol=real.type(request.settings.tol),
-            most_steps=real.type(min(max(LONGEST_SECONDS / self._step_seconds, 2 * steps.steps), MOST_STEPS)),
-            budget=budget / real.type(self._step_seconds),
-            factoring=np.int32(steps.degree * self._solves.cost.factor / self._step_seconds),
-            has_loss=has_loss,
-            is_centred=self._solves.is_paired,
-            has_traced_times=self.facts.stops is None,
+    if reserve is None:
+        return by_steps()
+    return either((grid.cause == int(RunStatus.TOO_LONG)) & (budget < np.inf), reserve.run, by_steps, request)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rational:
+    solves: Resolvent
+    width: int | None = static()
+    keeps_factors: bool = static()  # on the device
+    checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
+
+    def step(self, grid: Grid, sign: Scalar) -> "_Step":
+        solves, length = self.solves.shifted(grid.centre), jnp.asarray(sign * grid.length)
+        poles = jnp.asarray(
+            table.entry_at_rounding(DEGREE, length.dtype).poles, np.result_type(length.dtype, np.complex64)
         )
+        factors = solves.factor(multiplied(1 / length, 1j * poles)) if self.keeps_factors else None
+        return _Step(replace(self, solves=solves), length, factors)
+
+    def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Array]:
+        """The steps report only the growth of the norm, which counts if it is more than rounding."""
+        excused = 4 * tol + 100 * grid.error
+        counted = jnp.where(error <= excused, 0, error)
+        if self.width:  # an output within a step magnifies that step's rounding about three times, and has its own
+            counted += 2 * grid.error / in_dtype_of(grid.total, error) + least_error(error.dtype)
+        return counted, cause_of(error, excused, RunStatus.SOLVE_FAILED)
+
+
+class _Step(NamedTuple):
+    approximation: Rational  # about its centre
+    length: Array
+    factors: Factors
+
+    def __call__(self, state: Array, parts: Array, has_outputs: Array) -> Taken:
+        rational, length, factors = self
+        solves = rational.solves
+
+        def without_outputs() -> tuple[Array, Array]:
+            end = apply_poles(solves, table.entry_at_rounding(DEGREE, length.dtype).poles, length, state, factors)[0]
+            return end, jnp.broadcast_to(end, (parts.size - 1, *end.shape))
+
+        def with_outputs() -> tuple[Array, Array]:
+            end, states = states_within(solves, DEGREE, length, state, parts[:-1], factors)
+            return end, states + lax.stop_gradient(jnp.where(parts[:-1, None, None] == 0, state[None] - states, 0))
+
+        end, states = (
+            lax.cond(most_in_batch(has_outputs), with_outputs, without_outputs) if rational.width else without_outputs()
+        )
+        if not rational.checks_growth:
+            return Taken(end, states, 0.0)
+        return Taken(end, states, growth(*(solves.H.norms(lax.stop_gradient(block)) for block in (state, end))))
+
+
+def _with_checked_derivatives(bounds: Array, most_steps: Array, run: EqualSteps) -> Totals:
+    return with_checked_derivatives(varying_like(_Widening(run, bounds, most_steps)))
+
+
+class _Widening(NamedTuple):
+    """Level 0 is the state's own steps, and each further one has twice as many.
+
+    Far outside its window a step turns the phase only by its centre. The centres differ, so two levels disagree on
+    anything that lies outside either window, however far.
+    """
+
+    run: EqualSteps
+    bounds: Array  # of the spectrum
+    most_steps: Array
+
+    own_level = 0
+
+    def scales(self) -> Scales:
+        run = self.run
+        rough = frozenset(range(len(jax.tree.leaves(run[:2]))))
+        return Scales(*run[:2], run.grid.length * in_dtype_of(run.grid.total, self.bounds), run.tol, rough)
+
+    def marched(self, level: Array, is_idle: Array) -> Totals:
+        *start, count = self.run._replace(grid=self._grid_at(level)[0]).begin(has_witness=True)
+        return march(*start, jnp.where(is_idle, 0, count))[1]  # type: ignore[call-arg]
+
+    def limits_at(self, level: Array) -> tuple[Array, Array]:
+        grid, whole = self._grid_at(level)
+        steps, blind = (
+            in_dtype_of(grid.total, whole),
+            jnp.maximum(_MOST_BLIND_STEPS, 16 * in_dtype_of(self.run.grid.total, whole)),
+        )
+        has_room = (steps < jnp.where(2 * whole < self.most_steps, whole, blind)) & jnp.isfinite(grid.error).all()
+        # Steps that cover the whole spectrum lose only the rounding of its phases.
+        return has_room, jnp.where(steps >= whole, 40 * float(jnp.finfo(steps.dtype).eps) * steps, np.inf)
+
+    def _grid_at(self, level: Array) -> tuple[Grid, Array]:
+        """Also return how many steps would cover the whole spectrum."""
+        own, (low, high) = lax.stop_gradient((self.run.grid, self.bounds))
+        factor, radius = in_dtype_of(1 << level, low), table.entry_at_rounding(DEGREE, low.dtype).omega / own.length
+        reach, needed = 0.99 * factor * radius, high / 2 - low / 2
+        moved = jnp.clip(own.centre + (factor - 1) * radius / 5, low + reach, high - reach)
+        moved = jnp.where(reach >= needed, low / 2 + high / 2, moved)
+        centre = jnp.where(level == 0, own.centre, centred(moved - reach, moved + reach)[0])
+        needed = jnp.where(level == 0, jnp.maximum(own.centre - low, high - own.centre), needed / 0.99)
+        grid = own._replace(centre=centre, length=own.length / factor, total=own.total << level)
+        return grid, in_dtype_of(own.total, low) * needed / radius

@@ -1,6 +1,6 @@
 """A constant H as the dense matrix that `eigh` and `expm` take, and what its rounding costs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from ...operators.kind import Kind
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding
 from ...runtime.tracing import AnyArray, held_fixed, namespace
-from ..growth import cause_of, is_imaginary
-from ..plan import Outcome
 
 
 class StandardForm(NamedTuple):
@@ -39,6 +37,11 @@ class StandardForm(NamedTuple):
         return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding + offset, offset)
 
     @property
+    def radius(self) -> AnyArray:
+        """About that of the spectrum, as far as rounding goes."""
+        return self.rounding / (2 * float(np.finfo(self.matrix.dtype).eps))
+
+    @property
     def hermitian_part(self) -> AnyArray:
         """It keeps the whole derivative of the matrix, which need not be Hermitian."""
         return self.matrix - held_fixed(self.matrix - self.matrix.conj().T) / 2
@@ -52,20 +55,3 @@ class StandardForm(NamedTuple):
         columns = states.transpose(1, 0, 2)
         solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
         return solved.reshape(columns.shape).transpose(1, 0, 2)
-
-    @property
-    def is_imaginary(self) -> AnyArray:
-        """Whether iH is Hermitian."""
-        matrix, xp = held_fixed(self.matrix), namespace(self.matrix)
-        parts = [
-            abs(matrix + sign * matrix.conj().T).max().astype(np.result_type(matrix.dtype, np.complex64))
-            for sign in (1, -1)
-        ]
-        return is_imaginary(xp.asarray(parts[0] + 1j * parts[1]))
-
-    def outcome(self, outputs: Any, span: AnyArray, rounding: AnyArray, defect: AnyArray, precision: float) -> Outcome:
-        """`defect` is, for each column, the error from what H lacks of being Hermitian. It is infinite on overflow."""
-        eps = float(np.finfo(self.matrix.dtype).eps)
-        # Entries that were computed are Hermitian only to their own rounding, which is no fault.
-        excused = 100 * precision * (1 + span * (self.rounding / eps + namespace(self).abs(self.centre)))
-        return Outcome(outputs, rounding + 8 * eps + defect, cause_of(defect, excused))

@@ -2,7 +2,7 @@
 does not grow with members times samples."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...operators.dense import Dense
-from ...operators.kind import column_norms
+from ...operators.kind import norms_of_each
 from ...operators.time_dependent import Terms
 from ...runtime.forms import scan_in_blocks
 from ...runtime.loops import nested_loop
@@ -20,8 +20,8 @@ from ...runtime.meshes import varying_like
 from ...runtime.programs import program
 from ...runtime.sizing import sized_for_batch
 from ..growth import cause_of, growth, over_own_norm
+from ..method import Outcome
 from ..observers import Observer
-from ..plan import Outcome
 from .exponentials import exponentials, product
 from .slices import Pieces, Slices, elapsed, misread_time
 
@@ -42,50 +42,31 @@ class _Account(NamedTuple):
     largest_norm: Array  # of H
 
 
-class _Side(NamedTuple):
-    """The run in one direction of time."""
-
-    states: Array  # at all the times. Those on the other side have the first state.
-    rounding: Array
-    growth: Array
-    spoiled_at: Array
-
-
-@partial(program, static_argnums=7)
+@program
 def run(
     H: Terms,
     v: Array,
+    sign: Array,
     start: Array,
     times: Array,
-    edges: list[Array],
+    edges: Array,
     observer: Observer,
     is_imaginary: Array | None,
     precision: float,
 ) -> Outcome:
-    """There are edges for a run forwards, and then perhaps for one backwards."""
-    H, v, start, times, edges = varying_like((H, v, start, times, edges))
-    terms = [jnp.asarray(term.dense(), v.dtype) for term in H.matrices]
-    is_behind = (elapsed(start[None], times) < 0)[:, None]
-
-    def side(sign: int, edges: Array) -> _Side:
-        own = jnp.where(is_behind == (sign < 0), times, start[None])
-        width = partial(_width, len(v), max(len(edges), len(times)))
-        return sized_for_batch(width, partial(_one_way, sign), terms, v, Slices.of(H, edges, start, own, sign), own)
-
-    def joined(ahead: _Side, behind: _Side) -> _Side:
-        states = jnp.where(is_behind[:, None], behind.states, ahead.states)
-        rounding, grown = jnp.maximum(ahead.rounding, behind.rounding), jnp.maximum(ahead.growth, behind.growth)
-        return _Side(states, rounding, grown, jnp.minimum(ahead.spoiled_at, behind.spoiled_at))
-
-    both = reduce(joined, map(side, (1, -1), edges))
-    rounding, grown, spoiled_at = lax.stop_gradient(both[1:])
+    H, v, sign, start, times, edges = varying_like((H, v, sign, start, times, edges))
+    terms, width = (
+        [jnp.asarray(term.dense(), v.dtype) for term in H.matrices],
+        partial(_width, len(v), max(len(edges), len(times))),
+    )
+    states, *account = sized_for_batch(width, _through_slices, terms, v, Slices.of(H, edges, start, times, sign), times)
+    rounding, grown, spoiled_at = lax.stop_gradient(account)
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
     excused = 100 * rounding * (precision / float(jnp.finfo(v.dtype).eps))
-    has_nan = jnp.isnan(times).any() | jnp.isnan(start).any() | jnp.isnan(edges[0]).any()
+    has_nan = jnp.isnan(times).any() | jnp.isnan(start).any() | jnp.isnan(edges).any()
     grown = jnp.where((spoiled_at == np.inf) & ~has_nan, grown, np.inf)
-    outputs = observer.at_each(jnp.asarray(times)[:, 0], both.states)
-    error = over_own_norm(rounding + grown, _norms(v[None])[0], _norms(both.states).min(axis=0), is_imaginary)
-    return Outcome(outputs, error, cause_of(grown, excused), 0, spoiled_at)
+    error = over_own_norm(rounding + grown, norms_of_each(v), norms_of_each(states).min(axis=0), is_imaginary)
+    return Outcome(observer.at_each(times[:, 0], states), error, cause_of(grown, excused), 0, spoiled_at)
 
 
 def _width(size: int, count: int, machine: Machine, members: int) -> int:
@@ -94,14 +75,15 @@ def _width(size: int, count: int, machine: Machine, members: int) -> int:
     return min(max(entries // size**2, _NARROWEST), count)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _one_way(sign: int, width: int, terms: list[Array], v: Array, slices: Slices, times: Array) -> _Side:
+@partial(jax.jit, static_argnums=0)
+def _through_slices(width: int, terms: list[Array], v: Array, slices: Slices, times: Array) -> tuple[Array, ...]:
+    """Return the states, their rounding, the growth of their norms, and the first time at which they are not finite."""
     # A stretch looks at every output, so it is at least as long as they are many.
     count = len(slices.amplitudes)
     stretches = -(-count // max(width, len(times)))
-    stretch = partial(_through_stretch, sign, width, -(-count // stretches))
+    stretch = partial(_through_stretch, width, -(-count // stretches))
 
-    norms = column_norms(lax.stop_gradient(v), None)
+    norms = norms_of_each(v)
     zero = jnp.zeros((), norms.dtype)
     account = _Account(norms, jnp.zeros_like(norms), zero + np.inf, zero, zero, zero)
     given, totals = (terms, slices, norms), (jnp.zeros((len(times), *v.shape), v.dtype), account)
@@ -111,21 +93,22 @@ def _one_way(sign: int, width: int, terms: list[Array], v: Array, slices: Slices
         states, (changes, phases, *_rest) = jnp.moveaxis(block[0], 0, -1), exponentials(terms, block[1])
         return None, jnp.moveaxis(phases[None, None] * (states + product(changes, states)), -1, 0)
 
-    own = slices.at(slices.places, sign)
+    own = slices.at(slices.places)
     last_pieces = own._replace(ends=times)
     states = _in_blocks(to_outputs, None, (firsts, last_pieces), width)
 
-    grown = growth(_norms(firsts), _norms(states), norms[None])
+    grown = growth(norms_of_each(firsts), norms_of_each(states), norms[None])
     rounding = float(jnp.finfo(v.dtype).eps) * (8 + 2 * count**0.5 + 2 * account.angle)
     if times.dtype == np.float32:
-        past_own_slice = jnp.maximum(sign * elapsed(own.ends, times), 0).max()  # which its rounded time has chosen
+        past_own_slice = jnp.maximum(
+            slices.sign * elapsed(own.ends, times), 0
+        ).max()  # which its rounded time has chosen
         rounding += 2 * (account.misread_time + past_own_slice) * account.largest_norm
     spoiled_at = _spoiled_at(account.spoiled_at, grown, last_pieces)
-    return _Side(states, *lax.stop_gradient((rounding, account.growth + grown.max(axis=0), spoiled_at)))
+    return states, *lax.stop_gradient((rounding, account.growth + grown.max(axis=0), spoiled_at))
 
 
 def _through_stretch(
-    sign: int,
     width: int,
     length: int,
     given: tuple[list[Array], Slices, Array],
@@ -135,7 +118,7 @@ def _through_stretch(
 ) -> tuple[Array, tuple[Array, _Account]]:
     """For each output in this stretch, the totals get the state at the start of its slice."""
     (terms, slices, first_norms), (firsts, before) = given, totals
-    pieces = slices.at(number * length + np.arange(length, dtype=np.int32), sign)
+    pieces = slices.at(number * length + np.arange(length, dtype=np.int32))
 
     def through_block(state: Array, block: Pieces) -> tuple[Array, tuple[Array, ...]]:
         changes, phases, angles, norms = exponentials(terms, block)
@@ -151,7 +134,7 @@ def _through_stretch(
     is_here = ((places >= 0) & (places < length))[:, None, None]
     firsts += jnp.where(is_here, jnp.concatenate([state[None], ends])[jnp.clip(places, 0, length)], 0)
 
-    norms = _norms(ends)
+    norms = norms_of_each(ends)
     least = jnp.minimum(lax.cummin(norms), before.least_norms[None])
     grown = growth(least, norms, first_norms[None])
     account = _Account(
@@ -163,10 +146,6 @@ def _through_stretch(
         largest_norm=jnp.maximum(before.largest_norm, norms_of_H.max()),
     )
     return ends[-1], (firsts, lax.stop_gradient(account))
-
-
-def _norms(states: Array) -> Array:
-    return jax.vmap(column_norms, (0, None))(lax.stop_gradient(states), None)
 
 
 def _spoiled_at(so_far: Array, grown: Array, pieces: Pieces) -> Array:

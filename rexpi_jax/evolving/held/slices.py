@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ...operators.blocks import rounded_off
 from ...operators.time_dependent import Terms
-from ...runtime.tracing import AnyArray, held_fixed, namespace
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, namespace
 
 
 def in_parts(times: AnyArray, real: np.dtype) -> AnyArray:
@@ -25,12 +25,16 @@ def elapsed(starts: Array, ends: Array) -> Array:
     return (ends - starts).sum(axis=-1)
 
 
-def edges_of(breaks: AnyArray, rests: AnyArray | None, sign: int, real: np.dtype) -> AnyArray:
-    """In the order of a run in this direction, between two infinite ones. Equal breaks keep their order."""
+def edges_of(breaks: AnyArray, rests: AnyArray | None, sign: Scalar, real: np.dtype) -> AnyArray:
+    """Sort the breaks in the direction of a run, between two infinite ones. Equal breaks keep their order."""
     xp = namespace(breaks, rests)
-    order = xp.argsort(sign * held_fixed(breaks), stable=True)
-    rounded = xp.pad(breaks.astype(real)[order], 1, constant_values=(-sign * np.inf, sign * np.inf))
-    return xp.stack([rounded] if rests is None else [rounded, xp.pad(rests[order], 1)], axis=-1)
+
+    def towards(sign: int) -> AnyArray:
+        order = xp.argsort(sign * held_fixed(breaks), stable=True)
+        rounded = xp.pad(breaks.astype(real)[order], 1, constant_values=(-sign * np.inf, sign * np.inf))
+        return xp.stack([rounded] if rests is None else [rounded, xp.pad(rests[order], 1)], axis=-1)
+
+    return jnp.where(sign > 0, towards(1), towards(-1)) if is_traced(sign) else towards(int(sign))
 
 
 class Pieces(NamedTuple):
@@ -47,6 +51,7 @@ class Slices(NamedTuple):
     Of breaks at the same time the first has the derivative, and an output at a break lies in the slice before it.
     """
 
+    sign: Array
     edges: Array
     amplitudes: Array
     start: Array
@@ -55,8 +60,8 @@ class Slices(NamedTuple):
     first: Array  # the slice of the start
 
     @classmethod
-    def of(cls, H: Terms, edges: Array, start: Array, times: Array, sign: int) -> "Slices":
-        """For times that all lie on this side of the start."""
+    def of(cls, H: Terms, edges: Array, start: Array, times: Array, sign: Array) -> "Slices":
+        """For times that are sorted in this direction from the start."""
         info, rounded = jnp.finfo(edges.dtype), lax.stop_gradient(edges[:, 0])
         early, late = (jnp.clip(part, -info.max / 2, info.max / 2) for part in (rounded[:-1], rounded[1:]))
         # A slice of no length is read just after its start, as the run goes.
@@ -66,17 +71,18 @@ class Slices(NamedTuple):
         breaks, fixed = sign * rounded[1:-1], lax.stop_gradient(times)
         first = jnp.searchsorted(breaks, sign * lax.stop_gradient(start[0]), side="right")
         places = jnp.maximum(jnp.searchsorted(breaks, sign * fixed[:, 0]), first)
-        return cls(edges, amplitudes, start, fixed[jnp.argmax(sign * elapsed(start[None], fixed))], places, first)
+        return cls(sign, edges, amplitudes, start, fixed[-1], places, first)
 
-    def at(self, places: Array, sign: int) -> Pieces:
+    def at(self, places: Array) -> Pieces:
         """Those outside the run have no length."""
+        sign = self.sign
 
         def edges(places: Array) -> Array:
             edges = self.edges[jnp.minimum(places, len(self.edges) - 1)]
             is_ahead, is_early = sign * elapsed(self.start[None], edges) > 0, sign * elapsed(edges, self.end[None]) > 0
             return jnp.where(is_ahead[:, None], jnp.where(is_early[:, None], edges, self.end[None]), self.start[None])
 
-        amplitudes = self.amplitudes[jnp.clip(places, self.first, self.places.max())]
+        amplitudes = self.amplitudes[jnp.clip(places, self.first, self.places[-1])]
         return Pieces(amplitudes, edges(places), edges(places + 1))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ....runtime.tracing import Scalar, with_leaves
-from ...plan import DERIVATIVE_SLACK
+from ...method import DERIVATIVE_SLACK
 from ..direction import nudged
 from ..ivp import InitialValueProblem
 from .pieces import NO_BREAK, Piece, Scanned

@@ -31,7 +31,6 @@ NO_BREAK = -1
 
 class Piece(NamedTuple):
     end: Array
-    sign: Array  # of the direction in time, or 0 before the first piece
     earliest: Array  # its ends less their rounding, since a jump there may lie to either side
     latest: Array
     is_constant: Array
@@ -39,10 +38,7 @@ class Piece(NamedTuple):
 
     @classmethod
     def before_start(cls, ivp: InitialValueProblem) -> "Piece":
-        return cls(ivp.start, jnp.zeros_like(ivp.start), ivp.start, ivp.start, jnp.bool(True), jnp.int32(NO_BREAK))
-
-    def end_of_run(self, ivp: InitialValueProblem) -> Array:
-        return jnp.where(self.sign > 0, *ivp.ends[::-1])
+        return cls(ivp.start, ivp.start, ivp.start, jnp.bool(True), jnp.int32(NO_BREAK))
 
 
 class Scanned(NamedTuple):
@@ -58,12 +54,8 @@ def scan_of(ivp: InitialValueProblem) -> Scanned | None:
 
 
 def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece, is_needed: Array) -> Piece:
-    """The pieces run forwards to the last time, and then backwards from the start."""
-    t, sign = before.end, jnp.where(before.sign == 0, 1, before.sign)
-    if ivp.stops.forwards is not None:
-        turns = (before.sign > 0) & (t == ivp.stops.latest)
-        t, sign = jnp.where(turns, ivp.start, t), jnp.where(turns, -1, sign)
-    end, place, is_constant = jnp.where(sign > 0, *ivp.ends[::-1]), jnp.int32(NO_BREAK), jnp.bool(True)
+    t, end, sign = before.end, jnp.asarray(ivp.stops.times[-1]), ivp.stops.sign
+    place, is_constant = jnp.int32(NO_BREAK), jnp.bool(True)
     if ivp.breaks is not None:
         place = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
         place -= (sign < 0).astype(np.int32)
@@ -74,7 +66,7 @@ def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece,
     if ivp.breaks is not None:
         place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
     earliest, latest = ivp.inside(t, end)
-    return Piece(end, sign, earliest, latest, is_constant & _are_samples_flat(ivp, earliest, latest), place)
+    return Piece(end, earliest, latest, is_constant & _are_samples_flat(ivp, earliest, latest), place)
 
 
 def _are_samples_flat(ivp: InitialValueProblem, earliest: Array, latest: Array) -> Array | bool:

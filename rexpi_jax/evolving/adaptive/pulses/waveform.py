@@ -11,7 +11,7 @@ from jax import Array
 from ....operators.signal import AmplitudeSignal, Signal
 from ....runtime.loops import combined_if_shared
 from ....runtime.tracing import Changes, Scalar, derivative_along, static
-from ...plan import DERIVATIVE_SLACK
+from ...method import DERIVATIVE_SLACK
 from ..ivp import InitialValueProblem
 
 _CELLS, _CELLS_OF_LARGE_FUNCTION, _SMALL_FUNCTION = 2**14, 2**11, 16

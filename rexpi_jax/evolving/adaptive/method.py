@@ -1,0 +1,240 @@
+"""Choose between explicit and Magnus steps, and run them. The method holds only what must be static."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...operators.band import Band
+from ...operators.blocks import rounded_off
+from ...operators.dense import Dense
+from ...operators.kind import Kind, Matrix
+from ...operators.matrix_free import MatrixFree
+from ...operators.sums import as_dense, for_products, require_products
+from ...operators.time_dependent import Generator, Layout, Terms
+from ...runtime import costs
+from ...runtime.devices import LONGEST_SECONDS
+from ...runtime.loops import surely
+from ...runtime.programs import program
+from ...runtime.progress import Pacing, fraction_of, in_stretches
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, namespace
+from ...shifted.choice import Solves, prepared_mass, solves_for
+from ...shifted.dense_lu import DenseLU
+from ...shifted.iterative import Iterative
+from ...shifted.own import OwnSolve
+from ...shifted.resolvent import Reuse, Solver
+from ..method import MOST_STEPS, Method, Outcome
+from ..report import reported, result_of
+from ..request import ADAPTIVE_METHODS, Purpose, Request, unobserved
+from ..times import NEVER
+from .derivative import follow
+from .explicit import Explicit
+from .interpolation import FEWEST_TIMES
+from .ivp import InitialValueProblem, Limits, sorted_breaks
+from .loop import advance
+from .magnus import Magnus
+from .progress import Progress, begin
+from .pulses.pieces import Scanned, scan_of
+from .survey import Survey, survey_of
+
+_PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
+_STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
+# At tol = 1e-8, for each radian that the state and the drive turn.
+_EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
+_HEADROOM = 8  # a plan has room for this many times the steps that it saw
+_MOST_RADIANS = 1e4  # of a usual run, for telling whether the rounding of t may matter
+_ENTRIES_AT_ONCE, _MOST_LANES, _FEWEST_DENSE_LANES = 4096, 256, 64
+_FEWEST_LANES = 8  # fewer members side by side are slower than one at a time
+
+
+def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive":
+    survey, H, machine, method = (
+        survey or survey_of(request),
+        request.generator,
+        request.machine,
+        request.settings.method,
+    )
+    solves, columns = _solves_of(request, survey.terms), request.block.shape[1]
+    is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and all(isinstance(term, Matrix) for term in survey.terms)
+    control, beside = (
+        machine.seconds(costs.CALL, kernels=30, waits=1),
+        machine.seconds(7 * costs.ENTRY * request.v.size, kernels=2),
+    )
+    entries = sum(term.product_entries(columns) for term in survey.terms) if H.has_product else math.inf
+    explicit_step = control + _PRODUCTS_PER_STEP * (
+        beside + machine.seconds(costs.ENTRY * entries + costs.CALL * (0.1 if is_fused else 1))
+    )
+    magnus_step = control + _SOLVES_PER_STEP * (beside + solves.factoring + solves.seconds * columns)
+    explicit_rate, magnus_rate = _steps_per_time(request, survey)
+
+    if method in ADAPTIVE_METHODS:
+        is_explicit = method == "explicit"
+    elif request.mass is not None or solves.solver is OwnSolve:
+        is_explicit = False  # each product would need a solve too, or the user has given one
+    elif solves.solver is Iterative:
+        is_explicit = True  # iterative solves take more products than explicit steps do
+    elif survey.has_gain_apart and not request.settings.hermitian:
+        is_explicit = True  # Magnus steps would not follow a faint part of the state there, and so miss its growth
+    elif not survey.is_seen[0]:
+        is_explicit = solves.solver is DenseLU or is_fused
+    else:
+        is_explicit = explicit_rate * explicit_step <= magnus_rate * magnus_step
+
+    require_products(survey.terms if is_explicit or not H.is_constant else [])
+    rate, step = (explicit_rate, explicit_step) if is_explicit else (magnus_rate, magnus_step)
+    is_foreseen = all(survey.is_seen) and request.mass is None and request.timeline.is_known
+    # Following the errors takes more columns. So if a trace hides H, that is only for a constant one that may be -iA.
+    is_imaginary, is_likely = request.is_imaginary, H.is_constant and not request.has_loss_by_type
+    follows_errors = is_imaginary is not None and (is_likely or surely(is_imaginary))
+    name, solver = ("explicit", None) if is_explicit else ("magnus", solves.solver)
+    seconds = request.timeline.span * rate * step if is_foreseen else math.inf
+    return Adaptive(name, solver, is_fused, seconds, step, survey.loss, follows_errors)
+
+
+def _solves_of(request: Request, terms: list[Kind]) -> Solves:
+    is_function, may_call_back = not request.generator.has_amplitudes, request.purpose.may_call_back
+    return solves_for(terms, request.mass, request.machine, Reuse.NEVER, may_call_back, is_function, is_function)
+
+
+def _steps_per_time(request: Request, survey: Survey) -> tuple[float, float]:
+    """Estimate them for explicit steps, and for Magnus steps."""
+    accuracy, turning, timeline = 1e-8 / request.settings.tol, survey.spread + survey.frequency, request.timeline
+    explicit = max(survey.width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
+    magnus = turning * (
+        _CONSTANT_MAGNUS_STEPS if request.generator.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6)
+    )
+    # A step ends at each break, and at each output or, where there are many, at each node of their interpolation.
+    stops = (
+        max(min(timeline.times.size, FEWEST_TIMES), timeline.breaks.size) / timeline.span if timeline.is_known else 0
+    )
+    return max(explicit, stops), max(magnus, stops)
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptive(Method):
+    name: str
+    solver: Solver | None  # of Magnus steps
+    is_fused: bool  # explicit steps add up the entries of small matrices, and XLA fuses that with one product
+    seconds: float  # of the run, or infinite if too little is known
+    step_seconds: float
+    loss: float  # the largest rate that is known
+    follows_errors: bool  # since iH may be Hermitian
+    steps: int = 0  # of the run that was planned for
+
+    def planned_on(self, request: Request) -> tuple[Method, dict[str, object]]:
+        """A trial gives the count of steps, which sets the room for them."""
+        details: dict[str, object] = {"solver": self.solver.name} if self.solver else {}
+        if request.purpose is not Purpose.PLANNING:
+            return self, details
+        request = unobserved(request)
+        result = result_of(self.run(request)._replace(outputs=None), request, full_output=False)
+        if not np.isfinite(result.error):
+            reported(result, request)
+        return replace(self, steps=int(result.steps)), {"steps": int(result.steps)} | details
+
+    def run(self, request: Request) -> Outcome:
+        ivp = self._problem(request)
+        outcome = (
+            follow(ivp) if is_tracing() else _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
+        )
+        if request.settings.dtype == np.float64:
+            return outcome
+        # No step is taken to count the rounding of a run that is shorter than the rounding of its start.
+        (start, times, _), stops = request.timeline, ivp.stops
+        is_lost = (start != 0) & (times[-1] != start) & (stops.times[-1] == stops.start)
+        return outcome._replace(error=namespace(is_lost, outcome.error).where(is_lost, np.inf, outcome.error))
+
+    def _problem(self, request: Request) -> InitialValueProblem:
+        settings, real, breaks = request.settings, request.settings.dtype, request.timeline.breaks
+        stops, (H, solver) = request.stops(request.padded_times(32)), self._laid_out(request)
+        shortest = float(np.finfo(real).eps) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
+        method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
+        usual_room = max(method.default_room, _HEADROOM * self.steps, 2 * (stops.times.size + breaks.size))
+        max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, NEVER)
+        is_imaginary, follows_errors = request.is_imaginary, self.follows_errors or not settings.hermitian
+        limits = Limits(
+            real.type(settings.tol),
+            np.int32(max_steps or NEVER),
+            real.type(min(MOST_STEPS, LONGEST_SECONDS / self.step_seconds)),
+            _time_rounding(request),
+            np.bool(None in H.orders) | (request.break_rests is not None and request.break_rests.any()),
+            np.False_ if follows_errors and is_imaginary is None else is_imaginary,
+        )
+        return InitialValueProblem(
+            H,
+            cast(Array, request.block),  # NumPy's arrays become JAX's as they enter a program
+            stops,
+            sorted_breaks(breaks.astype(real)),
+            request.observer,
+            method,
+            limits,
+            None if request.traced_breaks is None else request.traced_breaks.astype(real),
+            hermitian=settings.hermitian,
+            follows_errors=follows_errors,
+            room=(max_steps or usual_room) if is_tracing() else 0,
+            lanes=_lanes(H, request.v),
+        )
+
+    def _laid_out(self, request: Request) -> tuple[Generator, Solver | None]:
+        """Return H for the steps, and the solver of Magnus steps. A plan may meet terms of another structure."""
+        H = request.generator
+        terms = H.matrices if isinstance(H, Terms) else []
+        if self.solver is None:
+            mass, mass_solver = prepared_mass(request.machine, H.mass, request.purpose.may_call_back)
+            is_fused = self.is_fused and all(isinstance(term, Matrix) for term in terms)
+            layout = Layout(as_dense if is_fused else for_products, is_fused, mass_solver)
+            return H.laid_out(cast(list[Kind], layout.lay_out(terms)), mass, layout), None
+        solver, parts = _solves_of(request, terms).solver if terms else self.solver, terms + [H.mass] * bool(H.mass)
+        parts = cast(list[Kind], solver.laid_out(parts))
+        return H.laid_out(
+            parts[: len(terms)], H.mass and parts[-1], Layout(solver.laid_out, solver.adds_entries)
+        ), solver
+
+
+def _lanes(H: Generator, v: AnyArray) -> int:
+    """Take as many members as the cache holds. But dense products and wide bands are faster for each member of many."""
+    terms = H.matrices if isinstance(H, Terms) else []
+    if any(isinstance(term, Band) and term.width > 1 for term in terms):
+        return _FEWEST_LANES
+    is_sparse = terms and not any(isinstance(term, Dense | MatrixFree) for term in terms)
+    lanes = min(max(_ENTRIES_AT_ONCE // v.size, 0 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)
+    return lanes if lanes >= _FEWEST_LANES else 1
+
+
+def _time_rounding(request: Request) -> Scalar | None:
+    """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
+    (start, times, _), real = held_fixed(request.timeline), request.settings.dtype
+    of_nodes = abs(start) * (0 if request.generator.is_constant else float(np.finfo(real).eps) / 2)
+    if real == np.float32:
+        return of_nodes.astype(real) + sum(abs(rounded_off(given, real)).max() for given in (start, times))
+    is_harmless = surely(of_nodes * _MOST_RADIANS <= request.settings.tol * np.nan_to_num(request.timeline.span))
+    return None if is_harmless or request.generator.is_constant else of_nodes
+
+
+@program
+def _begin(ivp: InitialValueProblem) -> tuple[Scanned | None, Progress]:
+    scanned = scan_of(ivp)
+    return scanned, begin(ivp, scanned)
+
+
+@partial(program, donate_argnums=(1,))
+def _stretch(
+    fixed: tuple[InitialValueProblem, Scanned | None], progress: Progress, attempts: Array
+) -> tuple[Progress, Array, Outcome]:
+    ivp, scanned = fixed
+    progress = advance(ivp, scanned, progress, progress.integrator.control.attempts + attempts)
+    outcome = progress.outcome(ivp)._replace(outputs=None)
+    if scanned is not None and scanned.waveform.signal.function.reads_last_argument:
+        outcome = outcome._replace(saw_no_change=~scanned.scan.sees_change & jnp.isfinite(outcome.error).all())
+    done = fraction_of(progress.integrator.t - ivp.start, ivp.stops.times[-1] - ivp.start, progress.goes_on(ivp))
+    return progress, done, outcome
+
+
+def _in_stretches(ivp: InitialValueProblem, pacing: Pacing) -> Outcome:
+    scanned, progress = _begin(ivp)
+    progress, outcome = in_stretches(_stretch, (ivp, scanned), progress, pacing)
+    return outcome._replace(outputs=progress.outputs)

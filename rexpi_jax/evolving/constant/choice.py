@@ -1,0 +1,116 @@
+"""The methods for a constant H, and the rules by which "auto" takes one once it has measured the spectrum."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...operators.dense import Dense
+from ...operators.kind import Kind
+from ...operators.sums import require_products
+from ...runtime import costs
+from ...runtime.loops import surely
+from ...runtime.tracing import is_traced
+from ...shifted.banded_lu import BandedLU
+from ...shifted.iterative import Iterative
+from ..adaptive.method import adaptive_method
+from ..limits import phase_rounding
+from ..method import Candidate, Method, Outcome, Run, either
+from ..request import Request
+from . import dense
+from .chebyshev import series_for
+from .rational import rational_run, solves_of
+
+_TINY, _TINY_IF_CONCRETE = 32, 100  # rows, up to which no other method is worth compiling
+_SMALL, _SMALL_IF_CONCRETE = 512, 4096  # rows, up to which a sparse H may be made dense
+_FEWEST_PRODUCTS = 500  # that take as long as the fewest solves of rational steps
+
+
+def is_small(H: Kind) -> bool:
+    """Whether "auto" may diagonalise H, if it or the times are traced."""
+    return isinstance(H, Dense) or H.size <= _SMALL
+
+
+@dataclass(frozen=True)
+class Constant(Method):
+    name: str  # which may be "auto"
+    bounds: tuple[float, float] | None = None  # of the spectrum that a plan for the series covers
+
+    def run(self, request: Request) -> Outcome:
+        return self._prepared(request).outcome()
+
+    def planned_on(self, request: Request) -> tuple[Method, dict[str, object]]:
+        name, _, details = self._prepared(request)
+        return Constant(name, details.get("spectrum") if name == "chebyshev" else None), details
+
+    def _prepared(self, request: Request) -> Run:
+        match self.name:
+            case "auto":
+                return _automatic(request)
+            case "rational":
+                return rational_run(request)
+            case "chebyshev":
+                given = request.settings.spectrum if is_traced(request.H) else None
+                return series_for(request, self.bounds or given).run()
+        require_products([request.constant])
+        return (dense.by_eigh if self.name == "eigh" else dense.by_expm)(request, dense.standard_form(request))
+
+
+def _automatic(request: Request) -> Run:
+    H = request.constant
+    if is_traced(H) or not request.timeline.is_known:
+        return _for_traced(request)
+
+    def by_eigh() -> Run:
+        """Its rounding goes with the whole spectrum, where that of rational steps goes with the state's energies."""
+        form = dense.standard_form(request)
+        if phase_rounding(request, form.radius * request.timeline.span) * 4 <= request.settings.tol:
+            return dense.by_eigh(request, form)
+        return _without_eigh(request, _series_unless_mass(request))
+
+    if H.size <= _TINY_IF_CONCRETE:
+        return by_eigh()
+    reserve, seconds = _series_unless_mass(request), dense.seconds_of_eigh(request)
+    is_affordable = isinstance(H.without_mass, Dense) or H.size <= _SMALL_IF_CONCRETE
+    if is_affordable and (reserve is None or surely(seconds < reserve.seconds)):
+        reserve = Candidate(np.float64(seconds), by_eigh)
+    return _without_eigh(request, reserve)
+
+
+def _for_traced(request: Request) -> Run:
+    """The program holds the series and at most one other method."""
+    H = request.constant
+
+    def by_dense() -> Run:
+        form = dense.standard_form(request)
+        by_eigh, by_expm = (partial(way, request, form) for way in (dense.by_eigh, dense.by_expm))
+        if H.size <= _TINY:  # `expm` needs no library, and suits a batch
+            return by_expm()
+        return either(form.skew > form.rounding, by_expm, by_eigh, request) if request.may_lose else by_eigh()
+
+    if H.size <= _TINY:
+        return by_dense()
+    if not is_small(H.without_mass):
+        return _without_eigh(request, _series_unless_mass(request))
+    series = series_for(request)
+    return either(series.seconds >= dense.seconds_of_eigh(request), by_dense, series.run, request)
+
+
+def _series_unless_mass(request: Request) -> Candidate | None:
+    """With a mass each product is a solve, so where a band makes those cheap, rational steps never lose."""
+    return None if request.mass is not None and solves_of(request).solver is BandedLU else series_for(request)
+
+
+def _without_eigh(request: Request, reserve: Candidate | None) -> Run:
+    """Take rational steps, unless the reserve is sure to be quicker."""
+    if reserve is None:
+        return rational_run(request)
+    fewest = costs.COMPILATION + _FEWEST_PRODUCTS * request.constant.without_mass.product_seconds(request.machine, 1)
+    if surely(reserve.seconds < fewest):
+        return reserve.run()
+    if solves_of(request).solver is not Iterative:
+        return rational_run(request, reserve)
+    if not request.may_lose:  # iterative solves take more products than the series does, but that cannot take a loss
+        return reserve.run()
+    steps = adaptive_method(request)
+    return either(reserve.seconds == np.inf, lambda: Run(steps.name, partial(steps.run, request)), reserve.run, request)

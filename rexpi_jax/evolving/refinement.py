@@ -1,0 +1,167 @@
+"""The one check for derivatives: take them at two levels of the steps, and at finer ones while these disagree.
+
+The steps were found for the state. A tangent may have energies that the state lacks, and so may a cotangent. The same
+check is made for each derivative of a derivative, and so to any order.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import checks
+from ..operators.kind import column_norms
+from ..runtime.loops import where, while_any
+from ..runtime.meshes import on_mesh, varying_like
+from ..runtime.primitives import Linear, linear_map, opaque
+from ..runtime.tracing import Changes, Scalar, inexact_leaves, perturbed, tangent_of
+from .march import Totals
+from .method import DERIVATIVE_SLACK, LARGEST_KEPT_ERROR
+
+_PAYS = 8  # a level that gains this factor is followed by another
+# A derivative that vanishes by a symmetry is measured against this part of the size that it could have.
+_NEGLIGIBLE = 1e-3
+_WITNESS = 0  # its place among the leaves of `Totals`
+
+
+class Scales(NamedTuple):
+    """What a derivative's size is measured against. H and v hold the first leaves of their run."""
+
+    H: Any
+    v: Array
+    span: Array
+    tol: Scalar
+    rough: frozenset[int]  # the leaves in which a derivative may need finer steps
+
+
+class Refinable(Protocol):
+    """A run whose steps come in levels from 0 on, as a pytree."""
+
+    @property
+    def own_level(self) -> int:
+        """The one that gives the values."""
+        ...
+
+    def scales(self) -> Scales: ...
+
+    def marched(self, level: Array, is_idle: Array) -> Totals:
+        """Run at this level, with a witness. An idle member of a batch need take no steps."""
+        ...
+
+    def limits_at(self, level: Array) -> tuple[Array, Array]:
+        """Return whether there is room for a further level, and a bound on any derivative's error, or infinity."""
+        ...
+
+
+class _Derivative(NamedTuple):
+    """Of any order, 0 included. It is given the run, and then one set of tangents or cotangents for each order."""
+
+    at: Callable[[Array, Array, tuple[Any, ...]], Changes]  # a level of the steps, for a member that may be idle
+    places: frozenset[int] = frozenset()  # of all the leaves that it is taken in
+    gradient_in: tuple[int, ...] | None = None  # or None if its results are like those of a run
+    tangents: tuple[int, ...] = ()  # which of the things given are such
+
+
+def with_checked_derivatives(run: Refinable) -> Totals:
+    def values(level: Array, is_idle: Array, given: tuple[Refinable]) -> Changes:
+        return inexact_leaves(given[0].marched(level, is_idle))
+
+    @jax.custom_jvp
+    def results(given: tuple[Refinable]) -> Totals:
+        return opaque(lambda run: run.marched(jnp.int32(run.own_level), jnp.bool(False)), given[0])
+
+    results.defjvp(partial(_rule, _Derivative(values), results), symbolic_zeros=True)
+    return results((run,))
+
+
+def _rule(derivative: _Derivative, value: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (given,), asked = primals, perturbed(*tangents)
+    H, v, *_ = given[0].scales()
+    # The gradient in v tells how large the others could be.
+    changes = {len(jax.tree.leaves(H)): jnp.zeros_like(v)} | asked
+    places = tuple(changes)
+
+    def at(level: Array, is_idle: Array, given: tuple[Any, ...], is_transposed: bool) -> Changes:
+        linearised = Linear.derivative_of(partial(derivative.at, level, is_idle), places)
+        return (linearised.transposed if is_transposed else linearised.function)(given[:-1], given[-1])
+
+    both = derivative.places.union(asked)
+    pushed = _Derivative(
+        partial(at, is_transposed=False), both, derivative.gradient_in, (*derivative.tangents, len(given))
+    )
+    pulled = _Derivative(partial(at, is_transposed=True), both, tuple(asked))
+
+    def linear(form: Callable[[_Derivative, tuple[Any, ...]], Changes]) -> Linear:
+        return Linear(lambda given, x: form(pushed, (*given, x)), lambda given, x: form(pulled, (*given, x)))
+
+    result = opaque(value, given)
+    like = result if isinstance(result, dict) else inexact_leaves(result)
+    moved = linear_map(linear(_checked), given, changes, like, linear(_differentiable))
+    return result, moved if isinstance(result, dict) else tangent_of(result, moved)
+
+
+def _differentiable(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
+    function = jax.custom_jvp(lambda given: opaque(partial(_checked, derivative), given))
+    function.defjvp(partial(_rule, derivative, function), symbolic_zeros=True)
+    return function(given)
+
+
+class _Refining(NamedTuple):
+    level: Array  # the next
+    found: Changes
+    gap: Array  # between the last two levels, over the derivative's size
+    is_done: Array
+
+
+def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
+    run, no = given[0], jnp.bool(False)
+    scales, at_own_level = run.scales(), partial(derivative.at, jnp.int32(run.own_level), no)
+    if not derivative.places & scales.rough:
+        return at_own_level(given)
+    limit = jnp.maximum(scales.tol, LARGEST_KEPT_ERROR)
+    aim = jnp.minimum(4 * DERIVATIVE_SLACK * scales.tol, limit)  # the finer level keeps up to a quarter of the gap
+
+    def refine(before: _Refining) -> _Refining:
+        found, (has_room, bound) = derivative.at(before.level, before.is_done, given), run.limits_at(before.level)
+        gap = jnp.minimum(jnp.where(before.level == 0, np.inf, _gap(derivative, given, before.found, found)), bound)
+        is_worth_more = (gap > aim) & ((gap > limit / 10) | (_PAYS * gap < before.gap))
+        found, gap = where(before.is_done, (before.found, before.gap), (found, gap))
+        return _Refining(before.level + 1, found, gap, before.is_done | ~(is_worth_more & has_room))
+
+    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(at_own_level, given))
+    first = _Refining(jnp.int32(0), blank, jnp.full_like(aim, np.inf), no)
+    _, found, gap, _ = while_any(lambda state: ~state.is_done, refine, on_mesh(varying_like(first, given)))
+    return jax.tree.map(lambda leaf: leaf * checks.nan_unless(gap <= limit, leaf.dtype), found)
+
+
+def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Changes, fine: Changes) -> Array:
+    H, v, span, *_ = given[0].scales()
+    leaves = jax.tree.leaves((H, v))
+    place_of_v = len(leaves) - 1
+
+    def norm(leaf: Array) -> Array:
+        return column_norms(jnp.reshape(leaf, (-1, 1)), None)[0].astype(span.dtype) if leaf.size else 0 * span
+
+    def unit(place: int) -> Array:
+        """A change of the leaf that is not small: in itself, or as an energy."""
+        return jnp.maximum(norm(leaves[place]), 0 if place == place_of_v else leaves[place].size ** 0.5 / span)
+
+    if derivative.gradient_in is None:
+        could_be = {_WITNESS: norm(v)}
+        for changes in (given[order] for order in derivative.tangents):
+            could_be[_WITNESS] *= sum(
+                _over(norm(x), unit(place)) for place, x in changes.items() if place < len(leaves)
+            )
+    else:
+        effect = norm(fine[place_of_v]) * norm(v)
+        could_be = {place: _over(effect, unit(place)) for place in derivative.gradient_in if place < len(leaves)}
+    gaps = [_over(norm(fine[k] - coarse[k]), norm(fine[k]) + _NEGLIGIBLE * size) for k, size in could_be.items()]
+    return jnp.stack([0 * span, *gaps]).max()
+
+
+def _over(size: Array, scale: Array) -> Array:
+    return size / jnp.where(scale > 0, scale, 1)
