@@ -12,8 +12,6 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..inputs.foreign import unwrapped
-from ..inputs.remembered import Remembered
 from ..operators.kind import Kind
 from ..runtime.closures import for_keeping
 from ..runtime.meshes import copied
@@ -42,7 +40,6 @@ class Evolution:
     _observer: Observer
     _timeline: Timeline
     _settings: Settings
-    _remembered: Remembered | None = None
 
     @property
     def method(self) -> Chosen:
@@ -91,9 +88,7 @@ class Evolution:
         return running.estimate_error(self._method, self._read(H, v))
 
     def _read(self, H: Hamiltonian, v: State) -> Request:
-        return read_request(
-            H, v, self._mass, self._observer, self._timeline, self._settings, Purpose.PLAN, self._remembered
-        )
+        return read_request(H, v, self._mass, self._observer, self._timeline, self._settings, Purpose.PLAN)
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:
@@ -161,8 +156,7 @@ def evolution(
     chosen, details = running.planned(request)
     settings = replace(settings, method="magnus" if chosen.name == "expm" else chosen.name)  # it takes any H too
     kept_mass, observer = for_keeping(copied((request.mass, request.observer)))
-    remembered = Remembered.of(unwrapped(H), request.H)
-    return Evolution(chosen, details, kept_mass, observer, timeline, settings, remembered)
+    return Evolution(chosen, details, kept_mass, observer, timeline, settings)
 
 
 def evolve(

@@ -13,13 +13,12 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..inputs.convert import as_kind, as_state, precision_of, require_size, state_for
+from ..inputs.convert import as_kind, as_state, precision_of, state_for
 from ..inputs.driven import is_time_dependent, matrices_of
 from ..inputs.foreign import unwrapped
 from ..inputs.generators import as_generator, declared_breaks, in_our_terms, is_made_of_samples
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
-from ..inputs.remembered import Remembered
 from ..inputs.rounding import rounding_rate
 from ..inputs.sampled import since
 from ..operators.band import Band
@@ -230,7 +229,6 @@ def read_request(
     timeline: Timeline,
     settings: Settings,
     purpose: Purpose,
-    remembered: Remembered | None = None,
 ) -> Request:
     """A plan passes what it has read before. `Purpose.CALL` becomes `TRACED_CALL` if anything is traced."""
     H, dtype = in_our_terms(H), settings.dtype
@@ -247,8 +245,7 @@ def read_request(
         may_move = dtype == np.float32 and timeline.is_known
         origin = nearby_origin(timeline.start, [timeline.times], dtype) if may_move else 0.0
         clock = _Clock(Timeline(*(since(origin, part) for part in timeline)), origin)
-        matrix = remembered.H if remembered and remembered.is_of(H) else as_kind(cast(ConstantH, H), state, dtype)
-        require_size("H", matrix.size, state)
+        matrix = as_kind(cast(ConstantH, H), state, dtype)
         operator, has_loss = _classified(matrix, state, precision, timeline, settings, purpose)
 
     if purpose is Purpose.CALL and is_traced(operator, state, mass, clock.timeline, observer):

@@ -113,75 +113,53 @@ class Result:
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
+_OUT_OF_REACH = "tol = {tol:.3g} is out of reach. The run got as far as t = {t:.9g}, where "
+_ABOVE_TOL = "may reach {capped:.1e}, above tol = {tol:.1e}"
+_MESSAGES = {
+    RunStatus.SUCCESS: "The estimated error is {error:.1e}, within tol = {tol:.1e}.",
+    RunStatus.ROUNDING: _OUT_OF_REACH
+    + "rounding in {dtype} has used it up. Allow a larger tol, or check H there. "
+    + _OUTGROWN,
+    RunStatus.TOO_MANY_STEPS: "The run got as far as t = {t:.9g} in max_steps = {max_steps} steps. "
+    "Raise max_steps, or allow a larger tol.",
+    RunStatus.TOO_LONG: _OUT_OF_REACH + "the steps are so short that the rest would take days, or a billion of them. "
+    "Allow a larger tol, take a shorter time, or check H there.",
+    RunStatus.NOT_FINITE: "H, v and the times must be finite, but one of them gave NaN or infinity{at_t}. If only a "
+    "derivative fails, that of an amplitude may overflow in its tail, as for 1 / cosh(x) or 1 / (1 + exp(x)). Write "
+    "those with jnp.logaddexp or jax.nn.sigmoid.",
+    RunStatus.SOLVE_FAILED: SOLVE_FAILURE + " The run got as far as t = {t:.9g}.",
+    RunStatus.OVERFLOW: "The state overflows in {dtype}{at_t}. Take a shorter time, or check H for gain.",
+    RunStatus.NOT_HERMITIAN: "H must be Hermitian or dissipative, but the norm grows{at_t}. "
+    "If that is meant, pass hermitian=False.",
+    RunStatus.STALLED: _OUT_OF_REACH + "steps would have to be shorter than the rounding of t. Allow a larger tol, "
+    "check H there, or move the origin of time closer to the run. If a derivative moves a singular end of a pulse, "
+    "rescale time: evolve T H(T s) from s = 0 to 1.",
+    RunStatus.UNRESOLVED_PULSES: "H(t) has a train of pulses that are too narrow to find them all, so the run stays at "
+    "t = {t:.9g}. List their ends in breaks, or evolve piece by piece with t0.",
+    RunStatus.OUTSIDE_SPECTRUM: "The spectrum of the Chebyshev series does not suit this H and v: the error "
+    + _ABOVE_TOL
+    + ". Plan again on these or on some that are harder, or widen spectrum.",
+    RunStatus.MOVED_JUMP: MOVED_JUMP,
+}
+_IF_ENDED = {  # in place of those, for a run that went to its end
+    RunStatus.ROUNDING: f"The error {_ABOVE_TOL}. Most likely rounding in a very stiff H, in a large offset, or in "
+    f"times far from 0 does not allow less. Allow a larger tol. {_OUTGROWN}",
+    RunStatus.SOLVE_FAILED: SOLVE_FAILURE,
+    RunStatus.NOT_HERMITIAN: "H is not Hermitian, so its norm grows or the method does not suit it, and the error "
+    f"{_ABOVE_TOL}. For a loss, leave method out. For any square H, pass hermitian=False too.",
+}
+_NO_ROOM = (
+    "A derivative needs room for its steps, and they ran out at t = {t:.9g}. Pass a max_steps above "
+    "the steps that the run takes without a derivative, or allow a larger tol."
+)
+
+
 def _sentence(status: RunStatus, error: float, t: float, asked: Asked) -> str:
-    tol, max_steps, dtype = asked
     has_ended = not math.isfinite(t)
+    text = (_MESSAGES | _IF_ENDED if has_ended else _MESSAGES)[status]
+    if status is RunStatus.TOO_MANY_STEPS and asked.max_steps is None:
+        text = _NO_ROOM
+    if status is RunStatus.ROUNDING and has_ended and asked.dtype == np.float32:
+        text += " Or take float64, since float32 also rounds H and the times of jumps."
     at_t = "" if has_ended else f" at t = {t:.6g}"
-    out_of_reach = f"tol = {tol:.3g} is out of reach. The run got as far as t = {t:.9g}, where"
-    above_tol = f"may reach {min(error, 2):.1e}, above tol = {tol:.1e}"
-    match status:
-        case RunStatus.SUCCESS:
-            return f"The estimated error is {error:.1e}, within tol = {tol:.1e}."
-        case RunStatus.ROUNDING if has_ended:
-            return (
-                f"The error {above_tol}. Most likely rounding in a very stiff H, in a large offset, or in times "
-                f"far from 0 does not allow less. Allow a larger tol. {_OUTGROWN}"
-                + " Or take float64, since float32 also rounds H and the times of jumps."
-                * (dtype == np.float32)
-            )
-        case RunStatus.ROUNDING:
-            return (
-                f"{out_of_reach} rounding in {dtype} has used it up. Allow a larger tol, or check H there. {_OUTGROWN}"
-            )
-        case RunStatus.TOO_MANY_STEPS if max_steps is None:
-            return (
-                f"A derivative needs room for its steps, and they ran out at t = {t:.9g}. Pass a max_steps above "
-                "the steps that the run takes without a derivative, or allow a larger tol."
-            )
-        case RunStatus.TOO_MANY_STEPS:
-            return (
-                f"The run got as far as t = {t:.9g} in max_steps = {max_steps} steps. "
-                "Raise max_steps, or allow a larger tol."
-            )
-        case RunStatus.TOO_LONG:
-            return (
-                f"{out_of_reach} the steps are so short that the rest would take days, or a billion of them. "
-                "Allow a larger tol, take a shorter time, or check H there."
-            )
-        case RunStatus.NOT_FINITE:
-            return (
-                f"H, v and the times must be finite, but one of them gave NaN or infinity{at_t}. If only a derivative "
-                "fails, that of an amplitude may overflow in its tail, as for 1 / cosh(x) or 1 / (1 + exp(x)). Write "
-                "those with jnp.logaddexp or jax.nn.sigmoid."
-            )
-        case RunStatus.SOLVE_FAILED:
-            return SOLVE_FAILURE + ("" if has_ended else f" The run got as far as t = {t:.9g}.")
-        case RunStatus.OVERFLOW:
-            return f"The state overflows in {dtype}{at_t}. Take a shorter time, or check H for gain."
-        case RunStatus.NOT_HERMITIAN if has_ended:
-            return (
-                f"H is not Hermitian, so its norm grows or the method does not suit it, and the error {above_tol}. "
-                "For a loss, leave method out. For any square H, pass hermitian=False too."
-            )
-        case RunStatus.NOT_HERMITIAN:
-            return (
-                f"H must be Hermitian or dissipative, but the norm grows{at_t}. If that is meant, pass hermitian=False."
-            )
-        case RunStatus.STALLED:
-            return (
-                f"{out_of_reach} steps would have to be shorter than the rounding of t. "
-                "Allow a larger tol, check H there, or move the origin of time closer to the run. If a derivative "
-                "moves a singular end of a pulse, rescale time: evolve T H(T s) from s = 0 to 1."
-            )
-        case RunStatus.UNRESOLVED_PULSES:
-            return (
-                f"H(t) has a train of pulses that are too narrow to find them all, so the run stays at t = {t:.9g}. "
-                "List their ends in breaks, or evolve piece by piece with t0."
-            )
-        case RunStatus.MOVED_JUMP:
-            return MOVED_JUMP
-        case RunStatus.OUTSIDE_SPECTRUM:
-            return (
-                f"The spectrum of the Chebyshev series does not suit this H and v: the error {above_tol}. "
-                "Plan again on these or on some that are harder, or widen spectrum."
-            )
+    return text.format(error=error, capped=min(error, 2), t=t, at_t=at_t, **asked._asdict())

@@ -72,7 +72,7 @@ class Sampled:
             >>> print(rx.Sampled([0, 1], [2, 3], order=0)(np.array([-1, 0.5, 1])))
             [2. 2. 3.]
         """
-        return polynomials_of(self)(t, _are_breaks(self), jumps=self._order == 0)
+        return polynomials_of(self)(t, _are_breaks(self))
 
     def __repr__(self) -> str:
         return f"Sampled({np.shape(self._times)[-1]} samples, order={self._order})"
@@ -99,14 +99,14 @@ class Polynomials(NamedTuple):
     coefficients: AnyArray
     unit: AnyArray | float = 1.0  # the mean gap, without which a cubic's coefficients could leave the range of float32
 
-    def __call__(self, t: ArrayLike, is_break: np.ndarray | None = None, jumps: bool = False) -> Array:
+    def __call__(self, t: ArrayLike, is_break: np.ndarray | None = None) -> Array:
         """With `is_break` for the first knots, those are marked."""
         t, dtype = jnp.asarray(t), jax.dtypes.canonicalize_dtype(self.knots.dtype)
         t = t.astype(np.result_type(t.dtype, dtype) if t.dtype.kind == "f" else dtype)
         knots = jnp.asarray(self.knots).astype(t.dtype)
         count = count_up_to(knots, t)
         if is_break is not None:
-            count = marked(count, t, knots, np.pad(is_break, (0, knots.size - is_break.size)), jumps)
+            count = marked(count, t, knots, np.pad(is_break, (0, knots.size - is_break.size)))
         place = jnp.maximum(count - 1, 0)
         rows, offset = jnp.asarray(self.coefficients)[place], jnp.where(count == 0, 0, t - knots[place])
         offset = (offset / jnp.asarray(self.unit).astype(t.dtype)).astype(rows.dtype)
@@ -178,7 +178,7 @@ def as_amplitude(pulse: Sampled, origin: float) -> Callable[[Array], Array]:
     polynomials = polynomials_of(pulse)
     shifted = polynomials._replace(knots=since(origin, polynomials.knots))
     is_break = _are_breaks(pulse) if is_traced(pulse._times) else None
-    return partial(shifted.__call__, is_break=is_break, jumps=not pulse._order)
+    return partial(shifted.__call__, is_break=is_break)
 
 
 def breaks_of(pulse: Sampled) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import bicgstab
 from jax.typing import ArrayLike
 
 from .. import checks
@@ -41,58 +42,24 @@ def nan_unless_solved(matvec: Matvec, x: Array, b: Array, slack: float, offset: 
     return x * checks.nan_unless(solved, x.dtype)
 
 
-def _inner(x: Array, y: Array) -> Array:
-    return jnp.vdot(x, y, precision="highest")
-
-
-class _Iteration(NamedTuple):
-    number: Array
-    x: Array
-    residual: Array
-    direction: Array
-    rho: Array
-
-
 class _Restart(NamedTuple):
     number: Array
     x: Array
     residual: Array
 
 
-def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
-    """Van der Vorst's method (1992) from 0, until the residual reaches `goal` or a coefficient breaks down."""
-
-    def ratio(numerator: Array, denominator: Array) -> Array:
-        return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
-
-    def improve(state: _Iteration) -> _Iteration:
-        count, x, residual, direction, rho = state
-        image = matvec(direction)
-        alpha = ratio(rho, _inner(b, image))
-        half = residual - alpha * image
-        half_image = matvec(half)
-        omega = ratio(_inner(half_image, half), _inner(half_image, half_image))
-        x, residual = x + alpha * direction + omega * half, half - omega * half_image
-        new_rho = jnp.where(alpha * omega == 0, 0, _inner(b, residual))
-        direction = residual + ratio(new_rho, rho) * ratio(alpha, omega) * (direction - omega * image)
-        return _Iteration(count + 1, x, residual, direction, new_rho)
-
-    def unsolved(state: _Iteration) -> Array:
-        can_go_on = (state.number < min(1000 + 10 * b.size, 2**31 - 1)) & (state.rho != 0)
-        return can_go_on & (_inner(state.residual, state.residual).real > goal**2)
-
-    start = _Iteration(jnp.int32(0), jnp.zeros_like(b), b, b, _inner(b, b))
-    return lax.while_loop(unsolved, improve, on_mesh(start)).x
-
-
 def _restarted_bicgstab(offset: ArrayLike, matvec: Matvec, b: Array) -> Array:
     """BiCGStab updates its residual by a recurrence that drifts, so restart from the true one."""
     scale = _scale(b)
     b = b * (1 / scale)
-    attainable = _attainable_residual(matvec, b, offset)
+    attainable, most = _attainable_residual(matvec, b, offset), min(1000 + 10 * b.size, 2**31 - 1)
+
+    def sealed(x: Array) -> Array:
+        """JAX's iteration would transpose a user's function, which may not allow that. This transpose is never used."""
+        return lax.custom_linear_solve(lambda y: y, x, lambda _, y: matvec(y), lambda _, y: y)
 
     def refine(state: _Restart) -> _Restart:
-        x = state.x + _bicgstab(matvec, state.residual, attainable(state.x) / 16)
+        x = state.x + bicgstab(sealed, state.residual, tol=0, atol=attainable(state.x) / 16, maxiter=most)[0]
         return _Restart(state.number + 1, x, b - matvec(x))
 
     def unsolved(state: _Restart) -> Array:

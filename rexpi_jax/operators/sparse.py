@@ -75,13 +75,6 @@ class Sparse(Matrix):
         index = np.arange(self.size, dtype=np.int32)
         return sparse.csr_array((np.r_[diagonal, values], (np.r_[index, rows], np.r_[index, columns])))
 
-    def is_hermitian(self) -> bool:
-        return self._is_hermitian
-
-    @cached_property
-    def _is_hermitian(self) -> bool:
-        return super().is_hermitian()
-
     def with_entries(self, matrix: HostMatrix) -> Self:
         from scipy import sparse
 

@@ -1,13 +1,9 @@
 """The phase of a mean energy, which may be far larger than the spread of energies about it."""
 
 import math
-from functools import reduce
-from operator import mul
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ..operators.kind import Kind
 from ..runtime.tracing import Scalar, held_fixed, namespace
@@ -22,16 +18,6 @@ def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
     xp, dtype = namespace(energy, t, t0), np.result_type(t.dtype, np.complex64)
     parts = _halves(t) if t0 is None else (*_halves(t), *_halves(-t0))
     return math.prod(xp.exp(-1j * (half * part).astype(dtype)) for half in _halves(energy) for part in parts)
-
-
-def phase_of_step(energy: Array, start: Array, end: Array) -> Array:
-    """The same at a quarter of the price, for a loop. Its error is eps² times the angle."""
-    length = end - start
-    from_start = length - end
-    lost = lax.stop_gradient((end - (length - from_start)) + (-start - from_start))  # of the length, by Knuth's two-sum
-    (high, low), (long, short) = _halves(energy), _halves(length)
-    angles = high * long, high * short + low * long, low * short + energy * lost
-    return reduce(mul, (lax.complex(jnp.cos(angle), -jnp.sin(angle)) for angle in angles))
 
 
 def _halves(x: Scalar) -> tuple[Any, Any]:

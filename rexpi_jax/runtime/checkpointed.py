@@ -4,7 +4,7 @@ JAX reverses only loops of a fixed length, and keeps a value for each turn. Here
 
 Write the number of a turn with L digits in the base b, and keep its carry in the slot that is the sum of those digits.
 Going forwards then overwrites nothing that is still needed. L (b - 1) + 1 slots serve b^L turns, and the way back takes
-each turn again L - 1 times. The loop takes the fewest digits that its slots allow.
+each turn again L times. The loop takes the fewest digits that its slots allow.
 """
 
 import math
@@ -77,9 +77,8 @@ def _forwards(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
 
 def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Any, Any]:
     (inputs,), changes = primals, perturbed(*tangents)
-    ends, checkpoints = opaque(partial(_with_checkpoints, loop), inputs)
-    kept = inputs, lax.stop_gradient(checkpoints)
-    moved = linear_map(_derivative(loop, tuple(changes)), kept, changes, like=inexact_leaves(ends))
+    ends = _looped(loop, inputs)
+    moved = linear_map(_derivative(loop, tuple(changes)), inputs, changes, like=inexact_leaves(ends))
     return ends, tangent_of(ends, moved)
 
 
@@ -87,11 +86,8 @@ _looped.defjvp(_looped_jvp, symbolic_zeros=True)
 
 
 def _derivative(loop: _Loop, places: tuple[int, ...]) -> Linear:
-    """In the inputs at these places. It keeps the inputs and the checkpoints."""
-    return Linear(
-        lambda kept, changes: _pushed_forward(loop, kept[0], changes),
-        lambda kept, cotangents: _pulled_back(loop, places, *kept, cotangents),
-    )
+    """Return the derivative in the inputs at these places. It keeps only the inputs."""
+    return Linear(partial(_pushed_forward, loop), partial(_pulled_back, loop, places))
 
 
 def _split(inputs: _Inputs, changes: Changes) -> tuple[Changes, Changes]:
@@ -178,33 +174,15 @@ def _restored(checkpoints: Any, slot: Array) -> Any:
     return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, slot, keepdims=False), checkpoints)
 
 
-def _with_checkpoints(loop: _Loop, inputs: _Inputs) -> tuple[tuple[Any, Any], Any]:
-    def turn(parameters: Any, carry: Any, totals: Any, number: Array) -> tuple[Any, Any]:
-        (parameters, digits), (totals, checkpoints) = parameters, totals
-        checkpoints = _stored(checkpoints, digits.slot(number), lax.stop_gradient(carry))
-        carry, totals = loop.turn(parameters, carry, totals, number)
-        return carry, (totals, checkpoints)
-
-    slots = _slot_count(loop, inputs.carry)
-    blank = jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape)), inputs.carry)
-    parameters = inputs.parameters, _Digits.of(slots, inputs.turns)
-    carry, (totals, checkpoints) = checkpointed_loop(
-        turn, parameters, inputs.carry, (inputs.totals, blank), inputs.turns, loop.most_turns
-    )
-    return (carry, totals), checkpoints
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _pulled_back(
-    loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoints: Any, cotangents: Changes
-) -> Changes:
-    """The cotangents of the inputs at these places, from those of the final carry and totals."""
-    return opaque(partial(_backwards, loop, places), inputs, checkpoints, cotangents)
+def _pulled_back(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, cotangents: Changes) -> Changes:
+    """Return the cotangents of the inputs at these places, from those of the final carry and totals."""
+    return opaque(partial(_backwards, loop, places), inputs, cotangents)
 
 
-def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoints: Any, cotangents: Changes) -> Changes:
-    parameters, _, totals, count = inputs
-    digits, leaves = _Digits.of(_slot_count(loop, inputs.carry), count), jax.tree.leaves(inputs)
+def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, cotangents: Changes) -> Changes:
+    (parameters, carry, totals, count), slots = inputs, _slot_count(loop, inputs.carry)
+    digits, leaves = _Digits.of(slots, count), jax.tree.leaves(inputs)
     moving, first = _split(inputs, {place: leaves[place] for place in places})[0], len(jax.tree.leaves(inputs.carry))
     of_carry = {place: cotangent for place, cotangent in cotangents.items() if place < first}
     of_totals = {place - first: cotangent for place, cotangent in cotangents.items() if place >= first}
@@ -215,7 +193,7 @@ def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoint
 
     def go_back(done: Array, values: tuple[Changes, Changes, Any]) -> tuple[Changes, Changes, Any]:
         (of_parameters, of_carry, checkpoints), number = values, count - 1 - done
-        kept = jnp.where(done == 0, number, digits.last_kept(number))
+        kept = jnp.where(done == 0, 0, digits.last_kept(number))
         carry, checkpoints = lax.fori_loop(
             kept, number, take_again, (_restored(checkpoints, digits.slot(kept)), checkpoints)
         )
@@ -227,6 +205,7 @@ def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, checkpoint
         added, of_carry = jax.vjp(turn, moving, inexact_leaves(carry))[1]((of_carry, of_totals))
         return jax.tree.map(jnp.add, of_parameters, added), of_carry, checkpoints
 
+    checkpoints = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), carry)
     start = jax.tree.map(jnp.zeros_like, moving), of_carry, checkpoints
     of_parameters, of_carry, _ = lax.fori_loop(np.int32(0), count, go_back, start)
     found = _joined(inputs[:3], (of_parameters, of_carry, of_totals))
@@ -239,15 +218,11 @@ def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangent
     It is linear in w. Its derivative in x is a block of the Hessian, with rows at `places` and columns where x changes.
     The transpose of that block is the one with its rows and columns exchanged.
     """
-    (inputs, checkpoints, cotangents), changes = primals, perturbed(tangents[0])
+    (inputs, cotangents), changes = primals, perturbed(tangents[0])
 
     def hessian(rows: tuple[int, ...], kept: tuple[_Inputs, Changes], direction: Changes) -> Changes:
         """The gradient of ⟨w, f′(x) direction⟩ at these places."""
-        (inputs, cotangents), leaves = kept, jax.tree.leaves(kept[0])
-        moving = {place: leaves[place] for place in rows}
-        return jax.vjp(lambda moved: _pushed_forward(loop, with_leaves(inputs, moved), direction), moving)[1](
-            cotangents
-        )[0]
+        return Linear.derivative_of(lambda inputs: _pushed_forward(loop, inputs, direction), rows).transposed(*kept)
 
     value = opaque(partial(_pulled_back, loop, places), *primals)
     moved = jax.tree.map(jnp.zeros_like, value)
@@ -255,9 +230,9 @@ def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangent
         moved = linear_map(
             Linear(partial(hessian, places), partial(hessian, tuple(changes))), (inputs, cotangents), changes
         )
-    if of_cotangents := perturbed(tangents[2]):
+    if of_cotangents := perturbed(tangents[1]):
         change = with_leaves(jax.tree.map(jnp.zeros_like, cotangents), of_cotangents)
-        moved = jax.tree.map(jnp.add, moved, linear_map(_derivative(loop, places).T, (inputs, checkpoints), change))
+        moved = jax.tree.map(jnp.add, moved, linear_map(_derivative(loop, places).T, inputs, change))
     return value, moved
 
 

@@ -14,7 +14,7 @@ from jax.extend import core
 
 from . import jaxprs
 from .closures import Closure
-from .marks import COUNTING, marks_in
+from .marks import COUNTING
 
 _LINEAR = {"broadcast_in_dim", "concatenate", "copy", "pvary", "reshape", "slice", "squeeze", "stack", "transpose"}
 _LINEAR |= {"add", "neg", "sub"}
@@ -66,8 +66,6 @@ class Clocks:
     def __init__(self, jaxpr: jaxprs.Jaxpr, inputs: list[_Value]) -> None:
         self.crossings: dict[int, Crossing] = {}  # by their places among the operations that may switch
         self.peaks: list[Array] = []
-        self.lost: list[core.JaxprEqn] = []  # marks whose clocks are not affine
-        self.hidden: list[Array] = []  # what may be the clocks of jumps inside a custom derivative
         self._met = 0
         jaxprs.interpret(jaxpr, inputs, self._results, _constant, UNOPENED)
 
@@ -98,10 +96,6 @@ class Clocks:
             )
             self.peaks += inside.peaks  # and its comparisons are only breaks, since a branch cannot be rewritten
             self.peaks += [crossing.clock for crossing in inside.crossings.values() if crossing.takes_any is not None]
-        marks = [mark for inner in jaxprs.inner_jaxprs(equation) for mark in marks_in(inner)]
-        self.lost += marks
-        if jaxprs.name_of(equation).startswith("custom") and any(mark.params["jumps"] for mark in marks):
-            self.hidden += clocks
         return [_Value(_Dependence.OTHER)] * len(equation.outvars)
 
     def _peak(self, clock: Array) -> None:
@@ -113,9 +107,7 @@ class Clocks:
         if name == "mark" and dependences[1:] == [_Dependence.AFFINE, _Dependence.NONE, _Dependence.NONE]:
             clock, knots, is_break = (operand.line(0) for operand in operands[1:])
             self.crossings[self._met] = Crossing(clock, knots, knots <= clock[..., None], is_break, None)
-        elif name == "mark":
-            self.lost.append(equation)
-        elif sum(dependences) < 2 * _Dependence.BENT and _Dependence.OTHER not in dependences:
+        elif name != "mark" and sum(dependences) < 2 * _Dependence.BENT and _Dependence.OTHER not in dependences:
             above, below = [*operands, _constant(0)][:2][:: -1 if name in ("le", "lt") else 1]
             lines = jnp.stack([above.line(k) - below.line(k) for k in range(3)])
             clock = lines[: 2 if _Dependence.BENT in dependences else 1]

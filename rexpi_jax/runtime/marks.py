@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from . import jaxprs
 from .tracing import AnyArray
 
 _FEW_KNOTS = 64
@@ -29,33 +28,24 @@ def count_up_to(knots: Array, t: Array) -> Array:
     return passed.sum(axis=0, dtype=np.int32)
 
 
-def marked(count: Array, clock: Array, knots: Array, is_break: AnyArray, jumps: bool) -> Array:
-    """The count of the knots that the clock has passed. `jumps` says whether a value jumps there, rather than bends."""
+def marked(count: Array, clock: Array, knots: Array, is_break: AnyArray) -> Array:
+    """Return the count of the knots that the clock has passed, with a mark on it."""
     knots, is_break = (jnp.expand_dims(row, range(clock.ndim)) for row in (knots.astype(clock.dtype), is_break))
-    return _mark.bind(count, clock, knots, is_break, jumps=jumps, is_moved=False)
+    return _mark.bind(count, clock, knots, is_break)
 
 
-def _mark_jvp(primals: Any, tangents: Any, jumps: bool, is_moved: bool) -> Any:
-    is_moved |= not all(isinstance(tangent, ad.Zero) for tangent in tangents[1:])
-    return _mark.bind(*primals, jumps=jumps, is_moved=is_moved), tangents[0]
-
-
-def _mark_vmap(axis: Any, operands: Any, axes: Any, **settings: bool) -> Any:
+def _mark_vmap(axis: Any, operands: Any, axes: Any) -> Any:
     if all(place is None for place in axes):
-        return _mark.bind(*operands, **settings), None
+        return _mark.bind(*operands), None
     count, *others = (
         x[None] if place is None else jnp.moveaxis(x, place, 0) for x, place in zip(operands, axes, strict=True)
     )
-    return _mark.bind(jnp.broadcast_to(count, (axis.size, *count.shape[1:])), *others, **settings), 0
+    return _mark.bind(jnp.broadcast_to(count, (axis.size, *count.shape[1:])), *others), 0
 
 
 _mark = core.Primitive("mark")
-_mark.def_impl(lambda value, *_, **__: value)
-_mark.def_abstract_eval(lambda value, *_, **__: value)
-ad.primitive_jvps[_mark] = _mark_jvp
+_mark.def_impl(lambda value, *_: value)
+_mark.def_abstract_eval(lambda value, *_: value)
+ad.primitive_jvps[_mark] = lambda primals, tangents: (_mark.bind(*primals), tangents[0])
 batching.fancy_primitive_batchers[_mark] = _mark_vmap
-mlir.register_lowering(_mark, lambda _, value, *__, **___: [value])
-
-
-def marks_in(jaxpr: jaxprs.Jaxpr) -> list[core.JaxprEqn]:
-    return [equation for equation in jaxprs.equations(jaxpr) if equation.primitive is _mark]
+mlir.register_lowering(_mark, lambda _, value, *__: [value])

@@ -17,9 +17,8 @@ from jax.flatten_util import ravel_pytree
 from . import jaxprs
 from .clocks import SWITCHING, UNOPENED, Clocks, Crossing
 from .closures import Closure, capture
-from .lost_jumps import unless_lost_jumps_move
 from .marks import count_up_to
-from .meshes import gathered, on_mesh, running_now, varying_like
+from .meshes import eagerly, on_mesh, varying_like
 from .programs import program
 from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, namespace, with_derivatives_of
 
@@ -69,15 +68,12 @@ _find_times, _trace_times = program(_break_times), jax.jit(_break_times)
 def with_own_breaks(function: Closure, listed: AnyArray, span: AnyArray, dtype: np.dtype) -> tuple[Closure, AnyArray]:
     """The function, and the listed breaks followed by its own. They stay on the host if all is concrete."""
     zero = np.zeros((), dtype)
-    if is_traced(function):
-        listed = unless_lost_jumps_move(function, listed, dtype)
     if not _trace_times.eval_shape(function, zero).size:
         return function, listed
     if is_traced(function):
         switches, breaks = _separated(function, listed, span, zero)
         return capture(partial(_switched, function, switches), jax.ShapeDtypeStruct((), dtype)), breaks
-    with running_now(function) as (concrete,):
-        times = gathered(_find_times(concrete, zero))
+    times = eagerly(_find_times, function, zero)
     return function, namespace(listed).concatenate([listed, np.unique(times[np.isfinite(times)]).astype(listed.dtype)])
 
 
@@ -118,19 +114,24 @@ def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> A
     return jnp.zeros_like(breaks).at[order].set(ranks.astype(gaps.dtype) * gaps)
 
 
+def has_jump(values: Array, sizes: Array, least: Any) -> Array:
+    """Whether four values along axis 0 jump between the inner two, by more than `least` and the rounding of `sizes`."""
+    before, across, after = abs(jnp.diff(values, axis=0))
+    return across > 8 * (before + after) + 64 * float(jnp.finfo(sizes.dtype).eps) * sizes.max(axis=0) + least
+
+
 def _jumps_otherwise(function: Closure, times: Array, gaps: Array) -> Array:
     """Whether it jumps at these times even with its switches held as they are before, or after."""
-    switches, eps = _switches(function, jnp.zeros((), times.dtype)), float(jnp.finfo(times.dtype).eps)
+    switches = _switches(function, jnp.zeros((), times.dtype))
 
     def at(point: tuple[Array, Array]) -> Array:
         def values(offsets: Array) -> Array:
             result = _switched(function, switches, *(point[0] + point[1] * offsets))
             return ravel_pytree(inexact_leaves(result))[0]
 
-        offsets = np.array([(t, held) for held in (-1, 1) for t in (-3, -1, 1, 3)], times.dtype)
-        found = lax.map(values, offsets).reshape(2, 4, -1)
-        before, across, after = abs(jnp.diff(found, axis=1)).swapaxes(0, 1)
-        return (across > 8 * (before + after) + 64 * eps * abs(found).max(axis=1)).any()
+        offsets = np.array([(t, held) for t in (-3, -1, 1, 3) for held in (-1, 1)], times.dtype)
+        found = lax.map(values, offsets).reshape(4, -1)
+        return has_jump(found, abs(found), 0).any()
 
     return lax.map(at, (jnp.where(jnp.isfinite(times), times, 0), gaps))
 

@@ -12,9 +12,7 @@ from jax import Array
 
 from ...operators.blocks import in_dtype_of, quotient, unit_scale
 from ...operators.dense import matrix_product
-from ...propagation.phases import phase_factor
 from ...runtime.loops import when_any, while_any
-from ...runtime.primitives import stored
 from ..observers import written
 from ..times import NOWHERE
 from .attempt import Integrator
@@ -22,7 +20,7 @@ from .errors import norms_of
 from .ivp import InitialValueProblem
 from .polynomials import chebyshev_transform, interpolation_weights, lobatto_points
 from .pulses.pieces import Piece
-from .step import with_decay
+from .step import phase_about
 
 FEWEST_TIMES = 256  # up to here, each time gets a step of its own
 RECOVERY = 1.02  # of the reach at each stop that gets a step, so that panels are tried again
@@ -75,7 +73,7 @@ def interpolated(
     Result = tuple[Any, Array, Array]
 
     def phases(times: Array) -> Array:
-        return stored(with_decay(phase_factor(panel.centre.real, times, start), panel.centre, times - start))[:, None]
+        return phase_about(panel.centre, times, start)[:, None]
 
     def interpolate(result: Result) -> Result:
         turned = states.reshape(len(states), -1) * (1 / phases(panel.nodes))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ...operators.blocks import multiplied
 from ...operators.kind import Kind
 from ...operators.time_dependent import Generator
-from ...propagation.phases import phase_of_step
+from ...propagation.phases import phase_factor
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray
 
@@ -48,12 +48,13 @@ class Interval(NamedTuple):
 
     @property
     def phase(self) -> Array:
-        return stored(with_decay(phase_of_step(self.centre.real, self.start, self.end), self.centre, self.length))
+        return phase_about(self.centre, self.end, self.start)
 
 
-def with_decay(phase: Array, centre: Array, elapsed: Array) -> Array:
-    """exp(-i · centre · elapsed), from the phase of the real part."""
-    return multiplied(jnp.exp(centre.imag * elapsed), phase) if centre.dtype.kind == "c" else phase
+def phase_about(centre: Array, t: Array, start: Array) -> Array:
+    """Return exp(-i · centre · (t - start)), for a centre that may be complex."""
+    phase = phase_factor(centre.real, t, start)
+    return stored(multiplied(jnp.exp(centre.imag * (t - start)), phase) if centre.dtype.kind == "c" else phase)
 
 
 class Trial(NamedTuple):

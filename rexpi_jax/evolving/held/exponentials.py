@@ -9,7 +9,7 @@ from jax import Array, lax
 from ...linear.dense import matmul
 from ...linear.entries import size_of
 from ...operators.blocks import in_dtype_of, multiplied
-from ...propagation.phases import phase_of_step
+from ...propagation.phases import phase_factor
 from ...runtime.checkpointed import checkpointed_loop
 from ..constant.expm import MOST_SQUARINGS, TICK, less_one
 from .slices import Pieces, elapsed
@@ -52,7 +52,7 @@ def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
     changes = less_one(multiplied(jnp.ldexp(jnp.ones_like(largest), -count), exponents), product)
     changes = checkpointed_loop(_square, count, changes, None, count, MOST_SQUARINGS)[0]
 
-    phases = phase_of_step(centres, starts[:, 0], ends[:, 0])
+    phases = phase_factor(centres, ends[:, 0], starts[:, 0])
     if starts.shape[-1] > 1:
         phases *= jnp.exp(-1j * in_dtype_of(centres * (ends[:, 1] - starts[:, 1]), phases))
     return Exponentials(changes, phases, angles, _sizes(matrices).sum(axis=0).max(axis=0))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....runtime.tracing import Scalar, with_leaves
+from ....runtime.switches import has_jump
+from ....runtime.tracing import with_leaves
 from ...method import DERIVATIVE_SLACK
 from ..direction import nudged
 from ..ivp import InitialValueProblem
@@ -33,9 +34,9 @@ def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece
 
     def jumps(waveform: Waveform) -> Array:
         if moves_kinks is None:
-            return _jumps(*waveform.signal(times), least)[None]
+            return has_jump(*waveform.signal(times), least)[None]
         values, sizes, changes = waveform.change(times)
-        return jnp.stack([_jumps(values, sizes, least), _jumps(changes, abs(changes), DERIVATIVE_SLACK * least)])
+        return jnp.stack([has_jump(values, sizes, least), has_jump(changes, abs(changes), DERIVATIVE_SLACK * least)])
 
     is_listed = jnp.bool(False)
     if ivp.listed is not None:  # of two at one time, one would get the derivative of both
@@ -46,9 +47,3 @@ def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece
     )
     after_nudge = replace(waveform, signal=with_leaves(waveform.signal, moved))
     return is_inside & (~is_known & jumps(waveform) & ~jumps(after_nudge)).any()
-
-
-def _jumps(values: Array, sizes: Array, least: Scalar) -> Array:
-    """Between the inner two of four values."""
-    before, across, after = abs(jnp.diff(values))
-    return across > 8 * (before + after) + 64 * float(jnp.finfo(sizes.dtype).eps) * sizes.max() + least
