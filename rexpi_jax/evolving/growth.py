@@ -13,10 +13,11 @@ from jax import Array, lax
 from ..operators.kind import Kind
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator, Terms
+from ..runtime.arrays import eps_of, or_one, xp
 from ..runtime.loops import surely
 from ..runtime.meshes import eagerly
 from ..runtime.programs import program
-from ..runtime.tracing import AnyArray, namespace
+from ..runtime.tracing import AnyArray
 from .result import RunStatus
 from .times import Timeline
 
@@ -24,12 +25,12 @@ from .times import Timeline
 def growth(before: Array, after: Array, scale: Array | None = None) -> Array:
     """By how much norms have risen, over `scale`, which by default is what they were. It is infinite on overflow."""
     scale = before if scale is None else scale
-    return jnp.where(jnp.isfinite(after), jnp.maximum(after - before, 0) / jnp.where(scale > 0, scale, 1), np.inf)
+    return jnp.where(jnp.isfinite(after), jnp.maximum(after - before, 0) / or_one(scale), np.inf)
 
 
 def least_remaining(dtype: np.dtype) -> float:
     """The part of its norm below which the errors of a state underflow."""
-    return float(np.finfo(dtype).tiny) / float(np.finfo(dtype).eps) ** 2
+    return float(np.finfo(dtype).tiny) / eps_of(dtype) ** 2
 
 
 def imaginary_time(H: Generator, v: AnyArray, timeline: Timeline) -> Any:
@@ -47,7 +48,7 @@ def imaginary_time(H: Generator, v: AnyArray, timeline: Timeline) -> Any:
 
 def _is_imaginary(energies: Array) -> Array:
     """Tell from x† H x for some irregular x."""
-    rounding = float(np.finfo(energies.dtype).eps) ** 0.75
+    rounding = eps_of(energies) ** 0.75
     return (abs(energies.real) <= rounding * abs(energies.imag)).all() & (energies != 0).any()
 
 
@@ -72,7 +73,7 @@ def over_own_norm(error: Array, first: Array, least: Array, is_imaginary: Array 
     """From an error over the first norm, the most that it can be in imaginary time, over the least norm."""
     if is_imaginary is None:
         return error
-    remaining = jnp.maximum(least / jnp.where(first > 0, first, 1), least_remaining(first.dtype))
+    remaining = jnp.maximum(least / or_one(first), least_remaining(first.dtype))
     return error / jnp.where(is_imaginary & (first > 0), remaining, 1)
 
 
@@ -81,6 +82,5 @@ def cause_of(defect: AnyArray, excused: AnyArray, if_not_finite: RunStatus = Run
 
     The cause is ROUNDING while that is at most `excused`, and NOT_HERMITIAN if it is larger.
     """
-    xp = namespace(defect, excused)
     cause = xp.where((defect <= excused).all(), int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
     return xp.where(xp.isfinite(defect).all(), cause, int(if_not_finite))

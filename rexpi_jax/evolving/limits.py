@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
+from ..runtime.arrays import eps_of
 from ..runtime.devices import LONGEST_SECONDS, device_of, duration, memory_limit
 from .request import Purpose, Request
 
@@ -21,7 +20,7 @@ def require_memory(request: Request, extra: float = 0) -> None:
 
 def phase_rounding(request: Request, radians: Any) -> Any:
     """Return the error of phases that reach this far from their mean, from the rounding of the energies."""
-    return float(np.finfo(request.settings.dtype).eps) * (32 + radians)
+    return eps_of(request.settings.dtype) * (32 + radians)
 
 
 def require_feasible(request: Request, seconds: Any, radians: Any) -> None:

@@ -1,7 +1,7 @@
 """What is kept of a state at an output time: all of it, expectation values, or what a user's function makes of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 import jax
@@ -17,7 +17,7 @@ from ..operators.sums import for_products, require_products
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.forms import with_rows, with_rows_added
 from ..runtime.meshes import example_like
-from ..runtime.tracing import AnyArray, static
+from ..runtime.tracing import AnyArray, pytree, static
 
 Observe: TypeAlias = Callable[[Array, Array], Any] | Sequence[ConstantH] | None
 
@@ -46,8 +46,7 @@ class Observer:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape)), self(t, block))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class States(Observer):
     shape: tuple[int, ...] = static()
 
@@ -58,8 +57,7 @@ class States(Observer):
         return blocks.reshape(len(blocks), *self.shape)  # which NumPy can do too
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Expectations(Observer):
     """v† A v for each matrix A and each column v."""
 
@@ -71,8 +69,7 @@ class Expectations(Observer):
         return jnp.array(values, block.dtype).reshape(len(values), *self.shape[1:])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Observation(Observer):
     function: Closure
     origin: np.floating

@@ -15,6 +15,7 @@ from jax import Array
 
 from .. import checks
 from ..operators.kind import column_norms
+from ..runtime.arrays import or_one
 from ..runtime.loops import where, while_any
 from ..runtime.meshes import on_mesh, varying_like
 from ..runtime.primitives import Linear, linear_map, opaque
@@ -164,4 +165,4 @@ def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Changes, fine:
 
 
 def _over(size: Array, scale: Array) -> Array:
-    return size / jnp.where(scale > 0, scale, 1)
+    return size / or_one(scale)

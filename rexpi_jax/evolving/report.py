@@ -9,12 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import checks
 from ..operators.time_dependent import Generator, Terms
-from ..runtime.meshes import gathered, on_device
-from ..runtime.tracing import AnyArray, is_traced, is_tracing, namespace, nans_unwatched
+from ..runtime.arrays import eps_of, xp
+from ..runtime.loops import surely
+from ..runtime.meshes import gathered, on_device, on_host
+from ..runtime.tracing import AnyArray, held_fixed, is_traced
 from ..runtime.undefined import spoiled_unless, without_derivative
 from ..shifted.own import has_wrong_sign
 from .method import LARGEST_KEPT_ERROR, Outcome
@@ -30,52 +32,33 @@ class _SolveError(RuntimeError, ValueError):
     """Adaptive steps fail with a `ValueError`, and a solve with a `RuntimeError`. A caller may catch either."""
 
 
-def result_of(outcome: Outcome, request: Request, full_output: bool, is_in_program: bool = False) -> Result:
-    """The values of a failed run become NaN, unless `reported` is going to raise or warn for it.
-
-    A concrete run `is_in_program` if the caller is being traced.
-    """
-    of_entries = request.error_of_entries
-    settings, shape, is_concrete = request.settings, request.timeline.times.shape, not is_traced(outcome, of_entries)
-    account = outcome._replace(outputs=None)
-    _, errors, cause, steps, stopped_at, _ = (
-        jax.tree.map(gathered, account) if is_concrete else lax.stop_gradient(account)
-    )
-    xp = namespace(errors, cause, of_entries)
+def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
+    """Judge a run. Its values become NaN if it failed, unless `reported` is going to raise or warn for it."""
+    settings, shape, of_entries = request.settings, request.timeline.times.shape, request.error_of_entries
+    errors, cause, steps, stopped_at = held_fixed(on_host(outcome[1:5]))
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
     # If the run itself met tol, only the rounding of the entries can break it.
     cause = xp.where((errors <= settings.tol).all(), int(RunStatus.ROUNDING), cause)
     error = errors.max(initial=0) + xp.where(xp.isfinite(of_entries), of_entries, 0)
     status = xp.where(error <= settings.tol, int(RunStatus.SUCCESS), cause).astype(np.int32)
-    needs_diagnosis = not np.isfinite(error) if is_concrete else full_output
-    if needs_diagnosis:
-        with nans_unwatched():
-            inputs = lax.stop_gradient((request.generator, request.block, request.timeline))
-            diagnosis = _diagnosed(status, *inputs, stopped_at)
-        diagnosis = gathered(diagnosis) if is_concrete else diagnosis
-        status = namespace(status, diagnosis).where(xp.isfinite(error), status, diagnosis)
+    if surely(error == np.inf) or (full_output and not surely(error < np.inf)):
+        inputs = held_fixed((request.generator, request.block, request.timeline))
+        status = xp.where(error < np.inf, status, on_host(_diagnosed(status, *inputs, stopped_at)))
 
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)
-    # Values that are right for the rounded H stay.
-    kept = is_kept(errors, status, settings.tol)
-    if not is_concrete or ((full_output or is_in_program) and not kept.all()):
+    kept = is_kept(errors, status, settings.tol)  # values that are right for the rounded H stay
+    if is_traced(outcome) or ((full_output or request.is_in_program) and not surely(kept.all())):
         keeps_columns = isinstance(request.observer, States)
-        with nans_unwatched():
-            values = spoiled_unless(kept.reshape(request.v.shape[1:]) if keeps_columns else kept.all(), values, request)
-    summary: Any = (
-        status,
-        status == int(RunStatus.SUCCESS),
-        without_derivative(error, request) if full_output else error,
-        namespace(steps).asarray(steps, np.int32),
-        request.origin + stopped_at,
-    )
+        values = spoiled_unless(kept.reshape(request.v.shape[1:]) if keeps_columns else kept.all(), values, request)
+    error = without_derivative(error, request) if full_output else error
+    summary = status, status == int(RunStatus.SUCCESS), error, steps.astype(np.int32), request.origin + stopped_at
     asked = Asked(settings.tol, settings.max_steps, settings.dtype)
     return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)  # type: ignore[call-arg]
 
 
 def is_kept(errors: AnyArray, cause: AnyArray | int, tol: float) -> AnyArray:
     """For each column, whether its values are returned."""
-    return errors <= namespace(errors, cause).where(cause == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, tol), tol)
+    return errors <= xp.where(cause == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, tol), tol)
 
 
 def reported(result: Result, request: Request) -> Any:
@@ -87,9 +70,9 @@ def reported(result: Result, request: Request) -> Any:
     status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
     if status is RunStatus.ROUNDING and np.isinf(result._stopped_at):
         is_lost = error - request.error_of_entries > max(LARGEST_KEPT_ERROR, tol)
-        if (is_lost and request.purpose is Purpose.PLAN) or (math.isinf(error) and not is_tracing()):
+        if (is_lost and request.purpose is Purpose.PLAN) or (math.isinf(error) and not request.is_in_program):
             raise ValueError(result.message)
-        if error > _WARNED * tol and not is_tracing():
+        if error > _WARNED * tol and not request.is_in_program:
             checks.warn(result.message)
     elif status is not RunStatus.SUCCESS:
         raise (_SolveError if status is RunStatus.SOLVE_FAILED else ValueError)(result.message)
@@ -107,7 +90,7 @@ def _diagnosed(status: Array, H: Generator, v: Array, timeline: Timeline, stoppe
             has_wrong_sign(H.matrices[0], H.probes(v)[0], last - first), int(RunStatus.SOLVE_FAILED), status
         )
     t = jnp.where(jnp.isfinite(stopped_at), stopped_at.astype(real), first)
-    nearby = t + float(jnp.finfo(real).eps) * (abs(t) + 1e-6 * (last - first)) * np.array([-32, -8, 0, 8, 32], real)
+    nearby = t + eps_of(real) * (abs(t) + 1e-6 * (last - first)) * np.array([-32, -8, 0, 8, 32], real)
     left, right = H.probes(v)
     is_finite = jnp.isfinite(H.entry(left, right, jnp.clip(nearby, first, last))).all()
     return jnp.where(is_finite, status, int(RunStatus.NOT_FINITE))

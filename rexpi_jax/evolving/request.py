@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, Literal, NamedTuple, cast, get_args
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -30,12 +29,13 @@ from ..operators.spectrum import probe_for
 from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
+from ..runtime.arrays import xp
 from ..runtime.devices import machine_for
 from ..runtime.machine import Machine
-from ..runtime.meshes import gathered, placement
+from ..runtime.meshes import on_host, placement
 from ..runtime.programs import shared_capacity
 from ..runtime.switches import with_own_breaks
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, namespace, static
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, pytree, static
 from ..shifted.choice import prepared_mass, solves_for
 from ..shifted.iterative import Iterative
 from ..shifted.resolvent import Reuse
@@ -73,8 +73,7 @@ class Settings:
     max_steps: int | None
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Request:
     H: Kind | Generator
     v: AnyArray
@@ -87,6 +86,7 @@ class Request:
     rounding_rate: Scalar | None  # the error in each unit of time from holding H in float32
     settings: Settings = static()
     purpose: Purpose = static()
+    is_in_program: bool = static()  # the caller is being traced, even if the request is concrete
     is_general: bool = static()  # a constant H has a loss, or the user allows it to be any matrix
     is_unchecked: bool = static()  # a trace hides whether a constant H is Hermitian
     precision: float = static()  # the relative rounding in the entries of H
@@ -158,7 +158,7 @@ class Request:
     @property
     def span(self) -> Scalar:
         """The longest time from the start, with no derivative."""
-        return abs(held_fixed(self.timeline.times - self.timeline.start)).max().astype(self.settings.dtype)
+        return abs(held_fixed(self.timeline.times - self.timeline.start)).max(initial=0).astype(self.settings.dtype)
 
     def padded_times(self, least: int) -> AnyArray:
         """Outside a trace the outputs are padded, so that another number of times seldom compiles again."""
@@ -182,11 +182,10 @@ class Request:
     @property
     def error_of_entries(self) -> Scalar:
         """Over the whole run."""
-        real, (start, times, _), rate = self.settings.dtype, held_fixed(self.timeline), self.rounding_rate
+        real, rate = self.settings.dtype, self.rounding_rate
         if rate is None:
             return real.type(0)
-        rate = rate if is_traced(rate) else gathered(rate)
-        return rate.astype(real) * abs(times - start).max(initial=0).astype(real)
+        return on_host(rate).astype(real) * self.span
 
 
 def read_settings(
@@ -270,6 +269,7 @@ def read_request(
         rounding_rate=rounding_rate(H, generator, state, *clock.timeline[:2]),
         settings=settings,
         purpose=purpose,
+        is_in_program=is_tracing(),
         is_general=bool(has_loss),
         is_unchecked=has_loss is None,
         precision=precision,
@@ -301,14 +301,14 @@ def _read_drive(
     origin = nearby_origin(start, declared if is_traced(times) else [times], real) if is_made_of_samples(H) else 0.0
     generator = as_generator(H, v, real, mass, origin)
     start, times, *parts = (since(origin, part) for part in (start, times, given, *declared))
-    breaks = listed = namespace(parts).concatenate(parts)
+    breaks = listed = xp.concatenate(parts)
     if generator.of_time is not None:
         span = abs(held_fixed(times - start)).max(initial=0)
         function, breaks = with_own_breaks(generator.of_time, listed, span, real)
         generator = generator.with_function(function)
     rests = None
     if real == np.float32:  # part by part, since JAX may have rounded NumPy's where they met
-        rests = namespace(breaks).concatenate([rounded_off(part, real) for part in (*parts, breaks[listed.size :])])
+        rests = xp.concatenate([rounded_off(part, real) for part in (*parts, breaks[listed.size :])])
     traced = cast(Array, parts[0]) if is_traced(given) and given.size else None
     return generator, _Clock(Timeline(start, times, breaks), origin, breaks.size - listed.size, rests, traced)
 

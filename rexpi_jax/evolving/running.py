@@ -16,6 +16,7 @@ from .. import checks
 from ..linear.kept import kept
 from ..operators.kind import Kind, column_norms
 from ..propagation.applying import with_solves
+from ..runtime.arrays import xp
 from ..runtime.devices import machine_for
 from ..runtime.loops import surely, where
 from ..runtime.meshes import Spec, left_to_compiler, running_now, spec_of
@@ -27,8 +28,6 @@ from ..runtime.tracing import (
     is_placed,
     is_traced,
     is_tracer,
-    is_tracing,
-    namespace,
     nans_unwatched,
     outside_trace,
     perturbed,
@@ -47,14 +46,13 @@ T = TypeVar("T")
 
 def run(method: Method | None, request: Request, full_output: bool) -> Any:
     """Return what `evolve` does, by a plan's method, or else by the one that suits the request."""
-    is_in_program = is_tracing()
 
     def values_and_account(request: Request) -> list[Any]:
         with nans_unwatched():
             outcome = _isolated(method or choose(request), request)
+            result = result_of(outcome, request, full_output)
         if request.purpose is Purpose.CALL and outcome.saw_no_change and not request.timeline.breaks.size:
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
-        result = result_of(outcome, request, full_output, is_in_program)
         return [result.values, replace(result, values=None)]
 
     spec = (None,) * request.timeline.times.ndim + spec_of(request.v) if isinstance(request.observer, States) else ()
@@ -77,7 +75,7 @@ def planned(request: Request) -> tuple[Method, dict[str, object]]:
 
 def _towards(sign: Scalar, request: Request) -> tuple[Request, AnyArray]:
     """Sort the times for a run in one direction, and put the start in place of the others. Also return their order."""
-    (start, times, breaks), xp = request.timeline, namespace(sign, request.timeline[:2])
+    start, times, breaks = request.timeline
     times = times.ravel()
     times = xp.where(xp.where(sign < 0, times > start, times < start), start, times)
     order = xp.argsort(held_fixed(xp.where(sign < 0, -times, times)), stable=True)
@@ -116,7 +114,7 @@ def _rows_of(rows: AnyArray, leaf: AnyArray) -> AnyArray:
         leaf = np.asarray(leaf)
     if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
         return leaf if len(leaf) == rows.size else leaf[: rows.size]
-    return namespace(rows, leaf).asarray(leaf)[rows]
+    return xp.take(leaf, rows, axis=0)
 
 
 @jax.jit

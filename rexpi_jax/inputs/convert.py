@@ -13,6 +13,7 @@ from ..operators.dense import Dense
 from ..operators.kind import Kind, Matrix
 from ..operators.sparse import Sparse
 from ..operators.sums import sum_of
+from ..runtime.arrays import complex_type
 from ..runtime.meshes import colocated, varying_like
 from ..runtime.tracing import AnyArray, is_placed, is_traced
 from .driven import Driven, is_time_dependent, matrices_of
@@ -33,7 +34,7 @@ def as_state(given: "State", dtype: np.dtype, *matrices: object, name: str = "v"
     if v.ndim not in (1, 2) or not v.shape[0]:
         remedy = f" {how_to_flatten(v.shape)} For a batch, use jax.vmap." if v.ndim > 2 else ""
         raise ValueError(f"{name} must be a vector or a block of columns, but its shape is {v.shape}.{remedy}")
-    v = v.astype(np.result_type(dtype, np.complex64))
+    v = v.astype(complex_type(dtype))
     return v if is_placed(v) else colocated(v, matrices)
 
 
@@ -112,7 +113,7 @@ def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
     """At the working precision, and real if it is known to be."""
     if array.dtype.kind == "c" and not is_traced(array) and not array.imag.any():
         array = np.array(array.real, order="C")
-    wanted = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+    wanted = complex_type(dtype) if array.dtype.kind == "c" else dtype
     return array if array.dtype == wanted else array.astype(wanted)
 
 

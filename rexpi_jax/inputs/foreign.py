@@ -1,13 +1,13 @@
 """Read the matrices of SciPy, JAX, QuTiP, dynamiqs and QuSpin by their attributes, without importing those packages."""
 
-from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.tracing import AnyArray, is_traced, namespace, outside_trace, static
+from ..operators.blocks import added_at
+from ..runtime.arrays import xp
+from ..runtime.meshes import on_host
+from ..runtime.tracing import AnyArray, is_traced, outside_trace, pytree, static
 
 
 class SciPySparse(Protocol):
@@ -22,8 +22,7 @@ class JaxSparse(Protocol):
 SparseMatrix: TypeAlias = SciPySparse | JaxSparse
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Entries:
     """A sparse matrix by its coordinates. Repeated ones add up, and those out of range are padding."""
 
@@ -37,19 +36,14 @@ class Entries:
         """As the libraries read them: a negative index counts from the end, and repeated truths are one truth."""
         rows, columns = _from_start(rows, shape[0]), _from_start(columns, shape[1])
         if values.dtype == bool and values.size:
-            xp = namespace(rows, columns, values)
             order = xp.lexsort((~values, columns, rows))
-            rows, columns, values = (xp.asarray(part)[order] for part in (rows, columns, values))
+            rows, columns, values = (xp.take(part, order) for part in (rows, columns, values))
             values = values & xp.pad((xp.diff(rows) != 0) | (xp.diff(columns) != 0), (1, 0), constant_values=True)
         return cls(rows, columns, values, tuple(shape))
 
     def dense(self) -> AnyArray:
-        if is_traced(self):
-            return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values, mode="drop")
-        array = np.zeros(self.shape, self.values.dtype)
-        stored = (self.rows < self.shape[0]) & (self.columns < self.shape[1])
-        np.add.at(array, (self.rows[stored], self.columns[stored]), self.values[stored])
-        return array
+        (height, width), places = self.shape, (self.rows.clip(max=self.shape[0]), self.columns.clip(max=self.shape[1]))
+        return added_at((height + 1, width + 1), places, self.values)[:-1, :-1]
 
 
 def _as_int32(index: AnyArray) -> AnyArray:
@@ -62,9 +56,7 @@ def _as_int32(index: AnyArray) -> AnyArray:
 
 
 def _from_start(index: AnyArray, size: int) -> AnyArray:
-    index, xp = _as_int32(index), namespace(index)
-    if not is_traced(index) and index.min(initial=0) >= 0:
-        return index
+    index = _as_int32(index)
     return xp.where(index < -size, size, xp.where(index < 0, index + size, index))
 
 
@@ -108,23 +100,18 @@ def unwrapped(value: Any) -> Any:
     return value
 
 
-def _known(array: Any) -> Any:
-    return array if is_traced(array) else np.asarray(array)
-
-
 def _from_jax(matrix: Any) -> Any:
     if len(matrix.shape) != 2:
         return matrix.todense()
     if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
         matrix = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).update_layout(n_batch=0, n_dense=0)
     if hasattr(matrix, "indptr"):
-        starts, columns = _as_int32(_known(matrix.indptr)), _known(matrix.indices)
-        xp = namespace(starts)
-        rows = xp.searchsorted(starts, xp.arange(columns.size, dtype=starts.dtype), side="right") - 1
+        starts, columns = _as_int32(on_host(matrix.indptr)), on_host(matrix.indices)
+        rows = xp.searchsorted(starts, np.arange(columns.size, dtype=starts.dtype), side="right") - 1
         rows, columns = (columns, rows) if type(matrix).__name__ == "CSC" else (rows, columns)
     else:
-        rows, columns = map(_known, (matrix.row, matrix.col)) if hasattr(matrix, "row") else _known(matrix.indices).T
-    return Entries.of(rows, columns, _known(matrix.data), matrix.shape)
+        rows, columns = map(on_host, (matrix.row, matrix.col)) if hasattr(matrix, "row") else on_host(matrix.indices).T
+    return Entries.of(rows, columns, on_host(matrix.data), matrix.shape)
 
 
 def _from_diagonals(stored: Any, shape: tuple[int, ...]) -> Entries:
@@ -134,4 +121,4 @@ def _from_diagonals(stored: Any, shape: tuple[int, ...]) -> Entries:
     columns = np.broadcast_to(np.arange(shape[1]), stored.diags.shape)
     rows = columns - np.array(stored.offsets, int)[:, None]
     inside = np.nonzero((rows >= 0) & (rows < shape[0]))
-    return Entries(rows[inside], columns[inside], _known(stored.diags)[inside], tuple(shape))
+    return Entries(rows[inside], columns[inside], on_host(stored.diags)[inside], tuple(shape))

@@ -1,11 +1,9 @@
 """The constant H and the mass of a simulation that another package runs, read once while they are still concrete."""
 
 import operator
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,11 +12,12 @@ from ..operators.blocks import in_dtype_of
 from ..operators.kind import Kind, Matrix
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
+from ..runtime.arrays import eps_of
 from ..runtime.devices import machine_for
 from ..runtime.loops import surely
 from ..runtime.meshes import eagerly
 from ..runtime.programs import program
-from ..runtime.tracing import AnyArray, inexact_leaves, is_known, is_traced, static
+from ..runtime.tracing import AnyArray, inexact_leaves, is_known, is_traced, pytree, static
 from ..shifted.choice import prepared, solves_for
 from ..shifted.own import OwnSolve
 from ..shifted.resolvent import Resolvent, Reuse, Solver
@@ -30,8 +29,7 @@ from .mass import as_mass
 _KEPT_DENSE = 32  # up to this size a dense matrix keeps its zeros, so that an optimiser can change them
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class LinearPart:
     """M⁻¹H, for any square H. Each entry is stored in exactly one leaf, so that an optimiser may update the leaves."""
 
@@ -90,4 +88,4 @@ def _product_is_real(H: Kind, probe: Array) -> Array:
 
 def _is_imaginary(image: Array, exponent: float) -> Array:
     """Whether the real part is below eps to this power, times the imaginary part."""
-    return jnp.abs(image.real).max() <= float(np.finfo(image.dtype).eps) ** exponent * jnp.abs(image.imag).max()
+    return jnp.abs(image.real).max() <= eps_of(image) ** exponent * jnp.abs(image.imag).max()

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..linear.sparse_lu import HostMatrix
 from ..operators.kind import Kind, Matrix
+from ..runtime.arrays import eps_of
 from ..runtime.tracing import AnyArray, is_traced
 from .annotations import ConstantH
 from .convert import as_kind, precision_of
@@ -33,4 +34,4 @@ def _is_definite(mass: HostMatrix, dtype: np.dtype) -> bool:
     if not (diagonal > 0).all():
         return False
     scales = diagonal**-0.5
-    return is_above(mass * scales[:, None] * scales[None], 32 * float(np.finfo(dtype).eps))
+    return is_above(mass * scales[:, None] * scales[None], 32 * eps_of(dtype))

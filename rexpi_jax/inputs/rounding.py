@@ -18,17 +18,18 @@ from ..operators.blocks import in_dtype_of, irregular_parts, multiplied, rounded
 from ..operators.kind import Kind, Matrix, column_norms
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator
+from ..runtime.arrays import eps_of, xp
 from ..runtime.devices import machine_for
-from ..runtime.meshes import gathered, left_to_compiler
+from ..runtime.meshes import left_to_compiler, on_host
 from ..runtime.programs import program
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, namespace, outside_trace
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, outside_trace
 from ..shifted.choice import prepared_mass
 from ..shifted.resolvent import Solver
 from .convert import is_matrix_free
 from .driven import Driven, is_time_dependent, matrices_of
 from .foreign import Entries, unwrapped
 
-_HALF_EPS = float(np.finfo(np.float32).eps) / 2
+_HALF_EPS = eps_of(np.float32) / 2
 
 
 def rounding_rate(given: Any, H: Generator, v: AnyArray, start: Scalar, times: Scalar) -> Scalar | None:
@@ -66,8 +67,7 @@ def _change_of_entries(given: Any, H: Generator, size: int, start: Scalar, times
 
 def _single(amplitudes: Any) -> AnyArray:
     """Their moduli in float32."""
-    xp = jnp if is_traced(amplitudes) else np
-    return held_fixed(xp.abs(xp.asarray(amplitudes)).astype(np.float32))
+    return held_fixed(abs(xp.asarray(on_host(amplitudes))).astype(np.float32))
 
 
 @program
@@ -88,14 +88,12 @@ def _stored_arrays(matrix: Any) -> Iterator[AnyArray]:
         return
     is_nested = isinstance(matrix, list | tuple) and not is_traced(matrix)
     for leaf in [np.asarray(matrix)] if is_nested else jax.tree.leaves(matrix, lambda part: isinstance(part, Entries)):
-        array = leaf.values if isinstance(leaf, Entries) else leaf
-        array = held_fixed(array) if is_traced(array) else gathered(array)
+        array = held_fixed(on_host(leaf.values if isinstance(leaf, Entries) else leaf))
         yield array if array.dtype.kind in "fc" else array.astype(float)
 
 
 def _norm(entries: AnyArray, rows: int) -> Scalar:
     """Of a matrix with these entries, whose signs are random: the largest, or the norm of a typical row."""
-    xp = namespace(entries)
     largest = xp.abs(entries).max(initial=0)
     relative = xp.abs(entries) / xp.where(largest > 0, largest, 1)
     return largest * xp.maximum(1, xp.sqrt((relative**2).sum() / rows))
@@ -115,7 +113,7 @@ def _with_mass(solver: Solver, change: Array, H: Generator, mass: Kind, v: Array
     diagonal = H.mass.discs()[0] if isinstance(H.mass, Matrix) else mass.energy(x).real / H.mass.norms(x) ** 2
     root = jnp.sqrt(abs(diagonal)).astype(t.dtype)[:, None]
     for _ in range(2):  # inverse iteration
-        x = multiplied(root, over_mass(multiplied(root, x / in_dtype_of(column_norms(x, None), x)[None])))
+        x = multiplied(root, over_mass(multiplied(root, x / in_dtype_of(column_norms(x), x)[None])))
     image = over_mass(replace(H, mass=None).mean(H.samples(t[None]), one, one[0]).product(block))  # type: ignore[type-var]
     energy = jnp.nan_to_num(column_norms(image, mass) / column_norms(block, mass)).max()
-    return column_norms(x, None)[0] * (change / jnp.exp(2 * jnp.log(root).mean()) + _HALF_EPS * energy)
+    return column_norms(x)[0] * (change / jnp.exp(2 * jnp.log(root).mean()) + _HALF_EPS * energy)

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .. import checks
 from ..checks import Numbers
 from ..operators.band import Band
+from ..runtime.arrays import or_one, xp
 from ..runtime.marks import count_up_to, marked
+from ..runtime.meshes import on_host
 from ..runtime.programs import shared_capacity
-from ..runtime.tracing import AnyArray, is_traced, namespace
+from ..runtime.tracing import AnyArray, held_fixed, is_traced
 from ..shifted.banded_lu import BandedLU
 
 
@@ -119,11 +121,10 @@ class Polynomials(NamedTuple):
 def polynomials_of(pulse: Sampled) -> Polynomials:
     if pulse._polynomials is not None:
         return pulse._polynomials
-    times, values = (leaf if is_traced(leaf) else np.asarray(leaf) for leaf in (pulse._times, pulse._values))
-    xp = namespace(times, values)
+    times, values = on_host((pulse._times, pulse._values))
     dtype = np.result_type(values.dtype, times.dtype)
-    values = values.astype(dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype))
-    unit = _mean_gap(times)
+    values = values.astype(jax.dtypes.canonicalize_dtype(dtype) if is_traced(times, values) else dtype)
+    unit = or_one(held_fixed(times[-1] - times[0]) / max(times.size - 1, 1)).astype(times.dtype)
     gaps = (xp.diff(times) / unit).astype(values.dtype)
     secants, higher = xp.diff(values) / gaps, []
     if pulse._order == 1 or (pulse._order == 3 and times.size <= 2):
@@ -133,25 +134,19 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
         bend = (slopes[:-1] + slopes[1:] - 2 * secants) / gaps
         higher = [slopes[:-1], (secants - slopes[:-1]) / gaps - bend, bend / gaps]
     coefficients = xp.stack([values, *(xp.pad(column, (0, 1)) for column in higher)], axis=1)
+    padding = (0, shared_capacity(times.size, 32) - times.size)
     if is_traced(times):  # they could not be checked
-        coefficients *= checks.nan_unless((times[1:] >= times[:-1]).all(), coefficients.dtype)
-    padding = (0, 0 if is_traced(times) else shared_capacity(times.size, 32) - times.size)
-    knots = namespace(times).pad(times, padding, "edge")
+        coefficients, padding = coefficients * checks.nan_unless((times[1:] >= times[:-1]).all(), values.dtype), (0, 0)
+    knots = xp.pad(times, padding, "edge")
     return Polynomials(knots, xp.pad(coefficients, (padding, (0, 0)), "edge"), unit)
 
 
 def since(origin: float, times: AnyArray) -> AnyArray:
-    return namespace(times).asarray(times.astype(float) - origin) if origin else times
-
-
-def _mean_gap(times: AnyArray) -> AnyArray:
-    span = lax.stop_gradient(times[-1] - times[0]) if is_traced(times) else times[-1] - times[0]
-    return namespace(times).where(span > 0, span / max(times.size - 1, 1), 1).astype(times.dtype)
+    return xp.asarray(times.astype(float) - origin) if origin else times
 
 
 def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
     """The second derivative is continuous at each knot, and the third at the two knots next to the ends."""
-    xp = namespace(gaps, secants)
     if gaps.size == 2:  # one parabola
         curvature = (secants[1] - secants[0]) / (gaps[0] + gaps[1])
         return secants[0] + curvature * xp.stack([-gaps[0], gaps[0], gaps[0] + 2 * gaps[1]])
@@ -160,13 +155,13 @@ def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
         both = gaps[near] + gaps[far]
         return ((gaps[near] + 2 * both) * gaps[far] * secants[near] + gaps[near] ** 2 * secants[far]) / both
 
-    def column(first: ArrayLike, middle: AnyArray, last: ArrayLike) -> Array:
-        return xp.concatenate([xp.asarray(first, gaps.dtype)[None], middle, xp.asarray(last, gaps.dtype)[None]])
-
-    lower, upper = column(0, gaps[1:], gaps[-1] + gaps[-2]), column(gaps[0] + gaps[1], gaps[:-1], 0)
-    diagonal = column(gaps[1], 2 * (gaps[:-1] + gaps[1:]), gaps[-2])
-    sides = column(end_side(0, 1), 3 * (gaps[1:] * secants[:-1] + gaps[:-1] * secants[1:]), end_side(-1, -2))
-    if xp is jnp:
+    lower, upper = (
+        xp.hstack([0 * gaps[0], gaps[1:], gaps[-1] + gaps[-2]]),
+        xp.hstack([gaps[0] + gaps[1], gaps[:-1], 0 * gaps[0]]),
+    )
+    diagonal = xp.hstack([gaps[1], 2 * (gaps[:-1] + gaps[1:]), gaps[-2]])
+    sides = xp.hstack([end_side(0, 1), 3 * (gaps[1:] * secants[:-1] + gaps[:-1] * secants[1:]), end_side(-1, -2)])
+    if is_traced(sides):
         return BandedLU(Band(lower[None], diagonal, upper[None])).solve(0 * sides[0], sides[:, None])[:, 0]
     from scipy import linalg
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime.arrays import eps_of
 from ..runtime.primitives import stored
 from .entries import reciprocal, size_of
 
@@ -95,7 +96,7 @@ def _inverse(b: Array) -> Array:
 
     A pivot that is lost in rounding is taken to be √eps, which leaves an error that a refinement can mend.
     """
-    size, eps, is_diagonal = len(b), float(jnp.finfo(b.dtype).eps), np.eye(len(b), dtype=bool)[..., None, None]
+    size, eps, is_diagonal = len(b), eps_of(b), np.eye(len(b), dtype=bool)[..., None, None]
 
     def over(pivot: Array) -> Array:
         return jnp.where(size_of(pivot) < eps, eps**-0.5, reciprocal(pivot))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
+from ..runtime.arrays import eps_of
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
 from ..runtime.tracing import AnyArray, namespace
@@ -68,7 +69,7 @@ def eigensystem(matrix: Array) -> Eigensystem:
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigensystem, Eigensystem]:
     values, vectors, inverse = system = opaque(eigensystem, *primals)
     coupling = matmul(inverse, matmul(tangents[0], vectors))
-    apart = (jnp.diff(values.real) > float(jnp.finfo(values.dtype).eps) ** 0.5 * jnp.abs(values).max()).all()
+    apart = (jnp.diff(values.real) > eps_of(values) ** 0.5 * jnp.abs(values).max()).all()
     same = jnp.eye(values.size, dtype=bool)
     over_gaps = jnp.where(same, 0, 1 / jnp.where(same, 1, values[None] - values[:, None]))
     turn = over_gaps * coupling * checks.nan_unless(apart, vectors.dtype)
@@ -112,7 +113,7 @@ def triangle_of(matrix: Array) -> Array:
 
 def _last_singular_vector_by_products(triangle: Array) -> Array:
     """cuSOLVER would take one member of a batch after another. The powers of (RᵀR)⁻¹ tend to a multiple of v vᵀ."""
-    eps, identity = float(jnp.finfo(triangle.dtype).eps), jnp.eye(len(triangle), dtype=triangle.dtype)
+    eps, identity = eps_of(triangle), jnp.eye(len(triangle), dtype=triangle.dtype)
 
     def scaled(matrix: Array) -> Array:
         return matrix / jnp.maximum(abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)

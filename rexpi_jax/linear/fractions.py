@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.tracing import AnyArray, namespace
+from ..runtime.arrays import xp
+from ..runtime.tracing import AnyArray
 
 
 class Fractions(NamedTuple):
@@ -47,7 +48,7 @@ def cayley_fractions(shifts: AnyArray, grouping: Grouping) -> Fractions:
 
     The shifts must be sorted by their real parts.
     """
-    xp, (indices, is_used) = namespace(shifts), grouping
+    indices, is_used = grouping
     groups = shifts[indices]
     own, other = groups[:, :, None], groups[:, None, :]
     is_pair = is_used[:, :, None] & is_used[:, None, :] & ~np.eye(groups.shape[1], dtype=bool)[None]

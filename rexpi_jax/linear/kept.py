@@ -1,7 +1,7 @@
 """The owner of all that direct solves keep on the host: orderings and factors, within one limit."""
 
 import atexit
-import itertools
+import hashlib
 import os
 import queue
 import threading
@@ -15,13 +15,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..runtime.threads import fulfil
+from ..runtime.tracing import AnyArray
 
 T = TypeVar("T")
 
 KEPT_BYTES = 2**30
 _OBJECT_BYTES = 4096  # of the Python objects around a value
-_LOOKALIKES = 4  # matrices that are kept side by side, though they agree in the entries that are sampled
-_SAMPLES = 16
 _RECENT = 64  # values that are kept only briefly. A step of an exponential integrator has about twenty shifts.
 
 
@@ -30,7 +29,7 @@ class _Store:
 
     def __init__(self) -> None:
         self._items: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self._lock, self._tickets = threading.Lock(), itertools.count()
+        self._lock = threading.Lock()
         self._brief_keys: deque[Hashable] = deque()
         self.bytes = 0
 
@@ -43,23 +42,6 @@ class _Store:
             if briefly:
                 self._expire_before(key)
         return value
-
-    def ticket_of(self, *arrays: np.ndarray) -> int:
-        """A number that stands for these entries, for use in keys.
-
-        A few of the entries find a kept copy, and a comparison confirms it. That is far quicker than hashing them.
-        """
-        samples = tuple((a.dtype.char, a.size, a[:: a.size // _SAMPLES + 1].tobytes()) for a in arrays)
-        for slot in range(_LOOKALIKES):
-            if (found := self._find((samples, slot))) is None:
-                break
-            ticket, copies = found
-            if all(map(np.array_equal, arrays, copies)):
-                return ticket
-        ticket = next(self._tickets)
-        slot = slot if found is None else ticket % _LOOKALIKES
-        self._put((samples, slot), (ticket, [a.copy() for a in arrays]), sum(a.nbytes for a in arrays))
-        return ticket
 
     def clear(self) -> None:
         with self._lock:
@@ -95,6 +77,13 @@ class _Store:
 kept = _Store()
 
 
+def key_of(*arrays: AnyArray) -> Hashable:
+    """Return a key that stands for the entries of these arrays."""
+    return tuple(
+        (array.dtype, hashlib.sha1(np.ascontiguousarray(array), usedforsecurity=False).digest()) for array in arrays
+    )
+
+
 class ThreadBound(Generic[T]):
     """A value that is made and freed on the owner's thread, and may be used on any.
 
@@ -104,6 +93,9 @@ class ThreadBound(Generic[T]):
 
     def __init__(self, make: Callable[[], T]) -> None:
         self._box: list[T] = []
+        if is_exiting():  # no thread may be started then, and the process is about to free it all
+            self._box.append(make())
+            return
         made: Future[None] = Future()
         jobs, box = _owner_jobs(), self._box
         weakref.finalize(self, jobs.put, box.clear).atexit = False

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.tracing import AnyArray
-from .kept import kept
+from .kept import kept, key_of
 
 _MOST_CHANNELS = 32
 
@@ -45,4 +45,4 @@ def ordering(size: int, rows: AnyArray, columns: AnyArray) -> Ordering:
         dealt = [of(index.reshape(count, -1).T.ravel()) for count in counts if best.width <= 2 * _MOST_CHANNELS]
         return min([best, *dealt], key=lambda found: found.width), 16 * size
 
-    return kept.get((size, kept.ticket_of(rows, columns)), make)
+    return kept.get((size, key_of(rows, columns)), make)

@@ -7,13 +7,13 @@ LAPACK's banded LU factors it, and otherwise SuperLU. Factors for shifts that ma
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 
 from ..runtime.tracing import AnyArray
-from .kept import ThreadBound, is_exiting, kept
+from .kept import ThreadBound, kept, key_of
 from .ordering import ordering
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ Solver: TypeAlias = Callable[[np.ndarray, bool], np.ndarray]
 Arrays: TypeAlias = tuple[AnyArray, AnyArray, AnyArray, AnyArray]
 """The diagonal of a sparse matrix, and the rows, the columns and the values of its other entries."""
 
-WIDEST_BAND = 40
+_WIDEST_BAND = 40
 
 
 def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
@@ -40,55 +40,35 @@ def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
     )
 
 
-def _factorer(entries: Arrays, dtype: np.dtype) -> Callable[[complex], tuple[Solver, int]]:
-    """From a shift to the solver for H - shift and its bytes. A singular matrix raises a RuntimeError."""
+def _factored(entries: Arrays, dtype: np.dtype, shift: complex) -> tuple[Solver, int]:
+    """Return the solver for H - shift, and its bytes. A singular matrix raises a RuntimeError."""
     from scipy import linalg, sparse
 
     diagonal, rows, columns, values = map(np.asarray, entries)
-    size = len(diagonal)
+    size, diagonal, values = len(diagonal), diagonal.astype(dtype) - shift, values.astype(dtype)
     order, place, width = ordering(size, rows, columns)
-
-    if width > WIDEST_BAND:
+    if width > _WIDEST_BAND:
         # The transpose is factored, since SuperLU's transposed solve takes two thirds of the time of its plain one.
-        others = sparse.csc_array((values.astype(dtype), (columns, rows)), shape=(size, size))
+        shifted = sparse.csc_array((values, (columns, rows)), shape=(size, size)) + sparse.diags_array(diagonal)
+        factors = ThreadBound(lambda: symmetric_lu(shifted, 0.1))
 
-        def by_superlu(shift: complex) -> tuple[Solver, int]:
-            shifted = others + sparse.diags_array(diagonal.astype(dtype) - shift)
-            if is_exiting():  # the factors are then made, used and freed in one go
-                return lambda b, transposed: symmetric_lu(shifted, 0.1).solve(b, "N" if transposed else "T"), 0
-            factors = ThreadBound(lambda: symmetric_lu(shifted, 0.1))
+        def by_superlu(b: np.ndarray, transposed: bool) -> np.ndarray:
+            return factors.use(lambda lu: lu.solve(b, "N" if transposed else "T"))
 
-            def solver(b: np.ndarray, transposed: bool) -> np.ndarray:
-                return factors.use(lambda lu: lu.solve(b, "N" if transposed else "T"))
-
-            return solver, factors.use(lambda lu: lu.nnz) * (dtype.itemsize + 4)
-
-        return by_superlu
+        return by_superlu, factors.use(lambda lu: lu.nnz) * (dtype.itemsize + 4)
 
     factor, substitute = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), dtype=dtype)
-    height = 3 * width + 1  # LAPACK's layout, with room for pivoting
-    bands = np.zeros(size * height, dtype)
-    np.add.at(bands, place[columns] * (height - 1) + 2 * width + place[rows], values.astype(dtype))
-    bands[2 * width :: height] += diagonal[order]
+    bands = np.zeros((size, 3 * width + 1), dtype)  # the transpose of LAPACK's layout, with room for pivoting
+    bands[:, 2 * width] = diagonal[order]
+    np.add.at(bands.ravel(), place[columns] * np.intp(3 * width) + 2 * width + place[rows], values)
+    lu, pivots, singular = factor(bands.T, width, width, overwrite_ab=True)
+    if singular:
+        raise RuntimeError("The matrix is singular.")
 
-    def by_bands(shift: complex) -> tuple[Solver, int]:
-        shifted = bands.reshape(size, height).T.copy(order="F")
-        shifted[2 * width] -= shift
-        lu, pivots, singular = factor(shifted, width, width, overwrite_ab=True)
-        if singular:
-            raise RuntimeError("The matrix is singular.")
+    def by_bands(b: np.ndarray, transposed: bool) -> np.ndarray:
+        return substitute(lu, width, width, b[order], pivots, trans=int(transposed), overwrite_b=True)[0][place]
 
-        def solver(b: np.ndarray, transposed: bool) -> np.ndarray:
-            return substitute(lu, width, width, b[order], pivots, trans=int(transposed), overwrite_b=True)[0][place]
-
-        return solver, lu.nbytes + pivots.nbytes
-
-    return by_bands
-
-
-def _kept_solvers(entries: Arrays, dtype: np.dtype, briefly: bool = False) -> Callable[[complex], Solver]:
-    ticket, factorer = kept.ticket_of(*map(np.asarray, entries)), cache(partial(_factorer, entries, dtype))
-    return lambda shift: kept.get((ticket, dtype, shift), lambda: factorer()(shift), briefly)
+    return by_bands, lu.nbytes + pivots.nbytes
 
 
 @dataclass(frozen=True)
@@ -103,8 +83,11 @@ class Solve:
         if not np.isfinite(shift):  # diffrax pads its steps with infinities, in the indices of H too
             return np.full_like(block, np.nan)
         with np.errstate(all="ignore"), suppress(RuntimeError):
-            if self.keep:
-                return _kept_solvers(entries, block.dtype, self.briefly)(complex(shift))(block, self.transposed)
-            solver, _ = _factorer(entries, block.dtype)(complex(shift))
+            make = partial(_factored, entries, block.dtype, complex(shift))
+            solver = (
+                kept.get((key_of(*entries), complex(shift), block.dtype), make, self.briefly)
+                if self.keep
+                else make()[0]
+            )
             return solver(block, self.transposed)
         return np.full_like(block, np.nan)

@@ -1,6 +1,6 @@
 """A matrix with a few diagonals on each side of the main one, once its rows and columns are put in some order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from ..linear.sparse_lu import HostMatrix
-from ..runtime.tracing import AnyArray, Scalar, namespace
+from ..runtime.arrays import xp
+from ..runtime.tracing import AnyArray, Scalar, pytree
 from .blocks import subtracted
 from .diagonals import product_of_diagonals
 from .kind import Matrix
 from .sparse import Sparse
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Band(Matrix):
     """In the reordered matrix, `lower[k, i]` and `upper[k, i]` lie in row i, and k + 1 columns to its left and right.
 
@@ -32,7 +32,7 @@ class Band(Matrix):
     @classmethod
     def of_three(cls, lower: AnyArray, diagonal: AnyArray, upper: AnyArray) -> Self:
         """From the N - 1 entries below the diagonal, and those above it."""
-        return cls(namespace(lower).pad(lower, (1, 0))[None], diagonal, namespace(upper).pad(upper, (0, 1))[None])
+        return cls(xp.pad(lower, (1, 0))[None], diagonal, xp.pad(upper, (0, 1))[None])
 
     @property
     def size(self) -> int:
@@ -79,7 +79,7 @@ class Band(Matrix):
     def as_sparse(self) -> Sparse:
         assert self.is_tridiagonal  # any other is only a solver's layout
         index = np.arange(self.size - 1, dtype=np.int32)
-        values = namespace(self.lower, self.upper).concatenate([self.lower[0, 1:], self.upper[0, :-1]])
+        values = xp.concatenate([self.lower[0, 1:], self.upper[0, :-1]])
         return Sparse(self.diagonal, np.r_[index + 1, index], np.r_[index, index + 1], values)
 
     def dense(self) -> AnyArray:

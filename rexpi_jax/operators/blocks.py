@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..runtime.arrays import complex_type, xp
 from ..runtime.tracing import AnyArray, Scalar, held_fixed, namespace
 
 
@@ -24,9 +25,9 @@ def multiplied(factor: ArrayLike, block: Array) -> Array:
     return lax.complex(factor * block.real, factor * block.imag)
 
 
-def chirp(size: int, dtype: np.dtype, rate: float = 0.7391, xp: ModuleType = jnp) -> Array:
+def chirp(size: int, dtype: np.dtype, rate: float = 0.7391, library: ModuleType = jnp) -> Array:
     """exp(i · rate · k²): fixed numbers of modulus 1 that look random, and hold every frequency alike."""
-    angles = rate * xp.arange(1, size + 1, dtype=np.finfo(dtype).dtype) ** 2
+    angles = rate * library.arange(1, size + 1, dtype=np.finfo(dtype).dtype) ** 2
     return xp.cos(angles).astype(dtype) + 1j * xp.sin(angles).astype(dtype)
 
 
@@ -40,21 +41,29 @@ def unit_scale(block: Array) -> Array:
     return lax.bitcast_convert_type(jnp.clip(2 * bias - exponent, 2, 2 * bias - 2) << info.nmant, largest.dtype)
 
 
+def near_unit(block: Array, like: Array | None = None) -> Array:
+    """Scale each column by its `unit_scale`, or by that of the same column of `like`. Further axes may lie in front."""
+    scale = in_dtype_of(unit_scale(block if like is None else like), block)
+    return block * scale.reshape((1,) * (block.ndim - 1) + (-1,))
+
+
 def subtracted(array: AnyArray, scalar: Scalar) -> AnyArray:
     """It is complex if either is."""
-    dtype = np.result_type(array.dtype, np.complex64) if scalar.dtype.kind == "c" else array.dtype
+    dtype = complex_type(array.dtype) if scalar.dtype.kind == "c" else array.dtype
     return array.astype(dtype, copy=False) - scalar.astype(dtype)
 
 
 def rounded_off(array: AnyArray, real: np.dtype) -> AnyArray:
     """What a cast to this precision loses, at that precision. It has no derivative, and is 0 for an infinity."""
     if array.dtype.kind == "c":
-        kind = np.result_type(real, np.complex64)
+        kind = complex_type(real)
         return rounded_off(array.real, real).astype(kind) + 1j * rounded_off(array.imag, real).astype(kind)
-    xp, info = namespace(array), np.finfo(real)
+    info = np.finfo(real)
     array = xp.where(xp.isfinite(array), held_fixed(array), 0)
     # XLA may drop a pair of casts.
-    rounded = array.astype(real) if xp is np else lax.reduce_precision(array, info.nexp, info.nmant)
+    rounded = (
+        array.astype(real) if isinstance(array, np.ndarray) else lax.reduce_precision(array, info.nexp, info.nmant)
+    )
     return xp.asarray(array - rounded, real)
 
 

@@ -1,23 +1,21 @@
 """A dense H."""
 
-from dataclasses import dataclass
 from typing import Any, Self
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import matmul
 from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
-from ..runtime.tracing import AnyArray, Scalar, namespace
+from ..runtime.tracing import AnyArray, Scalar, namespace, pytree
 from .blocks import in_dtype_of, multiplied
 from .kind import Matrix
 from .sparse import Sparse
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Dense(Matrix):
     matrix: AnyArray
 
@@ -31,8 +29,8 @@ class Dense(Matrix):
         return matrix_product(self.matrix, block)
 
     def shifted(self, centre: Scalar) -> Self:
-        xp, dtype = namespace(self, centre), np.result_type(self.matrix.dtype, centre.dtype)
-        return type(self)(self.matrix.astype(dtype) - centre.astype(dtype) * xp.eye(self.size, dtype=dtype))
+        dtype = np.result_type(self.matrix.dtype, centre.dtype)
+        return type(self)(self.matrix.astype(dtype) - centre.astype(dtype) * jnp.eye(self.size, dtype=dtype))
 
     def dense(self) -> AnyArray:
         return self.matrix
@@ -56,11 +54,9 @@ class Dense(Matrix):
 
 
 def matrix_product(matrix: AnyArray, block: AnyArray) -> Any:
-    """matrix @ block, without making a real matrix complex, and at full precision on a GPU."""
+    """Multiply without making a real matrix complex, and at full precision on a GPU."""
     if namespace(matrix, block) is np:
-        if matrix.dtype.kind == "c" or block.dtype.kind != "c":
-            return matrix @ block
-        return (matrix @ np.ascontiguousarray(block).view(block.real.dtype)).view(block.dtype)
+        return matrix @ block
     if matrix.dtype.kind == "c" or block.dtype.kind != "c":
         return matmul(in_dtype_of(matrix, block), block)
     return lax.complex(*(matmul(matrix, part) for part in (block.real, block.imag)))

@@ -1,14 +1,13 @@
 """The layout of a stencil for products: a few nearly full diagonals, which need no gather."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.tracing import AnyArray, Scalar, static
+from ..runtime.tracing import AnyArray, Scalar, pytree, static
 from .blocks import added_at, multiplied, subtracted
 from .kind import Kind
 
@@ -22,8 +21,7 @@ def few_offsets(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray 
     return offsets if 0 < offsets.size <= _MOST_DIAGONALS and rows.size >= _LEAST_FILL * offsets.size * size else None
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Diagonals(Kind):
     """`values[k, i]` is the entry in row i and column i + `offsets[k]`."""
 

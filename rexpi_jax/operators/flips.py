@@ -1,14 +1,13 @@
 """The layout of a system of spins for products: each term flips some bits of the index, which needs no gather."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime.tracing import AnyArray, Scalar, static
+from ..runtime.tracing import AnyArray, Scalar, pytree, static
 from .blocks import added_at, multiplied, subtracted
 from .kind import Kind
 
@@ -24,8 +23,7 @@ def few_masks(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | 
     return masks if 0 < masks.size <= _MOST_MASKS and rows.size >= _LEAST_FILL * masks.size * size else None
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Flips(Kind):
     """`values[k, i]` is the entry in row i and column i xor `masks[k]`."""
 

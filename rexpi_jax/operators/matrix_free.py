@@ -1,25 +1,24 @@
 """An H that is known only by what it does to a vector."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..linear.iterative import by_columns
 from ..runtime import costs
+from ..runtime.arrays import complex_type
 from ..runtime.closures import Closure
 from ..runtime.meshes import eagerly
-from ..runtime.tracing import AnyArray, Scalar, static
+from ..runtime.tracing import AnyArray, Scalar, pytree, static
 from .blocks import in_dtype_of, subtracted
 from .kind import Kind
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class MatrixFree(Kind):
     """An `Operator` as it was when it was passed, less a multiple of the identity."""
 
@@ -67,4 +66,4 @@ class MatrixFree(Kind):
 
 @jax.jit
 def _dense(H: MatrixFree) -> Array:
-    return H.product(jnp.eye(H.size, dtype=np.result_type(H.centre.dtype, np.complex64)))
+    return H.product(jnp.eye(H.size, dtype=complex_type(H.centre.dtype)))

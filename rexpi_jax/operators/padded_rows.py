@@ -1,14 +1,14 @@
 """The layout of a sparse H for products: a gather over rows of one length, several times faster than a scatter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.tracing import AnyArray, Scalar, namespace
+from ..runtime.arrays import xp
+from ..runtime.tracing import AnyArray, Scalar, pytree
 from .blocks import in_dtype_of, multiplied, subtracted
 from .kind import Kind
 
@@ -25,8 +25,7 @@ def _gather(block: Array, rows: AnyArray) -> Array:
     return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class PaddedRows(Kind):
     """Columns and values of shape (width, size). What longer rows hold beyond that is in `overflow`."""
 
@@ -45,7 +44,7 @@ class PaddedRows(Kind):
         places = np.r_[order, extra][np.where(in_row < lengths, starts + in_row, extra)]
         beyond = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
         overflow = rows[beyond], columns[beyond], values[beyond]
-        return cls(diagonal, np.pad(columns, (0, 1))[places], namespace(values).pad(values, (0, 1))[places], overflow)
+        return cls(diagonal, np.pad(columns, (0, 1))[places], xp.pad(values, (0, 1))[places], overflow)
 
     @property
     def size(self) -> int:

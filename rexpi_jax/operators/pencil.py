@@ -1,18 +1,17 @@
 """i M v′ = H v, for a mass matrix M: the matrix M⁻¹H, which is Hermitian in M's inner product."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Protocol, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..linear.dense import cholesky, matmul, solve_triangular
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree, static
 from .blocks import multiplied, subtracted
 from .kind import Kind
 from .matrix_free import MatrixFree
@@ -23,8 +22,7 @@ class _Solves(Protocol):
     def solve(self, shift: Array, block: Array) -> Array: ...
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Pencil(Kind):
     """M⁻¹H - centre."""
 

@@ -1,13 +1,11 @@
 """One number that follows H(t) at little cost, to look for pulses in: Re left† H(t) right, for two fixed vectors."""
 
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.closures import Closure
-from ..runtime.tracing import static
+from ..runtime.tracing import pytree, static
 from .kind import column_norms
 
 _BATCHED_SIZE = 64  # a function of t that returns a matrix up to this size is sampled at several times at once
@@ -28,8 +26,7 @@ class Signal:
         raise NotImplementedError
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class AmplitudeSignal(Signal):
     """A weighted sum of the amplitudes at these places."""
 
@@ -47,8 +44,7 @@ class AmplitudeSignal(Signal):
         return jax.vmap(at)(times, self.function.at_each(times))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class MatrixSignal(Signal):
     """Of a function that returns H. Its weights are the two vectors."""
 
@@ -60,6 +56,6 @@ class MatrixSignal(Signal):
 
         def at(t: Array) -> tuple[Array, Array]:
             terms = (left.conj() * self.function(t).product(right)).real
-            return terms.sum(), column_norms(lax.stop_gradient(terms), None)[0]
+            return terms.sum(), column_norms(lax.stop_gradient(terms))[0]
 
         return lax.map(at, times, batch_size=times_at_once(len(left)))

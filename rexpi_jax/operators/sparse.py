@@ -1,17 +1,18 @@
 """A sparse H of any pattern."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..linear import sparse_lu
 from ..linear.sparse_lu import HostMatrix
-from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, static
+from ..runtime.arrays import xp
+from ..runtime.meshes import on_host
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree, static
 from .blocks import added_at, in_dtype_of, subtracted
 from .diagonals import Diagonals, few_offsets
 from .flips import Flips, few_masks
@@ -22,8 +23,7 @@ if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Sparse(Matrix):
     """A diagonal, and the other entries by their coordinates. Entries with the same coordinates add up."""
 
@@ -36,11 +36,10 @@ class Sparse(Matrix):
     @classmethod
     def of(cls, size: int, rows: AnyArray, columns: AnyArray, values: AnyArray) -> Self:
         """From entries that may lie on the diagonal, or out of range, as JAX's padding does."""
-        xp = namespace(rows, columns)
         stored = (rows < size) & (columns < size)
         on, off = stored & (rows == columns), stored & (rows != columns)
         rows, columns = (xp.where(stored, index, 0).astype(np.int32) for index in (rows, columns))
-        if xp is np:
+        if isinstance(on, np.ndarray):
             return cls(added_at(size, rows[on], values[on]), rows[off], columns[off], values[off])
         return cls(added_at(size, rows, jnp.where(on, values, 0)), rows, columns, jnp.where(off, values, 0))
 
@@ -56,10 +55,7 @@ class Sparse(Matrix):
         return replace(self, diagonal=subtracted(self.diagonal, centre))
 
     def dense(self) -> AnyArray:
-        if namespace(self) is np:
-            return self._compressed.toarray()
-        dtype = np.result_type(self.diagonal.dtype, self.values.dtype)
-        return jnp.diag(self.diagonal.astype(dtype)).at[self.rows, self.columns].add(self.values.astype(dtype))
+        return added_at((self.size, self.size), *self._coordinates())
 
     def as_sparse(self) -> Self:
         return self
@@ -67,13 +63,17 @@ class Sparse(Matrix):
     def host_matrix(self) -> HostMatrix:
         return self._compressed
 
+    def _coordinates(self) -> tuple[tuple[AnyArray, AnyArray], AnyArray]:
+        """Return the rows and the columns of all entries, and their values."""
+        index, dtype = np.arange(self.size, dtype=np.int32), np.result_type(self.diagonal.dtype, self.values.dtype)
+        values = xp.append(self.diagonal.astype(dtype), self.values.astype(dtype))
+        return (xp.append(index, self.rows), xp.append(index, self.columns)), values
+
     @cached_property
     def _compressed(self) -> "sparray":
         from scipy import sparse
 
-        diagonal, rows, columns, values = map(np.asarray, self.arrays)
-        index = np.arange(self.size, dtype=np.int32)
-        return sparse.csr_array((np.r_[diagonal, values], (np.r_[index, rows], np.r_[index, columns])))
+        return sparse.csr_array(on_host(self._coordinates())[::-1])
 
     def with_entries(self, matrix: HostMatrix) -> Self:
         from scipy import sparse
@@ -105,7 +105,7 @@ class Sparse(Matrix):
     def _for_products(self) -> Kind:
         """A layout that needs no gather, if the pattern suits one."""
         _, rows, columns, values = self.without_zeros.arrays
-        if namespace(values) is np and not values.imag.any():  # a loss often lies on the diagonal alone
+        if isinstance(values, np.ndarray) and not values.imag.any():  # a loss often lies on the diagonal alone
             values = values.real
         pattern = np.asarray(rows), np.asarray(columns)
         offsets, masks = few_offsets(self.size, *pattern), few_masks(self.size, *pattern)

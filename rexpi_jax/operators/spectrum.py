@@ -4,18 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime.forms import scan_in_blocks
+from ..linear.dense import eigensystem
+from ..runtime.arrays import eps_of, or_one
 from ..runtime.meshes import eagerly, has_mesh, on_mesh, varying_like
 from ..runtime.programs import program
 from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_placed
 from .blocks import chirp, in_dtype_of, multiplied
 from .kind import Kind, Matrix
 
-LANCZOS_STEPS = 40
-# After 40 steps from a random start, the chance that an end lies further out is below 2e-6 √size
+LANCZOS_STEPS = 32  # a GPU finds the eigenvalues of a whole batch at once up to this size
+# After that many steps from a random start, the chance that an end lies further out is below 2e-6 √size
 # (Kuczyński and Woźniakowski 1992).
-_MARGIN = 0.03
-_TRIALS = 128  # energies between which each extreme Ritz value is located
+_MARGIN = 0.047
 
 
 def probe_for(v: AnyArray) -> AnyArray:
@@ -44,7 +44,7 @@ def gain_rates(H: Kind, v: Array) -> tuple[Array, Array]:
 def seems_hermitian(H: Kind, v: AnyArray) -> AnyArray:
     """Tell by products. A loss that this misses is of the size of rounding, on average over the rows."""
     rates, size = eagerly(gain_rates, H, v)
-    return ~(abs(rates).max() > 8 * float(np.finfo(size.dtype).eps) * size)
+    return ~(abs(rates).max() > 8 * eps_of(size) * size)
 
 
 def gershgorin_bounds(H: Kind) -> tuple[Scalar | float, Scalar | float]:
@@ -62,7 +62,7 @@ def lanczos_bounds(H: Kind, v: Array, low: Array, high: Array) -> tuple[Array, A
 
     def normalised(x: Array) -> tuple[Array, Array]:
         norm = H.norms(x)[0]
-        return multiplied(1 / jnp.where(norm > 0, norm, 1), x), norm
+        return multiplied(1 / or_one(norm), x), norm
 
     def extend(last: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
         previous, vector, beta = last
@@ -72,22 +72,8 @@ def lanczos_bounds(H: Kind, v: Array, low: Array, high: Array) -> tuple[Array, A
 
     start = on_mesh(varying_like((0 * column, normalised(column)[0], jnp.zeros((), low.dtype)), H))
     alpha, beta = lax.scan(extend, start, length=min(LANCZOS_STEPS, H.size))[1].T
-    alpha, mean = jnp.where(beta > 0, alpha - alpha[0], 0), alpha[0]  # zeros follow a space that has closed
-    radius = abs(alpha).max() + 2 * beta.max()
-    below, above = _reach_of_ritz_values(*(part / jnp.where(radius > 0, radius, 1) for part in (alpha, beta))) * radius
-    margin = _MARGIN * (below + above) + 100 * float(jnp.finfo(low.dtype).eps) * abs(mean)
-    return jnp.maximum(mean - below - margin, low), jnp.minimum(mean + above + margin, high)
-
-
-def _reach_of_ritz_values(alpha: Array, beta: Array) -> Array:
-    """Return how far below and above 0 the eigenvalues of a tridiagonal T reach, if its norm is at most 1.
-
-    By Sturm's theorem, x lies above the spectrum of ∓T if all pivots of x ± T are positive.
-    """
-    trials, signs = np.linspace(0, 1, _TRIALS + 1, dtype=alpha.dtype)[None, 1:], np.array([[1], [-1]], alpha.dtype)
-
-    def eliminate(pivots: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return jnp.where(pivots > 0, trials + signs * row[0] - row[1] ** 2 / pivots, 0), None
-
-    pivots = scan_in_blocks(eliminate, varying_like(jnp.ones((2, _TRIALS), alpha.dtype), alpha), (alpha, beta))[0]
-    return jnp.where(pivots > 0, trials, 1).min(axis=1)
+    mean, below = alpha[0], jnp.diag(beta[1:], -1)
+    matrix = jnp.diag(jnp.where(beta > 0, alpha - mean, 0)) + below + below.T  # zeros follow a space that has closed
+    ritz = mean + eigensystem(matrix).values
+    margin = _MARGIN * (ritz[-1] - ritz[0]) + 100 * eps_of(low) * abs(mean)
+    return jnp.maximum(ritz[0] - margin, low), jnp.minimum(ritz[-1] + margin, high)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Self, cast
 
@@ -13,7 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..linear.ordering import Ordering, ordering
-from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace
+from ..runtime.arrays import xp
+from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree
 from .band import Band
 from .blocks import added_at, multiplied, subtracted
 from .dense import Dense
@@ -21,8 +22,7 @@ from .kind import Kind, Matrix
 from .sparse import Sparse
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class SumOfProducts(Kind):
     """Σ weight · term - centre, whose product is taken term by term."""
 
@@ -73,7 +73,6 @@ def as_dense(terms: Sequence[Kind]) -> list[Kind]:
 def pattern_of(terms: Sequence[Kind]) -> tuple[AnyArray, AnyArray]:
     """The rows and the columns of all their entries off the diagonal."""
     rows, columns = zip(*((part.rows, part.columns) for part in map(as_sparse, terms)), strict=True)
-    xp = namespace(rows, columns)
     return xp.concatenate(rows), xp.concatenate(columns)
 
 
@@ -87,11 +86,9 @@ def as_band(H: Sparse, width: int, places: tuple[np.ndarray, np.ndarray] | None)
     diagonal, rows, columns, values = H.arrays
     if places is not None:
         diagonal, rows, columns = diagonal[places[0]], places[1][rows], places[1][columns]
-    xp, steps = namespace(rows, columns, values), namespace(rows, columns).abs(columns - rows) - 1
-    values, at = xp.where(steps < width, values, np.nan), (namespace(steps).clip(steps, 0, width - 1), rows)
-    lower, upper = (
-        added_at((width, H.size), at, xp.where(side, values, 0)) for side in (columns < rows, columns > rows)
-    )
+    steps = abs(columns - rows) - 1
+    at = (columns > rows).astype(np.int32), steps.clip(0, width - 1), rows
+    lower, upper = added_at((2, width, H.size), at, xp.where(steps < width, values, np.nan))
     return Band(lower, diagonal, upper, places)
 
 
@@ -130,9 +127,7 @@ def weighted_sum(terms: Sequence[Kind], weights: Sequence[Any] | AnyArray, adds_
         return jax.tree.map(added, *terms)
     parts = [*map(as_sparse, terms)]
     values, is_direct = scaled([part.values for part in parts]), any(part.wants_direct for part in parts)
-    return Sparse(
-        added(*(part.diagonal for part in parts)), *pattern_of(parts), namespace(values).concatenate(values), is_direct
-    )
+    return Sparse(added(*(part.diagonal for part in parts)), *pattern_of(parts), xp.concatenate(values), is_direct)
 
 
 def sum_of(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
@@ -140,7 +135,7 @@ def sum_of(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
     if not all(isinstance(term, Matrix) for term in terms):
         require_products(terms)
         common = np.result_type(*(weight.dtype for weight in weights))
-        factors = namespace(weights).stack([weight.astype(common) for weight in weights])
+        factors = xp.stack([weight.astype(common) for weight in weights])
         return weighted_sum(for_products(terms), factors, adds_entries=False)
     terms = [*map(sparsified, terms)]
     if any(isinstance(term, Dense) for term in terms):

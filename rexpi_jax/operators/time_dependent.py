@@ -1,7 +1,7 @@
 """An H that depends on time: constant matrices with amplitudes, or any function of t."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.closures import Closure
-from ..runtime.tracing import AnyArray, static
+from ..runtime.tracing import AnyArray, pytree, static
 from .blocks import chirp, in_dtype_of, multiplied
 from .kind import Kind
 from .matrix_free import MatrixFree
@@ -101,8 +101,7 @@ class Generator:
         return jnp.stack([left, right])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Terms(Generator):
     """The first matrix, plus the others times their amplitudes."""
 
@@ -160,8 +159,7 @@ class Terms(Generator):
         return entries[0] + (in_dtype_of(self.samples(times), entries) * entries[None, 1:]).sum(axis=1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Function(Generator):
     of_time: Closure
     mass: Kind | None

@@ -1,15 +1,15 @@
 """The rational function of a step, from an approximant that the user has made."""
 
-import jax
 import numpy as np
 from jax import Array, lax
 
 from ..methods.assess import assess
 from ..rational.approximant import Approximant
 from ..rational.forms import ProductForm
+from ..runtime.arrays import xp
 from ..runtime.machine import Machine
-from ..runtime.meshes import gathered, running_now
-from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace
+from ..runtime.meshes import eagerly
+from ..runtime.tracing import AnyArray, Scalar, is_traced
 from ..solver.solve import solve_quietly
 from .design import Rational, grouped_cancellation, least_tolerance, staged
 
@@ -24,18 +24,13 @@ def adopted(r: Approximant, form: str, machine: Machine) -> tuple[Rational, Scal
         raise ValueError(f"r is a batch of shape {r.shape}. Pick one member, as in r[0], or use jax.vmap.")
     if r.support.size == 1:
         raise ValueError("r has the degree 0, so it is a constant and makes no step.")
-    if is_traced(r):
-        if form != "product":
-            raise TypeError(f"form={form!r} needs a concrete r. Only the product form takes a traced one.")
-        rational, error = _as_rational(r.product_form(), r.omega, r.degree), assess(r).error
-    else:
-        with running_now(r) as (r,):
-            factors, omega, degree, error = jax.tree.map(
-                gathered, (r.product_form(), r.omega, r.degree, assess(r).error)
-            )
+    factors, omega, degree, error = eagerly(lambda r: (r.product_form(), r.omega, r.degree, assess(r).error), r)
+    if not is_traced(r):
         factors = ProductForm(factors.constant, factors.poles[:degree])
         _require_stable(np.asarray(factors.poles), omega)
-        rational = _as_rational(factors, omega, degree)
+    elif form != "product":
+        raise TypeError(f"form={form!r} needs a concrete r. Only the product form takes a traced one.")
+    rational = _as_rational(factors, omega, degree)
     error = error + float(least_tolerance(rational.poles.size, error.dtype))
     if form == "product":
         return rational, error + grouped_cancellation(rational.poles, machine)
@@ -66,7 +61,7 @@ def _require_stable(poles: np.ndarray, omega: np.ndarray) -> None:
 
 def _as_rational(factors: ProductForm, omega: AnyArray, degree: AnyArray) -> Rational:
     """Padding becomes poles far up the imaginary axis. Their factors are -1, and their solves are harmless."""
-    xp, poles = namespace(factors, omega, degree), factors.poles
+    poles = factors.poles
     exists = np.arange(poles.size, dtype=degree.dtype) < degree
     is_stable = (omega > 0) & (degree > 0) & (~exists | (xp.isfinite(poles) & (poles.real > 0))).all()
     far = (1j * np.arange(1, poles.size + 1) / np.finfo(poles.dtype).eps).astype(poles.dtype)

@@ -13,9 +13,10 @@ from .. import checks
 from ..operators.blocks import multiplied
 from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
-from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of
+from ..runtime.arrays import eps_of
+from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of, varying_like
 from ..runtime.primitives import stored
-from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracer, with_leaves
+from ..runtime.tracing import AnyArray, Scalar, is_traced
 from ..runtime.undefined import spoiled_unless, undefined_slope
 from ..shifted.forced import Forced
 from ..shifted.own import OwnSolve
@@ -65,33 +66,27 @@ class Scope(NamedTuple):
         A difference of two times rounds by eps times their size, so millions of eps are allowed, as long as the error
         grows by no more than 2%. Beyond the window it grows no faster than a Chebyshev polynomial.
         """
-        xp = jnp if is_traced(self.max_time, t) else np
-        eps = float(jnp.finfo(t.dtype).eps)
-        slack = max(min(2**23 * eps, 0.02 / (2 * degree + 1) ** 2), 16 * eps)
-        return xp.abs(xp.asarray(t)) <= xp.asarray(self.max_time) * (1 + slack)
+        return abs(t) <= self.max_time * (1 + max(min(2**23 * eps_of(t), 0.02 / (2 * degree + 1) ** 2), 16 * eps_of(t)))
 
 
 def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v: AnyArray, *arguments: object) -> T:
     """`left_to_compiler`, for a function that solves with H for the state v."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
-        return function(
-            *with_leaves(
-                arguments, on_mesh(dict(filter(lambda item: is_tracer(item[1]), enumerate(jax.tree.leaves(arguments)))))
-            )
-        )
+        return function(*arguments)
     return left_to_compiler(function, spec, *arguments)
 
 
-def run_checked(program: Callable[..., Array], spec: Spec, solves: Resolvent, v: AnyArray, *others: Any) -> Array:
-    """`program(solves, v, *others)`, which raises in a plain call if its result is not finite. The last of the others
-    may be a `Sieve`."""
-    result = with_solves(program, spec, solves.H, v, solves, v, *others)
+def run_checked(
+    program: Callable[..., Array], spec: Spec, sieve: Sieve | None, solves: Resolvent, *others: Any
+) -> Array:
+    """Run `program(solves, v, ..., sieve)`, and in a plain call raise if its result is not finite."""
+    result = with_solves(program, spec, solves.H, others[0], solves, *others, sieve)
     if is_traced(result) or checks.all_finite(result):
         return result
-    if not isinstance(others[-1], Sieve):
+    if sieve is None:
         raise RuntimeError(SOLVE_FAILURE)
-    run_checked(program, spec, solves, v, *others[:-1], None)
+    run_checked(program, spec, None, solves, *others)
     raise ValueError(_OUTSIDE_WINDOW)
 
 
@@ -172,6 +167,7 @@ def apply_step(
     factors: Factors = None,
     sieve: Sieve | None = None,
 ) -> Array:
+    solves, v, t, forcing, factors = varying_like(on_mesh((solves, v, t, forcing, factors)))
     is_served = scope.holds_time(t, rational.poles.shape[-1]) & (scope.holds_zero if forcing else True)
     moved, is_inside = _moved(solves, v, t, forcing, scope, rational, factors, sieve)
     state = stored(phase_factor(scope.centre, t)) * moved
@@ -194,6 +190,7 @@ def estimate_step_error(
     rational: Rational,
     reference: Rational | None,
     rounding_rate: Array | None,
+    _: None,
 ) -> Array:
     reference = reference or of_next_degree(rational, jnp.asarray(scope.max_time * (scope.high / 2 - scope.low / 2)))
     better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None, None)[0]

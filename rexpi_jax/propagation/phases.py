@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..operators.kind import Kind
-from ..runtime.tracing import Scalar, held_fixed, namespace
+from ..runtime.arrays import complex_type, eps_of, xp
+from ..runtime.tracing import Scalar, held_fixed
 
 
 def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
@@ -15,7 +16,7 @@ def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
     A rounded product would cost eps times the angle. Halves of the factors multiply exactly, so each product of
     halves gets an exponential of its own.
     """
-    xp, dtype = namespace(energy, t, t0), np.result_type(t.dtype, np.complex64)
+    dtype = complex_type(t.dtype)
     parts = _halves(t) if t0 is None else (*_halves(t), *_halves(-t0))
     return math.prod(xp.exp(-1j * (half * part).astype(dtype)) for half in _halves(energy) for part in parts)
 
@@ -29,4 +30,4 @@ def _halves(x: Scalar) -> tuple[Any, Any]:
 
 def offset_rounding(H: Kind, energy: Scalar | float, duration: Scalar | float, dtype: np.dtype) -> Any:
     """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
-    return 0.0 if H.is_shifted_exactly else float(np.finfo(dtype).eps) / 2 * abs(energy * duration)
+    return 0.0 if H.is_shifted_exactly else eps_of(dtype) / 2 * abs(energy * duration)

@@ -23,17 +23,19 @@ from ..inputs.rounding import rounding_rate
 from ..operators.sparse import Sparse
 from ..operators.time_dependent import Terms
 from ..rational.approximant import Approximant
+from ..runtime.arrays import xp
 from ..runtime.devices import machine_for
+from ..runtime.loops import surely
 from ..runtime.meshes import (
     colocated,
     copied,
-    gathered,
     left_to_compiler,
     on_device,
+    on_host,
     spec_of,
     varying_like,
 )
-from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, namespace, static
+from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, static
 from ..shifted.choice import prepared, solves_for
 from ..shifted.resolvent import Factors, Resolvent, Reuse
 from .adopted import adopted
@@ -104,10 +106,10 @@ class Propagator:
         rational, error = adopted(r, checks.choice("form", form, get_args(Form)), machine_for())
         window = _pair(spectrum).astype(error.dtype)
         low, high = window[0], window[1]
-        omega = r.omega if is_traced(r) else gathered(r.omega)
+        omega = on_host(r.omega)
         if not is_traced(window) and not low < high:
             raise ValueError(f"spectrum must be (low, high) with low below high, not ({low:g}, {high:g}).")
-        xp, max_time = namespace(window, error), omega / (high / 2 - low / 2)
+        max_time = omega / (high / 2 - low / 2)
         is_sound = (max_time > 0) & xp.isfinite(max_time) & xp.isfinite(rational.poles).all()
         one_or_nan = xp.where(is_sound, 1, np.nan).astype(error.dtype)
         return cls(
@@ -207,9 +209,8 @@ class Propagator:
             0.87758256
         """
         t, poles = self._checked_time(t), self._rational.poles
-        if not is_traced(t) and t == 0:
+        if surely(t == 0):
             raise ValueError("At t = 0 the shifts are infinite. Skip that step, since it leaves the state as it is.")
-        xp = namespace(self, t)
         t = t * xp.where(self._scope.holds_time(t, self.degree) & (t != 0), 1, np.nan).astype(t.dtype)
         # Turned onto the real axis, a pole of padding has the factor -1 that (-1)ⁿ makes up for.
         poles = xp.where(poles.real == 0, -1j * poles, poles)
@@ -248,11 +249,11 @@ class Propagator:
         solves, t, v = self._prepared(H, v, t, mass)
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
         rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, t, t)
-        return run_checked(estimate_step_error, spec_of(v)[1:], solves, v, *arguments, rate)
+        return run_checked(estimate_step_error, spec_of(v)[1:], None, solves, v, *arguments, rate)
 
     def _applied(self, solves: Resolvent, v: AnyArray, t: Scalar, forcing: Sequence[State], factors: Factors) -> Array:
-        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors, self._sieve
-        return run_checked(apply_step, spec_of(v), solves, v, *arguments)
+        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors
+        return run_checked(apply_step, spec_of(v), self._sieve, solves, v, *arguments)
 
     @property
     def _scope(self) -> Scope:
@@ -270,8 +271,7 @@ class Propagator:
         return np.finfo(self._rational.poles.dtype).dtype
 
     def _checked_time(self, given: ArrayLike | None) -> Scalar:
-        t = self.max_time if given is None else checks.finite_on_host("t", given).astype(self._dtype)
-        t = t if is_traced(t) else gathered(t)
+        t = on_host(self.max_time if given is None else checks.finite_on_host("t", given).astype(self._dtype))
         if np.ndim(t):
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not is_traced(t, self.max_time):
@@ -282,7 +282,7 @@ class Propagator:
 
     def _checked_forcing(self, given: Sequence[State], v: AnyArray) -> tuple[AnyArray, ...]:
         forcing = as_forcing(given, v)
-        if forcing and not is_traced(self.spectrum) and not self._scope.holds_zero:
+        if forcing and surely(~self._scope.holds_zero):
             low, high = map(float, self.spectrum)
             raise ValueError(
                 f"A forcing has the frequency 0, which the window ({low:g}, {high:g}) misses. "
@@ -294,8 +294,7 @@ class Propagator:
         self, H: ConstantH, v: AnyArray | None, t: ArrayLike | None, mass: ConstantH | None
     ) -> tuple[Resolvent, Scalar]:
         t = self._checked_time(t)
-        backwards = not is_traced(t) and t < 0
-        refusal = NO_LOSS_BACKWARDS if backwards else None
+        refusal = NO_LOSS_BACKWARDS if surely(t < 0) else None
         kind = as_kind(H, v, self._dtype)
         if self._hermitian:
             kind, _ = hermitian_or_lossy(kind, precision_of(H, self._dtype), refusal)

@@ -6,11 +6,11 @@ poles made for `max_time` serve every shorter time.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..linear.fractions import Fractions, Grouping, cayley_fractions
 from ..operators.blocks import in_dtype_of, multiplied
+from ..runtime.arrays import complex_type, eps_of
 from ..runtime.loops import fold
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar
@@ -51,7 +51,7 @@ def apply_poles(
 
 def fractions_at(poles: AnyArray, grouping: Grouping, t: Array) -> Fractions:
     """Return the fractions of a step of length t. Their weights do not depend on it."""
-    dtype = np.result_type(t.dtype, np.complex64)
+    dtype = complex_type(t.dtype)
     shifts, weights = (jnp.asarray(part, dtype) for part in cayley_fractions(1j * poles, grouping))
     return Fractions(multiplied(1 / t, shifts), weights)
 
@@ -60,7 +60,7 @@ def solved_time(poles: AnyArray, max_time: Scalar, t: Array) -> Array:
     """Return t, or where the shifts would be infinite, a time so short that the step is still linear in it."""
     parts = jnp.abs(jnp.stack([poles.real, poles.imag])).astype(t.dtype)
     largest_pole = jnp.where(parts[:1] > 0, parts, 0).max()  # one on the imaginary axis is padding
-    shortest = 4 * float(jnp.finfo(t.dtype).eps) ** 0.5 * max_time / largest_pole
+    shortest = 4 * eps_of(t) ** 0.5 * max_time / largest_pole
     return jnp.where(jnp.abs(t) < shortest, shortest, t)
 
 

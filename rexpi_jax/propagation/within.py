@@ -15,6 +15,7 @@ from jax import Array, lax
 from ..linear.dense import matmul
 from ..linear.fractions import Fractions, Grouping, cayley_fractions
 from ..operators.blocks import in_dtype_of
+from ..runtime.arrays import eps_of
 from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import varying_like
 from ..shifted.resolvent import Factors, Resolvent
@@ -24,7 +25,7 @@ from .step import fractions_at
 
 def least_error(real: np.dtype) -> float:
     """Return the error of such a state, as measured on a diagonal H. In float64 it is that of the least squares."""
-    return max(16 * float(np.finfo(real).eps), 4e-14)
+    return max(16 * eps_of(real), 4e-14)
 
 
 def states_within(

@@ -13,7 +13,7 @@ from jax import Array, lax
 from . import jaxprs
 from .meshes import first_explicit_mesh, in_types, varying_axes
 from .primitives import opaque
-from .tracing import AnyArray, is_tracing, namespace, outside_trace
+from .tracing import AnyArray, is_tracing, namespace, outside_trace, pytree
 
 T = TypeVar("T")
 
@@ -34,8 +34,7 @@ class _Program:
     jaxpr: jaxprs.Jaxpr = field(compare=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Closure:
     """A function with the numbers that it read, as a pytree.
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from .tracing import is_known, is_placed, is_traced, is_tracing, outside_trace, with_leaves
+from .tracing import is_known, is_placed, is_traced, is_tracer, is_tracing, outside_trace, with_leaves
 
 T = TypeVar("T")
 Spec: TypeAlias = tuple[str | tuple[str, ...] | None, ...]
@@ -145,6 +145,11 @@ def gathered(array: Any) -> np.ndarray:
     return np.asarray(array)
 
 
+def on_host(tree: T) -> T:
+    """Return the tree with NumPy's arrays in place of all that are concrete. They should be small."""
+    return jax.tree.map(lambda leaf: leaf if is_tracer(leaf) else gathered(leaf), tree)
+
+
 def _automatic(mesh: Any) -> Any:
     types = tuple(AxisType.Auto if kind == AxisType.Explicit else kind for kind in mesh.axis_types)
     return mesh.update(axis_types=types)
@@ -187,7 +192,7 @@ def eagerly(function: Callable[..., T], *arguments: Any) -> T:
     if is_traced(arguments):
         return function(*arguments)
     with running_now(*arguments) as concrete:
-        return jax.tree.map(gathered, function(*concrete))
+        return on_host(function(*concrete))
 
 
 def left_to_compiler(function: Callable[..., T], spec: Spec | list[Spec], *arguments: Any) -> T:

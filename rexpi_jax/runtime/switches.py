@@ -15,12 +15,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from . import jaxprs
+from .arrays import eps_of, xp
 from .clocks import SWITCHING, UNOPENED, Clocks, Crossing
 from .closures import Closure, capture
 from .marks import count_up_to
 from .meshes import eagerly, on_mesh, varying_like
 from .programs import program
-from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, namespace, with_derivatives_of
+from .tracing import AnyArray, derivative_along, inexact_leaves, is_traced, with_derivatives_of
 
 _APART = 6  # in eps: two jumps this far apart have a step between them
 _CLEAR = 10  # times that, and the search for jumps tells them apart too
@@ -74,7 +75,7 @@ def with_own_breaks(function: Closure, listed: AnyArray, span: AnyArray, dtype: 
         switches, breaks = _separated(function, listed, span, zero)
         return capture(partial(_switched, function, switches), jax.ShapeDtypeStruct((), dtype)), breaks
     times = eagerly(_find_times, function, zero)
-    return function, namespace(listed).concatenate([listed, np.unique(times[np.isfinite(times)]).astype(listed.dtype)])
+    return function, xp.concatenate([listed, np.unique(times[np.isfinite(times)]).astype(listed.dtype)])
 
 
 @jax.jit
@@ -104,7 +105,7 @@ def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> A
     }
     speeds = derivative_along(lambda function: _break_times(function, jnp.zeros((), dtype)), function, changes)[1]
     speeds = jnp.pad(speeds, (breaks.size - speeds.size, 0), constant_values=-np.inf)  # the listed ones come first
-    order, eps = jnp.lexsort((speeds, breaks)), float(jnp.finfo(dtype).eps)
+    order, eps = jnp.lexsort((speeds, breaks)), eps_of(dtype)
     times, speeds = breaks[order], speeds[order]
     gaps = _APART * eps * jnp.where(jnp.isfinite(times), abs(times) + 1e-6 * span, 0)
     is_tied = jnp.diff(times, prepend=-np.inf) <= gaps
@@ -117,7 +118,7 @@ def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> A
 def has_jump(values: Array, sizes: Array, least: Any) -> Array:
     """Whether four values along axis 0 jump between the inner two, by more than `least` and the rounding of `sizes`."""
     before, across, after = abs(jnp.diff(values, axis=0))
-    return across > 8 * (before + after) + 64 * float(jnp.finfo(sizes.dtype).eps) * sizes.max(axis=0) + least
+    return across > 8 * (before + after) + 64 * eps_of(sizes) * sizes.max(axis=0) + least
 
 
 def _jumps_otherwise(function: Closure, times: Array, gaps: Array) -> Array:

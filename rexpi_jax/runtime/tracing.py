@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import field
+from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.extend
@@ -79,6 +79,12 @@ def namespace(*values: Any) -> ModuleType:
 def held_fixed(tree: T) -> T:
     """`lax.stop_gradient`, which leaves NumPy's arrays as they are."""
     return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+
+
+@dataclass_transform(eq_default=False, frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass whose fields are the leaves of a pytree, but for those that are `static`."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
 def static(default: Any = None) -> Any:

@@ -1,7 +1,6 @@
 """A sparse H whose pattern is a narrow band after reordering, solved on the device in linear time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -13,13 +12,13 @@ from ..operators.band import Band
 from ..operators.kind import Kind
 from ..operators.sums import as_band, as_sparse, has_pattern, ordering_of
 from ..runtime.meshes import varying_like
+from ..runtime.tracing import pytree
 from .resolvent import Factors, ShiftedSolver
 
 WIDEST = 32
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class BandedLU(ShiftedSolver):
     name = "banded"
 

@@ -1,10 +1,8 @@
 """A dense H, solved by LU."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +10,7 @@ from ..linear.dense import lu, substituted
 from ..operators.kind import Kind, Matrix
 from ..operators.sums import as_dense
 from ..runtime.meshes import varying_like
+from ..runtime.tracing import pytree
 from .resolvent import Factors, ShiftedSolver
 
 
@@ -20,8 +19,7 @@ class _Factors(NamedTuple):
     permutation: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class DenseLU(ShiftedSolver):
     name = "dense"
 

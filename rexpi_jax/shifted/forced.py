@@ -6,7 +6,7 @@ unit is about the length of the step, which keeps the powers within the range of
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -16,12 +16,11 @@ from jax import Array
 
 from ..operators.blocks import in_dtype_of, multiplied
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import Scalar
+from ..runtime.tracing import Scalar, pytree
 from .resolvent import Factors, Resolvent
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Forced(Resolvent):
     """Of the larger matrix less `centre`, which H already lacks. Each term of the forcing is a block."""
 

@@ -1,9 +1,7 @@
 """A sparse H of any pattern, which SciPy factors in a callback."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
-import jax
 from jax import Array, lax
 
 from ..linear import sparse_lu
@@ -12,11 +10,11 @@ from ..operators.sparse import Sparse
 from ..operators.sums import as_sparse, has_pattern
 from ..runtime.host import call_host
 from ..runtime.meshes import varying_like
+from ..runtime.tracing import pytree
 from .resolvent import Factors, Reuse, ShiftedSolver
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class HostLU(ShiftedSolver):
     name = "direct"
 

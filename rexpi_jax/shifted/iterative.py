@@ -1,22 +1,19 @@
 """Any H that has a product, solved by BiCGStab."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
-import jax
 from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve
 from ..operators.kind import Kind
 from ..operators.sums import for_products
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import with_derivatives_of
+from ..runtime.tracing import pytree, with_derivatives_of
 from .resolvent import Factors, ShiftedSolver
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Iterative(ShiftedSolver):
     name = "iterative"
     adds_entries = False

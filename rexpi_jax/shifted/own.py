@@ -1,10 +1,7 @@
 """A lone `Operator` with a solve of its own, or a multiple of one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ..linear.iterative import by_columns, nan_unless_solved
@@ -12,13 +9,14 @@ from ..operators.blocks import in_dtype_of
 from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
 from ..operators.sums import SumOfProducts
+from ..runtime.arrays import eps_of
+from ..runtime.tracing import pytree
 from .resolvent import Factors, ShiftedSolver
 
 _SLACK = 1e4  # a user's solver may stop short of rounding, but by no more than this factor
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class OwnSolve(ShiftedSolver):
     name = "own"
     adds_entries = False
@@ -37,7 +35,7 @@ class OwnSolve(ShiftedSolver):
 
 def has_wrong_sign(H: Kind, block: Array, time: Array) -> Array:
     """Whether the solve is with shift - H or H + shift. For a far shift, the right one gives about -block / shift."""
-    shift = 1j / in_dtype_of(float(jnp.finfo(block.dtype).eps) * time, block)
+    shift = 1j / in_dtype_of(eps_of(block) * time, block)
     return H.inner(block, shift * _solved(H, shift, block) - block / 2).real.sum() > 0
 
 

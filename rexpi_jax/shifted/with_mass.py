@@ -1,8 +1,5 @@
 """(M⁻¹H - σ)⁻¹ = (H - σM)⁻¹ M, by any solver for sums of H and M."""
 
-from dataclasses import dataclass
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,12 +7,11 @@ from jax import Array
 from ..operators.kind import Kind
 from ..operators.pencil import Pencil
 from ..operators.sums import weighted_sum
-from ..runtime.tracing import static
+from ..runtime.tracing import pytree, static
 from .resolvent import Factors, Resolvent, Reuse, ShiftedSolver, Solver
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class _WithMass(ShiftedSolver):
     H: Pencil
     solver: Solver = static()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...operators.blocks import in_dtype_of, unit_scale
+from ...operators.blocks import near_unit
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
 from ..method import LARGEST_KEPT_ERROR
@@ -40,8 +40,7 @@ def first_integrator(
 ) -> Integrator:
     """At the start. A second run has sharper steps, since the errors of the first have grown."""
     t, status = ivp.start, jnp.int32(RunStatus.SUCCESS)
-    tracks = jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v])
-    tracks *= in_dtype_of(unit_scale(ivp.v), tracks)[None]
+    tracks = near_unit(jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v]), ivp.v)
     scales = norms_of(ivp, tracks)
     if not ivp.H.is_constant:
         # A derivative starts from 0, so it is also measured against what it may grow to. The direction makes that 1.

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ...operators.blocks import in_dtype_of
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Terms
+from ...runtime.arrays import eps_of, or_one
 from ...runtime.chunks import in_chunks
 from ...runtime.closures import capture, closures_in
 from ...runtime.loops import combined_if_shared
@@ -62,7 +63,7 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int], is_higher:
         if may_be_rough and id(leaf) in of_functions:
             size = _inverse(effects[place] * leaf.size**0.5, abs(leaf))
         else:
-            size = _inverse(column_norms(effects[place].reshape(-1, 1), None)[0], abs(leaf).max())
+            size = _inverse(column_norms(effects[place].reshape(-1, 1))[0], abs(leaf).max())
         return _pattern(place, leaf, may_be_rough) * in_dtype_of(size, leaf)
 
     changes = {place: change_of(place, leaf) if leaf.size else leaf for place, leaf in moving.items()}
@@ -70,13 +71,13 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int], is_higher:
     moves = jnp.bool(id(ivp.listed) in moved), jnp.bool(id(ivp.breaks) in moved) if is_higher else None
     if len(leaves) not in perturbed:
         return Direction(changes, jnp.zeros_like(v), *moves)
-    size = in_dtype_of(column_norms(v, None) / len(v) ** 0.5, v)[None]
+    size = in_dtype_of(column_norms(v) / len(v) ** 0.5, v)[None]
     return Direction(changes, _pattern(len(leaves), v, is_rough) * (size if is_rough else v), *moves)
 
 
 def nudged(value: Array, change: Array) -> Array:
     """The value, moved a little along its change: by far more than its rounding, but too little to shift a pulse."""
-    most = float(jnp.finfo(value.dtype).eps) ** (1 / 3) * abs(lax.stop_gradient(value))
+    most = eps_of(value) ** (1 / 3) * abs(lax.stop_gradient(value))
     change = lax.stop_gradient(change) / 100
     return value + in_dtype_of(jnp.where((most > 0) & (most < abs(change)), most / abs(change), 1), value) * change
 
@@ -127,7 +128,7 @@ def _inverse(effect: Array, value: Array) -> Array:
     info = jnp.finfo(effect.dtype)
     largest = jnp.minimum(jnp.where(value > 0, value / float(info.eps) ** 2, np.inf), float(info.max) ** 0.75)
     is_known = (effect > 0) & jnp.isfinite(effect)
-    return jnp.where(is_known, jnp.minimum(1 / effect, largest), jnp.where(value > 0, value, 1))
+    return jnp.where(is_known, jnp.minimum(1 / effect, largest), or_one(value))
 
 
 def _pattern(seed: int, like: Array, is_rough: bool) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...operators.blocks import chirp, in_dtype_of, multiplied, quotient, unit_scale
+from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit, quotient, unit_scale
 from ...operators.kind import column_norms
 from ...operators.spectrum import irregular_column
 from ..growth import least_remaining
@@ -49,7 +49,7 @@ def probes_with_rounding(
     noise = 4 * rough
     if ivp.H.has_product:
         image, mass = interval.middle_of(ivp.H).without_mass.product(rough), ivp.H.mass
-        size = 1 if mass is None else quotient(column_norms(rough, None), column_norms(mass.product(rough), None))[None]
+        size = 1 if mass is None else quotient(column_norms(rough), column_norms(mass.product(rough)))[None]
         noise += multiplied(_PRODUCT_ROUNDING[ivp.method.solves] * interval.length * size, phases * image)
     return drift.probes + jnp.pad(ivp.eps * noise, ((0, 0), (0, drift.probes.shape[1] - state.shape[1])))
 
@@ -92,7 +92,7 @@ def roughness(ivp: InitialValueProblem, own: Errors, probed: Trial, share: Array
     of_state = jnp.maximum(of_state, growth.max() / _MOST_GROWTH)
     if probed.state.shape[1] == ivp.v.shape[1]:
         return of_state
-    first, second, norm = (column_norms(x[:, -1:], None)[0] for x in (*probed.differences, probed.state))
+    first, second, norm = (column_norms(x[:, -1:])[0] for x in (*probed.differences, probed.state))
     errors = ivp.method.errors(quotient(first, norm), quotient(second, norm))
     return jnp.stack([of_state, errors.accumulating / share, errors.unresolved / (10 * _ROUGHEST_STEP)]).max()
 
@@ -112,16 +112,14 @@ def after_step(
     largest: Array,
 ) -> Drift:
     """With the error of this step added, along its difference."""
-    state, difference, columns, floor = (
-        trial.state[0],
-        trial.differences[0, 0],
+    difference, columns, floor = (
+        near_unit(trial.differences[0, 0]),
         ivp.v.shape[1],
         least_remaining(ivp.v.dtype),
     )
-    difference *= in_dtype_of(unit_scale(difference), difference)
     size = quotient(own.accumulating[0] * norms, column_norms(difference, ivp.H.mass))
     errors = probed.state[:, :columns] + multiplied(size[None], difference)
-    irregular = probed.state[:, columns:] * in_dtype_of(unit_scale(probed.state[:, columns:]), state)
+    irregular = near_unit(probed.state[:, columns:])
 
     # A state that has been so small that its errors underflow has lost all its digits, if it grows back.
     unfollowed = jnp.maximum(before.unfollowed + own.accumulating[1:].sum(axis=0), _unresolved(ivp, own)[0])

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ...operators.blocks import in_dtype_of
 from ...operators.time_dependent import Generator, Terms
+from ...runtime.arrays import eps_of
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import with_leaves
 from ...shifted.own import OwnSolve
@@ -32,7 +33,7 @@ def effects_of(ivp: InitialValueProblem, moving: dict[int, Array], is_rough: boo
     def modulus(slopes: Array) -> Array:
         # The third slope is a mix of the others, to rounding. That rounding shows the size of terms that cancel,
         # as in sin² + cos², and what is left of those must not be magnified.
-        eps = max(ivp.eps, float(jnp.finfo(slopes.dtype).eps))
+        eps = max(ivp.eps, eps_of(slopes))
         rounding = abs(_MIX.real * slopes[0] + _MIX.imag * slopes[1] - slopes[2]) / (100 * eps)
         return jnp.maximum(jnp.hypot(abs(slopes[0]), abs(slopes[1])), rounding)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.blocks import in_dtype_of, quotient, unit_scale
+from ...operators.blocks import near_unit, quotient
 from ...operators.kind import column_norms, norms_of_each
 from ...runtime.loops import where
 from ..growth import growth, least_remaining
@@ -135,7 +135,7 @@ def _mistimed(ivp: InitialValueProblem, interval: Interval, start: Array, trial:
     """How far the state moves, at the rate of this step, in the time by which t is off."""
     rounding = jnp.asarray(ivp.limits.time_rounding)
     pair = jnp.stack([trial.state[0] - interval.phase * start, start])
-    moved, norm = norms_of(ivp, pair * in_dtype_of(unit_scale(start), pair)[None])
+    moved, norm = norms_of(ivp, near_unit(pair, start))
     rate = quotient(moved, norm * jnp.maximum(abs(interval.length), rounding))
     return rounding * (rate + abs(interval.centre + trial.energy))
 
@@ -145,10 +145,10 @@ def error_of_jump(ivp: InitialValueProblem, t: Array, sides: Array, state: Array
 
     A time with some digits to spare was most likely not rounded.
     """
-    info, state = jnp.finfo(t.dtype), state * in_dtype_of(unit_scale(state), state)
+    info, state = jnp.finfo(t.dtype), near_unit(state)
     rounding = jnp.where(lax.reduce_precision(t, info.nexp, info.nmant - 4) == t, 0, ivp.eps / 2 * abs(t))
     weighed = state if ivp.H.mass is None else ivp.H.mass.product(state)
-    return rounding * quotient(*(column_norms(block, None) for block in (ivp.H.change(sides, state), weighed)))
+    return rounding * quotient(*(column_norms(block) for block in (ivp.H.change(sides, state), weighed)))
 
 
 def share_of(interval: Interval, span: Array, number: Array) -> Array:

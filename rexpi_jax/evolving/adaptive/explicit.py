@@ -5,7 +5,6 @@ Ordinary Differential Equations I, section II.10. It takes about 2 products for 
 that the state turns, whichever is more.
 """
 
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from ...operators.blocks import in_dtype_of, multiplied, quotient
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map
-from ...runtime.tracing import derivative_along, perturbed
+from ...runtime.tracing import derivative_along, perturbed, pytree
 from .stages import Stages, at_each_stage, combined, stages
 from .step import Errors, Interval, StepMethod, Trial
 
@@ -36,8 +35,7 @@ def _tableau() -> _Tableau:
     return _Tableau(DOP853.C, np.vstack([DOP853.A, DOP853.B]), np.array([DOP853.E5, DOP853.E3])[:, :-1])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Explicit(StepMethod):
     order = 7
     default_room = 2**17

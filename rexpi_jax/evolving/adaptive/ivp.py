@@ -1,16 +1,15 @@
 """All that the loop is given for one run."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...operators.time_dependent import Generator
+from ...runtime.arrays import eps_of, xp
 from ...runtime.programs import shared_capacity
-from ...runtime.tracing import AnyArray, Changes, Scalar, namespace, static
+from ...runtime.tracing import AnyArray, Changes, Scalar, pytree, static
 from ..observers import Observer
 from ..times import Stops
 from .step import StepMethod
@@ -34,8 +33,7 @@ class Direction(NamedTuple):
     moves_kinks: Array | None  # whether it moves any breaks. Only for a higher derivative, to which kinks are jumps.
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class InitialValueProblem:
     H: Generator
     v: Array
@@ -53,7 +51,7 @@ class InitialValueProblem:
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.v.dtype).eps)
+        return eps_of(self.v)
 
     @property
     def centre_dtype(self) -> np.dtype:
@@ -82,5 +80,5 @@ class InitialValueProblem:
 def sorted_breaks(breaks: AnyArray) -> Array | None:
     if not breaks.size:
         return None
-    xp, room = namespace(breaks), shared_capacity(breaks.size + 2, 64)
+    room = shared_capacity(breaks.size + 2, 64)
     return xp.pad(xp.sort(breaks), (1, room - breaks.size - 1), constant_values=(-np.inf, np.inf))

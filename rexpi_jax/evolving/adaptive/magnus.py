@@ -10,7 +10,6 @@ that lies there. A filter takes that part out of the error that adds up.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -25,9 +24,10 @@ from ...operators.blocks import in_dtype_of, quotient
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
+from ...runtime.arrays import eps_of
 from ...runtime.loops import fold
 from ...runtime.meshes import varying_like
-from ...runtime.tracing import AnyArray, Scalar, static
+from ...runtime.tracing import AnyArray, Scalar, pytree, static
 from ...shifted.dense_lu import DenseLU
 from ...shifted.own import OwnSolve
 from ...shifted.resolvent import Reuse, Solver
@@ -109,8 +109,7 @@ def _rules(dtype: np.dtype) -> tuple[_Stage, np.ndarray]:
     return jax.tree.map(stacked, *stages), np.array([*map(len, tracks)], np.int32).reshape(3, 3)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Magnus(StepMethod):
     order = 6
     default_room = 2**14
@@ -150,8 +149,8 @@ class Magnus(StepMethod):
                 interval.middle_of(H).without_mass.product(rough),
                 rough if H.mass is None else H.mass.product(rough),
             )
-            size = quotient(*(column_norms(x.reshape(-1, 1), None)[0] for x in images))
-        return float(jnp.finfo(state.dtype).eps) * (24 + size * abs(interval.length) / 4)
+            size = quotient(*(column_norms(x.reshape(-1, 1))[0] for x in images))
+        return eps_of(state) * (24 + size * abs(interval.length) / 4)
 
     def errors(self, first: Array, second: Array) -> Errors:
         # Half steps keep up to a quarter of the difference as their error, where a stiff H lowers the order.

@@ -17,11 +17,12 @@ from ...operators.matrix_free import MatrixFree
 from ...operators.sums import as_dense, for_products, require_products
 from ...operators.time_dependent import Generator, Layout, Terms
 from ...runtime import costs
+from ...runtime.arrays import eps_of, xp
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import surely
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, fraction_of, in_stretches
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, namespace
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing
 from ...shifted.choice import Solves, prepared_mass, solves_for
 from ...shifted.dense_lu import DenseLU
 from ...shifted.iterative import Iterative
@@ -146,12 +147,12 @@ class Adaptive(Method):
         # No step is taken to count the rounding of a run that is shorter than the rounding of its start.
         (start, times, _), stops = request.timeline, ivp.stops
         is_lost = (start != 0) & (times[-1] != start) & (stops.times[-1] == stops.start)
-        return outcome._replace(error=namespace(is_lost, outcome.error).where(is_lost, np.inf, outcome.error))
+        return outcome._replace(error=xp.where(is_lost, np.inf, outcome.error))
 
     def _problem(self, request: Request) -> InitialValueProblem:
         settings, real, breaks = request.settings, request.settings.dtype, request.timeline.breaks
         stops, (H, solver) = request.stops(request.padded_times(32)), self._laid_out(request)
-        shortest = float(np.finfo(real).eps) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
+        shortest = eps_of(real) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
         method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
         usual_room = max(method.default_room, _HEADROOM * self.steps, 2 * (stops.times.size + breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, NEVER)
@@ -208,7 +209,7 @@ def _lanes(H: Generator, v: AnyArray) -> int:
 def _time_rounding(request: Request) -> Scalar | None:
     """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
     (start, times, _), real = held_fixed(request.timeline), request.settings.dtype
-    of_nodes = abs(start) * (0 if request.generator.is_constant else float(np.finfo(real).eps) / 2)
+    of_nodes = abs(start) * (0 if request.generator.is_constant else eps_of(real) / 2)
     if real == np.float32:
         return of_nodes.astype(real) + sum(abs(rounded_off(given, real)).max() for given in (start, times))
     is_harmless = surely(of_nodes * _MOST_RADIANS <= request.settings.tol * np.nan_to_num(request.timeline.span))

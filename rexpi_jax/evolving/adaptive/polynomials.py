@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from ...runtime.arrays import eps_of
+
 
 def lobatto_points(count: int) -> np.ndarray:
     """Ascending, from 0 to 1."""
@@ -37,5 +39,5 @@ def interpolation_weights(x: Array, points: Array) -> Array:
     """For each x, the row that takes values at Lobatto's points to the polynomial's value, in barycentric form."""
     signs = (-1.0) ** np.arange(points.size) * np.r_[0.5, np.ones(points.size - 2), 0.5]
     offsets = x[:, None] - points[None]
-    kernel = signs.astype(x.dtype)[None] / jnp.where(offsets == 0, float(jnp.finfo(x.dtype).eps) ** 2, offsets)
+    kernel = signs.astype(x.dtype)[None] / jnp.where(offsets == 0, eps_of(x) ** 2, offsets)
     return kernel / kernel.sum(axis=1, keepdims=True)

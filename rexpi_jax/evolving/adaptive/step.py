@@ -10,6 +10,7 @@ from ...operators.blocks import multiplied
 from ...operators.kind import Kind
 from ...operators.time_dependent import Generator
 from ...propagation.phases import phase_factor
+from ...runtime.arrays import eps_of
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray
 
@@ -87,7 +88,7 @@ class StepMethod:
 
     def rounding(self, H: Generator, interval: Interval, state: Array) -> Array | float:
         """What the step would lose, over the norm of the state."""
-        return 2 * float(jnp.finfo(state.dtype).eps)
+        return 2 * eps_of(state)
 
     def errors(self, first: Array, second: Array) -> Errors:
         """From the norms of a trial's two differences."""

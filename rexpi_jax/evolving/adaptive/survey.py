@@ -12,6 +12,7 @@ from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import probe_for
 from ...operators.sums import ordering_of, require_products, sum_of
 from ...operators.time_dependent import Terms
+from ...runtime.arrays import or_one
 from ...runtime.meshes import eagerly
 from ...runtime.programs import program
 from ...runtime.tracing import AnyArray, is_known, is_traced
@@ -61,7 +62,7 @@ def survey_of(request: Request) -> Survey:
             2 * abs(weights - weights.mean(axis=0)).max(axis=0),
             abs(np.diff(weights, axis=0)).sum(axis=0),
         )
-        frequency = 2 * np.pi * (variations / np.where(ranges > 0, ranges, 1)).max() / np.ptp(times)
+        frequency = 2 * np.pi * (variations / or_one(ranges)).max() / np.ptp(times)
     count = len(matrices) if request.generator.has_amplitudes else 1
     spread, has_gain_apart = (
         _spread(seen, extremes, request.block, width),

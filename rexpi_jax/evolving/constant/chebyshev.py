@@ -12,12 +12,13 @@ from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import LANCZOS_STEPS, gershgorin_bounds, lanczos_bounds, probe_for, seems_hermitian
 from ...operators.sums import require_products
 from ...runtime import costs
+from ...runtime.arrays import eps_of, or_one, xp
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import surely, when_any
 from ...runtime.meshes import eagerly, varying_like
 from ...runtime.programs import program, shared_capacity
 from ...runtime.progress import Pacing
-from ...runtime.tracing import AnyArray, Scalar, is_traced, namespace, with_derivatives_of
+from ...runtime.tracing import AnyArray, Scalar, is_traced, with_derivatives_of
 from ..limits import phase_rounding, require_feasible, require_memory
 from ..method import MOST_STEPS, Candidate, Run
 from ..request import Purpose, Request
@@ -70,7 +71,7 @@ def series_for(request: Request, given: tuple[float, float] | None = None) -> Ca
         return Run("chebyshev", partial(outcome_of, steps, pacing), {"spectrum": (low, high), "products": products})
 
     suits = is_hermitian & (phase_rounding(request, (high / 2 - low / 2) * span) <= request.settings.tol)
-    return Candidate(namespace(suits).where(suits | ~(low <= high), seconds, np.inf), run)
+    return Candidate(xp.where(suits | ~(low <= high), seconds, np.inf), run)
 
 
 def _measured(H: Kind, for_products: Kind, v: AnyArray, span: Scalar) -> tuple[Any, Any]:
@@ -109,7 +110,7 @@ def _covering(
     """Return the steps for these bounds, their radius, their seconds and their count of products."""
     centre, radius = centred(*lax.stop_gradient((low, high)))
     # A derivative needs a step of some length, and a spectrum of some width.
-    radius = jnp.where(radius == 0, 1 / jnp.where(span > 0, span, 1), radius)
+    radius = jnp.where(radius == 0, 1 / or_one(span), radius)
     span = jnp.where(span == 0, 1 / radius, span)
     tau = jnp.where(jnp.isnan(radius * span), 0, radius * span)
     count = jnp.ceil(jnp.maximum(tau / pace.reach, pace.fewest))
@@ -118,7 +119,7 @@ def _covering(
     is_affordable = (seconds <= LONGEST_SECONDS) & (count <= MOST_STEPS)
     total = shared_count(jnp.where(is_affordable, count, 1).astype(np.int32), span)
     count, offset = total.astype(tau.dtype), (1 - is_shifted_exactly) * abs(centre * span)
-    error = jnp.where(is_affordable, float(jnp.finfo(tau.dtype).eps) * (tau / 2 + 2 * count + offset / 2), np.inf)
+    error = jnp.where(is_affordable, eps_of(tau) * (tau / 2 + 2 * count + offset / 2), np.inf)
     cause = jnp.where(is_affordable, int(RunStatus.ROUNDING), int(RunStatus.TOO_LONG)).astype(np.int32)
     return (
         Grid(centre, span / count, total, error[None], cause),

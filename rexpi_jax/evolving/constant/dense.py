@@ -14,6 +14,7 @@ from ...linear.dense import Eigensystem, eigensystem
 from ...operators.kind import norms_of_each
 from ...propagation.phases import phase_factor
 from ...runtime import costs
+from ...runtime.arrays import eps_of
 from ...runtime.batches import flatten
 from ...runtime.loops import when_any
 from ...runtime.meshes import varying_like
@@ -87,7 +88,7 @@ def _by_eigh(form: StandardForm, system: Eigensystem | None, v: AnyArray, *other
 
     def states_at(v: AnyArray, elapsed: AnyArray) -> tuple[Array, AnyArray, AnyArray]:
         states = eigh.combined(system, v, elapsed) if system else eigh.states_at(form.hermitian_part, v, elapsed, known)
-        rounding = (2 * float(np.finfo(v.dtype).eps) * abs(known.values).max()).clip(form.rounding)
+        rounding = (2 * eps_of(v) * abs(known.values).max()).clip(form.rounding)
         span = abs(elapsed).max()
         return states, span * rounding, span * form.skew + 0 * abs(v).max(axis=0)
 
@@ -140,5 +141,5 @@ def _outcome(
         rounding, defect = (error.max(axis=0) for error in errors)
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
     radians = (form.radius + abs(form.centre)) * held_fixed(abs(times - start).max()).astype(real)
-    error = rounding + 8 * float(np.finfo(real).eps) + defect
+    error = rounding + 8 * eps_of(real) + defect
     return Outcome(outputs, error, cause_of(defect, 200 * precision * (1 + radians)))

@@ -17,11 +17,12 @@ from jax.custom_derivatives import SymbolicZero
 from ...linear.dense import Eigensystem, eigensystem, matmul
 from ...operators.blocks import in_dtype_of
 from ...operators.dense import matrix_product
+from ...runtime.arrays import eps_of, xp
 from ...runtime.batches import in_blocks
 from ...runtime.loops import most_in_batch
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map, opaque
-from ...runtime.tracing import AnyArray, namespace, perturbed
+from ...runtime.tracing import AnyArray, perturbed
 from . import expm
 
 _ARRAYS_PER_TIME = 16  # of the size of H, in a gradient
@@ -30,7 +31,7 @@ _ARRAYS_PER_TIME = 16  # of the size of H, in a gradient
 def _phases(energies: AnyArray, elapsed: AnyArray, dtype: np.dtype) -> Array:
     """exp(-itE), of shape (energies, times, 1)."""
     angles = energies[:, None] * elapsed.astype(energies.dtype)[None]
-    return namespace(energies, elapsed).exp(-1j * angles.astype(dtype))[..., None]
+    return xp.exp(-1j * angles.astype(dtype))[..., None]
 
 
 def _from_modes(modes: AnyArray, amplitudes: AnyArray) -> Array:
@@ -73,7 +74,7 @@ _states.defjvp(_states_jvp, symbolic_zeros=True)
 def _smoothly(given: _Given) -> Array:
     """For higher derivatives. Those of the modes cancel by 1 / (gap · time), so close eigenvalues take `expm`."""
     energies, span = given.system.values.real, jnp.abs(lax.stop_gradient(given.elapsed)).max()
-    eps = float(jnp.finfo(energies.dtype).eps)
+    eps = eps_of(energies)
     least_gap = jnp.maximum(eps**0.4 / span, 2 * eps**0.5 * jnp.abs(energies).max())
     are_close = most_in_batch((jnp.diff(energies) <= least_gap).any())
     return lax.cond(are_close, lambda given: expm.states_at(*given[:3]), partial(_by_modes, True), given)

@@ -1,7 +1,6 @@
 """Repeat one step, and write the outputs that lie in each. The series and the approximant differ in the step alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
 
@@ -12,12 +11,13 @@ from jax import Array, lax
 
 from ...operators.blocks import rounded_off
 from ...propagation.phases import phase_factor
+from ...runtime.arrays import xp
 from ...runtime.loops import combined_if_shared
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, fraction_of, in_stretches
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, namespace, static
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, pytree, static
 from ..march import Event, Totals, march, random_phase
 from ..method import Outcome
 from ..observers import Observer
@@ -81,7 +81,7 @@ class EqualSteps(NamedTuple):
         given = (
             grid,
             request.stops(times),
-            namespace(ends).stack(ends),
+            xp.stack(ends),
             request.observer,
             real.type(request.settings.tol),
         )
@@ -122,8 +122,7 @@ class _Position(NamedTuple):
     done: Array  # the outputs so far
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class _Stepper:
     """An iteration is one step with its next few outputs. A step that has more of them is taken again."""
 

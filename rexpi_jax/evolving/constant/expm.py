@@ -15,6 +15,7 @@ from jax import Array, lax
 from ...linear.dense import matmul
 from ...operators.blocks import in_dtype_of, multiplied, quotient
 from ...operators.kind import norms_of_each
+from ...runtime.arrays import or_one
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.forms import scan_in_blocks
 from ...runtime.meshes import varying_like
@@ -32,7 +33,7 @@ def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
     """Return states of shape (times, size, columns), for times of one sign. They are NaN if there are too many ticks."""
     norm, times = lax.stop_gradient((abs(matrix).sum(axis=0).max(), elapsed))
     span = abs(times).max()
-    inverse_tick = jnp.maximum(norm / TICK, 1 / jnp.where(span > 0, span, 1))
+    inverse_tick = jnp.maximum(norm / TICK, 1 / or_one(span))
     tick = jnp.ldexp(jnp.where(times.min() < 0, -1, jnp.ones_like(span)), -jnp.frexp(inverse_tick)[1])
     ticks, exponent = jnp.trunc(times / tick), -1j * in_dtype_of(tick, v) * in_dtype_of(matrix, v).T
     # A state is a row here, so that one product serves all times.

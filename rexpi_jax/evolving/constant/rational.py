@@ -5,7 +5,7 @@ budget, and where it gives up, the reserve takes over. A derivative may need a w
 check doubles the window at each level.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,12 +20,13 @@ from ...operators.spectrum import gershgorin_bounds, seems_hermitian
 from ...propagation import table
 from ...propagation.step import apply_poles
 from ...propagation.within import least_error, states_within
+from ...runtime.arrays import complex_type, eps_of
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import largest_in_batch, most_in_batch, surely
 from ...runtime.meshes import eagerly, varying_like
 from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
-from ...runtime.tracing import Scalar, static
+from ...runtime.tracing import Scalar, pytree, static
 from ...shifted.choice import Solves, prepared, solves_for
 from ...shifted.dense_lu import DenseLU
 from ...shifted.host_lu import HostLU
@@ -102,8 +103,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
     return either((grid.cause == int(RunStatus.TOO_LONG)) & (budget < np.inf), reserve.run, by_steps, request)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Rational:
     solves: Resolvent
     width: int | None = static()
@@ -112,9 +112,7 @@ class Rational:
 
     def step(self, grid: Grid, sign: Scalar) -> "_Step":
         solves, length = self.solves.shifted(grid.centre), jnp.asarray(sign * grid.length)
-        poles = jnp.asarray(
-            table.entry_at_rounding(DEGREE, length.dtype).poles, np.result_type(length.dtype, np.complex64)
-        )
+        poles = jnp.asarray(table.entry_at_rounding(DEGREE, length.dtype).poles, complex_type(length.dtype))
         factors = solves.factor(multiplied(1 / length, 1j * poles)) if self.keeps_factors else None
         return _Step(replace(self, solves=solves), length, factors)
 
@@ -186,7 +184,7 @@ class _Widening(NamedTuple):
         )
         has_room = (steps < jnp.where(2 * whole < self.most_steps, whole, blind)) & jnp.isfinite(grid.error).all()
         # Steps that cover the whole spectrum lose only the rounding of its phases.
-        return has_room, jnp.where(steps >= whole, 40 * float(jnp.finfo(steps.dtype).eps) * steps, np.inf)
+        return has_room, jnp.where(steps >= whole, 40 * eps_of(steps) * steps, np.inf)
 
     def _grid_at(self, level: Array) -> tuple[Grid, Array]:
         """Also return how many steps would cover the whole spectrum."""

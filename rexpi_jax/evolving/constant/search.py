@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
-from ...operators.blocks import chirp, in_dtype_of, multiplied, quotient, unit_scale
+from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit, quotient
 from ...operators.kind import Kind
 from ...operators.spectrum import irregular_column
 from ...propagation import table
 from ...propagation.phases import offset_rounding
+from ...runtime.arrays import eps_of, or_one
 from ...runtime.loops import fold, where, while_any
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program
@@ -65,7 +66,7 @@ def first_window(
 ) -> Window:
     """Return the window that was given, or one about the state's mean energy."""
     H, v, (low, high) = lax.stop_gradient((H, v, bounds))
-    v *= in_dtype_of(unit_scale(v), v)
+    v = near_unit(v)
     if given is None:
         column = (v * chirp(v.shape[1], v.dtype)[None]).sum(axis=1, keepdims=True)
         column = multiplied(quotient(1, H.norms(column))[0], column)
@@ -84,10 +85,8 @@ def first_window(
     energy = abs(middle) + reach
     if H.has_product:
         rough = irregular_column(v)
-        energy = jnp.maximum(
-            energy, float(jnp.finfo(v.dtype).eps) ** 0.25 * (H.norms(H.product(rough)) / H.norms(rough))[0]
-        )
-    span = jnp.where(times_move, jnp.maximum(span, 1 / jnp.where(energy > 0, energy, 1)), span)
+        energy = jnp.maximum(energy, eps_of(v) ** 0.25 * (H.norms(H.product(rough)) / H.norms(rough))[0])
+    span = jnp.where(times_move, jnp.maximum(span, 1 / or_one(energy)), span)
     return Window(middle, jnp.maximum(reach, 1 / span), limits, span)
 
 
@@ -116,7 +115,7 @@ def find_steps(
     If the search gives up, their cause is TOO_LONG.
     """
     solves, v, first, limits = lax.stop_gradient(varying_like((solves, v, first, limits)))
-    v *= in_dtype_of(unit_scale(v), v)
+    v = near_unit(v)
     entry, goal = table.entry_at_rounding(DEGREE, first.span.dtype), limits.tol / 4
 
     def grid_for(trial: _Trial) -> Grid:
@@ -153,7 +152,7 @@ def find_steps(
     grid = grid_for(found)
     # A batch takes the steps of its most demanding member. The further ones add their rounding.
     total, has_given_up = shared_count(grid.total, first.span), grid.cause == int(RunStatus.TOO_LONG)
-    further = in_dtype_of(total - grid.total, goal) * (entry.error + _ROUNDING * float(jnp.finfo(v.dtype).eps))
+    further = in_dtype_of(total - grid.total, goal) * (entry.error + _ROUNDING * eps_of(v))
     error = found.error + grid.error + further + offset_rounding(solves.H, grid.centre, first.span, v.dtype)
     cause = jnp.where(jnp.isfinite(found.error).all() | has_given_up, grid.cause, int(RunStatus.SOLVE_FAILED))
     grid = Grid(

@@ -6,7 +6,6 @@ term shows whether the bounds held.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cache
 
 import jax
@@ -16,9 +15,10 @@ from jax import Array, lax
 
 from ...operators.blocks import in_dtype_of
 from ...operators.kind import Kind
+from ...runtime.arrays import complex_type, eps_of
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.machine import Machine, by_machine
-from ...runtime.tracing import Scalar, static
+from ...runtime.tracing import Scalar, pytree, static
 from ..growth import growth
 from ..result import RunStatus
 from .equal_steps import Grid, Taken
@@ -36,8 +36,7 @@ def terms_for(tau: Array) -> Array:
     return 2 * jnp.ceil((tau + 11.3 * jnp.cbrt(tau) + 4) / 2)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Series:
     H: Kind  # laid out for products
     radius: Scalar
@@ -70,7 +69,7 @@ def coefficients(taus: Array, room: int) -> Array:
     for row in _taylor_table().astype(real)[::-1]:
         summed = summed * small + row[:, None]
     values = jnp.where(is_small, jnp.pad(summed, ((0, room - len(summed)), (0, 0))), transformed)
-    order, dtype = np.arange(room)[:, None], np.result_type(real, np.complex64)
+    order, dtype = np.arange(room)[:, None], complex_type(real)
     return values.astype(dtype) * np.where(order == 0, 0.5, np.where(order % 2, 1j, 1)).astype(dtype)
 
 
@@ -84,8 +83,7 @@ def _taylor_table() -> np.ndarray:
     return table
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class _Step:
     H: Kind
     twice_inverse_radius: Scalar
@@ -100,7 +98,7 @@ class _Step:
         terms = jnp.minimum(terms_for(jnp.nan_to_num(abs(lax.stop_gradient(tau)))), len(weights)).astype(np.int32)
         last, sums = _summed(self.H, in_dtype_of(self.twice_inverse_radius, state), state, weights, terms)
         before, after = jnp.split(self.H.norms(lax.stop_gradient(jnp.concatenate([state, last], axis=1))), 2)
-        error = 2 * float(jnp.finfo(tau.dtype).eps) * growth(before, after)
+        error = 2 * eps_of(tau) * growth(before, after)
         if self.checks_growth:
             error += growth(before, self.H.norms(lax.stop_gradient(sums[jnp.argmax(parts[: len(sums)])])))
         return Taken(sums[-1], sums[: parts.size - 1], error)

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ...linear.dense import solve_triangular
 from ...operators.dense import matrix_product
 from ...operators.kind import Kind
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding
-from ...runtime.tracing import AnyArray, held_fixed, namespace
+from ...runtime.arrays import eps_of, xp
+from ...runtime.tracing import AnyArray, held_fixed
 
 
 class StandardForm(NamedTuple):
@@ -25,21 +24,20 @@ class StandardForm(NamedTuple):
     @classmethod
     def of(cls, H: Kind) -> "StandardForm":
         matrix, root = H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
-        xp = namespace(matrix)
         fixed = held_fixed(matrix)
-        centre, identity = fixed.diagonal().real.mean(), xp.eye(len(matrix), dtype=matrix.dtype)
+        centre, identity = fixed.diagonal().real.mean(), xp.diag(xp.ones_like(fixed[0]))
         # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
-        skew = xp.linalg.norm(fixed - fixed.conj().T, axis=1).max() / 2
+        skew = _largest_row(fixed - fixed.conj().T) / 2
         # The decay of a single entry turns no phase.
         turning = xp.where(identity == 1, (fixed.real - centre).astype(matrix.dtype), fixed)
-        rounding = 2 * float(np.finfo(matrix.dtype).eps) * xp.linalg.norm(turning, axis=1).max()
+        rounding = 2 * eps_of(matrix) * _largest_row(turning)
         offset = xp.asarray(offset_rounding(H, centre, 1.0, matrix.dtype), rounding.dtype)
         return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding + offset, offset)
 
     @property
     def radius(self) -> AnyArray:
         """About that of the spectrum, as far as rounding goes."""
-        return self.rounding / (2 * float(np.finfo(self.matrix.dtype).eps))
+        return self.rounding / (2 * eps_of(self.matrix))
 
     @property
     def hermitian_part(self) -> AnyArray:
@@ -55,3 +53,7 @@ class StandardForm(NamedTuple):
         columns = states.transpose(1, 0, 2)
         solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
         return solved.reshape(columns.shape).transpose(1, 0, 2)
+
+
+def _largest_row(matrix: AnyArray) -> AnyArray:
+    return (abs(matrix) ** 2).sum(axis=1).max() ** 0.5

@@ -10,6 +10,7 @@ from ...linear.dense import matmul
 from ...linear.entries import size_of
 from ...operators.blocks import in_dtype_of, multiplied
 from ...propagation.phases import phase_factor
+from ...runtime.arrays import eps_of
 from ...runtime.checkpointed import checkpointed_loop
 from ..constant.expm import MOST_SQUARINGS, TICK, less_one
 from .slices import Pieces, elapsed
@@ -45,7 +46,7 @@ def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
     angles = (sizes - identity.real * abs(lax.stop_gradient(exponents.real))).sum(axis=0).max(axis=0)
     angles = jnp.where(norms < TICK * 2.0**MOST_SQUARINGS, angles, np.inf)
     # With no digit left the run fails. Its squares must not overflow, or they would spoil the gradient of a batch.
-    is_lost = jnp.isfinite(norms) & (angles * float(jnp.finfo(norms.dtype).eps) > 1)
+    is_lost = jnp.isfinite(norms) & (angles * eps_of(norms) > 1)
     exponents = jnp.where(is_lost[None, None], 0, exponents)
     largest = jnp.where(jnp.isfinite(norms) & ~is_lost, norms, 0).max()
     count = jnp.clip(jnp.frexp(largest / TICK)[1], 0, MOST_SQUARINGS)

@@ -10,6 +10,7 @@ import numpy as np
 from ...operators.kind import Matrix
 from ...operators.time_dependent import Generator, Terms
 from ...runtime import costs
+from ...runtime.arrays import eps_of
 from ...runtime.meshes import gathered
 from ...runtime.programs import shared_capacity
 from ...runtime.tracing import Scalar, is_tracing
@@ -43,7 +44,7 @@ def held_method(request: Request) -> Method:
     assumed = max(radians, 0 if all(survey.is_seen) and survey.knows_amplitudes else _GUESSED_RADIANS)
     # Steps round the time of each jump, at about eps · span · spread · √jumps. Slices lose 4 eps · span · width.
     steps_round_more = breaks.size >= _MANY_JUMPS and 4 * survey.width <= survey.spread * math.sqrt(breaks.size)
-    is_accurate = 4 * float(np.finfo(settings.dtype).eps) * assumed <= settings.tol or steps_round_more
+    is_accurate = 4 * eps_of(settings.dtype) * assumed <= settings.tol or steps_round_more
     count = breaks.size + times.size
     work = costs.CALL / 4 + costs.ENTRY / 2 * size**3 * (TAYLOR_TERMS + math.log2(1 + radians / (count * TICK)))
     is_cheaper = (

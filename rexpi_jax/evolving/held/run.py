@@ -13,6 +13,7 @@ from jax import Array, lax
 from ...operators.dense import Dense
 from ...operators.kind import norms_of_each
 from ...operators.time_dependent import Terms
+from ...runtime.arrays import eps_of
 from ...runtime.forms import scan_in_blocks
 from ...runtime.loops import nested_loop
 from ...runtime.machine import Machine
@@ -62,7 +63,7 @@ def run(
     states, *account = sized_for_batch(width, _through_slices, terms, v, Slices.of(H, edges, start, times, sign), times)
     rounding, grown, spoiled_at = lax.stop_gradient(account)
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
-    excused = 100 * rounding * (precision / float(jnp.finfo(v.dtype).eps))
+    excused = 100 * rounding * (precision / eps_of(v))
     has_nan = jnp.isnan(times).any() | jnp.isnan(start).any() | jnp.isnan(edges).any()
     grown = jnp.where((spoiled_at == np.inf) & ~has_nan, grown, np.inf)
     error = over_own_norm(rounding + grown, norms_of_each(v), norms_of_each(states).min(axis=0), is_imaginary)
@@ -98,7 +99,7 @@ def _through_slices(width: int, terms: list[Array], v: Array, slices: Slices, ti
     states = _in_blocks(to_outputs, None, (firsts, last_pieces), width)
 
     grown = growth(norms_of_each(firsts), norms_of_each(states), norms[None])
-    rounding = float(jnp.finfo(v.dtype).eps) * (8 + 2 * count**0.5 + 2 * account.angle)
+    rounding = eps_of(v) * (8 + 2 * count**0.5 + 2 * account.angle)
     if times.dtype == np.float32:
         past_own_slice = jnp.maximum(
             slices.sign * elapsed(own.ends, times), 0

@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from ...operators.blocks import rounded_off
 from ...operators.time_dependent import Terms
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, namespace
+from ...runtime.arrays import eps_of, xp
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced
 
 
 def in_parts(times: AnyArray, real: np.dtype) -> AnyArray:
     parts = [times.astype(real)] if real == np.float64 else [times.astype(real), rounded_off(times, real)]
-    return namespace(times).stack(parts, axis=-1)
+    return xp.stack(parts, axis=-1)
 
 
 def elapsed(starts: Array, ends: Array) -> Array:
@@ -27,12 +28,11 @@ def elapsed(starts: Array, ends: Array) -> Array:
 
 def edges_of(breaks: AnyArray, rests: AnyArray | None, sign: Scalar, real: np.dtype) -> AnyArray:
     """Sort the breaks in the direction of a run, between two infinite ones. Equal breaks keep their order."""
-    xp = namespace(breaks, rests)
 
     def towards(sign: int) -> AnyArray:
         order = xp.argsort(sign * held_fixed(breaks), stable=True)
         rounded = xp.pad(breaks.astype(real)[order], 1, constant_values=(-sign * np.inf, sign * np.inf))
-        return xp.stack([rounded] if rests is None else [rounded, xp.pad(rests[order], 1)], axis=-1)
+        return xp.stack([rounded] if rests is None else [rounded, xp.pad(xp.take(rests, order), 1)], axis=-1)
 
     return jnp.where(sign > 0, towards(1), towards(-1)) if is_traced(sign) else towards(int(sign))
 
@@ -88,5 +88,5 @@ class Slices(NamedTuple):
 
 def misread_time(pieces: Pieces) -> Array:
     """The length of those that are too short for the rounded times to tell which sample is theirs."""
-    lengths, eps = abs(elapsed(pieces.starts, pieces.ends)), float(jnp.finfo(pieces.starts.dtype).eps)
+    lengths, eps = abs(elapsed(pieces.starts, pieces.ends)), eps_of(pieces.starts)
     return jnp.where(lengths <= 4 * eps * abs(pieces.starts[:, 0]), lengths, 0).sum()

@@ -1,6 +1,6 @@
 """H(t) as the search for pulses and pieces sees it: one signal over the run, with its derivative if there is one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self, cast
 
 import jax
@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from ....operators.signal import AmplitudeSignal, Signal
+from ....runtime.arrays import eps_of
 from ....runtime.loops import combined_if_shared
-from ....runtime.tracing import Changes, Scalar, derivative_along, static
+from ....runtime.tracing import Changes, Scalar, derivative_along, pytree, static
 from ...method import DERIVATIVE_SLACK
 from ..ivp import InitialValueProblem
 
 _CELLS, _CELLS_OF_LARGE_FUNCTION, _SMALL_FUNCTION = 2**14, 2**11, 16
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Waveform:
     """It holds no state and no constant matrix, so a batch that varies only in those is scanned once."""
 
@@ -50,7 +50,7 @@ class Waveform:
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.first.dtype).eps)
+        return eps_of(self.first)
 
     def change(self, times: Array) -> tuple[Array, Array, Array]:
         """The signal, the size of its terms, and its derivative."""

@@ -1,0 +1,32 @@
+"""Small helpers for arrays that may be NumPy's or JAX's. NumPy compiles nothing, so it keeps what is known on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .tracing import namespace
+
+
+class _EitherNamespace:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return lambda *arguments, **options: getattr(namespace(arguments), name)(*arguments, **options)
+
+
+xp = _EitherNamespace()
+"""`xp.f(...)` is `numpy.f(...)`, unless an argument is JAX's, and then `jax.numpy.f(...)`."""
+
+
+def eps_of(like: Any) -> float:
+    """Return the rounding unit of an array or a dtype, as a number that takes the type of what it meets."""
+    return float(jnp.finfo(getattr(like, "dtype", like)).eps)
+
+
+def complex_type(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
+def or_one(size: Any) -> Any:
+    """Replace a size of 0 by 1, so that it can divide."""
+    return xp.where(size > 0, size, 1)
