@@ -18,7 +18,7 @@ from ..runtime.loops import surely
 from ..runtime.meshes import eagerly
 from ..runtime.programs import program
 from ..runtime.tracing import AnyArray
-from .result import RunStatus
+from .result import NOT_HERMITIAN, OVERFLOW, ROUNDING
 from .times import Timeline
 
 
@@ -77,10 +77,10 @@ def over_own_norm(error: Array, first: Array, least: Array, is_imaginary: Array 
     return error / jnp.where(is_imaginary & (first > 0), remaining, 1)
 
 
-def cause_of(defect: AnyArray, excused: AnyArray, if_not_finite: RunStatus = RunStatus.OVERFLOW) -> AnyArray:
+def cause_of(defect: AnyArray, excused: AnyArray, if_not_finite: int = OVERFLOW) -> AnyArray:
     """Why a run misses tol. `defect` is the error that comes from H not being Hermitian.
 
     The cause is ROUNDING while that is at most `excused`, and NOT_HERMITIAN if it is larger.
     """
-    cause = xp.where((defect <= excused).all(), int(RunStatus.ROUNDING), int(RunStatus.NOT_HERMITIAN))
-    return xp.where(xp.isfinite(defect).all(), cause, int(if_not_finite))
+    cause = xp.where((defect <= excused).all(), ROUNDING, NOT_HERMITIAN)
+    return xp.where(xp.isfinite(defect).all(), cause, if_not_finite)

@@ -20,16 +20,16 @@ def require_memory(request: Request, extra: float = 0) -> None:
 
 def phase_rounding(request: Request, radians: Any) -> Any:
     """Return the error of phases that reach this far from their mean, from the rounding of the energies."""
-    return eps_of(request.settings.dtype) * (32 + radians)
+    return eps_of(request.real) * (32 + radians)
 
 
 def require_feasible(request: Request, seconds: Any, radians: Any) -> None:
     """Check a call on concrete values. Under a trace, and in the run of a plan, the status tells instead."""
     if request.purpose not in (Purpose.CALL, Purpose.PLANNING):
         return
-    if (tol := request.settings.tol) < (floor := phase_rounding(request, radians)):
+    if (tol := request.tol) < (floor := phase_rounding(request, radians)):
         raise ValueError(
-            f"tol = {tol:.3g} is out of reach: over this time and spectrum, rounding in {request.settings.dtype} leaves "
+            f"tol = {tol:.3g} is out of reach: over this time and spectrum, rounding in {request.real} leaves "
             f"about {floor:.2g}. Allow a larger tol, or take a shorter time."
         )
     if seconds > LONGEST_SECONDS:

@@ -14,7 +14,7 @@ from ..runtime.loops import largest_in_batch, surely
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar
 from .request import Request
-from .result import RunStatus
+from .result import ROUNDING
 
 MOST_STEPS = 10**9
 DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
@@ -62,9 +62,9 @@ class Identity(Method):
 
     def run(self, request: Request) -> Outcome:
         v, (start, times, _) = jnp.asarray(request.block), request.timeline
-        observed = request.observer(jnp.asarray(start, request.settings.dtype), v)
+        observed = request.observer(jnp.asarray(start, request.real), v)
         outputs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (times.size, *leaf.shape)), observed)
-        return Outcome(outputs, np.zeros(v.shape[1]), int(RunStatus.ROUNDING))
+        return Outcome(outputs, np.zeros(v.shape[1]), ROUNDING)
 
 
 class Run(NamedTuple):

@@ -22,7 +22,7 @@ from ..shifted.own import has_wrong_sign
 from .method import LARGEST_KEPT_ERROR, Outcome
 from .observers import States
 from .request import Purpose, Request
-from .result import MOVED_JUMP, Asked, Result, RunStatus
+from .result import MOVED_JUMP_ADVICE, NOT_FINITE, ROUNDING, SOLVE_FAILED, SUCCESS, Asked, Result, RunStatus
 from .times import Timeline
 
 _WARNED = 1.5  # of tol, since an estimate is not sharp
@@ -38,9 +38,9 @@ def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
     errors, cause, steps, stopped_at = held_fixed(on_host(outcome[1:5]))
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
     # If the run itself met tol, only the rounding of the entries can break it.
-    cause = xp.where((errors <= settings.tol).all(), int(RunStatus.ROUNDING), cause)
+    cause = xp.where((errors <= settings.tol).all(), ROUNDING, cause)
     error = errors.max(initial=0) + xp.where(xp.isfinite(of_entries), of_entries, 0)
-    status = xp.where(error <= settings.tol, int(RunStatus.SUCCESS), cause).astype(np.int32)
+    status = xp.where(error <= settings.tol, SUCCESS, cause).astype(np.int32)
     if surely(error == np.inf) or (full_output and not surely(error < np.inf)):
         inputs = held_fixed((request.generator, request.block, request.timeline))
         status = xp.where(error < np.inf, status, on_host(_diagnosed(status, *inputs, stopped_at)))
@@ -51,23 +51,23 @@ def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
         keeps_columns = isinstance(request.observer, States)
         values = spoiled_unless(kept.reshape(request.v.shape[1:]) if keeps_columns else kept.all(), values, request)
     error = without_derivative(error, request) if full_output else error
-    summary = status, status == int(RunStatus.SUCCESS), error, steps.astype(np.int32), request.origin + stopped_at
+    summary = status, status == SUCCESS, error, steps.astype(np.int32), request.origin + stopped_at
     asked = Asked(settings.tol, settings.max_steps, settings.dtype)
     return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)  # type: ignore[call-arg]
 
 
 def is_kept(errors: AnyArray, cause: AnyArray | int, tol: float) -> AnyArray:
     """For each column, whether its values are returned."""
-    return errors <= xp.where(cause == int(RunStatus.ROUNDING), max(LARGEST_KEPT_ERROR, tol), tol)
+    return errors <= xp.where(cause == ROUNDING, max(LARGEST_KEPT_ERROR, tol), tol)
 
 
 def reported(result: Result, request: Request) -> Any:
     """The values, for a call without `full_output`."""
     if is_traced(result):
         if not is_traced(result.status) and gathered(result.status) == RunStatus.MOVED_JUMP:  # as under a bare `grad`
-            raise TypeError(MOVED_JUMP)
+            raise TypeError(MOVED_JUMP_ADVICE)
         return result.values
-    status, error, tol = RunStatus(int(result.status)), float(result.error), request.settings.tol
+    status, error, tol = RunStatus(int(result.status)), float(result.error), request.tol
     if status is RunStatus.ROUNDING and np.isinf(result._stopped_at):
         is_lost = error - request.error_of_entries > max(LARGEST_KEPT_ERROR, tol)
         if (is_lost and request.purpose is Purpose.PLAN) or (math.isinf(error) and not request.is_in_program):
@@ -84,13 +84,11 @@ def _diagnosed(status: Array, H: Generator, v: Array, timeline: Timeline, stoppe
     """The status of a run that stopped. Any method fails on NaN or a wrong solve, each in its own way."""
     real, times = v.real.dtype, jnp.append(timeline.times, timeline.start)
     first, last = times.min().astype(real), times.max().astype(real)
-    status = jnp.where(jnp.isfinite(v).all() & jnp.isfinite(times).all(), status, int(RunStatus.NOT_FINITE))
+    status = jnp.where(jnp.isfinite(v).all() & jnp.isfinite(times).all(), status, NOT_FINITE)
     if isinstance(H, Terms) and not H.has_product:
-        return jnp.where(
-            has_wrong_sign(H.matrices[0], H.probes(v)[0], last - first), int(RunStatus.SOLVE_FAILED), status
-        )
+        return jnp.where(has_wrong_sign(H.matrices[0], H.probes(v)[0], last - first), SOLVE_FAILED, status)
     t = jnp.where(jnp.isfinite(stopped_at), stopped_at.astype(real), first)
     nearby = t + eps_of(real) * (abs(t) + 1e-6 * (last - first)) * np.array([-32, -8, 0, 8, 32], real)
     left, right = H.probes(v)
     is_finite = jnp.isfinite(H.entry(left, right, jnp.clip(nearby, first, last))).all()
-    return jnp.where(is_finite, status, int(RunStatus.NOT_FINITE))
+    return jnp.where(is_finite, status, NOT_FINITE)

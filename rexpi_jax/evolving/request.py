@@ -94,6 +94,14 @@ class Request:
     direction: Scalar | None = None  # its sign, once the times have been sorted for a run in one
 
     @property
+    def real(self) -> np.dtype:
+        return self.settings.dtype
+
+    @property
+    def tol(self) -> float:
+        return self.settings.tol
+
+    @property
     def machine(self) -> Machine:
         return machine_for(self.v)
 
@@ -106,13 +114,13 @@ class Request:
     def constant(self) -> Kind:
         """A constant H, with its mass."""
         assert isinstance(self.H, Kind)
-        return with_mass(self.H, self.mass, self.settings.dtype)
+        return with_mass(self.H, self.mass, self.real)
 
     @property
     def constant_for_products(self) -> Kind:
         assert isinstance(self.H, Kind)
         mass, solver = prepared_mass(self.machine, self.mass, self.purpose.may_call_back)
-        return with_mass(self.H.for_products(), mass, self.settings.dtype, solver)
+        return with_mass(self.H.for_products(), mass, self.real, solver)
 
     @property
     def state_bytes(self) -> int:
@@ -158,7 +166,7 @@ class Request:
     @property
     def span(self) -> Scalar:
         """The longest time from the start, with no derivative."""
-        return abs(held_fixed(self.timeline.times - self.timeline.start)).max(initial=0).astype(self.settings.dtype)
+        return abs(held_fixed(self.timeline.times - self.timeline.start)).max(initial=0).astype(self.real)
 
     def padded_times(self, least: int) -> AnyArray:
         """Outside a trace the outputs are padded, so that another number of times seldom compiles again."""
@@ -171,7 +179,7 @@ class Request:
 
     def stops(self, times: AnyArray) -> Stops:
         """For the times, which may be padded."""
-        real, total = self.settings.dtype, np.int32(self.timeline.times.size)
+        real, total = self.real, np.int32(self.timeline.times.size)
         return Stops(self.timeline.start.astype(real), times.astype(real), total, cast(Scalar, self.direction))
 
     @property
@@ -182,7 +190,7 @@ class Request:
     @property
     def error_of_entries(self) -> Scalar:
         """Over the whole run."""
-        real, rate = self.settings.dtype, self.rounding_rate
+        real, rate = self.real, self.rounding_rate
         if rate is None:
             return real.type(0)
         return on_host(rate).astype(real) * self.span

@@ -16,7 +16,7 @@ _OUTGROWN = (
     "If rounding has outgrown the state, as that in slower modes can in imaginary time, take a shorter time. "
     "If a trace hides that the time is imaginary, pass hermitian=False."
 )
-MOVED_JUMP = (
+MOVED_JUMP_ADVICE = (
     "A derivative moves a jump of H(t), but its jumps cannot be located. Write it as a comparison of a * t + b, as in "
     "jnp.where(t < end, 1, 0). Or compute the times of its jumps from the parameters, and pass each once in breaks."
 )
@@ -55,6 +55,23 @@ class RunStatus(IntEnum):
     """H has energies beyond those that a Chebyshev series was made for. Plan again, or widen `spectrum`."""
     MOVED_JUMP = 11
     """A derivative moves a jump of H(t) whose time is not known. Compare a·t + b, or pass its time in `breaks`."""
+
+
+# As plain numbers, which JAX does not promote to int64 as it would the members.
+(
+    SUCCESS,
+    ROUNDING,
+    TOO_MANY_STEPS,
+    TOO_LONG,
+    NOT_FINITE,
+    SOLVE_FAILED,
+    OVERFLOW,
+    NOT_HERMITIAN,
+    STALLED,
+    UNRESOLVED_PULSES,
+    OUTSIDE_SPECTRUM,
+    MOVED_JUMP,
+) = map(int, RunStatus)
 
 
 class Asked(NamedTuple):
@@ -139,7 +156,7 @@ _MESSAGES = {
     RunStatus.OUTSIDE_SPECTRUM: "The spectrum of the Chebyshev series does not suit this H and v: the error "
     + _ABOVE_TOL
     + ". Plan again on these or on some that are harder, or widen spectrum.",
-    RunStatus.MOVED_JUMP: MOVED_JUMP,
+    RunStatus.MOVED_JUMP: MOVED_JUMP_ADVICE,
 }
 _IF_ENDED = {  # in place of those, for a run that went to its end
     RunStatus.ROUNDING: f"The error {_ABOVE_TOL}. Most likely rounding in a very stiff H, in a large offset, or in "

@@ -65,7 +65,7 @@ def run(method: Method | None, request: Request, full_output: bool) -> Any:
 def planned(request: Request) -> tuple[Method, dict[str, object]]:
     """Return the method for a plan to keep, and its details. It is made for the direction in which the run is longer."""
     elapsed = np.append(request.timeline.times - request.timeline.start, 0)
-    sign = request.settings.dtype.type(-1 if -elapsed.min() > elapsed.max() else 1)
+    sign = request.real.type(-1 if -elapsed.min() > elapsed.max() else 1)
     with (
         nans_unwatched(),
         running_now(request) if request.purpose is Purpose.PLANNING else nullcontext([request]) as given,
@@ -84,7 +84,7 @@ def _towards(sign: Scalar, request: Request) -> tuple[Request, AnyArray]:
 
 def _in_both_directions(method: Method, request: Request) -> Outcome:
     """A method runs forwards or backwards. Here its outputs come back to the order in which they were asked for."""
-    real, start, times = request.settings.dtype.type, request.timeline.start, request.timeline.times.ravel()
+    real, start, times = request.real.type, request.timeline.start, request.timeline.times.ravel()
     is_behind = times < start
 
     def one_way(sign: Scalar, method: Method = method) -> Outcome:
@@ -136,7 +136,7 @@ def _isolated(method: Method, request: Request) -> Outcome:
     traced = {place: leaf for place, leaf in enumerate(jax.tree.leaves(request)) if is_tracer(leaf)}
     if not traced or method.shares_samples:
         return _in_both_directions(method, request)
-    concrete, tol = with_leaves(request, dict.fromkeys(traced, 0)), request.settings.tol
+    concrete, tol = with_leaves(request, dict.fromkeys(traced, 0)), request.tol
 
     def outcome_of(traced: Changes) -> Outcome:
         request = with_leaves(concrete, traced)

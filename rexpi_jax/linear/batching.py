@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from ..runtime.machine import by_machine
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import with_leaves
+from ..runtime.tracing import mapped_leaves, with_leaves
 
 T = TypeVar("T")
 
@@ -25,8 +25,7 @@ def safe_to_batch(function: Callable[..., T], batched: Callable[..., T] | None =
 
     @safe.def_vmap
     def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
-        flags = jax.tree.leaves(mapped)
-        moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(arguments)) if flags[i]}
+        moving = mapped_leaves(arguments, mapped)
 
         def on(in_turn: bool) -> T:
             if in_turn:

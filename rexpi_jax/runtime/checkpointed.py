@@ -9,7 +9,7 @@ each turn again L times. The loop takes the fewest digits that its slots allow.
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -133,9 +133,12 @@ class _Digits(NamedTuple):
 
     @classmethod
     def of(cls, slots: int, count: Array) -> "_Digits":
-        bases, worths, capacities = _systems(slots)
-        fewest = (count > capacities).sum()
-        return cls(jnp.asarray(bases)[fewest], jnp.asarray(worths)[fewest])
+        """Take the fewest digits that can number this many turns."""
+        digits = np.arange(1, min(slots, 32))
+        bases = (slots - 1) // digits + 1
+        powers = np.minimum(bases[:, None] ** np.arange(32.0), _MOST_TURNS).astype(np.int32)
+        fewest = jnp.argmax(count <= powers[digits - 1, digits])
+        return cls(jnp.asarray(bases, np.int32)[fewest], jnp.asarray(powers)[fewest])
 
     def slot(self, number: Array) -> Array:
         return lax.rem(lax.div(number, self.worths), self.base).sum(dtype=np.int32)
@@ -144,18 +147,6 @@ class _Digits(NamedTuple):
         """The latest turn up to this one whose carry is still kept when the way back has just left the next."""
         following = number + 1
         return following - jnp.where(lax.rem(following, self.worths) == 0, self.worths, 1).max()
-
-
-@cache
-def _systems(slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each count of digits: the base, the worths of the digits, and how many turns they can number."""
-    bases: list[int] = []
-    capacities = [0]
-    while capacities[-1] < _MOST_TURNS and (base := (slots - 1) // (len(bases) + 1) + 1) > 1:
-        bases.append(base)
-        capacities.append(max(capacities[-1], min(base ** len(bases), _MOST_TURNS)))
-    worths = [[min(base**power, _MOST_TURNS) for power in range(len(bases))] for base in bases]
-    return np.array(bases, np.int32), np.array(worths, np.int32), np.array(capacities[1:], np.int32)
 
 
 def _slot_count(loop: _Loop, carry: Any) -> int:

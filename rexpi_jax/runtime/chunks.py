@@ -15,6 +15,7 @@ from .batches import vmap_in_blocks
 from .closures import closures_in
 from .machine import Machine, by_machine
 from .meshes import has_mesh, is_vmapped_over_mesh, shard_by_shard, varying_like
+from .tracing import Changes, mapped_leaves, with_leaves
 
 T = TypeVar("T")
 
@@ -25,32 +26,30 @@ def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) ->
 
     @chunked.def_vmap
     def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
-        flags, (leaves, structure) = jax.tree.leaves(mapped), jax.tree.flatten(arguments)
-        own = [leaf if is_mapped else None for leaf, is_mapped in zip(leaves, flags, strict=True)]
-        shared = [None if is_mapped else leaf for leaf, is_mapped in zip(leaves, flags, strict=True)]
+        own = mapped_leaves(arguments, mapped)
+        shared = with_leaves(arguments, dict.fromkeys(own, 0))
         keeps_layout = is_vmapped_over_mesh() or (
             has_mesh(arguments) and any(closure.knows_mesh for closure in closures_in(arguments))
         )
 
-        def of_member(shared: list[Any], own: list[Any]) -> T:
-            leaves = [common if leaf is None else leaf for common, leaf in zip(shared, own, strict=True)]
-            return function(*varying_like(jax.tree.unflatten(structure, leaves)))
+        def of_member(shared: Any, own: Changes) -> T:
+            return function(*varying_like(with_leaves(shared, own)))
 
-        def of_share(own: list[Any], shape: tuple[int, ...], shared: list[Any]) -> T:
+        def of_share(own: Changes, shape: tuple[int, ...], shared: Any) -> T:
             def width_on(machine: Machine) -> int:
                 return shape[0] if lanes is None else min(shape[0], lanes * machine.breadth)
 
             return by_machine(width_on, partial(vmap_in_blocks, partial(of_member, shared), own))
 
-        def of_batch(own: list[Any], shared: list[Any]) -> T:
+        def of_batch(own: Changes, shared: Any) -> T:
             return shard_by_shard(of_share, own, (size,), shared)
 
-        if not any(flags):
+        if not own:
             result = chunked(*arguments)
         elif keeps_layout:
             result = jax.vmap(partial(of_member, shared))(own)
         else:  # an outer `vmap` gets the lanes that are left
             result = in_chunks(of_batch, lanes and max(lanes // max(size, 1), 1), own, shared)
-        return result, jax.tree.map(lambda _: any(flags), result)
+        return result, jax.tree.map(lambda _: bool(own), result)
 
     return chunked(*varying_like(arguments))

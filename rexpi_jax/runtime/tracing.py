@@ -130,3 +130,9 @@ def with_derivatives_of(plain: Callable[..., T], fast: Callable[..., T]) -> Call
     function = jax.custom_jvp(fast)
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def mapped_leaves(tree: object, mapped: object) -> Changes:
+    """Return the leaves that a rule for `vmap` is told are batched, by their indices."""
+    flags = jax.tree.leaves(mapped)
+    return {index: leaf for index, leaf in enumerate(jax.tree.leaves(tree)) if flags[index]}

@@ -114,17 +114,14 @@ def test_traced_times_and_a_traced_h_need_no_spectrum():
 def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
     stencil, x = oscillator(600, 5)
     v, times, calls = np.exp(-((x - 1) ** 2) / 2), np.sort(np.random.default_rng(0).uniform(0, 2, 500)), []
-    factorer = sparse_lu._factorer
+    factored = sparse_lu._factored
 
     def counting(*arguments):
-        def factor(shift):
-            solver, size = factorer(*arguments)(shift)
-            calls.append("factor")
-            return lambda *given: calls.append("solve") or solver(*given), size
+        solver, size = factored(*arguments)
+        calls.append("factor")
+        return lambda *given: calls.append("solve") or solver(*given), size
 
-        return factor
-
-    monkeypatch.setattr(sparse_lu, "_factorer", counting)
+    monkeypatch.setattr(sparse_lu, "_factored", counting)
     states = rx.evolve(rx.Direct(stencil), v, times, method="rational")
     energies, vectors = np.linalg.eigh(stencil.toarray())
     assert distance(
@@ -139,8 +136,8 @@ def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
 
 @pytest.mark.slow
 def test_the_search_goes_straight_to_a_faint_far_part(monkeypatch):
-    stencil, shifts, factorer = oscillator(600, 5)[0], [], sparse_lu._factorer
-    monkeypatch.setattr(sparse_lu, "_factorer", lambda *given: lambda z: shifts.append(z) or factorer(*given)(z))
+    stencil, shifts, factored = oscillator(600, 5)[0], [], sparse_lu._factored
+    monkeypatch.setattr(sparse_lu, "_factored", lambda *given: shifts.append(given[-1]) or factored(*given))
     energies, vectors = np.linalg.eigh(stencil.toarray())
     run = rx.evolution(rx.Direct(stencil), vectors[:, 0], 0.1, spectrum=(0, 1), method="rational")
     shifts.clear()

@@ -11,7 +11,18 @@ from ...operators.blocks import near_unit
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
 from ..method import LARGEST_KEPT_ERROR
-from ..result import RunStatus
+from ..result import (
+    NOT_FINITE,
+    NOT_HERMITIAN,
+    OVERFLOW,
+    ROUNDING,
+    SOLVE_FAILED,
+    STALLED,
+    SUCCESS,
+    TOO_LONG,
+    TOO_MANY_STEPS,
+    UNRESOLVED_PULSES,
+)
 from .control import StepControl
 from .drift import probes_with_rounding, with_probes
 from .errors import Assessment, ErrorEstimate, assessed, norms_of, share_of
@@ -39,15 +50,15 @@ def first_integrator(
     ivp: InitialValueProblem, scanned: Scanned | None, is_second_run: Array | bool = False
 ) -> Integrator:
     """At the start. A second run has sharper steps, since the errors of the first have grown."""
-    t, status = ivp.start, jnp.int32(RunStatus.SUCCESS)
+    t, status = ivp.start, jnp.int32(SUCCESS)
     tracks = near_unit(jnp.stack([ivp.v] if ivp.direction is None else [ivp.v, ivp.direction.v]), ivp.v)
     scales = norms_of(ivp, tracks)
     if not ivp.H.is_constant:
         # A derivative starts from 0, so it is also measured against what it may grow to. The direction makes that 1.
         scales = scales.at[1:].max(1e-4 * (1 if scanned is None else scanned.scan.change_area) * scales[:1])
     if scanned is not None:
-        status = jnp.where(scanned.scan.is_unresolved, int(RunStatus.UNRESOLVED_PULSES), status)
-    status = jnp.where(jnp.isfinite(ivp.stops.times).all() & jnp.isfinite(t), status, int(RunStatus.NOT_FINITE))
+        status = jnp.where(scanned.scan.is_unresolved, UNRESOLVED_PULSES, status)
+    status = jnp.where(jnp.isfinite(ivp.stops.times).all() & jnp.isfinite(t), status, NOT_FINITE)
     estimate = ErrorEstimate.first(ivp, scales, jnp.bool(is_second_run))
     return Integrator(t, tracks, jnp.zeros_like(t, ivp.centre_dtype), StepControl.first(t), estimate, t, status)
 
@@ -143,18 +154,18 @@ def _status(
         is_huge = before.estimate.scales[0].max() > float(jnp.finfo(tol.dtype).max) ** 0.5
         has_drifted = error.is_accepted & ~(estimate.of_steps <= tol).all()
         overflows = is_huge & (keeps_failing | (has_drifted & ~jnp.isfinite(estimate.of_steps).all()))
-        causes = {RunStatus.OVERFLOW: overflows, DRIFTED: has_drifted & ~drift.is_second_run}
+        causes = {OVERFLOW: overflows, DRIFTED: has_drifted & ~drift.is_second_run}
         is_used_up = has_drifted & ~(estimate.of_steps <= LARGEST_KEPT_ERROR).all()
     takes_solves = ivp.method.solves or ivp.H.mass is not None
     causes |= {
-        RunStatus.SOLVE_FAILED if takes_solves else RunStatus.NOT_FINITE: keeps_failing,
-        RunStatus.STALLED: is_stalled,
-        RunStatus.NOT_HERMITIAN: error.is_accepted & has_grown,
-        RunStatus.ROUNDING: error.is_accepted & is_used_up,
-        RunStatus.TOO_LONG: is_too_slow,
-        RunStatus.TOO_MANY_STEPS: control.steps > ivp.limits.steps,
+        SOLVE_FAILED if takes_solves else NOT_FINITE: keeps_failing,
+        STALLED: is_stalled,
+        NOT_HERMITIAN: error.is_accepted & has_grown,
+        ROUNDING: error.is_accepted & is_used_up,
+        TOO_LONG: is_too_slow,
+        TOO_MANY_STEPS: control.steps > ivp.limits.steps,
     }
     status = before.status
     for cause, holds in reversed(causes.items()):
-        status = jnp.where(holds, int(cause), status)
+        status = jnp.where(holds, cause, status)
     return status

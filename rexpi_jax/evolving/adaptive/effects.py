@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.blocks import in_dtype_of
+from ...operators.blocks import chirp, in_dtype_of
 from ...operators.time_dependent import Generator, Terms
 from ...runtime.arrays import eps_of
 from ...runtime.meshes import varying_like
@@ -59,17 +59,8 @@ def _probed(ivp: InitialValueProblem, H: Generator, is_rough: bool) -> Array:
         return (left.conj() * OwnSolve(H.matrices[0]).solve(1j / span, right)).sum() / span + of_mass
     times, shares = _sampling(ivp)
     # With phases that look random, the terms add up to the root of the sum of their squares.
-    weights = _random_signs(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
+    weights = chirp(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
     return (weights * (span * H.entry(left, right, times))).sum() + of_mass
-
-
-def _random_signs(count: int, dtype: np.dtype) -> Array:
-    """(±1 ± i) / √2, from two bits of a hash of the index. A sine for each would cost more than sampling H."""
-    hashed = jnp.arange(1, count + 1, dtype=np.uint32)
-    for _ in range(2):
-        hashed = (hashed ^ hashed >> 15) * np.uint32(2654435761)
-    real = np.finfo(dtype).dtype
-    return lax.complex(*(((hashed >> bit & 1).astype(real) - 0.5) * 2**0.5 for bit in (30, 31)))
 
 
 def _sampling(ivp: InitialValueProblem) -> tuple[Array, Array]:

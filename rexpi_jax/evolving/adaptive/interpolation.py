@@ -50,16 +50,9 @@ def first_reach(ivp: InitialValueProblem) -> Array:
 
 
 def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Panel:
-    stops = ivp.stops
-    reach = jnp.minimum(reach, abs(piece.end - integrator.t))
-
-    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = (low + high) // 2
-        is_within = (low < high) & (abs(stops.times[middle] - integrator.t) <= reach)
-        return jnp.where(is_within, middle + 1, low), jnp.where(is_within, high, middle)
-
-    end = while_any(lambda bounds: bounds[0] < bounds[1], halve, (done, jnp.asarray(stops.total)))[0]
+    stops, sign = ivp.stops, ivp.stops.sign
+    limit = jnp.minimum(sign * integrator.t + reach, sign * piece.end)
+    end = jnp.clip((sign * stops.times <= limit).sum(dtype=np.int32), done, stops.total)
     time = stops.times[jnp.maximum(end - 1, 0)]
     nodes = (integrator.t + (time - integrator.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
     return Panel(nodes, done, end, integrator.centre, integrator.control.attempts)

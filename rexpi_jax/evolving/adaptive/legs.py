@@ -10,7 +10,7 @@ from ...operators.blocks import in_dtype_of, unit_scale
 from ...runtime.forms import with_rows
 from ...runtime.loops import where, while_any
 from ..observers import written
-from ..result import RunStatus
+from ..result import SUCCESS
 from ..times import NEVER, NOWHERE
 from . import interpolation
 from .attempt import Integrator, attempt
@@ -47,7 +47,7 @@ def _integrate_to(
 
     def goes_on(carry: Carry) -> Array:
         integrator, has_arrived, _ = carry
-        return is_active & ~has_arrived & (integrator.status == int(RunStatus.SUCCESS)) & is_before(pause, integrator)
+        return is_active & ~has_arrived & (integrator.status == SUCCESS) & is_before(pause, integrator)
 
     def step(carry: Carry) -> Carry:
         integrator, has_arrived, tape = carry

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...runtime.loops import most_in_batch, when_any, where, while_any
-from ..result import RunStatus
+from ..result import MOVED_JUMP
 from . import interpolation
 from .attempt import DRIFTED, first_integrator
 from .errors import error_of_jump
@@ -44,7 +44,7 @@ def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progr
     piece = when_any(is_due, lambda piece: next_piece(ivp, scanned, piece, goes_on), before)
     progress = progress._replace(piece=piece, needs_piece=progress.needs_piece & ~is_due)
     if (is_moved := ends_at_moving_jump(ivp, scanned, piece)) is not False:
-        status = jnp.where(is_moved & goes_on, int(RunStatus.MOVED_JUMP), progress.integrator.status)
+        status = jnp.where(is_moved & goes_on, MOVED_JUMP, progress.integrator.status)
         progress = progress._replace(integrator=progress.integrator._replace(status=status))
     return _with_jump(ivp, before, progress, is_due & goes_on & (before.end != ivp.start))
 

@@ -103,7 +103,7 @@ def _solves_of(request: Request, terms: list[Kind]) -> Solves:
 
 def _steps_per_time(request: Request, survey: Survey) -> tuple[float, float]:
     """Estimate them for explicit steps, and for Magnus steps."""
-    accuracy, turning, timeline = 1e-8 / request.settings.tol, survey.spread + survey.frequency, request.timeline
+    accuracy, turning, timeline = 1e-8 / request.tol, survey.spread + survey.frequency, request.timeline
     explicit = max(survey.width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
     magnus = turning * (
         _CONSTANT_MAGNUS_STEPS if request.generator.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6)
@@ -142,7 +142,7 @@ class Adaptive(Method):
         outcome = (
             follow(ivp) if is_tracing() else _in_stretches(ivp, Pacing(request.settings.progress, self.step_seconds))
         )
-        if request.settings.dtype == np.float64:
+        if request.real == np.float64:
             return outcome
         # No step is taken to count the rounding of a run that is shorter than the rounding of its start.
         (start, times, _), stops = request.timeline, ivp.stops
@@ -150,7 +150,7 @@ class Adaptive(Method):
         return outcome._replace(error=xp.where(is_lost, np.inf, outcome.error))
 
     def _problem(self, request: Request) -> InitialValueProblem:
-        settings, real, breaks = request.settings, request.settings.dtype, request.timeline.breaks
+        settings, real, breaks = request.settings, request.real, request.timeline.breaks
         stops, (H, solver) = request.stops(request.padded_times(32)), self._laid_out(request)
         shortest = eps_of(real) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
         method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
@@ -208,11 +208,11 @@ def _lanes(H: Generator, v: AnyArray) -> int:
 
 def _time_rounding(request: Request) -> Scalar | None:
     """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
-    (start, times, _), real = held_fixed(request.timeline), request.settings.dtype
+    (start, times, _), real = held_fixed(request.timeline), request.real
     of_nodes = abs(start) * (0 if request.generator.is_constant else eps_of(real) / 2)
     if real == np.float32:
         return of_nodes.astype(real) + sum(abs(rounded_off(given, real)).max() for given in (start, times))
-    is_harmless = surely(of_nodes * _MOST_RADIANS <= request.settings.tol * np.nan_to_num(request.timeline.span))
+    is_harmless = surely(of_nodes * _MOST_RADIANS <= request.tol * np.nan_to_num(request.timeline.span))
     return None if is_harmless or request.generator.is_constant else of_nodes
 
 

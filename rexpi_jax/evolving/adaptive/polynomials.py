@@ -27,12 +27,8 @@ def chebyshev_series(coefficients: Array, x: Array) -> Array:
 
 
 def lagrange_weights(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """For each x, the row that takes values at any distinct nodes to the polynomial's value."""
-    columns = [
-        np.prod((x[:, None] - np.delete(nodes, j)) / (node - np.delete(nodes, j)), axis=1)
-        for j, node in enumerate(nodes)
-    ]
-    return np.transpose(columns)
+    """Return for each x in [-1, 1] the row that takes values at the nodes to their polynomial's value."""
+    return chebyshev.chebvander(x, nodes.size - 1) @ np.linalg.inv(chebyshev.chebvander(nodes, nodes.size - 1))
 
 
 def interpolation_weights(x: Array, points: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..growth import over_own_norm
 from ..method import Outcome
-from ..result import RunStatus
+from ..result import ROUNDING, SUCCESS, TOO_MANY_STEPS
 from . import interpolation
 from .attempt import Integrator, first_integrator
 from .ivp import InitialValueProblem
@@ -27,16 +27,16 @@ class Progress(NamedTuple):
     tape: Tape | None  # under it
 
     def goes_on(self, ivp: InitialValueProblem) -> Array:
-        return (self.done < ivp.stops.total) & (self.integrator.status == int(RunStatus.SUCCESS))
+        return (self.done < ivp.stops.total) & (self.integrator.status == SUCCESS)
 
     def outcome(self, ivp: InitialValueProblem) -> Outcome:
-        integrator, has_ended = self.integrator, self.integrator.status == int(RunStatus.SUCCESS)
+        integrator, has_ended = self.integrator, self.integrator.status == SUCCESS
         error = jnp.where(has_ended, integrator.estimate.total, np.inf)
-        cause = jnp.where(has_ended, int(RunStatus.ROUNDING), integrator.status)
+        cause = jnp.where(has_ended, ROUNDING, integrator.status)
         if not ivp.follows_errors and ivp.limits.is_imaginary is not None:  # the trace has hidden that until now
             estimate = integrator.estimate
             error = over_own_norm(error, estimate.scales[0], estimate.least_norms, ivp.limits.is_imaginary)
-        steps = integrator.control.steps - (integrator.status == int(RunStatus.TOO_MANY_STEPS)).astype(np.int32)
+        steps = integrator.control.steps - (integrator.status == TOO_MANY_STEPS).astype(np.int32)
         return Outcome(self.outputs, error, cause, steps, jnp.where(has_ended, np.inf, integrator.t))
 
 

@@ -47,7 +47,7 @@ def survey_of(request: Request) -> Survey:
     if times is not None and request.settings.hermitian:
         _require_hermitian_or_lossy(request, matrices, weights, times)
     is_seen = [isinstance(matrix, Matrix) and is_known(matrix) for matrix in matrices]
-    nothing = zero_matrix(len(request.v), request.settings.dtype)
+    nothing = zero_matrix(len(request.v), request.real)
     seen = [cast(Matrix, matrix if flag else nothing) for matrix, flag in zip(matrices, is_seen, strict=True)]
     extremes = weights[np.unique(abs(weights).argmax(axis=0))].astype(complex)
     centres, radii = map(np.array, zip(*(matrix.discs() for matrix in seen), strict=True))
@@ -75,7 +75,7 @@ def survey_of(request: Request) -> Survey:
 
 def _sampled(request: Request) -> tuple[list[Kind], np.ndarray, np.ndarray | None]:
     """Return H at some times as weighted sums of matrices: those, a row of weights for each time, and any known times."""
-    H, (start, times, _), real = request.generator, request.timeline, request.settings.dtype
+    H, (start, times, _), real = request.generator, request.timeline, request.real
     if H.of_time is None or is_traced(H.of_time, start, times):
         matrices = H.matrices if isinstance(H, Terms) else [_at_one_time(H.of_time, start.astype(real))]
         return matrices, np.ones((1, len(matrices))), None

@@ -22,7 +22,7 @@ from ...runtime.tracing import AnyArray, Scalar, is_traced, with_derivatives_of
 from ..limits import phase_rounding, require_feasible, require_memory
 from ..method import MOST_STEPS, Candidate, Run
 from ..request import Purpose, Request
-from ..result import RunStatus
+from ..result import ROUNDING, TOO_LONG
 from .equal_steps import EqualSteps, Grid, centred, outcome_of, shared_count
 from .series import Series, capacity, terms_for
 
@@ -35,7 +35,7 @@ _RADIANS_PER_OUTPUT = 40  # from here on, each output may as well have steps of 
 def series_for(request: Request, given: tuple[float, float] | None = None) -> Candidate:
     """With `given` bounds, the spectrum is measured only for a derivative."""
     require_products([request.constant])
-    H, real, machine = request.constant_for_products, request.settings.dtype, request.machine
+    H, real, machine = request.constant_for_products, request.real, request.machine
     probe, span, count = probe_for(request.block), request.span, request.timeline.times.size
     if given is None:
         low, high = _measured(request.constant, H, probe, span)
@@ -70,7 +70,7 @@ def series_for(request: Request, given: tuple[float, float] | None = None) -> Ca
         pacing = Pacing(request.settings.progress, seconds / grid.total.astype(real))
         return Run("chebyshev", partial(outcome_of, steps, pacing), {"spectrum": (low, high), "products": products})
 
-    suits = is_hermitian & (phase_rounding(request, (high / 2 - low / 2) * span) <= request.settings.tol)
+    suits = is_hermitian & (phase_rounding(request, (high / 2 - low / 2) * span) <= request.tol)
     return Candidate(xp.where(suits | ~(low <= high), seconds, np.inf), run)
 
 
@@ -120,7 +120,7 @@ def _covering(
     total = shared_count(jnp.where(is_affordable, count, 1).astype(np.int32), span)
     count, offset = total.astype(tau.dtype), (1 - is_shifted_exactly) * abs(centre * span)
     error = jnp.where(is_affordable, eps_of(tau) * (tau / 2 + 2 * count + offset / 2), np.inf)
-    cause = jnp.where(is_affordable, int(RunStatus.ROUNDING), int(RunStatus.TOO_LONG)).astype(np.int32)
+    cause = jnp.where(is_affordable, ROUNDING, TOO_LONG).astype(np.int32)
     return (
         Grid(centre, span / count, total, error[None], cause),
         jnp.where(is_affordable, radius, 1 / span),

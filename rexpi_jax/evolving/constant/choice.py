@@ -64,7 +64,7 @@ def _automatic(request: Request) -> Run:
     def by_eigh() -> Run:
         """Its rounding goes with the whole spectrum, where that of rational steps goes with the state's energies."""
         form = dense.standard_form(request)
-        if phase_rounding(request, form.radius * request.timeline.span) * 4 <= request.settings.tol:
+        if phase_rounding(request, form.radius * request.timeline.span) * 4 <= request.tol:
             return dense.by_eigh(request, form)
         return _without_eigh(request, _series_unless_mass(request))
 

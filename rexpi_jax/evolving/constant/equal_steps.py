@@ -73,7 +73,7 @@ class EqualSteps(NamedTuple):
 
     @classmethod
     def of(cls, approximation: Approximation, grid: Grid, request: Request) -> "EqualSteps":
-        real, start = request.settings.dtype, request.timeline.start
+        real, start = request.real, request.timeline.start
         times = request.padded_times(16) if approximation.width else request.timeline.times
         ends = times, start + 0 * held_fixed(times)
         if times.dtype != real:
@@ -83,7 +83,7 @@ class EqualSteps(NamedTuple):
             request.stops(times),
             xp.stack(ends),
             request.observer,
-            real.type(request.settings.tol),
+            real.type(request.tol),
         )
         return cls(approximation, cast(Array, request.block), *given)
 

@@ -5,7 +5,6 @@ number pick among the repeated squares of one tick's exponential E. Each entry o
 that a slow decay beside a fast one is not rounded away. Once it has fallen to a half, it is kept as it is.
 """
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ from ...operators.kind import norms_of_each
 from ...runtime.arrays import or_one
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.forms import scan_in_blocks
-from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray
 from ..growth import least_remaining
 from ..method import LARGEST_KEPT_ERROR
@@ -37,7 +35,11 @@ def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
     tick = jnp.ldexp(jnp.where(times.min() < 0, -1, jnp.ones_like(span)), -jnp.frexp(inverse_tick)[1])
     ticks, exponent = jnp.trunc(times / tick), -1j * in_dtype_of(tick, v) * in_dtype_of(matrix, v).T
     # A state is a row here, so that one product serves all times.
-    rows = _taylor(exponent, jnp.asarray(v).T, in_dtype_of(elapsed / tick - ticks, v))
+    fractions, first = (elapsed / tick - ticks)[:, None, None], jnp.broadcast_to(v.T, (ticks.size, *v.T.shape))
+    rows = first + less_one(
+        multiplied(fractions, _product(first, exponent)),
+        lambda _, rows: multiplied(fractions, _product(rows, exponent)),
+    )
     count, change = jnp.clip(jnp.frexp(ticks.max())[1], 0, MOST_SQUARINGS), less_one(exponent, _product)
     start = jnp.ones_like(change[0].real), change, rows
     rows = checkpointed_loop(_square, ticks, start, None, count, MOST_SQUARINGS)[0][2]
@@ -46,14 +48,6 @@ def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
 
 def _product(rows: Array, matrix: Array) -> Array:
     return matmul(rows.reshape(-1, len(matrix)), matrix).reshape(*rows.shape[:-1], -1)
-
-
-def _taylor(exponent: Array, rows: Array, fractions: Array) -> Array:
-    """Return rows · exp(fraction · exponent) for each fraction."""
-    orders, start = range(TAYLOR_TERMS + 1), varying_like(rows, exponent)
-    powers = scan_in_blocks(lambda power, _: (_product(power, exponent), power), start, np.array(orders))[1]
-    weights = jnp.stack([fractions**k / math.factorial(k) for k in orders], axis=1)
-    return _product(weights, powers.reshape(len(orders), -1)).reshape(-1, *rows.shape)
 
 
 def less_one(exponent: Array, product: Callable[[Array, Array], Array]) -> Array:

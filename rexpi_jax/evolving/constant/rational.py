@@ -37,7 +37,7 @@ from ..march import Totals, march
 from ..method import MOST_STEPS, Candidate, Run, either
 from ..refinement import Scales, with_checked_derivatives
 from ..request import Request
-from ..result import RunStatus
+from ..result import SOLVE_FAILED, TOO_LONG
 from .equal_steps import EqualSteps, Grid, Taken, centred, outcome_of
 from .search import DEGREE, Limits, find_steps, first_window
 
@@ -52,7 +52,7 @@ def solves_of(request: Request) -> Solves:
 
 
 def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
-    settings, real, H, v = request.settings, request.settings.dtype, request.constant.without_mass, request.block
+    settings, real, H, v = request.settings, request.real, request.constant.without_mass, request.block
     if settings.spectrum is None and not H.has_product:
         raise TypeError("An Operator without a matvec says nothing of its spectrum. Pass spectrum=(low, high).")
     solves = solves_of(request)
@@ -100,7 +100,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
 
     if reserve is None:
         return by_steps()
-    return either((grid.cause == int(RunStatus.TOO_LONG)) & (budget < np.inf), reserve.run, by_steps, request)
+    return either((grid.cause == TOO_LONG) & (budget < np.inf), reserve.run, by_steps, request)
 
 
 @pytree
@@ -122,7 +122,7 @@ class Rational:
         counted = jnp.where(error <= excused, 0, error)
         if self.width:  # an output within a step magnifies that step's rounding about three times, and has its own
             counted += 2 * grid.error / in_dtype_of(grid.total, error) + least_error(error.dtype)
-        return counted, cause_of(error, excused, RunStatus.SOLVE_FAILED)
+        return counted, cause_of(error, excused, SOLVE_FAILED)
 
 
 class _Step(NamedTuple):

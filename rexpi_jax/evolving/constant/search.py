@@ -24,7 +24,7 @@ from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program
 from ...runtime.tracing import Scalar
 from ...shifted.resolvent import Resolvent
-from ..result import RunStatus
+from ..result import ROUNDING, SOLVE_FAILED, TOO_LONG
 from .equal_steps import Grid, centred, shared_count
 
 DEGREE = 24
@@ -127,12 +127,12 @@ def find_steps(
         # A trial takes two steps more. Half of what was spent counts too, so that giving up late costs little as well.
         is_too_long = (count > limits.most_steps) | (count + 2 + trial.spent > limits.budget)
         count = jnp.where(jnp.isfinite(count) & ~is_too_long, count, 1)
-        cause = jnp.where(is_too_long, int(RunStatus.TOO_LONG), int(RunStatus.ROUNDING)).astype(np.int32)
+        cause = jnp.where(is_too_long, TOO_LONG, ROUNDING).astype(np.int32)
         return Grid(centre, first.span / count, count.astype(np.int32), count * entry.error, cause)
 
     def try_window(trial: _Trial) -> _Trial:
         grid, (low, high) = grid_for(trial), first._replace(reach=trial.reach).ends
-        is_needed = (grid.cause != int(RunStatus.TOO_LONG)) & ~trial.is_done
+        is_needed = (grid.cause != TOO_LONG) & ~trial.is_done
         enough = jnp.where(trial.is_last, 0, goal)
         error, distance, taken = _compared(solves, v, grid, is_needed, enough, goal, has_loss, is_imaginary)
         is_sound = is_needed & jnp.isfinite(error).all() & ~trial.is_last
@@ -151,10 +151,10 @@ def find_steps(
     found = while_any(lambda trial: ~trial.is_done, try_window, start)
     grid = grid_for(found)
     # A batch takes the steps of its most demanding member. The further ones add their rounding.
-    total, has_given_up = shared_count(grid.total, first.span), grid.cause == int(RunStatus.TOO_LONG)
+    total, has_given_up = shared_count(grid.total, first.span), grid.cause == TOO_LONG
     further = in_dtype_of(total - grid.total, goal) * (entry.error + _ROUNDING * eps_of(v))
     error = found.error + grid.error + further + offset_rounding(solves.H, grid.centre, first.span, v.dtype)
-    cause = jnp.where(jnp.isfinite(found.error).all() | has_given_up, grid.cause, int(RunStatus.SOLVE_FAILED))
+    cause = jnp.where(jnp.isfinite(found.error).all() | has_given_up, grid.cause, SOLVE_FAILED)
     grid = Grid(
         grid.centre, first.span / in_dtype_of(total, goal), total, jnp.where(has_given_up, np.inf, error), cause
     )

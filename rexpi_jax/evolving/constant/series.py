@@ -20,7 +20,7 @@ from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.machine import Machine, by_machine
 from ...runtime.tracing import Scalar, pytree, static
 from ..growth import growth
-from ..result import RunStatus
+from ..result import NOT_HERMITIAN, OUTSIDE_SPECTRUM, ROUNDING
 from .equal_steps import Grid, Taken
 
 _TAYLOR_DEGREE, _TAYLOR_REACH = 12, 0.25
@@ -51,8 +51,8 @@ class Series:
 
     def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Array]:
         """Within the bounds no term grows."""
-        failure = jnp.where(self.is_hermitian, int(RunStatus.OUTSIDE_SPECTRUM), int(RunStatus.NOT_HERMITIAN))
-        return error, jnp.where(error.max() <= 3 * grid.error[0], int(RunStatus.ROUNDING), failure)
+        failure = jnp.where(self.is_hermitian, OUTSIDE_SPECTRUM, NOT_HERMITIAN)
+        return error, jnp.where(error.max() <= 3 * grid.error[0], ROUNDING, failure)
 
 
 def coefficients(taus: Array, room: int) -> Array:

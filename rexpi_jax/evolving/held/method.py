@@ -19,7 +19,7 @@ from ..adaptive.survey import survey_of
 from ..constant.expm import TAYLOR_TERMS, TICK
 from ..method import Method, Outcome
 from ..request import Request
-from ..result import RunStatus
+from ..result import ROUNDING
 from .run import run
 from .slices import edges_of, in_parts
 
@@ -73,7 +73,7 @@ class Held(Method):
             request.generator,
             request.timeline,
             request.break_rests,
-            request.settings.dtype,
+            request.real,
         )
         if not _is_held(H):
             return self.steps.run(request)
@@ -85,8 +85,8 @@ class Held(Method):
         )
         edges = edges_of(breaks, rests, sign, real)
         outcome = run(H, request.block, sign, *times, edges, request.observer, request.is_imaginary, request.precision)
-        if is_tracing() or (error := gathered(outcome.error).max()) <= request.settings.tol:
+        if is_tracing() or (error := gathered(outcome.error).max()) <= request.tol:
             return outcome
         by_steps = self.steps.run(request)
-        is_still_better = gathered(outcome.cause) == RunStatus.ROUNDING and error < gathered(by_steps.error).max()
+        is_still_better = gathered(outcome.cause) == ROUNDING and error < gathered(by_steps.error).max()
         return outcome if is_still_better else by_steps

@@ -21,6 +21,7 @@ from .waveform import Waveform, cell_length
 
 _BLOCK, _PART = 256, 2048  # cells that share a polynomial, and that are sampled at once
 _NODES = np.round(lobatto_points(10) * (_BLOCK - 1)).astype(int)
+_FIT = lagrange_weights(_CELLS := np.linspace(-1, 1, _BLOCK), _CELLS[_NODES])
 _REFINEMENT, _MOST_REFINED = 8, 8**3
 _STRIDE = 4  # a feature that is narrower than this many cells makes the grid finer
 _MOST_UNRESOLVED = 8  # more narrow features than this on the finest grid are a train, of which others will be missed
@@ -102,7 +103,7 @@ def _with_part(waveform: Waveform, scan: PulseScan, part: Array) -> PulseScan:
     starts, real = np.arange(0, _PART, _BLOCK), scan.cell.dtype
     at_nodes, sizes = _sampled(waveform, scan, _times(waveform, scan.cell, part, (starts[:, None] + _NODES).ravel()))
     values = _sampled(waveform, scan, _times(waveform, scan.cell, part, np.arange(_PART)))[0]
-    fitted = matmul(at_nodes.reshape(starts.size, -1), lagrange_weights(np.arange(_BLOCK), _NODES).T.astype(real))
+    fitted = matmul(at_nodes.reshape(starts.size, -1), _FIT.T.astype(real))
     misfits = abs(values.reshape(-1, _BLOCK) - fitted).sum(axis=1) / _BLOCK
 
     # Features that pass add up to a quarter of tol, even if every block has one.
