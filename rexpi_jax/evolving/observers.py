@@ -13,7 +13,8 @@ from ..inputs.annotations import ConstantH
 from ..inputs.convert import as_kind
 from ..inputs.driven import is_time_dependent
 from ..operators.kind import Kind
-from ..operators.sums import for_products, require_products
+from ..operators.layouts import for_products
+from ..operators.sums import require_products
 from ..runtime.closures import UNTRACEABLE, Closure, capture
 from ..runtime.forms import with_rows, with_rows_added
 from ..runtime.meshes import example_like

@@ -23,6 +23,7 @@ from ..inputs.sampled import since
 from ..operators.band import Band
 from ..operators.blocks import rounded_off
 from ..operators.kind import Kind, Matrix
+from ..operators.layouts import laid_out_for_products
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.spectrum import probe_for
@@ -120,7 +121,7 @@ class Request:
     def constant_for_products(self) -> Kind:
         assert isinstance(self.H, Kind)
         mass, solver = prepared_mass(self.machine, self.mass, self.purpose.may_call_back)
-        return with_mass(self.H.for_products(), mass, self.real, solver)
+        return with_mass(laid_out_for_products(self.H), mass, self.real, solver)
 
     @property
     def state_bytes(self) -> int:

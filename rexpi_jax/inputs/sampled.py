@@ -162,7 +162,7 @@ def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
     diagonal = xp.hstack([gaps[1], 2 * (gaps[:-1] + gaps[1:]), gaps[-2]])
     sides = xp.hstack([end_side(0, 1), 3 * (gaps[1:] * secants[:-1] + gaps[:-1] * secants[1:]), end_side(-1, -2)])
     if is_traced(sides):
-        return BandedLU(Band(lower[None], diagonal, upper[None])).solve(0 * sides[0], sides[:, None])[:, 0]
+        return BandedLU(Band(diagonal, jnp.stack([lower, upper]))).solve(0 * sides[0], sides[:, None])[:, 0]
     from scipy import linalg
 
     return linalg.solve_banded((1, 1), [np.roll(upper, 1), diagonal, np.roll(lower, -1)], sides)

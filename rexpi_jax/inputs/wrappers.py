@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import checks
+from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, namespace
 from .foreign import SparseMatrix, unwrapped
 
@@ -36,15 +37,15 @@ class Tridiagonal:
 
     def __matmul__(self, v: ArrayLike) -> AnyArray:
         """H v, for a vector or a block of columns. It is JAX's array if H or v holds one."""
-        xp = namespace(self, v)
+        library = namespace(self, v)
         (diagonal, off), v = diagonals_of(self), checks.numeric("v", v, "iufc")
         if v.ndim not in (1, 2) or len(v) != diagonal.size:
             raise ValueError(f"v must be a vector or a block with {diagonal.size} rows, but its shape is {v.shape}.")
         # As it was given, one Python number takes the precision of the arrays.
         with jax.numpy_dtype_promotion("standard"):
-            dtype = xp.result_type(diagonal, self.off_diagonal if jnp.isscalar(self.off_diagonal) else off, v)
+            dtype = library.result_type(diagonal, self.off_diagonal if jnp.isscalar(self.off_diagonal) else off, v)
         diagonal, off, block = (
-            xp.asarray(part, dtype) for part in (diagonal[:, None], off[:, None], v.reshape(len(v), -1))
+            library.asarray(part, dtype) for part in (diagonal[:, None], off[:, None], v.reshape(len(v), -1))
         )
         above, below = xp.pad(off * block[1:], ((0, 1), (0, 0))), xp.pad(off.conj() * block[:-1], ((1, 0), (0, 0)))
         return (diagonal * block + above + below).reshape(v.shape)

@@ -1,38 +1,49 @@
-"""A matrix with a few diagonals on each side of the main one, once its rows and columns are put in some order."""
+"""A matrix with a few diagonals, perhaps once its rows and columns are put in some order. Its product needs no gather."""
 
 from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.arrays import xp
-from ..runtime.tracing import AnyArray, Scalar, pytree
-from .blocks import subtracted
-from .diagonals import product_of_diagonals
+from ..runtime.tracing import AnyArray, Scalar, pytree, static
+from .blocks import added_at, gather, multiplied, subtracted
 from .kind import Matrix
 from .sparse import Sparse
+
+_MOST_DIAGONALS = 16
+_LEAST_FILL = 0.5
 
 
 @pytree
 class Band(Matrix):
-    """In the reordered matrix, `lower[k, i]` and `upper[k, i]` lie in row i, and k + 1 columns to its left and right.
+    """In the reordered matrix, `values[k, i]` lies in row i and column i + `offsets[k]`, or is 0 if that is outside.
 
-    Entries that would lie outside the matrix are 0.
+    A `Tridiagonal` is read as one, with the offsets -1 and 1. Any other is only a layout for products or solves.
     """
 
-    lower: AnyArray
     diagonal: AnyArray
-    upper: AnyArray
+    values: AnyArray
     places: tuple[AnyArray, AnyArray] | None = None  # the row that stands at each place, and the place of each row
+    offsets: tuple[int, ...] = static((-1, 1))  # ascending
 
     @classmethod
     def of_three(cls, lower: AnyArray, diagonal: AnyArray, upper: AnyArray) -> Self:
-        """From the N - 1 entries below the diagonal, and those above it."""
-        return cls(xp.pad(lower, (1, 0))[None], diagonal, xp.pad(upper, (0, 1))[None])
+        """Take the N - 1 entries below the diagonal, and those above it."""
+        return cls(diagonal, xp.stack([xp.pad(lower, (1, 0)), xp.pad(upper, (0, 1))]))
+
+    @classmethod
+    def of(cls, H: Sparse, offsets: np.ndarray, places: tuple[np.ndarray, np.ndarray] | None = None) -> Self:
+        """It is NaN if an entry lies on no such diagonal, which only a traced pattern can hide."""
+        diagonal, rows, columns, values = H.arrays
+        if places is not None:
+            diagonal, rows, columns = diagonal[places[0]], places[1][rows], places[1][columns]
+        index = xp.searchsorted(offsets[:-1].astype(rows.dtype), columns - rows)
+        values = xp.where(abs(columns - rows) <= int(abs(offsets).max()), values, np.nan)
+        return cls(diagonal, added_at((offsets.size, H.size), (index, rows), values), places, tuple(offsets.tolist()))
 
     @property
     def size(self) -> int:
@@ -40,70 +51,68 @@ class Band(Matrix):
 
     @property
     def width(self) -> int:
-        return len(self.lower)
-
-    @property
-    def is_tridiagonal(self) -> bool:
-        return self.width == 1 and self.places is None
+        return max(map(abs, self.offsets))
 
     @property
     def is_hermitian_by_type(self) -> bool:
         """As it is read, its lower diagonal is made from the upper one."""
-        return self.is_tridiagonal and self.diagonal.dtype.kind != "c"
+        return self.diagonal.dtype.kind != "c"
 
     def in_order(self, block: Array) -> Array:
-        return block if self.places is None else _permuted(block, self.places[0])
+        return block if self.places is None else gather(block, self.places[0], unique_indices=True)
 
     def from_order(self, block: Array) -> Array:
-        return block if self.places is None else _permuted(block, self.places[1])
+        return block if self.places is None else gather(block, self.places[1], unique_indices=True)
 
     def product(self, block: Array) -> Array:
-        distances = range(1, self.width + 1)
-        values = {-k: self.lower[k - 1] for k in distances} | {k: self.upper[k - 1] for k in distances}
-        return self.from_order(product_of_diagonals(self.diagonal, values, self.in_order(block)))
+        block = self.in_order(block)
+        padded = jnp.pad(block, ((self.width, self.width), (0, 0)))
+        terms = (
+            multiplied(self.values[k, :, None], padded[self.width + offset :][: self.size])
+            for k, offset in enumerate(self.offsets)
+        )
+        return self.from_order(sum(terms, multiplied(self.diagonal[:, None], block)))
 
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, diagonal=subtracted(self.diagonal, centre))
 
-    def transposed(self) -> Self:
-        def moved(diagonals: AnyArray, sign: int) -> Array:
-            return jnp.stack([jnp.roll(diagonal, sign * (k + 1)) for k, diagonal in enumerate(diagonals)])
-
-        return replace(self, lower=moved(self.upper, 1), upper=moved(self.lower, -1))
-
-    def rows(self, dtype: np.dtype) -> Array:
-        """For each row, its entries in the band from left to right."""
-        parts = self.lower[::-1], self.diagonal[None], self.upper
-        return jnp.concatenate([jnp.asarray(part).astype(dtype) for part in parts]).T
+    def rows(self, dtype: np.dtype, transposed: bool) -> Array:
+        """Return each row's entries from left to right, for a band that has all its diagonals."""
+        others = [*self.values.astype(dtype)]
+        if transposed:
+            others = [jnp.roll(row, offset) for row, offset in zip(others, self.offsets, strict=True)][::-1]
+        return jnp.stack([*others[: self.width], self.diagonal.astype(dtype), *others[self.width :]], axis=1)
 
     def as_sparse(self) -> Sparse:
-        assert self.is_tridiagonal  # any other is only a solver's layout
         index = np.arange(self.size - 1, dtype=np.int32)
-        values = xp.concatenate([self.lower[0, 1:], self.upper[0, :-1]])
-        return Sparse(self.diagonal, np.r_[index + 1, index], np.r_[index, index + 1], values)
+        return Sparse(self.diagonal, np.r_[index + 1, index], np.r_[index, index + 1], self.values.ravel()[1:-1])
 
     def dense(self) -> AnyArray:
         return self.as_sparse().dense()
 
     def host_matrix(self) -> HostMatrix:
-        return jax.tree.map(np.asarray, self).as_sparse().host_matrix()
+        return self.as_sparse().host_matrix()
 
     def with_entries(self, matrix: HostMatrix) -> Self:
         return self.of_three(*(matrix.diagonal(k) for k in (-1, 0, 1)))
 
     def is_hermitian(self) -> bool:
-        return not self.diagonal.imag.any() and np.array_equal(self.lower[0, 1:], self.upper[0, :-1].conj())
+        return not self.diagonal.imag.any() and np.array_equal(self.values[0, 1:], self.values[1, :-1].conj())
 
     def discs(self) -> tuple[AnyArray, AnyArray]:
-        return self.diagonal, (abs(self.lower) + abs(self.upper)).sum(axis=0)
+        return self.diagonal, abs(self.values).sum(axis=0)
 
     def product_entries(self, columns: int) -> float:
-        return self.size * columns * (2 * self.width + 1)
-
-
-def _permuted(block: Array, rows: AnyArray) -> Array:
-    return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+        return 3 * self.size * columns
 
 
 def zero_matrix(size: int, dtype: np.dtype) -> Band:
-    return Band(np.zeros((1, size), dtype), np.zeros(size, dtype), np.zeros((1, size), dtype))
+    return Band(np.zeros(size, dtype), np.zeros((2, size), dtype))
+
+
+def few_offsets(H: Sparse) -> np.ndarray | None:
+    """Return the diagonals that the entries lie on, if they are few and full enough to pay."""
+    offsets = np.flatnonzero(np.bincount(H.columns - H.rows + H.size)) - H.size
+    return (
+        offsets if 0 < offsets.size <= _MOST_DIAGONALS and H.rows.size >= _LEAST_FILL * offsets.size * H.size else None
+    )

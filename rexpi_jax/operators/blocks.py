@@ -84,3 +84,8 @@ def quotient(numerator: Array | float, denominator: Array) -> Array:
 def irregular_parts(count: int) -> np.ndarray:
     """Return fractions of a run that are spread evenly, but do not meet a periodic drive at one phase."""
     return (np.arange(count) + np.arange(1, count + 1) ** 2 * 0.618034 % 1) / count
+
+
+def gather(block: Array, rows: AnyArray, **promises: bool) -> Array:
+    """Return `block[rows]`, for rows that are known to be in range."""
+    return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False, **promises)

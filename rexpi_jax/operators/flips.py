@@ -10,17 +10,18 @@ from jax import Array, lax
 from ..runtime.tracing import AnyArray, Scalar, pytree, static
 from .blocks import added_at, multiplied, subtracted
 from .kind import Kind
+from .sparse import Sparse
 
 _MOST_MASKS = 32
 _LEAST_FILL = 0.45  # an exchange of two spins acts on half of the states
 
 
-def few_masks(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-    """The sets of bits in which these rows differ from their columns, if they are few and common enough to pay."""
-    if size.bit_count() != 1:
+def few_masks(H: Sparse) -> np.ndarray | None:
+    """The sets of bits in which the rows of the entries differ from their columns, if they are few and common enough to pay."""
+    if H.size.bit_count() != 1:
         return None
-    masks = np.flatnonzero(np.bincount(rows ^ columns))
-    return masks if 0 < masks.size <= _MOST_MASKS and rows.size >= _LEAST_FILL * masks.size * size else None
+    masks = np.flatnonzero(np.bincount(H.rows ^ H.columns))
+    return masks if 0 < masks.size <= _MOST_MASKS and H.rows.size >= _LEAST_FILL * masks.size * H.size else None
 
 
 @pytree
@@ -32,9 +33,9 @@ class Flips(Kind):
     masks: tuple[int, ...] = static()
 
     @classmethod
-    def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray, masks: np.ndarray) -> Self:
-        places = np.searchsorted(masks, rows ^ columns), rows
-        return cls(diagonal, added_at((masks.size, len(diagonal)), places, values), tuple(masks.tolist()))
+    def of(cls, H: Sparse, masks: np.ndarray) -> Self:
+        places = np.searchsorted(masks, H.rows ^ H.columns), H.rows
+        return cls(H.diagonal, added_at((masks.size, H.size), places, H.values), tuple(masks.tolist()))
 
     @property
     def size(self) -> int:

@@ -87,10 +87,6 @@ class Kind:
     def product_seconds(self, machine: Machine, columns: int) -> float:
         return machine.seconds(costs.CALL + costs.ENTRY * self.product_entries(columns), kernels=1)
 
-    def for_products(self) -> "Kind":
-        """The same H, laid out for many products."""
-        return self
-
     @property
     def has_product(self) -> bool:
         return True

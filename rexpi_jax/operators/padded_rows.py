@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, pytree
-from .blocks import in_dtype_of, multiplied, subtracted
+from .blocks import gather, in_dtype_of, multiplied, subtracted
 from .kind import Kind
 
 _MOST_UNROLLED = 16
@@ -18,11 +17,7 @@ _SCATTER_OVER_GATHER = 3  # in time. So a further place in each row pays while i
 
 def scattered_product(start: Array, rows: AnyArray, columns: AnyArray, values: AnyArray, block: Array) -> Array:
     """`start`, plus the product with entries that are given by their coordinates."""
-    return start.at[rows].add(in_dtype_of(values, block)[:, None] * _gather(block, columns), mode="promise_in_bounds")
-
-
-def _gather(block: Array, rows: AnyArray) -> Array:
-    return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return start.at[rows].add(in_dtype_of(values, block)[:, None] * gather(block, columns), mode="promise_in_bounds")
 
 
 @pytree
@@ -53,10 +48,10 @@ class PaddedRows(Kind):
     def product(self, block: Array) -> Array:
         result, width = multiplied(self.diagonal[:, None], block), len(self.columns)
         if width <= _MOST_UNROLLED:
-            terms = (multiplied(self.values[j, :, None], _gather(block, self.columns[j])) for j in range(width))
+            terms = (multiplied(self.values[j, :, None], gather(block, self.columns[j])) for j in range(width))
             result = sum(terms, result)
         else:
-            result += multiplied(self.values[..., None], _gather(block, self.columns)).sum(axis=0)
+            result += multiplied(self.values[..., None], gather(block, self.columns)).sum(axis=0)
         return scattered_product(result, *self.overflow, block) if self.overflow[0].size else result
 
     def shifted(self, centre: Scalar) -> Self:

@@ -64,9 +64,6 @@ class Pencil(Kind):
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, centre=subtracted(jnp.asarray(self.centre), -centre))
 
-    def for_products(self) -> Self:
-        return replace(self, H=self.H.for_products())
-
     def standard_form(self) -> tuple[AnyArray, AnyArray]:
         """L† M⁻¹H L⁻† and L†, for M = L L†. L has no derivative, since any L would give the same states."""
         H, mass = self.H.dense(), self.M.dense()

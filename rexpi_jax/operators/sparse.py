@@ -12,12 +12,10 @@ from ..linear import sparse_lu
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.arrays import xp
 from ..runtime.meshes import on_host
-from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree, static
+from ..runtime.tracing import AnyArray, Scalar, namespace, pytree, static
 from .blocks import added_at, in_dtype_of, subtracted
-from .diagonals import Diagonals, few_offsets
-from .flips import Flips, few_masks
-from .kind import Kind, Matrix
-from .padded_rows import PaddedRows, scattered_product
+from .kind import Matrix
+from .padded_rows import scattered_product
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -97,20 +95,3 @@ class Sparse(Matrix):
 
     def product_entries(self, columns: int) -> float:
         return (self.size + self.rows.size) * columns
-
-    def for_products(self) -> Kind:
-        return self if is_traced(self.rows, self.columns) else self._for_products
-
-    @cached_property
-    def _for_products(self) -> Kind:
-        """A layout that needs no gather, if the pattern suits one."""
-        _, rows, columns, values = self.without_zeros.arrays
-        if isinstance(values, np.ndarray) and not values.imag.any():  # a loss often lies on the diagonal alone
-            values = values.real
-        pattern = np.asarray(rows), np.asarray(columns)
-        offsets, masks = few_offsets(self.size, *pattern), few_masks(self.size, *pattern)
-        if masks is not None and (offsets is None or masks.size < offsets.size):
-            return Flips.of(self.diagonal, *pattern, values, masks)
-        if offsets is not None:
-            return Diagonals.of(self.diagonal, *pattern, values, offsets)
-        return PaddedRows.of(self.diagonal, *pattern, values)

@@ -16,9 +16,10 @@ from ..linear.ordering import Ordering, ordering
 from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree
 from .band import Band
-from .blocks import added_at, multiplied, subtracted
+from .blocks import multiplied, subtracted
 from .dense import Dense
 from .kind import Kind, Matrix
+from .layouts import for_products
 from .sparse import Sparse
 
 
@@ -81,17 +82,6 @@ def ordering_of(terms: Sequence[Kind]) -> Ordering | None:
     return None if is_traced(pattern := pattern_of(terms)) else ordering(terms[0].size, *pattern)
 
 
-def as_band(H: Sparse, width: int, places: tuple[np.ndarray, np.ndarray] | None) -> Band:
-    """It is NaN if an entry lies outside the band, which only a traced pattern can hide."""
-    diagonal, rows, columns, values = H.arrays
-    if places is not None:
-        diagonal, rows, columns = diagonal[places[0]], places[1][rows], places[1][columns]
-    steps = abs(columns - rows) - 1
-    at = (columns > rows).astype(np.int32), steps.clip(0, width - 1), rows
-    lower, upper = added_at((2, width, H.size), at, xp.where(steps < width, values, np.nan))
-    return Band(lower, diagonal, upper, places)
-
-
 def sparsified(H: Kind) -> Kind:
     """Return H without the zeros that it is known to store, if it is sparse or nearly all 0. Derivatives in those are lost."""
     nearly_empty = (
@@ -103,10 +93,6 @@ def sparsified(H: Kind) -> Kind:
 def require_products(terms: Sequence[Kind]) -> None:
     if not all(term.has_product for term in terms):
         raise TypeError("An Operator needs a matvec to be combined with another matrix or time.")
-
-
-def for_products(terms: Sequence[Kind]) -> list[Kind]:
-    return [sparsified(term).for_products() for term in terms]
 
 
 def weighted_sum(terms: Sequence[Kind], weights: Sequence[Any] | AnyArray, adds_entries: bool) -> Kind:

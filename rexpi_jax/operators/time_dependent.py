@@ -12,10 +12,11 @@ from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, pytree, static
 from .blocks import chirp, in_dtype_of, multiplied
 from .kind import Kind
+from .layouts import for_products
 from .matrix_free import MatrixFree
 from .pencil import with_mass
 from .signal import AmplitudeSignal, MatrixSignal, Signal, times_at_once
-from .sums import for_products, weighted_sum
+from .sums import weighted_sum
 
 
 class Layout(NamedTuple):

@@ -55,7 +55,7 @@ def states_within(
 
 @cache
 def _chebyshev_coefficients(degree: int, level: float, size: int) -> np.ndarray:
-    """The weight of each member of the basis, as a series in T_k(2θ - 1). Its length depends on the degree alone."""
+    """The weight of each member of the basis, as a series in T_k(2θ - 1)."""
     from scipy import special
 
     omega, _, poles = table.entry(degree, level)
@@ -66,9 +66,8 @@ def _chebyshev_coefficients(degree: int, level: float, size: int) -> np.ndarray:
         solved = state * shifts[:, None] / (x - shifts[:, None])
         state = state + weights @ (state + solved)
         basis += list(solved)
+    k = np.arange(int(omega / 2 + 11.3 * np.cbrt(omega / 2) + 6))
     # exp(-iθx) = exp(-ix/2) Σ ε_k (-i)^k J_k(x/2) T_k(2θ - 1), by Jacobi and Anger.
-    half = table.entry(degree, max(table.LEVELS)).omega / 2
-    k = np.arange(int(half + 11.3 * np.cbrt(half) + 6))
     series = np.exp(-0.5j * x)[:, None] * np.where(k, 2, 1) * (-1j) ** (k % 4) * special.jv(k, x[:, None] / 2)
     return np.linalg.lstsq(np.transpose(basis), series, rcond=max(level / 100, 3e-15))[0].T
 

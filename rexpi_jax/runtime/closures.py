@@ -13,7 +13,7 @@ from jax import Array, lax
 from . import jaxprs
 from .meshes import first_explicit_mesh, in_types, varying_axes
 from .primitives import opaque
-from .tracing import AnyArray, is_tracing, namespace, outside_trace, pytree
+from .tracing import AnyArray, is_tracing, outside_trace, pytree
 
 T = TypeVar("T")
 
@@ -71,19 +71,19 @@ class Closure:
 
     @property
     def calls_back(self) -> bool:
-        names = (equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr))
-        return any("callback" in name or name == "debug_print" for name in names)
+        return self._has_operation("callback", "debug_print")
 
     @property
     def knows_mesh(self) -> bool:
         """Whether it says how its values are sharded, so that it cannot run inside a `shard_map` of ours."""
-        names = {equation.primitive.name for equation in jaxprs.equations(self.program.jaxpr)}
-        return self.program.mesh is not None or any("shard" in name or "partition" in name for name in names)
+        return self.program.mesh is not None or self._has_operation("shard", "partition")
 
     @property
     def has_forward_derivative(self) -> bool:
-        names = map(jaxprs.name_of, jaxprs.equations(self.program.jaxpr))
-        return not any(name.startswith(("custom_vjp", "customvjp")) for name in names)
+        return not self._has_operation("custom_vjp", "customvjp")
+
+    def _has_operation(self, *words: str) -> bool:
+        return any(word in name for name in map(jaxprs.name_of, jaxprs.equations(self.program.jaxpr)) for word in words)
 
 
 def closures_in(tree: object) -> list[Closure]:
@@ -130,7 +130,7 @@ def _capture(function: Callable[..., Any], examples: tuple[jax.ShapeDtypeStruct,
             lifted, literals = jaxprs.with_literals_as_inputs(jaxpr)
             fingerprint = is_tracing(), jaxprs.fingerprint(lifted, with_rules=is_tracing())
             jaxpr, constants = lifted, [*literals, *constants]
-    constants = [np.asarray(value) if namespace(value) is np else value for value in constants]
+    constants = [value if isinstance(value, jax.Array) else np.asarray(value) for value in constants]
     mesh = first_explicit_mesh(kind.sharding for kind in jaxprs.input_types(jaxpr))
     return Closure(constants, _Program(fingerprint, jax.tree.structure(result), mesh, jaxpr))
 

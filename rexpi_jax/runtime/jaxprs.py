@@ -132,19 +132,16 @@ def varying_everywhere(axes: frozenset[str], jaxpr: Jaxpr) -> core.ClosedJaxpr:
             return varying_everywhere(axes, setting.jaxpr)
         return tuple(map(retyped, setting)) if type(setting) is tuple else setting
 
+    def results(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        operands = varying_over(axes, operands)
+        if equation.primitive.name == "pvary" and set(equation.params["axes"]) <= axes:
+            return operands
+        return bind(
+            equation.replace(params={name: retyped(value) for name, value in equation.params.items()}), operands
+        )
+
     def with_casts(*inputs: Array) -> list[Array]:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-        def read(atoms: list[Any]) -> list[Any]:
-            return varying_over(axes, [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms])
-
-        for equation in jaxpr.eqns:
-            results, primitive = read(equation.invars), equation.primitive
-            if primitive.name != "pvary" or not set(equation.params["axes"]) <= axes:
-                settings = primitive.get_bind_params({name: retyped(value) for name, value in equation.params.items()})
-                results = primitive.bind(*results, **settings)
-            values.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
-        return read(jaxpr.outvars)
+        return varying_over(axes, interpret(jaxpr, inputs, results, lambda value: value, ()))
 
     return jax.make_jaxpr(with_casts)(*map(varying, input_types(jaxpr)))
 

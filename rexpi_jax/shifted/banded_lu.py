@@ -5,12 +5,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..linear.banded import solve_banded
 from ..operators.band import Band
 from ..operators.kind import Kind
-from ..operators.sums import as_band, as_sparse, has_pattern, ordering_of
+from ..operators.sums import as_sparse, has_pattern, ordering_of
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
 from .resolvent import Factors, ShiftedSolver
@@ -33,7 +34,11 @@ class BandedLU(ShiftedSolver):
             return None
         order = ordering_of(terms)
         width, places = (max(order.width, 1), None if order.is_natural else order[:2]) if order else (1, None)
-        return [as_band(as_sparse(term), width, places) for term in terms] if width <= WIDEST else None
+        return (
+            [Band.of(as_sparse(term), np.r_[-width:0, 1 : width + 1], places) for term in terms]
+            if width <= WIDEST
+            else None
+        )
 
     @property
     def is_side_by_side(self) -> bool:
@@ -48,7 +53,9 @@ class BandedLU(ShiftedSolver):
         def product(blocks: Array) -> Array:
             return jax.vmap(lambda shift, block: H.shifted(shift).product(block))(shifts, blocks)
 
-        def solve(H: Band, _: object, blocks: Array) -> Array:
-            return jax.vmap(H.from_order)(solve_banded(H.rows(blocks.dtype), shifts, jax.vmap(H.in_order)(blocks)))
+        def solve(transposed: bool, _: object, blocks: Array) -> Array:
+            return jax.vmap(H.from_order)(
+                solve_banded(H.rows(blocks.dtype, transposed), shifts, jax.vmap(H.in_order)(blocks))
+            )
 
-        return lax.custom_linear_solve(product, blocks, partial(solve, H), lambda *given: solve(H.transposed(), *given))
+        return lax.custom_linear_solve(product, blocks, partial(solve, False), partial(solve, True))

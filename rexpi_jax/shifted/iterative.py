@@ -7,7 +7,7 @@ from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve
 from ..operators.kind import Kind
-from ..operators.sums import for_products
+from ..operators.layouts import for_products
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree, with_derivatives_of
 from .resolvent import Factors, ShiftedSolver

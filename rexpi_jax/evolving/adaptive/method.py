@@ -13,8 +13,9 @@ from ...operators.band import Band
 from ...operators.blocks import rounded_off
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
+from ...operators.layouts import for_products
 from ...operators.matrix_free import MatrixFree
-from ...operators.sums import as_dense, for_products, require_products
+from ...operators.sums import as_dense, require_products
 from ...operators.time_dependent import Generator, Layout, Terms
 from ...runtime import costs
 from ...runtime.arrays import eps_of, xp
@@ -199,7 +200,7 @@ class Adaptive(Method):
 def _lanes(H: Generator, v: AnyArray) -> int:
     """Take as many members as the cache holds. But dense products and wide bands are faster for each member of many."""
     terms = H.matrices if isinstance(H, Terms) else []
-    if any(isinstance(term, Band) and term.width > 1 for term in terms):
+    if H.layout.adds_entries and any(isinstance(term, Band) and term.width > 1 for term in terms):
         return _FEWEST_LANES
     is_sparse = terms and not any(isinstance(term, Dense | MatrixFree) for term in terms)
     lanes = min(max(_ENTRIES_AT_ONCE // v.size, 0 if is_sparse else _FEWEST_DENSE_LANES), _MOST_LANES)

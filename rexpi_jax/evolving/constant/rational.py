@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from ...linear.kept import KEPT_BYTES
 from ...operators.blocks import in_dtype_of, multiplied
+from ...operators.layouts import laid_out_for_products
 from ...operators.spectrum import gershgorin_bounds, seems_hermitian
 from ...propagation import table
 from ...propagation.step import apply_poles
@@ -68,7 +69,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
     resolvent = prepared(H, request.mass, solves.solver, real)
     has_loss = np.True_ if request.is_general else None
     if request.may_lose and H.has_product:
-        has_loss = ~seems_hermitian(H.for_products(), v)
+        has_loss = ~seems_hermitian(laid_out_for_products(H), v)
     given = None if settings.spectrum is None or request.is_general else np.array(settings.spectrum, real)
     bounds = [bound + real.type(0) for bound in gershgorin_bounds(request.constant)]
     most_steps = min(LONGEST_SECONDS / step_seconds, MOST_STEPS)

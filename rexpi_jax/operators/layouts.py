@@ -1,0 +1,32 @@
+"""Lay out a sparse matrix for many products."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..runtime.meshes import on_host
+from ..runtime.tracing import is_traced
+from .band import Band, few_offsets
+from .flips import Flips, few_masks
+from .kind import Kind
+from .padded_rows import PaddedRows
+from .sparse import Sparse
+from .sums import sparsified
+
+
+def for_products(terms: Sequence[Kind]) -> list[Kind]:
+    return [*map(laid_out_for_products, map(sparsified, terms))]
+
+
+def laid_out_for_products(H: Kind) -> Kind:
+    """Choose a layout that needs no gather, if the pattern suits one."""
+    if not isinstance(H, Sparse) or is_traced(H.rows, H.columns):
+        return H
+    H = on_host(H.without_zeros)
+    if isinstance(H.values, np.ndarray) and not H.values.imag.any():  # a loss often lies on the diagonal alone
+        H = replace(H, values=H.values.real)
+    offsets, masks = few_offsets(H), few_masks(H)
+    if masks is not None and (offsets is None or masks.size < offsets.size):
+        return Flips.of(H, masks)
+    return PaddedRows.of(*H.arrays) if offsets is None else Band.of(H, offsets)
