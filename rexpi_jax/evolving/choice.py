@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..operators.kind import Kind
+from ..runtime import costs
 from ..runtime.tracing import is_traced
 from ..shifted.banded_lu import BandedLU
 from ..shifted.host_lu import HostLU
@@ -46,7 +47,7 @@ def choose(request: Request) -> Method:
 def _for_any_constant(request: Request) -> Method:
     """With a loss every equal step must be checked, so they beat adaptive ones only by giving many outputs in each."""
     steps = adaptive_method(request)
-    if dense.seconds_of_expm(request) < steps.seconds:
+    if dense.seconds_of_expm(request) < max(steps.seconds, costs.COMPILATION):
         return Constant("expm")
     enough = _FEW_OUTPUTS + steps.loss * request.timeline.span / _RADIANS_PER_STEP
     is_plain = request.mass is None and request.settings.hermitian and request.purpose is not Purpose.PLANNING

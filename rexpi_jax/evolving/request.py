@@ -23,11 +23,10 @@ from ..inputs.sampled import since
 from ..operators.band import Band
 from ..operators.blocks import rounded_off
 from ..operators.kind import Kind, Matrix
-from ..operators.layouts import laid_out_for_products
+from ..operators.layouts import laid_out_for_products, sparsified
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.spectrum import probe_for
-from ..operators.sums import sparsified
 from ..operators.time_dependent import Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.arrays import xp
@@ -163,6 +162,10 @@ class Request:
         if isinstance(self.H, Kind) and not (self.is_general or self.may_lose):
             return None
         return imaginary_time(self.generator, probe_for(self.block), self.timeline)
+
+    @property
+    def has_one_known_time(self) -> bool:
+        return self.timeline.times.size == 1 and self.timeline.is_known
 
     @property
     def span(self) -> Scalar:

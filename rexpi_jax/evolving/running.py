@@ -51,7 +51,12 @@ def run(method: Method | None, request: Request, full_output: bool) -> Any:
         with nans_unwatched():
             outcome = _isolated(method or choose(request), request)
             result = result_of(outcome, request, full_output)
-        if request.purpose is Purpose.CALL and outcome.saw_no_change and not request.timeline.breaks.size:
+        if (
+            request.purpose is Purpose.CALL
+            and outcome.saw_no_change
+            and surely(result.error < np.inf)
+            and not request.timeline.breaks.size
+        ):
             checks.warn("No change was seen in H(t). If it has a very short pulse, list the pulse's ends in breaks.")
         return [result.values, replace(result, values=None)]
 

@@ -8,11 +8,11 @@ import numpy as np
 from ..runtime.meshes import on_host
 from ..runtime.tracing import is_traced
 from .band import Band, few_offsets
+from .dense import Dense
 from .flips import Flips, few_masks
 from .kind import Kind
 from .padded_rows import PaddedRows
 from .sparse import Sparse
-from .sums import sparsified
 
 
 def for_products(terms: Sequence[Kind]) -> list[Kind]:
@@ -30,3 +30,15 @@ def laid_out_for_products(H: Kind) -> Kind:
     if masks is not None and (offsets is None or masks.size < offsets.size):
         return Flips.of(H, masks)
     return PaddedRows.of(*H.arrays) if offsets is None else Band.of(H, offsets)
+
+
+def sparsified(H: Kind) -> Kind:
+    """Drop the zeros that H is known to store, if it is sparse or nearly all 0. Derivatives in those are lost."""
+    if (
+        isinstance(H, Dense)
+        and isinstance(H.matrix, np.ndarray)
+        and H.size >= 128
+        and np.count_nonzero(H.matrix) <= H.size**2 / 16
+    ):
+        return H.as_sparse()
+    return H.without_zeros if isinstance(H, Sparse) else H

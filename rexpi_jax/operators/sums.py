@@ -19,7 +19,7 @@ from .band import Band
 from .blocks import multiplied, subtracted
 from .dense import Dense
 from .kind import Kind, Matrix
-from .layouts import for_products
+from .layouts import for_products, sparsified
 from .sparse import Sparse
 
 
@@ -80,14 +80,6 @@ def pattern_of(terms: Sequence[Kind]) -> tuple[AnyArray, AnyArray]:
 def ordering_of(terms: Sequence[Kind]) -> Ordering | None:
     """Return the order that makes their common band narrowest, or None if their pattern is traced."""
     return None if is_traced(pattern := pattern_of(terms)) else ordering(terms[0].size, *pattern)
-
-
-def sparsified(H: Kind) -> Kind:
-    """Return H without the zeros that it is known to store, if it is sparse or nearly all 0. Derivatives in those are lost."""
-    nearly_empty = (
-        isinstance(H, Dense) and has_pattern(H) and H.size >= 128 and np.count_nonzero(H.matrix) <= H.size**2 / 16
-    )
-    return as_sparse(H).without_zeros if nearly_empty or isinstance(H, Sparse) else H
 
 
 def require_products(terms: Sequence[Kind]) -> None:

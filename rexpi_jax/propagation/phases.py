@@ -18,7 +18,8 @@ def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
     """
     dtype = complex_type(t.dtype)
     parts = _halves(t) if t0 is None else (*_halves(t), *_halves(-t0))
-    return math.prod(xp.exp(-1j * (half * part).astype(dtype)) for half in _halves(energy) for part in parts)
+    angles = (half * part for half in _halves(energy) for part in parts)
+    return math.prod(xp.cos(angle).astype(dtype) - 1j * xp.sin(angle).astype(dtype) for angle in angles)
 
 
 def _halves(x: Scalar) -> tuple[Any, Any]:

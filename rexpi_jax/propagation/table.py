@@ -33,7 +33,7 @@ def _entries() -> dict[tuple[int, float], Entry]:
         for degree in STORED_DEGREES:
             row, numbers = np.split(numbers, [1 + 2 * ((degree + 1) // 2)])
             upper = row[1::2] + 1j * row[2::2]
-            entries[degree, level] = Entry(row[0], level, np.r_[upper[degree % 2 :][::-1].conj(), upper])
+            entries[degree, level] = Entry(float(row[0]), level, np.r_[upper[degree % 2 :][::-1].conj(), upper])
     return entries
 
 

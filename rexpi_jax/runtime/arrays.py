@@ -20,7 +20,7 @@ xp = _EitherNamespace()
 
 def eps_of(like: Any) -> float:
     """Return the rounding unit of an array or a dtype, as a number that takes the type of what it meets."""
-    return float(jnp.finfo(getattr(like, "dtype", like)).eps)
+    return float(jnp.finfo(like if isinstance(like, type | np.dtype) else like.dtype).eps)
 
 
 def complex_type(dtype: np.dtype) -> np.dtype:

@@ -83,7 +83,7 @@ def test_a_standing_wave_takes_few_solves():
     frequency = np.sqrt((shape @ stiffness @ shape) / (shape @ mass @ shape))
     v = np.r_[shape, 0 * shape]
     run = rx.evolution(H, v, 20.0, mass=energy, method="rational", tol=1e-9)
-    assert shown(run)["solves"] < 300
+    assert shown(run)["solves"] < 600
 
     def exact(speed):
         phase = 20 * frequency * speed

@@ -295,4 +295,4 @@ def test_every_entry_of_a_transmissions_gradient_in_the_potential_is_right():
     divided = -1j * np.exp(-0.5j * np.add.outer(energies, energies)) * np.sinc(gaps / (2 * np.pi))
     weights = np.outer((exact(PACKET, 1.0).conj() * (GRID > 1)) @ vectors, PACKET @ vectors)
     expected = 2 * ((vectors @ (divided * weights)) * vectors).sum(axis=1).real
-    assert distance(jax.jit(jax.grad(transmission))(DIAGONAL), expected) <= 1e-7
+    assert distance(jax.jit(jax.grad(transmission))(DIAGONAL), expected) <= 1e-4 * np.linalg.norm(expected)

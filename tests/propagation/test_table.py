@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from truth import needs_long_double
@@ -29,8 +31,8 @@ def test_each_entry_is_a_best_approximant_within_its_error(level):
 @pytest.mark.slow
 def test_the_next_degree_differs_wherever_an_entry_errs():
     """The check of a window compares the two, so it has no blind spot."""
-    for degree, level, omega in zip(*table.choices(), strict=True):
-        z = omega * np.geomspace(1, 1e6, 2000)
+    for degree, level in itertools.product(table.DEGREES, table.LEVELS):
+        z = table.entry(degree, level).omega * np.geomspace(1, 1e6, 2000)
         ours, next_degree = (np.exp(1j * phase(table.entry(n, level), z)) for n in (degree, degree + 1))
         error = abs(ours - np.exp(1j * z.astype(np.longdouble)))
         assert (error <= 4 * abs(ours - next_degree) + 10 * level + 1e-13).all(), (degree, level)

@@ -59,7 +59,7 @@ def _probed(ivp: InitialValueProblem, H: Generator, is_rough: bool) -> Array:
         return (left.conj() * OwnSolve(H.matrices[0]).solve(1j / span, right)).sum() / span + of_mass
     times, shares = _sampling(ivp)
     # With phases that look random, the terms add up to the root of the sum of their squares.
-    weights = chirp(times.size, right.dtype) * in_dtype_of(jnp.sqrt(shares), right)
+    weights = chirp(times.size, right.dtype, library=np) * in_dtype_of(jnp.sqrt(shares), right)
     return (weights * (span * H.entry(left, right, times))).sum() + of_mass
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -231,7 +230,7 @@ def _stretch(
     progress = advance(ivp, scanned, progress, progress.integrator.control.attempts + attempts)
     outcome = progress.outcome(ivp)._replace(outputs=None)
     if scanned is not None and scanned.waveform.signal.function.reads_last_argument:
-        outcome = outcome._replace(saw_no_change=~scanned.scan.sees_change & jnp.isfinite(outcome.error).all())
+        outcome = outcome._replace(saw_no_change=~scanned.scan.sees_change)
     done = fraction_of(progress.integrator.t - ivp.start, ivp.stops.times[-1] - ivp.start, progress.goes_on(ivp))
     return progress, done, outcome
 

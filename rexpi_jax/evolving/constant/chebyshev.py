@@ -53,7 +53,7 @@ def series_for(request: Request, given: tuple[float, float] | None = None) -> Ca
     # The width depends only on H and roughly on the number of times, so other times seldom compile again.
     width: int | None = min(shared_capacity(count, 1), 2 ** int(np.clip(np.round(np.log2(term / per_sum)), 2, 6)))
     if count == 1 or surely((high / 2 - low / 2) * span > _RADIANS_PER_OUTPUT * count):
-        width = None if count == 1 and request.timeline.is_known else 1
+        width = None if request.has_one_known_time else 1
     terms, reach = capacity(width)
     per_step = machine.seconds(40 * costs.ENTRY * terms * (width + 1) if width else 0, kernels=20, waits=2)
     fewest = _SPARE_WIDTH * count / width if width and count > width else 1

@@ -43,7 +43,7 @@ from .equal_steps import EqualSteps, Grid, Taken, centred, outcome_of
 from .search import DEGREE, Limits, find_steps, first_window
 
 _MOST_FACTOR_BYTES = 2**31
-_MOST_OUTPUTS_AT_ONCE = 32
+_USUAL_WIDTH = 32  # outputs that are formed at once
 _MOST_BLIND_STEPS = 2**14  # for a derivative, if the whole spectrum is unknown or out of reach
 
 
@@ -88,13 +88,12 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
 
     def by_steps() -> Run:
         count = request.timeline.times.size
-        width = (
-            min(shared_capacity(count, 1), _MOST_OUTPUTS_AT_ONCE)
-            if count > 1 or not request.timeline.is_known
-            else None
-        )
+        is_crowded = surely(count > 2 * _USUAL_WIDTH * grid.total.astype(real)) and request.state_bytes < 2**20
+        width = min(shared_capacity(count, 1), _USUAL_WIDTH * (8 if is_crowded else 1))
         checks_growth = request.is_unchecked and not H.is_hermitian_by_type
-        run = EqualSteps.of(Rational(resolvent, width, on_device, checks_growth), grid, request)
+        run = EqualSteps.of(
+            Rational(resolvent, None if request.has_one_known_time else width, on_device, checks_growth), grid, request
+        )
         checked = jax.tree_util.Partial(_with_checked_derivatives, window.bounds, limits.most_steps)
         details = {"spectrum": tuple(found), "degree": DEGREE, "steps": grid.total, "solves": DEGREE * grid.total}
         return Run("rational", partial(outcome_of, run, Pacing(settings.progress, step_seconds), checked), details)

@@ -139,10 +139,12 @@ def find_steps(
         # Rounding in the solves shows too. It lies inside the window, and a wider one does not lessen it.
         may_gain = (distance > _OUTSIDE) | (error.max() < trial.error.max() / 2)
         widens = is_sound & (error.max() > goal) & may_gain & ((low > first.bounds[0]) | (high < first.bounds[1]))
-        sharpens = is_sound & ~widens & (error.max() > limits.tol)
         covered = entry.omega / grid.length
         spare = covered / jnp.maximum((high - low) / 2, 1 / first.span)
         wider = jnp.maximum(_LEAST_GROWTH * spare * trial.reach, abs(grid.centre - first.middle) + distance * covered)
+        # A miss of the goal is better than a window whose rounding would miss tol.
+        widens &= (error.max() > limits.tol / 2) | (eps_of(v) * wider * first.span < goal)
+        sharpens = is_sound & ~widens & (error.max() > limits.tol)
         reach, spent = where(widens, (wider, trial.spent + in_dtype_of(taken, goal) + limits.factoring), trial[:2])
         return where(trial.is_done, trial, _Trial(reach, spent, error, sharpens, ~widens & ~sharpens))
 
