@@ -317,7 +317,7 @@ def _read_drive(
     if generator.of_time is not None:
         span = abs(held_fixed(times - start)).max(initial=0)
         function, breaks = with_own_breaks(generator.of_time, listed, span, real)
-        generator = generator.with_function(function)
+        generator = replace(generator, of_time=function)
     rests = None
     if real == np.float32:  # part by part, since JAX may have rounded NumPy's where they met
         rests = xp.concatenate([rounded_off(part, real) for part in (*parts, breaks[listed.size :])])

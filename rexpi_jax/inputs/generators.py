@@ -116,7 +116,7 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: flo
         matrices, functions = [term.qarray for term in terms], tuple(term.prefactor for term in terms)
         first, orders = zero_matrix(len(v), dtype), (None,) * len(terms)
     else:
-        return Function(_matrix_function(H, v, dtype), mass)
+        return Function([], _matrix_function(H, v, dtype), mass, orders=(None,))
 
     def amplitudes(t: Array) -> Array:
         values = [jnp.asarray(function(t)) for function in functions]

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import checks
 from ..runtime.arrays import eps_of
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
@@ -50,30 +49,17 @@ cholesky = safe_to_batch(jnp.linalg.cholesky)
 
 
 class Eigensystem(NamedTuple):
-    """matrix = vectors · diag(values) · inverse, all in the matrix's dtype."""
+    """matrix = vectors · diag(values) · inverse."""
 
     values: AnyArray
     vectors: AnyArray
     inverse: AnyArray
 
 
-@jax.custom_jvp
 def eigensystem(matrix: Array) -> Eigensystem:
-    """Of a Hermitian matrix, with derivatives in any direction. Where eigenvalues are too close for the vectors to have
-    a derivative, it is NaN."""
+    """Diagonalise a Hermitian matrix. It has no derivative."""
     values, vectors = safe_to_batch(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)))(matrix)
-    return Eigensystem(values.astype(matrix.dtype), vectors, vectors.conj().T)
-
-
-@eigensystem.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigensystem, Eigensystem]:
-    values, vectors, inverse = system = opaque(eigensystem, *primals)
-    coupling = matmul(inverse, matmul(tangents[0], vectors))
-    apart = (jnp.diff(values.real) > eps_of(values) ** 0.5 * jnp.abs(values).max()).all()
-    same = jnp.eye(values.size, dtype=bool)
-    over_gaps = jnp.where(same, 0, 1 / jnp.where(same, 1, values[None] - values[:, None]))
-    turn = over_gaps * coupling * checks.nan_unless(apart, vectors.dtype)
-    return system, Eigensystem(coupling.diagonal(), matmul(vectors, turn), -matmul(turn, inverse))
+    return Eigensystem(values, vectors, vectors.conj().T)
 
 
 def _qr_by_products(matrix: Array) -> tuple[Array, Array]:

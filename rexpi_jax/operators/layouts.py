@@ -9,7 +9,6 @@ from ..runtime.meshes import on_host
 from ..runtime.tracing import is_traced
 from .band import Band, few_offsets
 from .dense import Dense
-from .flips import Flips, few_masks
 from .kind import Kind
 from .padded_rows import PaddedRows
 from .sparse import Sparse
@@ -26,9 +25,7 @@ def laid_out_for_products(H: Kind) -> Kind:
     H = on_host(H.without_zeros)
     if isinstance(H.values, np.ndarray) and not H.values.imag.any():  # a loss often lies on the diagonal alone
         H = replace(H, values=H.values.real)
-    offsets, masks = few_offsets(H), few_masks(H)
-    if masks is not None and (offsets is None or masks.size < offsets.size):
-        return Flips.of(H, masks)
+    offsets = few_offsets(H)
     return PaddedRows.of(*H.arrays) if offsets is None else Band.of(H, offsets)
 
 

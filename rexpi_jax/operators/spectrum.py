@@ -47,11 +47,9 @@ def seems_hermitian(H: Kind, v: AnyArray) -> AnyArray:
     return ~(abs(rates).max() > 8 * eps_of(size) * size)
 
 
-def gershgorin_bounds(H: Kind) -> tuple[Scalar | float, Scalar | float]:
+def gershgorin_bounds(H: Kind, real: np.dtype) -> tuple[Scalar, Scalar]:
     """Bound the real parts of the energies. The bounds are infinite unless H is a stored matrix."""
-    if not isinstance(H, Matrix):
-        return -np.inf, np.inf
-    centres, radii = held_fixed(H.discs())
+    centres, radii = held_fixed(H.discs()) if isinstance(H, Matrix) else np.array([0, np.inf], real)
     return (centres.real - radii).min(), (centres.real + radii).max()
 
 

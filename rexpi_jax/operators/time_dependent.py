@@ -1,8 +1,8 @@
 """An H that depends on time: constant matrices with amplitudes, or any function of t."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,21 +27,19 @@ class Layout(NamedTuple):
     mass_solver: Any = None
 
 
+@dataclass(frozen=True, eq=False)
 class Generator:
     """H(t) less a `centre`, with its mass, as a pytree.
 
     A step first takes `samples` at all its nodes, and then forms `mean`s of them.
     """
 
+    matrices: list[Kind]  # none for a function that returns H
     of_time: Closure | None  # the user's function of t, if there is one
     mass: Kind | None
-    centre: Array | None
-    layout: Layout
-    has_amplitudes: ClassVar[bool]
-    orders: tuple[int | None, ...]  # of each part that depends on t, as a polynomial between the breaks, if it is one
-
-    def with_function(self, of_time: Closure) -> Self:
-        return replace(self, of_time=of_time)  # type: ignore[type-var]
+    centre: Array | None = None
+    layout: Layout = static(Layout())
+    orders: tuple[int | None, ...] = static(())  # of each part that depends on t, if it is a polynomial between breaks
 
     @property
     def is_constant(self) -> bool:
@@ -49,7 +47,7 @@ class Generator:
 
     @property
     def has_product(self) -> bool:
-        return True
+        return all(matrix.has_product for matrix in self.matrices[:1])
 
     @property
     def is_centred_exactly(self) -> bool:
@@ -61,12 +59,8 @@ class Generator:
         """With no mass. JAX is then sure to be able to transpose its products."""
         return False
 
-    def laid_out(self, terms: list[Kind], mass: Kind | None, layout: Layout) -> Self:
-        """With its matrices and its mass in this layout. A function has none, and lays out its results as they come."""
-        return replace(self, layout=layout, mass=mass)  # type: ignore[type-var]
-
     def about(self, centre: Array) -> Self:
-        return replace(self, centre=centre)  # type: ignore[type-var]
+        return replace(self, centre=centre)
 
     def samples(self, times: Array) -> Array:
         """What `mean` needs to know of H at each time, with the shape of the times in front."""
@@ -106,18 +100,6 @@ class Generator:
 class Terms(Generator):
     """The first matrix, plus the others times their amplitudes."""
 
-    matrices: list[Kind]
-    of_time: Closure | None  # the amplitudes
-    mass: Kind | None
-    centre: Array | None = None
-    layout: Layout = static(Layout())
-    orders: tuple[int | None, ...] = static(())
-    has_amplitudes = True
-
-    @property
-    def has_product(self) -> bool:
-        return self.matrices[0].has_product
-
     @property
     def has_complex_amplitudes(self) -> bool:
         return self.of_time is not None and self.of_time.program.jaxpr.outvars[0].aval.dtype.kind == "c"  # type: ignore[attr-defined]
@@ -129,9 +111,6 @@ class Terms(Generator):
     @property
     def is_sum_of_stored_terms(self) -> bool:
         return self.mass is None and not any(isinstance(matrix, MatrixFree) for matrix in self.matrices)
-
-    def laid_out(self, terms: list[Kind], mass: Kind | None, layout: Layout) -> Self:
-        return replace(self, matrices=terms, mass=mass, layout=layout)
 
     def about(self, centre: Array) -> Self:
         if self.mass is not None:
@@ -162,12 +141,9 @@ class Terms(Generator):
 
 @pytree
 class Function(Generator):
+    """A function that returns H."""
+
     of_time: Closure
-    mass: Kind | None
-    centre: Array | None = None
-    layout: Layout = static(Layout())
-    orders = (None,)
-    has_amplitudes = False
 
     def samples(self, times: Array) -> Array:
         return times

@@ -47,7 +47,7 @@ def combined_if_shared(combine: Callable[[T], T], value: T, *others: object) -> 
             return combined(value, others), mapped[0]
         return combined(combine(value), others), jax.tree.map(lambda _: False, value)
 
-    return combined(value, others)
+    return combined(value, others) if is_traced(value) else value
 
 
 def while_any(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,15 +100,19 @@ def _on_host(machine: Machine, size: int, width: int, entries: int) -> Solves:
     return Solves(HostLU, solving, costs.FILL * fill + 20 * costs.CUBE * width**3, 20 * fill)
 
 
-def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype, reuse: Reuse = Reuse.OFTEN) -> Resolvent:
-    """Return the resolvent of a constant H with its mass, by a solver that was chosen for them."""
-    parts = cast(list[Kind], solver.laid_out([H] if mass is None else [H, mass]))
-    return resolvent_of(with_mass(parts[0], mass and parts[1], dtype, solver), solver, reuse)
+def laid_out(solver: Solver, terms: list[Kind], mass: Kind | None) -> tuple[Any, Any]:
+    """Return the terms and the mass in the layout of a solver that was chosen for them."""
+    parts: Any = solver.laid_out(terms + [mass] if mass else terms)
+    return parts[: len(terms)], mass and parts[-1]
+
+
+def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype) -> Resolvent:
+    """Return the resolvent of a constant H with its mass."""
+    (H,), mass = laid_out(solver, [H], mass)
+    return resolvent_of(with_mass(H, mass, dtype, solver), solver)
 
 
 def prepared_mass(machine: Machine, mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, Solver | None]:
     """Lay out a mass for its own solves, which a product with M⁻¹H takes. Also return their solver."""
-    if mass is None:
-        return None, None
-    solver = solves_for([], mass, machine, Reuse.OFTEN, may_call_back).solver
-    return cast(list[Kind], solver.laid_out([mass]))[0], solver
+    solver = mass and solves_for([], mass, machine, Reuse.OFTEN, may_call_back).solver
+    return solver and laid_out(solver, [], mass)[1], solver

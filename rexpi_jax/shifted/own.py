@@ -23,8 +23,9 @@ class OwnSolve(ShiftedSolver):
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
-        first, *others = terms
-        return [first] if not others and isinstance(first, MatrixFree) and first.solver is not None else None
+        return (
+            [*terms] if len(terms) < 2 and all(isinstance(term, MatrixFree) and term.solver for term in terms) else None
+        )
 
     def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
         if not isinstance(self.H, SumOfProducts):

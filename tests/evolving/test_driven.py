@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +74,7 @@ def test_each_scheme_has_its_order(methods, orders):
 
     @jax.jit
     def in_steps(method, count):
-        generator = as_generator(H, v, np.dtype(float), None).laid_out([], None, Layout(adds_entries=True))
+        generator = replace(as_generator(H, v, np.dtype(float), None), layout=Layout(adds_entries=True))
 
         def step(i, state):
             interval = Interval(i / count, (i + 1) / count, -1.0, 2.0, False, jnp.float64(0.3))

@@ -5,6 +5,7 @@ from scipy import sparse
 from truth import X, Y, Z, oscillator
 
 from rexpi_jax.inputs.convert import as_kind
+from rexpi_jax.operators.layouts import laid_out_for_products
 
 
 def on_sites(*pairs, count=6):
@@ -15,9 +16,8 @@ def on_sites(*pairs, count=6):
 
 
 MATRICES = {
-    "a field on each spin": ("Flips", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
-    "exchange": ("Flips", sum(on_sites((k, spin), (k + 1, spin)) for k in range(5) for spin in (X, Y, Z))),
-    "a lossy stencil": ("Diagonals", oscillator(64, 5)[0] - 1j * sparse.eye_array(64)),
+    "a field on each spin": ("PaddedRows", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
+    "a lossy stencil": ("Band", oscillator(64, 5)[0] - 1j * sparse.eye_array(64)),
     "a random graph": ("PaddedRows", sparse.random_array((64, 64), density=0.1, random_state=0)),
 }
 
@@ -26,7 +26,7 @@ MATRICES = {
 def test_a_pattern_gets_its_layout_and_the_right_product(name):
     layout, matrix = MATRICES[name]
     block = np.random.default_rng(0).standard_normal((matrix.shape[0], 6)).view(complex)
-    H = as_kind(matrix, None, np.dtype(float)).for_products()
+    H = laid_out_for_products(as_kind(matrix, None, np.dtype(float)))
     assert type(H).__name__ == layout
     found = jax.jit(lambda H: H.shifted(np.float64(2)).product(block))(H)
     np.testing.assert_allclose(found, matrix @ block - 2 * block, atol=1e-12)

@@ -39,7 +39,7 @@ def smooth_places(ivp: InitialValueProblem) -> frozenset[int]:
     """
     if follows_every_energy(ivp):
         return frozenset()
-    of_amplitudes = {*map(id, jax.tree.leaves(ivp.H.of_time))} if isinstance(ivp.H, Terms) else set()
+    of_amplitudes = {*map(id, jax.tree.leaves(ivp.H.of_time))} if ivp.H.matrices else set()
     leaves = enumerate(jax.tree.leaves((ivp.H, ivp.v)))
     return frozenset(place for place, leaf in leaves if id(leaf) not in of_amplitudes and leaf.size >= len(ivp.v) - 1)
 
@@ -95,7 +95,7 @@ def for_higher_derivatives(
         return ivp, places
     changes = {id(leaves[place]): change for place, change in direction_of(ivp, places).H.items()}
     nudges = {id(leaf): nudged(leaf, changes[id(leaf)]) for leaf in jax.tree.leaves(function) if id(leaf) in changes}
-    H, terms = ivp.H, ivp.H.matrices[1:] if isinstance(ivp.H, Terms) else []
+    H, terms = ivp.H, ivp.H.matrices[1:]
     changed = [k for k, term in enumerate(terms) if any(id(leaf) in changes for leaf in jax.tree.leaves(term))]
     if isinstance(H, Terms):
         joining = jax.tree.map(lambda leaf: changes.get(id(leaf), leaf), [terms[k] for k in changed])
@@ -113,7 +113,7 @@ def for_higher_derivatives(
 
         return jax.tree.map(blended, function(t), jax.tree.map(other, function)(t))
 
-    ivp = replace(ivp, H=H.with_function(capture(with_other_derivative, example_like(ivp.start, 0))))
+    ivp = replace(ivp, H=replace(H, of_time=capture(with_other_derivative, example_like(ivp.start, 0))))
     moving = {id(leaves[place]) for place in places}
     return ivp, frozenset(place for place, leaf in enumerate(jax.tree.leaves(ivp)) if id(leaf) in moving)
 

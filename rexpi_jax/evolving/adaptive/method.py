@@ -15,7 +15,7 @@ from ...operators.kind import Kind, Matrix
 from ...operators.layouts import for_products
 from ...operators.matrix_free import MatrixFree
 from ...operators.sums import as_dense, require_products
-from ...operators.time_dependent import Generator, Layout, Terms
+from ...operators.time_dependent import Generator, Layout
 from ...runtime import costs
 from ...runtime.arrays import eps_of, xp
 from ...runtime.devices import LONGEST_SECONDS
@@ -23,7 +23,7 @@ from ...runtime.loops import surely
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, fraction_of, in_stretches
 from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing
-from ...shifted.choice import Solves, prepared_mass, solves_for
+from ...shifted.choice import Solves, laid_out, prepared_mass, solves_for
 from ...shifted.dense_lu import DenseLU
 from ...shifted.iterative import Iterative
 from ...shifted.own import OwnSolve
@@ -97,7 +97,7 @@ def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive
 
 
 def _solves_of(request: Request, terms: list[Kind]) -> Solves:
-    is_function, may_call_back = not request.generator.has_amplitudes, request.purpose.may_call_back
+    is_function, may_call_back = not request.generator.matrices, request.purpose.may_call_back
     return solves_for(terms, request.mass, request.machine, Reuse.NEVER, may_call_back, is_function, is_function)
 
 
@@ -183,22 +183,20 @@ class Adaptive(Method):
     def _laid_out(self, request: Request) -> tuple[Generator, Solver | None]:
         """Return H for the steps, and the solver of Magnus steps. A plan may meet terms of another structure."""
         H = request.generator
-        terms = H.matrices if isinstance(H, Terms) else []
-        if self.solver is None:
+        solver = self.solver and (_solves_of(request, H.matrices).solver if H.matrices else self.solver)
+        if solver is None:
             mass, mass_solver = prepared_mass(request.machine, H.mass, request.purpose.may_call_back)
-            is_fused = self.is_fused and all(isinstance(term, Matrix) for term in terms)
+            is_fused = self.is_fused and all(isinstance(term, Matrix) for term in H.matrices)
             layout = Layout(as_dense if is_fused else for_products, is_fused, mass_solver)
-            return H.laid_out(cast(list[Kind], layout.lay_out(terms)), mass, layout), None
-        solver, parts = _solves_of(request, terms).solver if terms else self.solver, terms + [H.mass] * bool(H.mass)
-        parts = cast(list[Kind], solver.laid_out(parts))
-        return H.laid_out(
-            parts[: len(terms)], H.mass and parts[-1], Layout(solver.laid_out, solver.adds_entries)
-        ), solver
+            terms = layout.lay_out(H.matrices)
+        else:
+            layout, (terms, mass) = Layout(solver.laid_out, solver.adds_entries), laid_out(solver, H.matrices, H.mass)
+        return replace(H, matrices=terms, mass=mass, layout=layout), solver
 
 
 def _lanes(H: Generator, v: AnyArray) -> int:
     """Take as many members as the cache holds. But dense products and wide bands are faster for each member of many."""
-    terms = H.matrices if isinstance(H, Terms) else []
+    terms = H.matrices
     if H.layout.adds_entries and any(isinstance(term, Band) and term.width > 1 for term in terms):
         return _FEWEST_LANES
     is_sparse = terms and not any(isinstance(term, Dense | MatrixFree) for term in terms)

@@ -11,7 +11,6 @@ from ...operators.blocks import irregular_parts
 from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import probe_for
 from ...operators.sums import ordering_of, require_products, sum_of
-from ...operators.time_dependent import Terms
 from ...runtime.arrays import or_one
 from ...runtime.meshes import eagerly
 from ...runtime.programs import program
@@ -63,7 +62,7 @@ def survey_of(request: Request) -> Survey:
             abs(np.diff(weights, axis=0)).sum(axis=0),
         )
         frequency = 2 * np.pi * (variations / or_one(ranges)).max() / np.ptp(times)
-    count = len(matrices) if request.generator.has_amplitudes else 1
+    count = len(matrices) if request.generator.matrices else 1
     spread, has_gain_apart = (
         _spread(seen, extremes, request.block, width),
         ((centres.imag > 0) & (distances > 2 * radii)).any(),
@@ -77,13 +76,13 @@ def _sampled(request: Request) -> tuple[list[Kind], np.ndarray, np.ndarray | Non
     """Return H at some times as weighted sums of matrices: those, a row of weights for each time, and any known times."""
     H, (start, times, _), real = request.generator, request.timeline, request.real
     if H.of_time is None or is_traced(H.of_time, start, times):
-        matrices = H.matrices if isinstance(H, Terms) else [_at_one_time(H.of_time, start.astype(real))]
+        matrices = H.matrices or [_at_one_time(H.of_time, start.astype(real))]
         return matrices, np.ones((1, len(matrices))), None
     first, last = min(times.min(), start), max(times.max(), start)
     times = np.asarray(
-        first + (last - first) * irregular_parts(_AMPLITUDE_SAMPLES if H.has_amplitudes else _MATRIX_SAMPLES), real
+        first + (last - first) * irregular_parts(_AMPLITUDE_SAMPLES if H.matrices else _MATRIX_SAMPLES), real
     )
-    if not isinstance(H, Terms):
+    if not H.matrices:
         return [eagerly(_at_one_time, H.of_time, t) for t in times], np.eye(times.size, dtype=real), times
     amplitudes = np.nan_to_num(eagerly(_at_each_time, H.of_time, times), posinf=0, neginf=0)  # the run will say where
     return H.matrices, np.pad(amplitudes, ((0, 0), (1, 0)), constant_values=1), times

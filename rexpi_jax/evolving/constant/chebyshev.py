@@ -1,25 +1,27 @@
 """Find the steps of Chebyshev's series, from bounds on the whole spectrum."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import LANCZOS_STEPS, gershgorin_bounds, lanczos_bounds, probe_for, seems_hermitian
 from ...operators.sums import require_products
+from ...propagation.phases import offset_rounding
 from ...runtime import costs
 from ...runtime.arrays import eps_of, or_one, xp
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import surely, when_any
 from ...runtime.meshes import eagerly, varying_like
-from ...runtime.programs import program, shared_capacity
+from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
-from ...runtime.tracing import AnyArray, Scalar, is_traced, with_derivatives_of
-from ..limits import phase_rounding, require_feasible, require_memory
+from ...runtime.tracing import AnyArray, Scalar, held_fixed, with_derivatives_of
+from ..limits import phase_rounding, require_feasible
 from ..method import MOST_STEPS, Candidate, Run
 from ..request import Purpose, Request
 from ..result import ROUNDING, TOO_LONG
@@ -35,54 +37,54 @@ _RADIANS_PER_OUTPUT = 40  # from here on, each output may as well have steps of 
 def series_for(request: Request, given: tuple[float, float] | None = None) -> Candidate:
     """With `given` bounds, the spectrum is measured only for a derivative."""
     require_products([request.constant])
-    H, real, machine = request.constant_for_products, request.real, request.machine
-    probe, span, count = probe_for(request.block), request.span, request.timeline.times.size
+    H, real, machine, count = request.constant_for_products, request.real, request.machine, request.timeline.times.size
+    probe, span = probe_for(request.block), request.span
     if given is None:
         low, high = _measured(request.constant, H, probe, span)
     else:
-        arguments = request.constant, H, request.block, span
-        low, high = (
-            _given_or_wider(np.array(given, real), *arguments) if is_traced(arguments) else np.array(given, real)
-        )
+        low, high = eagerly(_given_or_wider, np.array(given, real), request.constant, H, request.block, span)
     if request.purpose is Purpose.PLANNING:
         extra = _HEADROOM * (high - low) / 2 + 1 / span
         low, high = low - extra, high + extra
+    radians = (high / 2 - low / 2) * span
 
-    term = request.product_seconds + machine.seconds(0, kernels=0.5, waits=0.5 / machine.series_turns)
-    per_sum = machine.seconds(0.7 * costs.ENTRY * request.v.size)
     # The width depends only on H and roughly on the number of times, so other times seldom compile again.
-    width: int | None = min(shared_capacity(count, 1), 2 ** int(np.clip(np.round(np.log2(term / per_sum)), 2, 6)))
-    if count == 1 or surely((high / 2 - low / 2) * span > _RADIANS_PER_OUTPUT * count):
+    width: int | None = min(shared_capacity(count, 1), 32 if isinstance(H, Dense) else 8)
+    if count == 1 or surely(radians > _RADIANS_PER_OUTPUT * count):
         width = None if request.has_one_known_time else 1
-    terms, reach = capacity(width)
-    per_step = machine.seconds(40 * costs.ENTRY * terms * (width + 1) if width else 0, kernels=20, waits=2)
-    fewest = _SPARE_WIDTH * count / width if width and count > width else 1
-    pace = _Pace(*map(real.type, (reach, fewest, term + ((width or 0) + 1) * per_sum, per_step)))
-    grid, radius, seconds, products = eagerly(_covering, H.is_shifted_exactly * real.type(1), low, high, span, pace)
-
+    term = request.product_seconds + machine.seconds(
+        costs.ENTRY * request.v.size * (width or 0), waits=0.5 / machine.series_turns
+    )
+    with np.errstate(all="ignore"):
+        grid, radius, products = _covering(H, low, high, span, width, count, LONGEST_SECONDS / term)
     is_unchecked = request.is_unchecked and not request.constant.without_mass.is_hermitian_by_type
     is_hermitian = seems_hermitian(H.without_mass, probe) if is_unchecked and given is None else np.True_
 
     def run() -> Run:
-        require_memory(request, (width or 0) * request.state_bytes)
-        require_feasible(request, seconds, (high / 2 - low / 2) * span)
+        require_feasible(request, products * term, radians)
         steps = EqualSteps.of(Series(H, radius, is_hermitian, width, is_unchecked), grid, request)
-        pacing = Pacing(request.settings.progress, seconds / grid.total.astype(real))
+        pacing = Pacing(request.settings.progress, term * capacity(width)[0])
         return Run("chebyshev", partial(outcome_of, steps, pacing), {"spectrum": (low, high), "products": products})
 
-    suits = is_hermitian & (phase_rounding(request, (high / 2 - low / 2) * span) <= request.tol)
-    return Candidate(xp.where(suits | ~(low <= high), seconds, np.inf), run)
+    suits = is_hermitian & ~(phase_rounding(request, radians) > request.tol)
+    return Candidate(xp.where(suits, products * term, np.inf), run)
 
 
 def _measured(H: Kind, for_products: Kind, v: AnyArray, span: Scalar) -> tuple[Any, Any]:
     """Return Gershgorin's bounds, or Lanczos's if those may repay their products."""
-    loose = tuple(bound + np.zeros((), span.dtype) for bound in gershgorin_bounds(H))
-    if isinstance(H, Matrix) and H.product_entries(1) <= _FEW_ENTRIES * H.size:
-        return loose
+    loose = gershgorin_bounds(H, span.dtype)
     is_long = ~((loose[1] / 2 - loose[0] / 2) * span <= 3 * LANCZOS_STEPS)
-    if surely(~is_long) or surely(is_long):
-        return eagerly(lanczos_bounds, for_products, v, *loose) if surely(is_long) else loose
+    if surely(~is_long) or (isinstance(H, Matrix) and _has_short_rows(H)):
+        return loose
+    if surely(is_long):
+        return eagerly(lanczos_bounds, for_products, v, *loose)
     return when_any(is_long, lambda loose: lanczos_bounds(for_products, v, *loose), loose)
+
+
+def _has_short_rows(H: Matrix) -> bool:
+    """A hub makes one disc far larger than the others."""
+    radii = H.discs()[1]
+    return H.product_entries(1) <= _FEW_ENTRIES * H.size and not surely(radii.max() > _FEW_ENTRIES * radii.mean())
 
 
 @jax.jit
@@ -96,34 +98,21 @@ def _given_or_wider(given: Array, *arguments: Any) -> Array:
     return with_derivatives_of(wider, lambda given, *_: given)(*varying_like((given, *arguments)))
 
 
-class _Pace(NamedTuple):
-    reach: Scalar  # the τ of the longest step
-    fewest: Scalar  # steps, so that one seldom holds more outputs than it forms at once
-    term_seconds: Scalar
-    step_seconds: Scalar  # beside its terms
-
-
-@program
 def _covering(
-    is_shifted_exactly: Array, low: Array, high: Array, span: Array, pace: _Pace
-) -> tuple[Grid, Array, Array, Array]:
-    """Return the steps for these bounds, their radius, their seconds and their count of products."""
-    centre, radius = centred(*lax.stop_gradient((low, high)))
+    H: Kind, low: Scalar, high: Scalar, span: Scalar, width: int | None, outputs: int, most_products: float
+) -> tuple[Grid, AnyArray, AnyArray]:
+    """Return the steps for these bounds, their radius and their count of products."""
+    centre, radius = centred(*held_fixed((low, high)))
     # A derivative needs a step of some length, and a spectrum of some width.
-    radius = jnp.where(radius == 0, 1 / or_one(span), radius)
-    span = jnp.where(span == 0, 1 / radius, span)
-    tau = jnp.where(jnp.isnan(radius * span), 0, radius * span)
-    count = jnp.ceil(jnp.maximum(tau / pace.reach, pace.fewest))
-    products = jnp.where(tau < np.inf, count * terms_for(tau / count), np.inf)
-    seconds = products * pace.term_seconds + count * pace.step_seconds
-    is_affordable = (seconds <= LONGEST_SECONDS) & (count <= MOST_STEPS)
-    total = shared_count(jnp.where(is_affordable, count, 1).astype(np.int32), span)
-    count, offset = total.astype(tau.dtype), (1 - is_shifted_exactly) * abs(centre * span)
-    error = jnp.where(is_affordable, eps_of(tau) * (tau / 2 + 2 * count + offset / 2), np.inf)
-    cause = jnp.where(is_affordable, ROUNDING, TOO_LONG).astype(np.int32)
-    return (
-        Grid(centre, span / count, total, error[None], cause),
-        jnp.where(is_affordable, radius, 1 / span),
-        seconds,
-        products,
-    )
+    radius = xp.where(radius == 0, 1 / or_one(span), radius)
+    span = xp.where(span == 0, 1 / radius, span)
+    tau = xp.where(xp.isnan(radius * span), 0, radius * span)
+    fewest = _SPARE_WIDTH * outputs / width if width and outputs > width else 1
+    count = xp.ceil(xp.maximum(tau / capacity(width)[1], fewest))
+    products = xp.where(tau < np.inf, count * terms_for(tau / count), np.inf)
+    is_affordable = (products <= most_products) & (count <= MOST_STEPS)
+    total = shared_count(xp.where(is_affordable, count, 1).astype(np.int32), span)
+    rounding = eps_of(tau) * (tau / 2 + 2 * total.astype(tau.dtype)) + offset_rounding(H, centre, span, tau.dtype)
+    error, cause = xp.where(is_affordable, rounding, np.inf), xp.where(is_affordable, ROUNDING, TOO_LONG)
+    grid = Grid(centre, span / total.astype(tau.dtype), total, error[None], cause.astype(np.int32))
+    return grid, xp.where(is_affordable, radius, 1 / span), products

@@ -11,18 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
 
-from ...linear.dense import Eigensystem, eigensystem, matmul
-from ...operators.blocks import in_dtype_of
+from ...linear.dense import Eigensystem, matmul
+from ...operators.blocks import in_dtype_of, multiplied
 from ...operators.dense import matrix_product
-from ...runtime.arrays import eps_of, xp
+from ...runtime.arrays import xp
 from ...runtime.batches import in_blocks
-from ...runtime.loops import most_in_batch
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map, opaque
-from ...runtime.tracing import AnyArray, perturbed
+from ...runtime.tracing import AnyArray, Changes, perturbed
 from . import expm
 
 _ARRAYS_PER_TIME = 16  # of the size of H, in a gradient
@@ -45,9 +43,9 @@ def combined(system: Eigensystem, v: AnyArray, elapsed: AnyArray) -> Array:
 
 
 class _Given(NamedTuple):
-    matrix: Array
-    v: Array
-    elapsed: Array
+    matrix: Any
+    v: Any
+    elapsed: Any
     system: Eigensystem  # with no derivative
 
 
@@ -62,53 +60,36 @@ def _states(given: _Given) -> Array:
 
 
 def _states_jvp(primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Array, Array]:
+    """Higher derivatives of the modes would cancel where eigenvalues are close, so they are those of `expm`."""
     (given,), changes = primals, perturbed(*tangents)
-    first, further = (Linear.derivative_of(way, tuple(changes)) for way in (partial(_by_modes, False), _smoothly))
-    states = opaque(_states, given)
-    return states, linear_map(first, given, changes, states, further)
+    indices = tuple(changes)
+
+    def pulled_back(given: _Given, cotangent: Array) -> Changes:
+        return jax.vjp(partial(_change, given), {index: given[index] for index in indices})[1](cotangent)[0]
+
+    states, further = _states(given), Linear.derivative_of(lambda given: expm.states_at(*given[:3]), indices)
+    return states, linear_map(Linear(_change, pulled_back), given, changes, states, further)
 
 
 _states.defjvp(_states_jvp, symbolic_zeros=True)
 
 
-def _smoothly(given: _Given) -> Array:
-    """For higher derivatives. Those of the modes cancel by 1 / (gap · time), so close eigenvalues take `expm`."""
-    energies, span = given.system.values.real, jnp.abs(lax.stop_gradient(given.elapsed)).max()
-    eps = eps_of(energies)
-    least_gap = jnp.maximum(eps**0.4 / span, 2 * eps**0.5 * jnp.abs(energies).max())
-    are_close = most_in_batch((jnp.diff(energies) <= least_gap).any())
-    return lax.cond(are_close, lambda given: expm.states_at(*given[:3]), partial(_by_modes, True), given)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _by_modes(modes_move: bool, given: _Given) -> Array:
-    return combined(given.system, given.v, given.elapsed)
-
-
-def _by_modes_jvp(modes_move: bool, primals: tuple[_Given], tangents: tuple[Any]) -> tuple[Array, Array]:
-    (matrix, v, elapsed, fixed), (d_matrix, d_v, d_elapsed, _) = *primals, *tangents
-    energies, modes, inverse = system = eigensystem(matrix) if modes_move else fixed
-    states = combined(system, v, elapsed)
-    change = jnp.zeros_like(states) if isinstance(d_v, SymbolicZero) else combined(system, d_v, elapsed)
-    if not isinstance(d_elapsed, SymbolicZero):
-        change += in_dtype_of(d_elapsed, v)[:, None, None] * combined(system, -1j * matrix_product(matrix, v), elapsed)
-    if isinstance(d_matrix, SymbolicZero):
-        return states, change
-    coupling = matrix_product(inverse, in_dtype_of(matmul(d_matrix, modes), v))
-    amplitudes, gaps = matrix_product(inverse, v), energies[:, None] - energies[None]
+def _change(given: _Given, changes: Changes) -> Array:
+    """Return the change of the states, from those of the matrix (0), of v (1) and of the times (2)."""
+    matrix, v, elapsed, system = given
+    energies, modes, inverse = system
+    change = combined(system, changes.get(1, 0 * v), elapsed)
+    if 2 in changes:
+        change += multiplied(changes[2][:, None, None], combined(system, -1j * matrix_product(matrix, v), elapsed))
+    if 0 not in changes:
+        return change
+    coupling = matrix_product(inverse, in_dtype_of(matmul(changes[0], modes), v))
+    amplitudes, gaps = matrix_product(inverse, v), (energies[:, None] - energies[None]).real
 
     @jax.checkpoint
-    def at(coupling: Array, t: Array) -> Array:
-        half = jnp.exp(-0.5j * in_dtype_of(t, v) * in_dtype_of(energies, v))[:, None]
-        weighted = in_dtype_of(jnp.sinc(in_dtype_of(t, gaps) * gaps / (2 * np.pi)), v) * coupling
-        return -1j * in_dtype_of(t, v) * half * matrix_product(weighted, half * amplitudes)
+    def at(t: Array) -> Array:
+        half = _phases(energies, t[None] / 2, v.dtype)[:, 0]
+        weighted = multiplied(t * jnp.sinc(t * gaps / (2 * np.pi)), coupling)
+        return -1j * half * matrix_product(weighted, half * amplitudes)
 
-    def at_all(coupling: Array) -> Array:
-        return in_blocks(partial(at, coupling), elapsed, _ARRAYS_PER_TIME * gaps.size)
-
-    # This is linear in the coupling, so it is its own derivative. JAX's next `checkpoint` is transposed only as one.
-    _, moved = jax.jvp(at_all, (jnp.zeros_like(coupling),), (coupling,))
-    return states, change + _from_modes(modes, moved.transpose(1, 0, 2))
-
-
-_by_modes.defjvp(_by_modes_jvp, symbolic_zeros=True)
+    return change + _from_modes(modes, in_blocks(at, elapsed, _ARRAYS_PER_TIME * gaps.size).transpose(1, 0, 2))

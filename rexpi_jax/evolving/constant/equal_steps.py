@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ...operators.blocks import rounded_off
 from ...propagation.phases import phase_factor
-from ...runtime.arrays import xp
+from ...runtime.arrays import eps_of, xp
 from ...runtime.loops import combined_if_shared
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.primitives import stored
@@ -180,13 +180,13 @@ def _stretch(fixed: tuple[_Stepper, EqualSteps, Array], state: Any, iterations: 
     )
 
 
-def centred(low: Array, high: Array) -> tuple[Array, Array]:
+def centred(low: Any, high: Any) -> tuple[Any, Any]:
     """Return a centre and a radius that cover these energies and their rounding.
 
     The centre has so few bits that subtracting it is exact.
     """
-    info, middle = jnp.finfo(low.dtype), low / 2 + high / 2
-    radius = high / 2 - low / 2 + float(info.eps) * jnp.maximum(abs(low), abs(high))
-    coarse = radius * 2.0 ** (info.nmant - 9)  # whose last digit is worth about radius / 512
+    middle = low / 2 + high / 2
+    radius = high / 2 - low / 2 + eps_of(low) * xp.maximum(abs(low), abs(high))
+    coarse = radius / (512 * eps_of(low))  # whose last digit is worth about radius / 512
     centre = (middle + coarse) - coarse
     return centre, radius + abs(centre - middle)

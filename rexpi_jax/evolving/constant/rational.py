@@ -29,7 +29,6 @@ from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
 from ...runtime.tracing import Scalar, pytree, static
 from ...shifted.choice import Solves, prepared, solves_for
-from ...shifted.dense_lu import DenseLU
 from ...shifted.host_lu import HostLU
 from ...shifted.resolvent import Factors, Resolvent, Reuse
 from ..growth import cause_of, growth
@@ -42,7 +41,6 @@ from ..result import SOLVE_FAILED, TOO_LONG
 from .equal_steps import EqualSteps, Grid, Taken, centred, outcome_of
 from .search import DEGREE, Limits, find_steps, first_window
 
-_MOST_FACTOR_BYTES = 2**31
 _USUAL_WIDTH = 32  # outputs that are formed at once
 _MOST_BLIND_STEPS = 2**14  # for a derivative, if the whole spectrum is unknown or out of reach
 
@@ -57,12 +55,12 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
     if settings.spectrum is None and not H.has_product:
         raise TypeError("An Operator without a matvec says nothing of its spectrum. Pass spectrum=(low, high).")
     solves = solves_of(request)
-    on_device = solves.solver is DenseLU and request.mass is None and DEGREE * solves.memory <= _MOST_FACTOR_BYTES
-    keeps_factors = on_device or (solves.solver is HostLU and DEGREE * solves.memory <= KEPT_BYTES)
+    keeps_factors = DEGREE * solves.memory <= KEPT_BYTES and (solves.solver is HostLU or request.mass is None)
     step_seconds = DEGREE * (solves.seconds * v.shape[1] + (0 if keeps_factors else solves.factoring))
-    factoring = DEGREE * solves.factoring * keeps_factors / step_seconds
-    budget = real.type(np.inf) if reserve is None else largest_in_batch(reserve.seconds.astype(real)) / step_seconds
-    if reserve and surely(budget < 3 + 3 * factoring):
+    # The search factors for two degrees in each of about two trials.
+    seconds = real.type(np.inf) if reserve is None else largest_in_batch(reserve.seconds.astype(real))
+    budget = (seconds - 4 * DEGREE * solves.factoring) / step_seconds
+    if reserve and surely(budget < 3):
         return reserve.run()
 
     require_memory(request, solves.memory)
@@ -71,19 +69,19 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
     if request.may_lose and H.has_product:
         has_loss = ~seems_hermitian(laid_out_for_products(H), v)
     given = None if settings.spectrum is None or request.is_general else np.array(settings.spectrum, real)
-    bounds = [bound + real.type(0) for bound in gershgorin_bounds(request.constant)]
+    bounds = gershgorin_bounds(request.constant, real)
     most_steps = min(LONGEST_SECONDS / step_seconds, MOST_STEPS)
     window = eagerly(
         first_window, resolvent.H, v, bounds, given, has_loss, request.span, np.bool(not request.timeline.is_known)
     )
     steps = window.radians / table.entry_at_rounding(DEGREE, real).omega
-    if reserve and surely((steps + 2 + 3 * factoring > budget) | (steps > most_steps)):
+    if reserve and surely((steps + 2 > budget) | (steps > most_steps)):
         return reserve.run()
     if not request.is_general:
         require_feasible(request, steps * step_seconds, window.radians)
 
     is_imaginary = None if has_loss is None else request.is_imaginary
-    limits = Limits(real.type(settings.tol), real.type(most_steps), budget, real.type(factoring))
+    limits = Limits(real.type(settings.tol), real.type(most_steps), budget)
     grid, found = eagerly(find_steps, resolvent, v, window, limits, has_loss, is_imaginary)
 
     def by_steps() -> Run:
@@ -92,7 +90,9 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
         width = min(shared_capacity(count, 1), _USUAL_WIDTH * (8 if is_crowded else 1))
         checks_growth = request.is_unchecked and not H.is_hermitian_by_type
         run = EqualSteps.of(
-            Rational(resolvent, None if request.has_one_known_time else width, on_device, checks_growth), grid, request
+            Rational(resolvent, None if request.has_one_known_time else width, keeps_factors, checks_growth),
+            grid,
+            request,
         )
         checked = jax.tree_util.Partial(_with_checked_derivatives, window.bounds, limits.most_steps)
         details = {"spectrum": tuple(found), "degree": DEGREE, "steps": grid.total, "solves": DEGREE * grid.total}
@@ -107,7 +107,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
 class Rational:
     solves: Resolvent
     width: int | None = static()
-    keeps_factors: bool = static()  # on the device
+    keeps_factors: bool = static()
     checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
 
     def step(self, grid: Grid, sign: Scalar) -> "_Step":

@@ -57,7 +57,6 @@ class Limits(NamedTuple):
     tol: Scalar
     most_steps: Scalar  # more would take days
     budget: Scalar  # the steps that cost as much as the reserve
-    factoring: Scalar  # the steps that cost as much as factoring for one degree
 
 
 @program
@@ -145,7 +144,7 @@ def find_steps(
         # A miss of the goal is better than a window whose rounding would miss tol.
         widens &= (error.max() > limits.tol / 2) | (eps_of(v) * wider * first.span < goal)
         sharpens = is_sound & ~widens & (error.max() > limits.tol)
-        reach, spent = where(widens, (wider, trial.spent + in_dtype_of(taken, goal) + limits.factoring), trial[:2])
+        reach, spent = where(widens, (wider, trial.spent + in_dtype_of(taken, goal)), trial[:2])
         return where(trial.is_done, trial, _Trial(reach, spent, error, sharpens, ~widens & ~sharpens))
 
     no, unknown = jnp.bool(False), jnp.full_like(v[0].real, np.inf)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ...operators.blocks import in_dtype_of
 from ...operators.kind import Kind
-from ...runtime.arrays import complex_type, eps_of
+from ...runtime.arrays import complex_type, eps_of, xp
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.machine import Machine, by_machine
 from ...runtime.tracing import Scalar, pytree, static
@@ -33,7 +33,7 @@ def capacity(width: int | None) -> tuple[int, float]:
 
 def terms_for(tau: Array) -> Array:
     """Return the even count from which |c_k| = 2 |J_k(τ)| is below 1e-16."""
-    return 2 * jnp.ceil((tau + 11.3 * jnp.cbrt(tau) + 4) / 2)
+    return 2 * xp.ceil((tau + 11.3 * xp.cbrt(tau) + 4) / 2)
 
 
 @pytree

@@ -77,7 +77,7 @@ def _for_all_members(weights: Array) -> Array:
 
 
 def cell_count(ivp: InitialValueProblem) -> int:
-    return _CELLS if ivp.H.has_amplitudes or len(ivp.v) <= _SMALL_FUNCTION else _CELLS_OF_LARGE_FUNCTION
+    return _CELLS if ivp.H.matrices or len(ivp.v) <= _SMALL_FUNCTION else _CELLS_OF_LARGE_FUNCTION
 
 
 def cell_length(first: Array, last: Array, cells: int) -> Array:
