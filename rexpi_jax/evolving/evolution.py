@@ -58,8 +58,7 @@ class Evolution:
             What `evolve` returns.
 
         Raises:
-            ValueError: If the run fails, as in `evolve`. A plan for "chebyshev" also fails on an H whose spectrum is
-                wider than it covers.
+            ValueError: If the run fails, as in `evolve`.
 
         Examples:
             >>> H, v = np.array([[0, 1], [1, 0]]), np.array([1, 0])

@@ -39,7 +39,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def blank(cls, observer: Observer, stops: Stops, v: Array, has_witness: bool) -> "Totals":
-        outputs = observer.blank(stops.times.size, jnp.asarray(stops.start), v)
+        outputs = observer.blank(stops.times.size, stops.start, v)
         return cls(jnp.zeros_like(v) if has_witness else None, outputs, jnp.zeros_like(v[0].real))
 
 

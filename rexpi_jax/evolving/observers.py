@@ -15,7 +15,7 @@ from ..inputs.driven import is_time_dependent
 from ..operators.kind import Kind
 from ..operators.layouts import for_products
 from ..operators.sums import require_products
-from ..runtime.closures import UNTRACEABLE, Closure, capture
+from ..runtime.closures import Closure, capture
 from ..runtime.forms import with_rows, with_rows_added
 from ..runtime.meshes import example_like
 from ..runtime.tracing import AnyArray, pytree, static
@@ -106,13 +106,11 @@ def as_observer(observe: Observe, v: AnyArray, dtype: np.dtype) -> Observer:
     def as_arrays(t: Array, state: Array) -> Any:
         return jax.tree.map(jnp.asarray, observe(t, state))
 
-    try:
-        function = capture(as_arrays, jax.ShapeDtypeStruct((), dtype), example_like(v, v.ndim))
-    except UNTRACEABLE as error:
-        raise TypeError(
-            "JAX cannot trace observe. Write it with jax.numpy in place of NumPy or SciPy. "
-            "For expectation values, pass the list of their matrices."
-        ) from error
+    remedy = (
+        "observe. Write it with jax.numpy in place of NumPy or SciPy. "
+        "For expectation values, pass the list of their matrices."
+    )
+    function = capture(as_arrays, jax.ShapeDtypeStruct((), dtype), example_like(v, v.ndim), remedy=remedy)
     return Observation(function, dtype.type(0), v.shape)
 
 
@@ -120,6 +118,6 @@ def written(outputs: Any, slots: AnyArray, observed: Any, overwrites: bool = Fal
     """By default into rows that are still 0. Unlike setting, adding is linear, so a gradient keeps no copies."""
 
     def write(rows: Array, new: Array) -> Array:
-        return (with_rows if overwrites or rows.dtype == bool else with_rows_added)(jnp.asarray(rows), slots, new)
+        return (with_rows if overwrites or rows.dtype == bool else with_rows_added)(rows, slots, new)
 
     return jax.tree.map(write, outputs, observed)

@@ -346,5 +346,4 @@ def _classified(
 
 def unobserved(request: Request) -> Request:
     """Keep no outputs, unless they are so few that sharing the program of the run is worth more."""
-    is_small = request.timeline.times.size * request.state_bytes < 2**26
-    return request if is_small else replace(request, observer=Expectations([], request.v.shape))
+    return request if request.output_bytes < 2**26 else replace(request, observer=Expectations([], request.v.shape))

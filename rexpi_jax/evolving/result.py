@@ -52,7 +52,7 @@ class RunStatus(IntEnum):
     UNRESOLVED_PULSES = 9
     """H(t) has a train of pulses that are too narrow to find them all. List their ends in `breaks`."""
     OUTSIDE_SPECTRUM = 10
-    """H has energies beyond those that a Chebyshev series was made for. Plan again, or widen `spectrum`."""
+    """H has energies beyond the bounds that were measured for a Chebyshev series. Take another `method`."""
     MOVED_JUMP = 11
     """A derivative moves a jump of H(t) whose time is not known. Compare a·t + b, or pass its time in `breaks`."""
 
@@ -153,9 +153,9 @@ _MESSAGES = {
     "rescale time: evolve T H(T s) from s = 0 to 1.",
     RunStatus.UNRESOLVED_PULSES: "H(t) has a train of pulses that are too narrow to find them all, so the run stays at "
     "t = {t:.9g}. List their ends in breaks, or evolve piece by piece with t0.",
-    RunStatus.OUTSIDE_SPECTRUM: "The spectrum of the Chebyshev series does not suit this H and v: the error "
+    RunStatus.OUTSIDE_SPECTRUM: "H has energies beyond the bounds that were measured for the Chebyshev series, and the error "
     + _ABOVE_TOL
-    + ". Plan again on these or on some that are harder, or widen spectrum.",
+    + ". Take method='explicit' or method='rational'.",
     RunStatus.MOVED_JUMP: MOVED_JUMP_ADVICE,
 }
 _IF_ENDED = {  # in place of those, for a run that went to its end

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..operators.blocks import chirp
 from ..operators.matrix_free import MatrixFree
-from ..runtime.closures import UNTRACEABLE, Closure, capture
+from ..runtime.closures import Closure, capture
 from ..runtime.host import call_host
 from ..runtime.meshes import example_like, varying_like
 from ..runtime.tracing import AnyArray
@@ -52,15 +52,14 @@ def _captured(name: str, function: Callable[..., Any], shape: tuple[int, ...], *
             )
         return varying_like(jnp.asarray(result, x.dtype), x)
 
+    remedy = (
+        f"the Operator's {name}. Write it with jax.numpy, or pass a SciPy matrix or a "
+        "scipy.sparse.linalg.LinearOperator itself as H."
+    )
     try:
-        return capture(checked, *examples)
-    except UNTRACEABLE as error:
-        raise TypeError(
-            f"JAX cannot trace the Operator's {name}. Write it with jax.numpy, or pass a SciPy matrix or a "
-            "scipy.sparse.linalg.LinearOperator itself as H."
-        ) from error
+        return capture(checked, *examples, remedy=remedy)
     except (IndexError, TypeError, ValueError) as error:
-        if math.prod(shape[1:]) <= 1:
+        if math.prod(shape[1:]) <= 1 or error.__cause__:
             raise
         raise ValueError(
             f"A state of shape {shape} is {shape[1]} columns, and the Operator's {name} failed on one: {error}\n"

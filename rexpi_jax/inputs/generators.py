@@ -14,7 +14,7 @@ from jax import Array
 from ..operators.band import zero_matrix
 from ..operators.kind import Kind
 from ..operators.time_dependent import Function, Generator, Terms
-from ..runtime.closures import UNTRACEABLE, Closure, capture
+from ..runtime.closures import Closure, capture
 from ..runtime.tracing import AnyArray, is_traced, outside_trace
 from .convert import as_kind
 from .driven import Driven, is_number, is_time_dependent
@@ -166,12 +166,10 @@ def _dynamiqs_terms(H: Any) -> list[Any] | None:
 
 
 def _captured(name: str, function: Callable[[Array], Any], dtype: np.dtype) -> Closure:
-    try:
-        return capture(function, jax.ShapeDtypeStruct((), dtype))
-    except UNTRACEABLE as error:
-        raise TypeError(
-            f"JAX cannot trace {name}. Write it with jax.numpy in place of NumPy or math, and with jnp.where in place "
-            "of if, so that it has one structure at all times. Index only JAX's arrays by t. For np.interp or a "
-            "spline of SciPy's, write Sampled(times, values, order=1) or Sampled(times, values, order=3). For a "
-            "QobjEvo, pass its list [H0, [H1, f1], ...] itself."
-        ) from error
+    remedy = (
+        f"{name}. Write it with jax.numpy in place of NumPy or math, and with jnp.where in place "
+        "of if, so that it has one structure at all times. Index only JAX's arrays by t. For np.interp or a "
+        "spline of SciPy's, write Sampled(times, values, order=1) or Sampled(times, values, order=3). For a "
+        "QobjEvo, pass its list [H0, [H1, f1], ...] itself."
+    )
+    return capture(function, jax.ShapeDtypeStruct((), dtype), remedy=remedy)

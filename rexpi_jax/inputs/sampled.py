@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from .. import checks
 from ..checks import Numbers
 from ..operators.band import Band
+from ..operators.blocks import in_dtype_of
 from ..runtime.arrays import or_one, xp
 from ..runtime.marks import count_up_to, marked
 from ..runtime.meshes import on_host
@@ -74,7 +75,7 @@ class Sampled:
             >>> print(rx.Sampled([0, 1], [2, 3], order=0)(np.array([-1, 0.5, 1])))
             [2. 2. 3.]
         """
-        return polynomials_of(self)(t, _are_breaks(self))
+        return polynomials_of(self)(t)
 
     def __repr__(self) -> str:
         return f"Sampled({np.shape(self._times)[-1]} samples, order={self._order})"
@@ -101,17 +102,16 @@ class Polynomials(NamedTuple):
     coefficients: AnyArray
     unit: AnyArray | float = 1.0  # the mean gap, without which a cubic's coefficients could leave the range of float32
 
-    def __call__(self, t: ArrayLike, is_break: np.ndarray | None = None) -> Array:
-        """With `is_break` for the first knots, those are marked."""
+    def __call__(self, t: ArrayLike, marks: bool = True) -> Array:
+        """Evaluate them, and with `marks` tell a run that the knots are breaks."""
         t, dtype = jnp.asarray(t), jax.dtypes.canonicalize_dtype(self.knots.dtype)
         t = t.astype(np.result_type(t.dtype, dtype) if t.dtype.kind == "f" else dtype)
-        knots = jnp.asarray(self.knots).astype(t.dtype)
+        knots = in_dtype_of(self.knots, t)
         count = count_up_to(knots, t)
-        if is_break is not None:
-            count = marked(count, t, knots, np.pad(is_break, (0, knots.size - is_break.size)))
+        count = marked(count, t, knots) if marks else count
         place = jnp.maximum(count - 1, 0)
         rows, offset = jnp.asarray(self.coefficients)[place], jnp.where(count == 0, 0, t - knots[place])
-        offset = (offset / jnp.asarray(self.unit).astype(t.dtype)).astype(rows.dtype)
+        offset = (offset / in_dtype_of(self.unit, t)).astype(rows.dtype)
         value = rows[..., -1]
         for power in reversed(range(rows.shape[-1] - 1)):
             value = value * offset + rows[..., power]
@@ -172,22 +172,9 @@ def as_amplitude(pulse: Sampled, origin: float) -> Callable[[Array], Array]:
     """As a function of the time since the origin. It marks its knots only if `breaks_of` does not give them."""
     polynomials = polynomials_of(pulse)
     shifted = polynomials._replace(knots=since(origin, polynomials.knots))
-    is_break = _are_breaks(pulse) if is_traced(pulse._times) else None
-    return partial(shifted.__call__, is_break=is_break)
+    return partial(shifted.__call__, marks=is_traced(pulse._times))
 
 
 def breaks_of(pulse: Sampled) -> np.ndarray:
     """Its breaks, if they are concrete."""
-    return np.zeros(0) if is_traced(pulse._times) else np.asarray(pulse._times)[_are_breaks(pulse)]
-
-
-def _are_breaks(pulse: Sampled) -> np.ndarray:
-    """All its times are, but for those inside at which it is known to go on as the same polynomial, as on a ramp."""
-    if is_traced(pulse) or pulse._times.size <= 2:
-        return np.ones(pulse._times.size, bool)
-    times, values = np.asarray(pulse._times), np.asarray(pulse._values)
-    (_, coefficients, unit), gaps = polynomials_of(pulse), np.diff(times)
-    kinks = abs(np.diff(coefficients[: times.size - 1, -1])) * (np.minimum(gaps[1:], gaps[:-1]) / unit) ** pulse._order
-    moved_by_times = abs(times).max() * abs(np.diff(values) / gaps).max() if pulse._order else 0
-    rounding = 32 * np.finfo(times.dtype).eps * (abs(values).max() + moved_by_times) * (pulse._order > 0)
-    return np.r_[True, kinks > rounding, True]
+    return np.zeros(0) if is_traced(pulse._times) else np.asarray(pulse._times)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..runtime.arrays import eps_of
 from ..runtime.meshes import varying_like
 from ..runtime.primitives import opaque
-from ..runtime.tracing import AnyArray, namespace
+from ..runtime.tracing import AnyArray
 from .batching import safe_to_batch
 
 _SQUARINGS = 14  # they tell apart singular values that differ by a part in 400
@@ -31,11 +31,6 @@ def substituted(matrix: AnyArray, block: Array, **options: Any) -> Array:
 
 
 def solve_triangular(matrix: AnyArray, block: AnyArray, lower: bool = False) -> Array:
-    """By SciPy, which compiles nothing, if both are NumPy's."""
-    if namespace(matrix, block) is not jnp:
-        from scipy import linalg
-
-        return linalg.solve_triangular(matrix, block, lower=lower)
     matrix, block = varying_like((matrix, block))
     return lax.custom_linear_solve(
         partial(matmul, matrix),

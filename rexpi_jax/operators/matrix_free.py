@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,7 +11,6 @@ from ..linear.iterative import by_columns
 from ..runtime import costs
 from ..runtime.arrays import complex_type
 from ..runtime.closures import Closure
-from ..runtime.meshes import eagerly
 from ..runtime.tracing import AnyArray, Scalar, pytree, static
 from .blocks import in_dtype_of, subtracted
 from .kind import Kind
@@ -54,16 +52,11 @@ class MatrixFree(Kind):
     def calls_back(self) -> bool:
         return any(function.calls_back for function in (self.matvec, self.solver) if function is not None)
 
-    def dense(self) -> AnyArray:
-        return eagerly(_dense, self)
+    def dense(self) -> Array:
+        return self.product(jnp.eye(self.size, dtype=complex_type(self.centre.dtype)))
 
     def product_entries(self, columns: int) -> float:
         """A function reads each of its numbers, and each operation passes over a vector."""
         assert self.matvec is not None
         entries = sum(constant.size for constant in self.matvec.constants) + 2 * self.size * self.matvec.operations
         return columns * (entries + self.calls_back * costs.HOST_CALL / costs.ENTRY)
-
-
-@jax.jit
-def _dense(H: MatrixFree) -> Array:
-    return H.product(jnp.eye(H.size, dtype=complex_type(H.centre.dtype)))

@@ -6,9 +6,8 @@ from typing import Self
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, pytree
-from .blocks import gather, in_dtype_of, multiplied, subtracted
+from .blocks import added_at, gather, in_dtype_of, multiplied, subtracted
 from .kind import Kind
 
 _MOST_UNROLLED = 16
@@ -32,14 +31,12 @@ class PaddedRows(Kind):
     @classmethod
     def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray) -> Self:
         size, order = len(diagonal), np.argsort(rows, kind="stable")
-        lengths = np.bincount(rows, minlength=size)
-        width, starts = int(np.sort(lengths)[-1 - size // _SCATTER_OVER_GATHER]), np.cumsum(lengths) - lengths
-        # A short row is filled up with one extra entry, whose value is 0.
-        extra, in_row = rows.size, np.arange(width)[:, None]
-        places = np.r_[order, extra][np.where(in_row < lengths, starts + in_row, extra)]
-        beyond = order[np.arange(rows.size) - starts[rows[order]] >= width] if lengths.max() > width else order[:0]
-        overflow = rows[beyond], columns[beyond], values[beyond]
-        return cls(diagonal, np.pad(columns, (0, 1))[places], xp.pad(values, (0, 1))[places], overflow)
+        rows, columns, values = rows[order], columns[order], values[order]
+        ranks = np.arange(rows.size) - np.searchsorted(rows, np.arange(size))[rows]  # of each entry in its row
+        width = np.count_nonzero(np.bincount(ranks) > size / _SCATTER_OVER_GATHER)
+        fits, beyond = np.flatnonzero(ranks < width), np.flatnonzero(ranks >= width)
+        padded = (added_at((width, size), (ranks[fits], rows[fits]), part[fits]) for part in (columns, values))
+        return cls(diagonal, *padded, (rows[beyond], columns[beyond], values[beyond]))  # type: ignore[call-arg]
 
     @property
     def size(self) -> int:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..linear.dense import cholesky, matmul, solve_triangular
+from ..linear.dense import cholesky, matmul, substituted
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree, static
+from ..runtime.tracing import Scalar, pytree, static
 from .blocks import multiplied, subtracted
 from .kind import Kind
 from .matrix_free import MatrixFree
@@ -62,22 +62,17 @@ class Pencil(Kind):
         return self.H.energy(block) - self.centre.astype(block.dtype) * self.inner(block, block)
 
     def shifted(self, centre: Scalar) -> Self:
-        return replace(self, centre=subtracted(jnp.asarray(self.centre), -centre))
+        return replace(self, centre=subtracted(self.centre, -centre))
 
-    def standard_form(self) -> tuple[AnyArray, AnyArray]:
-        """L† M⁻¹H L⁻† and L†, for M = L L†. L has no derivative, since any L would give the same states."""
+    def standard_form(self) -> tuple[Array, Array, Array]:
+        """Return L† M⁻¹H L⁻†, L† and L⁻†, for M = L L†. L has no derivative, since any L would give the same states."""
         H, mass = self.H.dense(), self.M.dense()
-        H, mass = (matrix.astype(np.result_type(H.dtype, mass.dtype)) for matrix in (H, mass))
-        lower = np.linalg.cholesky(mass) if namespace(mass) is np else cholesky(lax.stop_gradient(mass))
-
-        def in_basis(matrix: AnyArray) -> AnyArray:
-            return solve_triangular(lower, solve_triangular(lower, matrix, lower=True).conj().T, lower=True).conj().T
-
-        standard = in_basis(H)
-        if is_traced(mass):  # it is the identity in this basis, but not its derivative
-            standard, unit = varying_like((standard, in_basis(mass)))
-            standard = lax.custom_linear_solve(partial(matmul, unit), standard, lambda _, b: b, lambda _, b: b)
-        return standard, lower.conj().T
+        H, mass = varying_like([jnp.asarray(matrix, np.result_type(H.dtype, mass.dtype)) for matrix in (H, mass)])
+        root = cholesky(lax.stop_gradient(mass)).conj().T
+        inverse = substituted(root, jnp.eye(len(root), dtype=root.dtype))
+        standard, unit = (matmul(inverse.conj().T, matmul(matrix, inverse)) for matrix in (H, mass))
+        # The mass is the identity in this basis, but its derivative is not 0.
+        return lax.custom_linear_solve(partial(matmul, unit), standard, lambda _, b: b, lambda _, b: b), root, inverse
 
 
 def scaled(H: Kind, factor: Array) -> Kind:

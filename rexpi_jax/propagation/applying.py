@@ -110,7 +110,7 @@ def _moved(
 ) -> tuple[Array, Array]:
     """The state without the phase of the centre, and for each column whether the window holds it."""
     block, poles, H = v.reshape(len(v), -1), rational.poles, solves.H
-    is_own, unit = isinstance(solves, OwnSolve), jnp.asarray(scope.max_time)
+    is_own, unit = isinstance(solves, OwnSolve), scope.max_time
     terms = _in_unit(forcing, unit)
     if forcing:
         solves = Forced.of(solves, terms, unit)
@@ -177,7 +177,7 @@ def apply_step(
 @jax.jit
 def factor_step(solves: Resolvent, t: Array, scope: Scope, rational: Rational) -> Factors:
     solves, time = _in_time(solves.shifted(scope.centre), solved_time(rational.poles, scope.max_time, t), t)
-    return solves.factor(multiplied(1 / time, 1j * jnp.asarray(rational.poles)))
+    return solves.factor(multiplied(1 / time, 1j * rational.poles))
 
 
 @jax.jit
@@ -192,7 +192,7 @@ def estimate_step_error(
     rounding_rate: Array | None,
     _: None,
 ) -> Array:
-    reference = reference or of_next_degree(rational, jnp.asarray(scope.max_time * (scope.high / 2 - scope.low / 2)))
+    reference = reference or of_next_degree(rational, scope.max_time * (scope.high / 2 - scope.low / 2))
     better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None, None)[0]
     difference, H = apply_step(solves, v, t, forcing, scope, rational) - better, solves.H
     rounding = offset_rounding(H, scope.centre, t, v.dtype) + (0 if rounding_rate is None else rounding_rate * abs(t))

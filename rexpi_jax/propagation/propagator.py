@@ -276,7 +276,7 @@ class Propagator:
             raise ValueError(f"t must be one time, but its shape is {t.shape}. For several, use evolve or jax.vmap.")
         if not is_traced(t, self.max_time):
             demand = f"at most max_time = {float(self.max_time):.15g} in size"
-            in_time = self._scope.holds_time(t, self.degree)
+            in_time = on_host(self._scope).holds_time(t, self.degree)
             checks.require(np.asarray(in_time), "t", t, demand, "Make a longer propagator, or use evolve.")
         return t
 

@@ -52,7 +52,6 @@ class Crossing(NamedTuple):
     clock: Array  # for a comparison, a stack of the lines that are compared with 0
     knots: Array  # on a further last axis
     is_passed: Array  # for each knot, at this time
-    is_break: Array  # for each knot
     takes_any: Array | None  # of the lines of a comparison, rather than all
 
 
@@ -104,16 +103,16 @@ class Clocks:
 
     def _switch(self, equation: core.JaxprEqn, operands: list[_Value]) -> None:
         name, dependences = equation.primitive.name, [operand.dependence for operand in operands]
-        if name == "mark" and dependences[1:] == [_Dependence.AFFINE, _Dependence.NONE, _Dependence.NONE]:
-            clock, knots, is_break = (operand.line(0) for operand in operands[1:])
-            self.crossings[self._met] = Crossing(clock, knots, knots <= clock[..., None], is_break, None)
+        if name == "mark" and dependences[1:] == [_Dependence.AFFINE, _Dependence.NONE]:
+            clock, knots = (operand.line(0) for operand in operands[1:])
+            self.crossings[self._met] = Crossing(clock, knots, knots <= clock[..., None], None)
         elif name != "mark" and sum(dependences) < 2 * _Dependence.BENT and _Dependence.OTHER not in dependences:
             above, below = [*operands, _constant(0)][:2][:: -1 if name in ("le", "lt") else 1]
             lines = jnp.stack([above.line(k) - below.line(k) for k in range(3)])
             clock = lines[: 2 if _Dependence.BENT in dependences else 1]
             is_passed = (clock >= 0 if name in ("ge", "le") else clock > 0)[..., None]
             self.crossings[self._met] = Crossing(
-                clock, jnp.zeros_like(clock)[..., None], is_passed, jnp.bool(True), lines[2] > lines[0]
+                clock, jnp.zeros_like(clock)[..., None], is_passed, lines[2] > lines[0]
             )
 
 

@@ -17,7 +17,7 @@ from .tracing import AnyArray, is_tracing, outside_trace, pytree
 
 T = TypeVar("T")
 
-UNTRACEABLE = (
+_UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -104,12 +104,16 @@ def for_keeping(tree: T) -> T:
     return jax.tree.map(with_rules, tree, is_leaf=lambda leaf: isinstance(leaf, Closure))
 
 
-def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Closure:
+def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct, remedy: str = "") -> Closure:
     """Trace `function` now, for arguments of the shapes and dtypes of `examples`.
 
     Outside a trace nothing differentiates it, so its custom derivatives do not count. See `for_keeping`.
+    The `remedy` names the function, and says what to do if JAX cannot trace it.
     """
-    return _capture(function, examples, comparable=_fingerprints_work())
+    try:
+        return _capture(function, examples, comparable=_fingerprints_work())
+    except _UNTRACEABLE as error:
+        raise TypeError(f"JAX cannot trace {remedy}") from error
 
 
 def _capture(function: Callable[..., Any], examples: tuple[jax.ShapeDtypeStruct, ...], comparable: bool) -> Closure:

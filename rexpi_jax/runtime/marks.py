@@ -13,8 +13,6 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .tracing import AnyArray
-
 _FEW_KNOTS = 64
 COUNTING = "count_up_to"  # the name of a call whose comparisons are no jumps of their own
 
@@ -28,10 +26,9 @@ def count_up_to(knots: Array, t: Array) -> Array:
     return passed.sum(axis=0, dtype=np.int32)
 
 
-def marked(count: Array, clock: Array, knots: Array, is_break: AnyArray) -> Array:
+def marked(count: Array, clock: Array, knots: Array) -> Array:
     """Return the count of the knots that the clock has passed, with a mark on it."""
-    knots, is_break = (jnp.expand_dims(row, range(clock.ndim)) for row in (knots.astype(clock.dtype), is_break))
-    return _mark.bind(count, clock, knots, is_break)
+    return _mark.bind(count, clock, jnp.expand_dims(knots, range(clock.ndim)))
 
 
 def _mark_vmap(axis: Any, operands: Any, axes: Any) -> Any:

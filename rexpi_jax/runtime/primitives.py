@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -67,30 +66,7 @@ def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
     if all(axis is None for axis in axes):
         return _opaque.bind(*values, call=call), [None] * len(call.out_avals)
 
-    def own_and_shared(*values: Array) -> tuple[dict[int, Array], dict[int, Array]]:
-        """All that can have a derivative is batched, but a counter that the members share stays one number."""
-        results = dict(enumerate(core.jaxpr_as_fun(call)(*values)))
-        shared = _unbatched({place: result for place, result in results.items() if result.dtype.kind not in "fc"})
-        return {place: result for place, result in results.items() if place not in shared}, shared
-
-    own, shared = opaque(jax.vmap(own_and_shared, tuple(axes), (0, None)), *values)
-    places = range(len(call.out_avals))
-    return [(own | shared)[place] for place in places], [0 if place in own else None for place in places]
-
-
-def _unbatched(values: dict[int, Array]) -> dict[int, Array]:
-    """Those that the innermost `vmap` has not batched."""
-    is_batched: dict[int, bool] = {}
-    look = custom_vmap(lambda values: values)
-
-    @look.def_vmap
-    def rule(size: int, mapped: list[Any], values: dict[int, Array]) -> Any:
-        is_batched.update(mapped[0])
-        return values, mapped[0]
-
-    if values:
-        look(values)
-    return {place: value for place, value in values.items() if not is_batched.get(place)}
+    return opaque(jax.vmap(core.jaxpr_as_fun(call), tuple(axes)), *values), [0] * len(call.out_avals)
 
 
 _opaque = core.Primitive("opaque")

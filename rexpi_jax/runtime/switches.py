@@ -32,7 +32,6 @@ class _Switch(NamedTuple):
 
     times: Array  # for each knot. They are infinite where the clock stands still.
     sign: Array  # of the clock's rate, so that sign · times ascends
-    is_break: Array
     takes_any: Array | None
 
 
@@ -42,7 +41,7 @@ def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
     def read(t: Array) -> tuple[dict[int, Array], dict[int, Crossing]]:
         clocks = Clocks.of(function, t)
         crossings = clocks.crossings | {
-            ~place: Crossing(clock, jnp.zeros_like(clock)[..., None], jnp.bool(False), jnp.bool(True), None)
+            ~place: Crossing(clock, jnp.zeros_like(clock)[..., None], jnp.bool(False), None)
             for place, clock in enumerate(clocks.peaks)
         }
         return {place: crossing.clock for place, crossing in crossings.items()}, crossings
@@ -52,15 +51,16 @@ def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
         runs, sign = (rate != 0) & jnp.isfinite(ahead), jnp.where(rate < 0, -1, 1).astype(rate.dtype)
         times = jnp.where(runs, ahead, 0) / jnp.where(runs, rate, 1)
         times = jnp.where(runs, times, sign * jnp.where(crossing.is_passed, -np.inf, np.inf).astype(rate.dtype))
-        return _Switch(times, sign[..., :1], runs & crossing.is_break, crossing.takes_any)
+        return _Switch(times, sign[..., :1], crossing.takes_any)
 
     _, rates, crossings = jax.jvp(read, (zero,), (jnp.ones_like(zero),), has_aux=True)
     return {place: in_time(crossing, rates[place]) for place, crossing in crossings.items()}
 
 
 def _break_times(function: Closure, zero: Array) -> Array:
-    parts = (jnp.where(switch.is_break, switch.times, np.inf) for switch in _switches(function, zero).values())
-    return jnp.concatenate(on_mesh([jnp.zeros(0), *(part.ravel().astype(float) for part in parts)]))
+    parts = (switch.times for switch in _switches(function, zero).values())
+    times = jnp.concatenate(on_mesh([jnp.zeros(0), *(part.ravel().astype(float) for part in parts)]))
+    return jnp.where(times > -np.inf, times, np.inf)
 
 
 _find_times, _trace_times = program(_break_times), jax.jit(_break_times)

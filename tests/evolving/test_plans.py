@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from truth import exact_evolution, oscillator
 
 import rexpi_jax as rx
+from rexpi_jax.evolving.constant import chebyshev
 
 N = 12
 METHODS = ("rational", "chebyshev", "eigh")
@@ -71,25 +72,21 @@ def test_a_plan_runs_under_vmap_and_scan_and_twice_differentiated(method):
 
 
 @pytest.mark.slow
-def test_a_chebyshev_plan_that_no_longer_suits_never_passes():
-    run, v = rx.evolution(X, [1, 0], 30.0, method="chebyshev"), np.array([1, 0])
-    both = jax.jit(lambda g: (run(g * X, v, full_output=True), run.error_estimate(g * X, v)))
+def test_bounds_that_miss_an_energy_never_pass(monkeypatch):
+    monkeypatch.setattr(chebyshev, "lanczos_bounds", lambda H, v, low, high: (np.float64(-1), np.float64(1)))
     outcomes = set()
-    for g in np.geomspace(1, 40, 120):
-        result, estimate = both(g)
-        error = np.linalg.norm(result.values - exact_evolution(g * X, v, [30.0]))
+    for g in np.geomspace(1, 40, 40):
+        result = rx.evolve(rx.Operator(lambda x, g=g: g * x[::-1]), [1, 0], 30.0, method="chebyshev", full_output=True)
+        error = np.linalg.norm(result.values - exact_evolution(g * X, [1, 0], [30.0]))
         outcomes.add(rx.RunStatus(int(result.status)).name)
-        assert error <= min(3 * estimate + 1e-13, 1e-10) if result.success else np.isnan(error) and estimate > 1e-10
+        assert error <= 1e-10 if result.success else np.isnan(error)
     assert outcomes == {"SUCCESS", "OUTSIDE_SPECTRUM"}
-    assert both(1.1)[1] < 1e-10
-    assert jax.grad(lambda g: run(g * X, v)[0].real)(40.0) == pytest.approx(-30 * np.sin(1200), abs=1e-8)
-    with pytest.raises(ValueError, match="does not suit"):
-        run(40 * X, v)
 
 
+@pytest.mark.parametrize("method", ["rational", "chebyshev"])
 @pytest.mark.slow
-def test_a_rational_plan_widens_its_window_for_another_h():
-    run, v = rx.evolution(X, [1, 0], 30.0, method="rational"), np.array([1, 0])
+def test_a_plan_takes_more_steps_for_a_wider_h(method):
+    run, v = rx.evolution(X, [1, 0], 30.0, method=method), np.array([1, 0])
     both = jax.jit(lambda g: (run(g * X, v), run.error_estimate(g * X, v)))
     for g in np.geomspace(1, 40, 120):
         state, estimate = both(g)

@@ -16,7 +16,7 @@ def on_sites(*pairs, count=6):
 
 
 MATRICES = {
-    "a field on each spin": ("PaddedRows", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
+    "a field on each spin": ("Band", sum(on_sites((k, X + k * Y + Z)) for k in range(6))),
     "a lossy stencil": ("Band", oscillator(64, 5)[0] - 1j * sparse.eye_array(64)),
     "a random graph": ("PaddedRows", sparse.random_array((64, 64), density=0.1, random_state=0)),
 }

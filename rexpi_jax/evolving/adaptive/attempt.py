@@ -143,7 +143,7 @@ def _status(
     assessment: Assessment,
 ) -> Array:
     """The first of the causes that holds."""
-    (error, estimate, has_grown), tol = assessment, jnp.asarray(ivp.limits.tol)
+    (error, estimate, has_grown), tol = assessment, ivp.limits.tol
     is_stalled = ~error.is_accepted & ~(abs(interval.length) > 4 * ivp.resolution(before.t))
     is_too_slow = _is_too_slow(ivp, piece, before, control.attempts)
     # A wrong solve may pass its check in tiny steps, and fail whenever they grow.

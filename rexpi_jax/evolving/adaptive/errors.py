@@ -90,7 +90,7 @@ def assessed(
     rounding: Array,
 ) -> Assessment:
     """A trial from the state `start`, whose accumulating error may be this `share` of tol. With it went any probes."""
-    tol = jnp.asarray(ivp.limits.tol)
+    tol = ivp.limits.tol
     norms, differences = norms_of(ivp, trial.state), norms_of(ivp, trial.differences)
     scales, remaining = _scales(ivp, before.scales, norms)
     differences = quotient(differences, scales[:, None] * remaining[None, None])
@@ -133,7 +133,7 @@ def assessed(
 
 def _mistimed(ivp: InitialValueProblem, interval: Interval, start: Array, trial: Trial) -> Array:
     """How far the state moves, at the rate of this step, in the time by which t is off."""
-    rounding = jnp.asarray(ivp.limits.time_rounding)
+    rounding = ivp.limits.time_rounding
     pair = jnp.stack([trial.state[0] - interval.phase * start, start])
     moved, norm = norms_of(ivp, near_unit(pair, start))
     rate = quotient(moved, norm * jnp.maximum(abs(interval.length), rounding))

@@ -16,10 +16,10 @@ from .step import StepMethod
 
 
 class Limits(NamedTuple):
-    tol: Scalar
+    tol: Any
     steps: Scalar  # a run fails when it has taken this many
     projected_steps: Scalar  # or when its pace says that it would take this many
-    time_rounding: Scalar | None  # by which the times are off, if that may matter
+    time_rounding: Any  # by which the times are off, if that may matter
     has_rounded_jumps: Scalar | np.bool  # or else H jumps only at times that the dtype holds exactly
     is_imaginary: Any  # whether iH is Hermitian. None if it is known not to be, and errors are not followed.
 
@@ -59,7 +59,7 @@ class InitialValueProblem:
 
     @property
     def start(self) -> Array:
-        return jnp.asarray(self.stops.start)
+        return self.stops.start
 
     @property
     def ends(self) -> tuple[Array, Array]:

@@ -3,10 +3,7 @@
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ...operators.dense import Dense
 from ...operators.kind import Kind, Matrix
@@ -17,35 +14,27 @@ from ...runtime import costs
 from ...runtime.arrays import eps_of, or_one, xp
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import surely, when_any
-from ...runtime.meshes import eagerly, varying_like
+from ...runtime.meshes import eagerly
 from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, with_derivatives_of
+from ...runtime.tracing import AnyArray, Scalar, held_fixed
 from ..limits import phase_rounding, require_feasible
 from ..method import MOST_STEPS, Candidate, Run
-from ..request import Purpose, Request
+from ..request import Request
 from ..result import ROUNDING, TOO_LONG
 from .equal_steps import EqualSteps, Grid, centred, outcome_of, shared_count
 from .series import Series, capacity, terms_for
 
-_HEADROOM = 0.15  # a plan widens the spectrum by this part, to suit an H that differs a little
 _FEW_ENTRIES = 8  # in a row, up to which Gershgorin's bounds are nearly tight
 _SPARE_WIDTH = 1.25  # of a step, for more outputs than its share
 _RADIANS_PER_OUTPUT = 40  # from here on, each output may as well have steps of its own
 
 
-def series_for(request: Request, given: tuple[float, float] | None = None) -> Candidate:
-    """With `given` bounds, the spectrum is measured only for a derivative."""
+def series_for(request: Request) -> Candidate:
     require_products([request.constant])
     H, real, machine, count = request.constant_for_products, request.real, request.machine, request.timeline.times.size
     probe, span = probe_for(request.block), request.span
-    if given is None:
-        low, high = _measured(request.constant, H, probe, span)
-    else:
-        low, high = eagerly(_given_or_wider, np.array(given, real), request.constant, H, request.block, span)
-    if request.purpose is Purpose.PLANNING:
-        extra = _HEADROOM * (high - low) / 2 + 1 / span
-        low, high = low - extra, high + extra
+    low, high = _measured(request.constant, H, probe, span)
     radians = (high / 2 - low / 2) * span
 
     # The width depends only on H and roughly on the number of times, so other times seldom compile again.
@@ -58,7 +47,7 @@ def series_for(request: Request, given: tuple[float, float] | None = None) -> Ca
     with np.errstate(all="ignore"):
         grid, radius, products = _covering(H, low, high, span, width, count, LONGEST_SECONDS / term)
     is_unchecked = request.is_unchecked and not request.constant.without_mass.is_hermitian_by_type
-    is_hermitian = seems_hermitian(H.without_mass, probe) if is_unchecked and given is None else np.True_
+    is_hermitian = seems_hermitian(H.without_mass, probe) if is_unchecked else np.True_
 
     def run() -> Run:
         require_feasible(request, products * term, radians)
@@ -85,17 +74,6 @@ def _has_short_rows(H: Matrix) -> bool:
     """A hub makes one disc far larger than the others."""
     radii = H.discs()[1]
     return H.product_entries(1) <= _FEW_ENTRIES * H.size and not surely(radii.max() > _FEW_ENTRIES * radii.mean())
-
-
-@jax.jit
-def _given_or_wider(given: Array, *arguments: Any) -> Array:
-    """The last term shows a state outside the bounds. But a derivative may lead there from a state that is inside."""
-
-    def wider(given: Array, *arguments: Any) -> Array:
-        low, high = _measured(*arguments)
-        return jnp.stack([jnp.minimum(low, given[0]), jnp.maximum(high, given[1])])
-
-    return with_derivatives_of(wider, lambda given, *_: given)(*varying_like((given, *arguments)))
 
 
 def _covering(

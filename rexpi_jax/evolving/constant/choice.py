@@ -34,14 +34,13 @@ def is_small(H: Kind) -> bool:
 @dataclass(frozen=True)
 class Constant(Method):
     name: str  # which may be "auto"
-    bounds: tuple[float, float] | None = None  # of the spectrum that a plan for the series covers
 
     def run(self, request: Request) -> Outcome:
         return self._prepared(request).outcome()
 
     def planned_on(self, request: Request) -> tuple[Method, dict[str, object]]:
         name, _, details = self._prepared(request)
-        return Constant(name, details.get("spectrum") if name == "chebyshev" else None), details
+        return Constant(name), details
 
     def _prepared(self, request: Request) -> Run:
         match self.name:
@@ -50,8 +49,7 @@ class Constant(Method):
             case "rational":
                 return rational_run(request)
             case "chebyshev":
-                given = request.settings.spectrum if is_traced(request.H) else None
-                return series_for(request, self.bounds or given).run()
+                return series_for(request).run()
         require_products([request.constant])
         return (dense.by_eigh if self.name == "eigh" else dense.by_expm)(request, dense.standard_form(request))
 

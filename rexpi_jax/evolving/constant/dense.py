@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.dense import Eigensystem, eigensystem
-from ...operators.kind import norms_of_each
+from ...operators.dense import matrix_product
+from ...operators.kind import Matrix, norms_of_each
 from ...propagation.phases import phase_factor
 from ...runtime import costs
 from ...runtime.arrays import eps_of
 from ...runtime.batches import flatten
 from ...runtime.loops import when_any
-from ...runtime.meshes import varying_like
+from ...runtime.meshes import eagerly, varying_like
 from ...runtime.primitives import stored
+from ...runtime.programs import program
 from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, namespace
 from ..growth import cause_of, growth
 from ..limits import require_feasible, require_memory
@@ -52,10 +54,10 @@ def seconds_of_expm(request: Request) -> float:
 def standard_form(request: Request) -> StandardForm:
     H = request.constant
     require_memory(request, 5 * H.size**2 * request.v.dtype.itemsize / (1 + H.is_real))
-    return (_form_on_device if is_traced(H) else StandardForm.of)(H)
+    return eagerly(StandardForm.of if isinstance(H, Matrix) and not is_traced(H) else _form_on_device, H)
 
 
-_form_on_device = jax.jit(StandardForm.of)
+_form_on_device = program(StandardForm.of)
 
 
 def by_eigh(request: Request, form: StandardForm) -> Run:
@@ -128,9 +130,10 @@ def _outcome(
     real, width = v.real.dtype, max(256, 4 * len(v))
 
     def observed(times: AnyArray) -> tuple[Any, Any]:
-        states, *errors = states_at(form.into_basis(v), (times - start).astype(real))
+        states, *errors = states_at(matrix_product(form.bases[0], v) if form.bases else v, (times - start).astype(real))
+        states = matrix_product(form.bases[1], states) if form.bases else states
         phases = stored(phase_factor(form.centre.astype(times.dtype), times, start).astype(v.dtype))
-        return observer.at_each(times.astype(real), form.from_basis(states) * phases[:, None, None]), held_fixed(errors)
+        return observer.at_each(times.astype(real), states * phases[:, None, None]), held_fixed(errors)
 
     if isinstance(observer, States) or times.size <= width:
         outputs, (rounding, defect) = observed(times)

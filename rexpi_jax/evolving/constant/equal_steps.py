@@ -139,11 +139,11 @@ class _Stepper:
         (state, taken, done), indices = position, position.done + np.arange(self.width + 1, dtype=np.int32)
         coming = self.step_of_output.at[indices].get(mode="fill", fill_value=NOWHERE)
         indices, is_due = indices[:-1], coming[:-1] == taken
-        parts, times, *ends = (jnp.asarray(row)[indices] for row in (self.parts, self.times, *self.elapsed))
+        parts, times, *ends = (row[indices] for row in (self.parts, self.times, *self.elapsed))
         parts, due = jnp.where(is_due, parts, 0), is_due.sum(dtype=np.int32)
         goes_on = (coming[-1] != taken) & (coming[due] != NOWHERE)
         end, states, error = self.step(state, jnp.append(parts, goes_on.astype(parts.dtype)), is_due[0])
-        states *= stored(phase_factor(jnp.asarray(self.centre), *ends))[:, None, None]
+        states *= stored(phase_factor(self.centre, *ends))[:, None, None]
         error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), jnp.where(coming[0] == NOWHERE, 0, error), np.inf)
         weights = jnp.where(is_due, random_phase(indices, state), 0) / self.times.size**0.5
         moved = _Position(jnp.where(goes_on, end, state), taken + goes_on.astype(np.int32), done + due)

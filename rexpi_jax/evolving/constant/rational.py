@@ -72,7 +72,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
     bounds = gershgorin_bounds(request.constant, real)
     most_steps = min(LONGEST_SECONDS / step_seconds, MOST_STEPS)
     window = eagerly(
-        first_window, resolvent.H, v, bounds, given, has_loss, request.span, np.bool(not request.timeline.is_known)
+        partial(first_window, not request.timeline.is_known), resolvent.H, v, bounds, given, has_loss, request.span
     )
     steps = window.radians / table.entry_at_rounding(DEGREE, real).omega
     if reserve and surely((steps + 2 > budget) | (steps > most_steps)):
@@ -111,7 +111,7 @@ class Rational:
     checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
 
     def step(self, grid: Grid, sign: Scalar) -> "_Step":
-        solves, length = self.solves.shifted(grid.centre), jnp.asarray(sign * grid.length)
+        solves, length = self.solves.shifted(grid.centre), sign * grid.length
         poles = jnp.asarray(table.entry_at_rounding(DEGREE, length.dtype).poles, complex_type(length.dtype))
         factors = solves.factor(multiplied(1 / length, 1j * poles)) if self.keeps_factors else None
         return _Step(replace(self, solves=solves), length, factors)

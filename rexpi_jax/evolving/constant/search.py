@@ -59,9 +59,9 @@ class Limits(NamedTuple):
     budget: Scalar  # the steps that cost as much as the reserve
 
 
-@program
+@partial(program, static_argnums=0)
 def first_window(
-    H: Kind, v: Array, bounds: list[Array], given: Array | None, has_loss: Array | None, span: Array, times_move: Array
+    times_move: bool, H: Kind, v: Array, bounds: list[Array], given: Array | None, has_loss: Array | None, span: Array
 ) -> Window:
     """Return the window that was given, or one about the state's mean energy."""
     H, v, (low, high) = lax.stop_gradient((H, v, bounds))
@@ -81,11 +81,10 @@ def first_window(
     )
     # A derivative in a time is that of the interpolant, which a tiny step would drown in rounding. So the steps then
     # cover a radian of the state's phase, or less if the rounding of H would show.
-    energy = abs(middle) + reach
-    if H.has_product:
+    if times_move:
         rough = irregular_column(v)
-        energy = jnp.maximum(energy, eps_of(v) ** 0.25 * (H.norms(H.product(rough)) / H.norms(rough))[0])
-    span = jnp.where(times_move, jnp.maximum(span, 1 / or_one(energy)), span)
+        size = (H.norms(H.product(rough)) / H.norms(rough))[0] if H.has_product else 0
+        span = jnp.maximum(span, 1 / or_one(jnp.maximum(abs(middle) + reach, eps_of(v) ** 0.25 * size)))
     return Window(middle, jnp.maximum(reach, 1 / span), limits, span)
 
 

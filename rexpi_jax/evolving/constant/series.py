@@ -45,7 +45,7 @@ class Series:
     checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
 
     def step(self, grid: Grid, sign: Scalar) -> "_Step":
-        tau = jnp.asarray(sign * self.radius * grid.length)
+        tau = sign * self.radius * grid.length
         weights = None if self.width else coefficients(tau[None], capacity(None)[0])
         return _Step(self.H.shifted(grid.centre), 2 / self.radius, tau, weights, self.checks_growth)
 

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from ...linear.dense import solve_triangular
-from ...operators.dense import matrix_product
 from ...operators.kind import Kind
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding
@@ -15,7 +13,7 @@ class StandardForm(NamedTuple):
     """H less its mean energy, in a basis in which the mass is 1."""
 
     matrix: AnyArray
-    root: AnyArray | None  # the triangular root of the mass, which leads to that basis
+    bases: list[AnyArray]  # with a mass, the matrices that lead to that basis and back
     centre: AnyArray
     skew: AnyArray  # the size of the part that is not Hermitian
     rounding: AnyArray  # of the phases, for each unit of time
@@ -23,7 +21,7 @@ class StandardForm(NamedTuple):
 
     @classmethod
     def of(cls, H: Kind) -> "StandardForm":
-        matrix, root = H.standard_form() if isinstance(H, Pencil) else (H.dense(), None)
+        matrix, *bases = H.standard_form() if isinstance(H, Pencil) else [H.dense()]
         fixed = held_fixed(matrix)
         centre, identity = fixed.diagonal().real.mean(), xp.diag(xp.ones_like(fixed[0]))
         # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
@@ -32,7 +30,7 @@ class StandardForm(NamedTuple):
         turning = xp.where(identity == 1, (fixed.real - centre).astype(matrix.dtype), fixed)
         rounding = 2 * eps_of(matrix) * _largest_row(turning)
         offset = xp.asarray(offset_rounding(H, centre, 1.0, matrix.dtype), rounding.dtype)
-        return cls(matrix - identity * centre.astype(matrix.dtype), root, centre, skew, rounding + offset, offset)
+        return cls(matrix - identity * centre.astype(matrix.dtype), bases, centre, skew, rounding + offset, offset)
 
     @property
     def radius(self) -> AnyArray:
@@ -43,16 +41,6 @@ class StandardForm(NamedTuple):
     def hermitian_part(self) -> AnyArray:
         """It keeps the whole derivative of the matrix, which need not be Hermitian."""
         return self.matrix - held_fixed(self.matrix - self.matrix.conj().T) / 2
-
-    def into_basis(self, v: AnyArray) -> AnyArray:
-        return v if self.root is None else matrix_product(self.root, v)
-
-    def from_basis(self, states: AnyArray) -> AnyArray:
-        if self.root is None:
-            return states
-        columns = states.transpose(1, 0, 2)
-        solved = solve_triangular(self.root.astype(states.dtype), columns.reshape(len(columns), -1))
-        return solved.reshape(columns.shape).transpose(1, 0, 2)
 
 
 def _largest_row(matrix: AnyArray) -> AnyArray:

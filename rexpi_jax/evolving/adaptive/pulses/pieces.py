@@ -54,7 +54,7 @@ def scan_of(ivp: InitialValueProblem) -> Scanned | None:
 
 
 def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece, is_needed: Array) -> Piece:
-    t, end, sign = before.end, jnp.asarray(ivp.stops.times[-1]), ivp.stops.sign
+    t, end, sign = before.end, ivp.stops.times[-1], ivp.stops.sign
     place, is_constant = jnp.int32(NO_BREAK), jnp.bool(True)
     if ivp.breaks is not None:
         place = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
