@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..operators.blocks import irregular_parts
 from ..operators.kind import Kind
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator, Terms
@@ -59,14 +60,12 @@ def _are_imaginary(matrices: list[Kind], v: Array) -> Array:
 
 @program
 def _is_imaginary_at_times(H: Generator, v: Array, timeline: Timeline) -> Array:
-    H, column, (start, times, breaks) = lax.stop_gradient((H, irregular_column(v), timeline))
-    first, last = jnp.minimum(times.min(), start), jnp.maximum(times.max(), start)
+    H, column, real = lax.stop_gradient(H), irregular_column(v), v.real.dtype
+    spread, (first, last) = timeline.between(irregular_parts(7), real), timeline.between(np.arange(2), real)
     # A short pulse lies at a break, or between two.
-    edges = jnp.sort(jnp.clip(jnp.append(breaks[:8], first), first, last))
-    times = jnp.concatenate(
-        [first + (last - first) * (np.arange(1, 8) * 0.618034 % 1), edges, (edges[1:] + edges[:-1]) / 2]
-    )
-    return _is_imaginary(jnp.nan_to_num(H.entry(column, column, times.astype(v.real.dtype))))
+    edges = jnp.sort(jnp.clip(jnp.append(timeline.breaks[:8].astype(real), first), first, last))
+    times = jnp.concatenate([spread, edges, (edges[1:] + edges[:-1]) / 2])
+    return _is_imaginary(jnp.nan_to_num(H.entry(column, column, times)))
 
 
 def over_own_norm(error: Array, first: Array, least: Array, is_imaginary: Array | None) -> Array:

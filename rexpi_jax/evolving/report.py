@@ -83,7 +83,7 @@ def reported(result: Result, request: Request) -> Any:
 def _diagnosed(status: Array, H: Generator, v: Array, timeline: Timeline, stopped_at: Array) -> Array:
     """The status of a run that stopped. Any method fails on NaN or a wrong solve, each in its own way."""
     real, times = v.real.dtype, jnp.append(timeline.times, timeline.start)
-    first, last = times.min().astype(real), times.max().astype(real)
+    first, last = timeline.between(np.arange(2), real)
     status = jnp.where(jnp.isfinite(v).all() & jnp.isfinite(times).all(), status, NOT_FINITE)
     if isinstance(H, Terms) and not H.has_product:
         return jnp.where(has_wrong_sign(H.matrices[0], H.probes(v)[0], last - first), SOLVE_FAILED, status)

@@ -21,7 +21,7 @@ from ..inputs.mass import as_mass
 from ..inputs.rounding import rounding_rate
 from ..inputs.sampled import since
 from ..operators.band import Band
-from ..operators.blocks import rounded_off
+from ..operators.blocks import irregular_parts, rounded_off
 from ..operators.kind import Kind, Matrix
 from ..operators.layouts import laid_out_for_products, sparsified
 from ..operators.pencil import with_mass
@@ -278,7 +278,7 @@ def read_request(
         observer=observer.counting_from(dtype.type(clock.origin)),
         break_rests=clock.break_rests,
         traced_breaks=clock.traced_breaks,
-        rounding_rate=rounding_rate(H, generator, state, *clock.timeline[:2]),
+        rounding_rate=rounding_rate(H, generator, state, clock.timeline.between(irregular_parts(64), dtype)),
         settings=settings,
         purpose=purpose,
         is_in_program=is_tracing(),

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.tracing import AnyArray, Scalar, is_traced
+from ..runtime.arrays import xp
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced
 
 NOWHERE = np.iinfo(np.int32).max  # the row of a state that is not an output
 NEVER = np.iinfo(np.int32).max  # a count of steps
@@ -21,6 +22,11 @@ class Timeline(NamedTuple):
     @property
     def is_known(self) -> bool:
         return not is_traced(self.start, self.times)
+
+    def between(self, parts: AnyArray, real: np.dtype) -> AnyArray:
+        """Return the times at these parts of the way from the earliest to the latest, with no derivative."""
+        times = held_fixed(xp.append(self.times, self.start)).astype(real)
+        return times.min() + (times.max() - times.min()) * parts.astype(real)
 
     @property
     def span(self) -> float:

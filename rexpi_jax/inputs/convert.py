@@ -65,14 +65,13 @@ def as_kind(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str =
 
 
 def _constant_sum(H: Driven, v: AnyArray | None, dtype: np.dtype, name: str) -> Kind:
-    weighted = [
-        (k, *term) for k, term in enumerate(zip(H._matrices, [1.0, *H._functions], strict=True)) if term[0] is not None
+    terms = [as_kind(matrix, v, dtype, f"{name}{k}") for k, matrix in enumerate(H._matrices) if matrix is not None]
+    weights = [
+        _cast(checks.finite_on_host(f"amplitude {k}", f, "biufc"), dtype) for k, f in enumerate([1.0, *H._functions])
     ]
-    terms = [as_kind(matrix, v, dtype, f"{name}{k}") for k, matrix, _ in weighted]
-    weights = [_cast(checks.finite_on_host(f"amplitude {k}", weight, "biufc"), dtype) for k, _, weight in weighted]
     if len({term.size for term in terms}) > 1:
         raise ValueError(f"The terms of {name} must have one size, not {[term.size for term in terms]}.")
-    total = sum_of(terms, weights)
+    total = sum_of(terms, weights[-len(terms) :])
     return (
         total if isinstance(total, Matrix) else as_kind(Operator(lambda x: total.product(x[:, None])[:, 0]), v, dtype)
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..operators.blocks import in_dtype_of, irregular_parts, multiplied, rounded_off
+from ..operators.blocks import in_dtype_of, multiplied, rounded_off
 from ..operators.kind import Kind, Matrix, column_norms
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator
@@ -32,20 +32,22 @@ from .foreign import Entries, unwrapped
 _HALF_EPS = eps_of(np.float32) / 2
 
 
-def rounding_rate(given: Any, H: Generator, v: AnyArray, start: Scalar, times: Scalar) -> Scalar | None:
-    """The error in each unit of time, for an H as it was given and as it was read. It is None in float64."""
+def rounding_rate(given: Any, H: Generator, v: AnyArray, times: AnyArray) -> Scalar | None:
+    """The error in each unit of time, for an H as it was given and as it was read, and some times of the run.
+
+    It is None in float64.
+    """
     if v.dtype == np.complex128:
         return None
-    with nullcontext() if is_traced(H, v, start, times) else outside_trace():
-        start, times = (held_fixed(part).astype(np.float32) for part in (start, times))
-        rate = _change_of_entries(given, H, len(v), start, times)
+    with nullcontext() if is_traced(H, v, times) else outside_trace():
+        rate = _change_of_entries(given, H, len(v), times)
         if H.mass is None:
             return rate
         mass, solver = prepared_mass(machine_for(v), H.mass, may_call_back=False)
-        return left_to_compiler(partial(_with_mass, solver), (), rate, H, mass, v, start)
+        return left_to_compiler(partial(_with_mass, solver), (), rate, H, mass, v, times[0])
 
 
-def _change_of_entries(given: Any, H: Generator, size: int, start: Scalar, times: Scalar) -> Scalar:
+def _change_of_entries(given: Any, H: Generator, size: int, times: AnyArray) -> Scalar:
     """About ‖ΔH‖. Rounding that changes from step to step averages out, and the steps count it themselves."""
     matrices = matrices_of(given)
     means: Any = [1]
@@ -53,9 +55,9 @@ def _change_of_entries(given: Any, H: Generator, size: int, start: Scalar, times
     if isinstance(given, Driven) and H.of_time is None:
         means = lasting = [1, *given._functions]
     elif isinstance(given, Driven):
-        means, lasting = left_to_compiler(_amplitudes, [(), ()], H, start, times)
+        means, lasting = left_to_compiler(_amplitudes, [(), ()], H, times)
     elif is_time_dependent(given):
-        matrices = [given(start)]
+        matrices = [given(times[0])]
 
     rate: Any = np.float32(0)
     for matrix, mean, summed in zip(matrices, _single(means), _single(lasting), strict=True):
@@ -71,10 +73,9 @@ def _single(amplitudes: Any) -> AnyArray:
 
 
 @program
-def _amplitudes(H: Generator, start: Array, times: Array) -> list[Array]:
+def _amplitudes(H: Generator, times: Array) -> list[Array]:
     """For each term: the mean modulus of its amplitude, and the part of that which lasts. The first has no sum."""
-    H, times = lax.stop_gradient(H), jnp.append(times, start)
-    moduli = abs(H.samples(times.min() + (times.max() - times.min()) * irregular_parts(64).astype(times.dtype)))
+    moduli = abs(lax.stop_gradient(H).samples(times))
     moduli = jnp.where(jnp.isfinite(moduli), moduli, 0)
     is_held = np.array([order == 0 for order in H.orders])
     means = moduli.mean(axis=0)

@@ -11,6 +11,7 @@ leaves nothing to substitute. See Zhang, Cohen and Owens, Fast tridiagonal solve
 Each array has the shape (row in block, column in block, lane, block), so that a kernel's threads run along the blocks.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,11 +20,13 @@ from jax import Array, lax
 
 from ..runtime.arrays import eps_of
 from ..runtime.primitives import stored
-from .entries import reciprocal, size_of
+from .entries import reciprocal, size_of, small_product
 
 _FILLS_THE_CARD = 2**16  # entries
 _WIDEST_FUSED = 4  # larger blocks go to the library's batched products and inverses
-LEVELS_PER_TURN = 4
+_LEVELS_PER_TURN = 4
+
+_times = partial(small_product, largest_unrolled=_WIDEST_FUSED)
 
 
 class _Rows(NamedTuple):
@@ -71,7 +74,7 @@ def _all_at_once(rows: _Rows) -> Array:
     def double(level: Array, rows: _Rows) -> _Rows:
         return stored(_reduced(rows, neighbours(rows, -(1 << level)), neighbours(rows, 1 << level)))
 
-    return lax.fori_loop(np.int32(0), np.int32((count - 1).bit_length()), double, rows, unroll=LEVELS_PER_TURN).d
+    return lax.fori_loop(np.int32(0), np.int32((count - 1).bit_length()), double, rows, unroll=_LEVELS_PER_TURN).d
 
 
 def _reduced(own: _Rows, before: _Rows, after: _Rows) -> _Rows:
@@ -83,12 +86,6 @@ def _reduced(own: _Rows, before: _Rows, after: _Rows) -> _Rows:
 def _divided(b: Array, rows: _Rows) -> _Rows:
     inverse = _inverse(b)
     return _Rows(*(_times(inverse, part) for part in rows))
-
-
-def _times(left: Array, right: Array) -> Array:
-    if len(left) > _WIDEST_FUSED:
-        return jnp.einsum("iklm,kjlm->ijlm", left, right, precision="highest")
-    return sum((left[:, k, None] * right[None, k] for k in range(1, len(left))), left[:, :1] * right[:1])
 
 
 def _inverse(b: Array) -> Array:

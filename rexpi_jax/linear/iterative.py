@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import bicgstab
 from jax.typing import ArrayLike
 
 from .. import checks
+from ..runtime.arrays import eps_of, irregular, or_one, quotient
 from ..runtime.meshes import on_mesh, varying_like
 
 Matvec = Callable[[Array], Array]
@@ -19,54 +18,66 @@ Matvec = Callable[[Array], Array]
 _RESTARTS = 8
 
 
-def _attainable_residual(matvec: Matvec, b: Array, offset: ArrayLike) -> Callable[[Array], Array]:
-    """The residual that rounding leaves at x. A chirp has every frequency, so it measures the matrix's size.
+def _is_solved(matvec: Matvec, x: Array, b: Array, slack: float, offset: ArrayLike) -> tuple[Array, Array, Array]:
+    """Tell whether the residual is within `slack` times what rounding leaves. Also return it, and that rounding.
 
     `offset` is a multiple of the identity that `matvec` adds and takes away again, which leaves its rounding.
     """
-    chirp = jnp.sin(jnp.arange(1, b.size + 1, dtype=b.real.dtype) ** 2).astype(b.dtype)
-    size = jnp.linalg.norm(matvec(varying_like(chirp, b))) / jnp.linalg.norm(chirp) + jnp.abs(offset) / 8
-    return lambda x: 16 * jnp.finfo(b.dtype).eps * (size * jnp.linalg.norm(x) + jnp.linalg.norm(b))
+    rough, residual = irregular(b), b - matvec(x)  # that has every frequency, so it measures the matrix's size
+    size = jnp.linalg.norm(matvec(rough)) / jnp.linalg.norm(rough) + jnp.abs(offset) / 8
+    rounding = 16 * eps_of(b) * (size * jnp.linalg.norm(x) + jnp.linalg.norm(b))
+    return jnp.linalg.norm(residual) <= slack * rounding, residual, rounding
 
 
 def _scale(b: Array) -> Array:
     """Dividing by this keeps the squares in a norm from underflowing or overflowing."""
-    largest = jnp.abs(b).max()
-    return jnp.where(largest == 0, 1, largest).astype(b.dtype)
+    return lax.stop_gradient(or_one(jnp.abs(b).max())).astype(b.dtype)
 
 
 def nan_unless_solved(matvec: Matvec, x: Array, b: Array, slack: float, offset: ArrayLike) -> Array:
-    scale = lax.stop_gradient(_scale(b))
-    unit_x, unit_b = x * (1 / scale), b * (1 / scale)
-    solved = jnp.linalg.norm(unit_b - matvec(unit_x)) <= slack * _attainable_residual(matvec, unit_b, offset)(unit_x)
-    return x * checks.nan_unless(solved, x.dtype)
+    inverse = 1 / _scale(b)
+    return x * checks.nan_unless(_is_solved(matvec, x * inverse, b * inverse, slack, offset)[0], x.dtype)
 
 
-class _Restart(NamedTuple):
-    number: Array
-    x: Array
-    residual: Array
+def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
+    """Run van der Vorst's method (1992) from 0, until the residual reaches `goal` or a coefficient breaks down.
+
+    JAX's own cannot be mapped over an explicit axis of a mesh.
+    """
+    inner = partial(jnp.vdot, precision="highest")
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, residual, direction, rho = state
+        image = matvec(direction)
+        alpha = quotient(rho, inner(b, image))
+        half = residual - alpha * image
+        half_image = matvec(half)
+        omega = quotient(inner(half_image, half), inner(half_image, half_image))
+        x, residual = x + alpha * direction + omega * half, half - omega * half_image
+        new_rho = jnp.where(alpha * omega == 0, 0, inner(b, residual))
+        direction = residual + quotient(new_rho, rho) * quotient(alpha, omega) * (direction - omega * image)
+        return count + 1, x, residual, direction, new_rho
+
+    def is_unsolved(state: tuple[Array, ...]) -> Array:
+        count, _, residual, _, rho = state
+        return (count < min(1000 + 10 * b.size, 2**31 - 1)) & (rho != 0) & (inner(residual, residual).real > goal**2)
+
+    return lax.while_loop(is_unsolved, improve, on_mesh((jnp.int32(0), 0 * b, b, b, inner(b, b))))[1]
 
 
 def _restarted_bicgstab(offset: ArrayLike, matvec: Matvec, b: Array) -> Array:
     """BiCGStab updates its residual by a recurrence that drifts, so restart from the true one."""
     scale = _scale(b)
     b = b * (1 / scale)
-    attainable, most = _attainable_residual(matvec, b, offset), min(1000 + 10 * b.size, 2**31 - 1)
 
-    def sealed(x: Array) -> Array:
-        """JAX's iteration would transpose a user's function, which may not allow that. This transpose is never used."""
-        return lax.custom_linear_solve(lambda y: y, x, lambda _, y: matvec(y), lambda _, y: y)
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, _, residual, rounding = state
+        x += _bicgstab(matvec, residual, rounding / 16)
+        return count + 1, x, *_is_solved(matvec, x, b, 1, offset)
 
-    def refine(state: _Restart) -> _Restart:
-        x = state.x + bicgstab(sealed, state.residual, tol=0, atol=attainable(state.x) / 16, maxiter=most)[0]
-        return _Restart(state.number + 1, x, b - matvec(x))
-
-    def unsolved(state: _Restart) -> Array:
-        return (state.number < _RESTARTS) & (jnp.linalg.norm(state.residual) > attainable(state.x))
-
-    x = lax.while_loop(unsolved, refine, on_mesh(_Restart(jnp.int32(0), jnp.zeros_like(b), b))).x
-    return scale * nan_unless_solved(matvec, x, b, 16, offset)
+    start = on_mesh(varying_like((jnp.int32(0), 0 * b, jnp.bool(False), b, 16 * eps_of(b) * jnp.linalg.norm(b))))
+    _, x, _, residual, rounding = lax.while_loop(lambda state: (state[0] < _RESTARTS) & ~state[2], refine, start)
+    return scale * x * checks.nan_unless(jnp.linalg.norm(residual) <= 16 * rounding, x.dtype)
 
 
 def iterative_solve(matvec: Matvec, b: Array, offset: ArrayLike, transposable: bool) -> Array:

@@ -49,10 +49,6 @@ class _Store:
             self._brief_keys.clear()
             self.bytes = 0
 
-    def renew_lock(self) -> None:
-        """In a forked child, where the thread that held it is gone."""
-        self._lock = threading.Lock()
-
     def _expire_before(self, key: Hashable) -> None:
         with self._lock:
             self._brief_keys.append(key)
@@ -133,15 +129,9 @@ def _owner_jobs() -> queue.SimpleQueue[Callable[[], None] | None]:
             jobs.put(partial(done.set_result, None))
             done.result()
 
-    def forget() -> None:
-        """A forked child has no threads but the one that forked, so it starts an owner of its own."""
-        _owner_jobs.cache_clear()
-        kept.renew_lock()
-        kept.clear()
-
     owner = threading.Thread(target=serve, name="rexpi-jax factors", daemon=True)
     owner.start()
     atexit.register(retire)
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(before=free_all, after_in_child=forget)
+        os.register_at_fork(before=free_all)
     return jobs

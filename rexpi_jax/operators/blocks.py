@@ -76,11 +76,6 @@ def added_at(shape: int | tuple[int, ...], places: AnyArray | tuple[AnyArray, ..
     return sums
 
 
-def quotient(numerator: Array | float, denominator: Array) -> Array:
-    """Divide, but return 0 where the denominator is 0, as for a state that is 0."""
-    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
-
-
 def irregular_parts(count: int) -> np.ndarray:
     """Return fractions of a run that are spread evenly, but do not meet a periodic drive at one phase."""
     return (np.arange(count) + np.arange(1, count + 1) ** 2 * 0.618034 % 1) / count

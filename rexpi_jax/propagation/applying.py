@@ -20,7 +20,7 @@ from ..runtime.tracing import AnyArray, Scalar, is_traced
 from ..runtime.undefined import spoiled_unless, undefined_slope
 from ..shifted.forced import Forced
 from ..shifted.own import OwnSolve
-from ..shifted.resolvent import Factors, Resolvent
+from ..shifted.resolvent import Resolvent
 from .adopted import of_next_degree
 from .design import Rational
 from .phases import offset_rounding, phase_factor
@@ -105,7 +105,6 @@ def _moved(
     forcing: Forcing,
     scope: Scope,
     rational: Rational,
-    factors: Factors,
     sieve: Sieve | None,
 ) -> tuple[Array, Array]:
     """The state without the phase of the centre, and for each column whether the window holds it."""
@@ -121,7 +120,7 @@ def _moved(
         time = solved_time(poles, unit, t)
     else:
         solves, time = _in_time(solves, solved_time(poles, unit, t), t)
-    moved, outside = apply_poles(solves, poles, time, block, factors, sieve and sieve.weights, rational.grouping)
+    moved, outside = apply_poles(solves, poles, time, block, sieve and sieve.weights, rational.grouping)
     moved = (shortened(t, time, block, moved) if is_own else moved)[: len(v)].reshape(v.shape)
     if rational.constant is not None:  # of a user's approximant, which need not be quite 1 at t = 0
         moved *= rational.constant * (poles.conj() / poles).prod()
@@ -164,18 +163,17 @@ def apply_step(
     forcing: Forcing,
     scope: Scope,
     rational: Rational,
-    factors: Factors = None,
     sieve: Sieve | None = None,
 ) -> Array:
-    solves, v, t, forcing, factors = varying_like(on_mesh((solves, v, t, forcing, factors)))
+    solves, v, t, forcing = varying_like(on_mesh((solves, v, t, forcing)))
     is_served = scope.holds_time(t, rational.poles.shape[-1]) & (scope.holds_zero if forcing else True)
-    moved, is_inside = _moved(solves, v, t, forcing, scope, rational, factors, sieve)
+    moved, is_inside = _moved(solves, v, t, forcing, scope, rational, sieve)
     state = stored(phase_factor(scope.centre, t)) * moved
     return spoiled_unless(is_served & is_inside, state, (solves, v, t, forcing, scope, rational))
 
 
 @jax.jit
-def factor_step(solves: Resolvent, t: Array, scope: Scope, rational: Rational) -> Factors:
+def factor_step(solves: Any, t: Array, scope: Scope, rational: Rational) -> Any:
     solves, time = _in_time(solves.shifted(scope.centre), solved_time(rational.poles, scope.max_time, t), t)
     return solves.factor(multiplied(1 / time, 1j * rational.poles))
 
@@ -193,7 +191,7 @@ def estimate_step_error(
     _: None,
 ) -> Array:
     reference = reference or of_next_degree(rational, scope.max_time * (scope.high / 2 - scope.low / 2))
-    better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None, None)[0]
+    better = phase_factor(scope.centre, t) * _moved(solves, v, t, forcing, scope, reference, None)[0]
     difference, H = apply_step(solves, v, t, forcing, scope, rational) - better, solves.H
     rounding = offset_rounding(H, scope.centre, t, v.dtype) + (0 if rounding_rate is None else rounding_rate * abs(t))
     return (H.norms(difference.reshape(len(v), -1)) + rounding * H.norms(v.reshape(len(v), -1))).reshape(v.shape[1:])

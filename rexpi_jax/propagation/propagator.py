@@ -1,7 +1,7 @@
 """`Propagator`: one step exp(-itH) v for a window of energies, for use in a loop of one's own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal, get_args
 
@@ -35,9 +35,9 @@ from ..runtime.meshes import (
     spec_of,
     varying_like,
 )
-from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, static
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, static
 from ..shifted.choice import prepared, solves_for
-from ..shifted.resolvent import Factors, Resolvent, Reuse
+from ..shifted.resolvent import Reuse, ShiftedSolver
 from .adopted import adopted
 from .applying import Real, Scope, apply_step, estimate_step_error, factor_step, run_checked
 from .design import Rational, design
@@ -164,7 +164,7 @@ class Propagator:
             0.87758256
         """
         solves, t, v = self._prepared(H, v, t, mass)
-        return self._applied(solves, v, t, forcing, None)
+        return self._applied(solves, v, t, forcing)
 
     def factor(self, H: ConstantH, t: ArrayLike | None = None, *, mass: ConstantH | None = None) -> "FactoredStep":
         """Check H, and if it is dense factor it, once for many steps.
@@ -185,10 +185,11 @@ class Propagator:
             0.54030231
         """
         if is_matrix_free(H) or is_matrix_free(mass):
-            return FactoredStep(self, copied(Unread.of(H, mass)), self._checked_time(t), None)
+            return FactoredStep(self, copied(Unread.of(H, mass)), self._checked_time(t))
         solves, t = colocated(copied(self._solves_and_time(H, None, t, mass)), H, mass)
         solves = solves if is_tracing() else on_device(solves)
-        return FactoredStep(self, solves, t, left_to_compiler(factor_step, (), solves, t, self._scope, self._rational))
+        factors = left_to_compiler(factor_step, (), solves, t, self._scope, self._rational)
+        return FactoredStep(self, replace(solves, factors=factors), t)
 
     def shifts(self, t: ArrayLike | None = None) -> AnyArray:
         """The n numbers σ for which the step is (-1)ⁿ exp(-itm) Π (H - conj σ) / (H - σ), for a solver of your own.
@@ -248,11 +249,11 @@ class Propagator:
         """
         solves, t, v = self._prepared(H, v, t, mass)
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
-        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, t, t)
+        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, held_fixed(t)[None])
         return run_checked(estimate_step_error, spec_of(v)[1:], None, solves, v, *arguments, rate)
 
-    def _applied(self, solves: Resolvent, v: AnyArray, t: Scalar, forcing: Sequence[State], factors: Factors) -> Array:
-        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, factors
+    def _applied(self, solves: ShiftedSolver, v: AnyArray, t: Scalar, forcing: Sequence[State]) -> Array:
+        arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational
         return run_checked(apply_step, spec_of(v), self._sieve, solves, v, *arguments)
 
     @property
@@ -261,7 +262,7 @@ class Propagator:
 
     def _prepared(
         self, H: ConstantH, v: State, t: ArrayLike | None, mass: ConstantH | None
-    ) -> tuple[Resolvent, Scalar, AnyArray]:
+    ) -> tuple[ShiftedSolver, Scalar, AnyArray]:
         v = as_state(v, self._dtype, H, mass)
         solves, t = self._solves_and_time(H, v, t, mass)
         return solves, t, state_for((solves, t), v)
@@ -292,7 +293,7 @@ class Propagator:
 
     def _solves_and_time(
         self, H: ConstantH, v: AnyArray | None, t: ArrayLike | None, mass: ConstantH | None
-    ) -> tuple[Resolvent, Scalar]:
+    ) -> tuple[ShiftedSolver, Scalar]:
         t = self._checked_time(t)
         refusal = NO_LOSS_BACKWARDS if surely(t < 0) else None
         kind = as_kind(H, v, self._dtype)
@@ -321,9 +322,8 @@ class FactoredStep:
     """A step for one H and one t. Call it with a state, and with any `forcing` that a `Propagator` takes."""
 
     _step: Propagator
-    _hamiltonian: Resolvent | Unread
+    _hamiltonian: ShiftedSolver | Unread
     _time: Scalar
-    _factors: Factors
 
     def __call__(self, v: State, *, forcing: Sequence[State] = ()) -> Array:
         v = as_state(v, self._step._dtype)
@@ -331,8 +331,8 @@ class FactoredStep:
         if isinstance(H, Unread):
             return self._step(H.matrix, v, self._time, mass=H.mass, forcing=forcing)
         require_size("H", H.H.size, v)
-        v, (H, t, factors) = varying_like(v, H, self._time), colocated((H, self._time, self._factors), v)
-        return self._step._applied(H, v, t, forcing, factors)
+        v, (H, t) = varying_like(v, H, self._time), colocated((H, self._time), v)
+        return self._step._applied(H, v, t, forcing)
 
 
 def _pair(spectrum: Numbers) -> AnyArray:

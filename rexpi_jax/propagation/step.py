@@ -4,7 +4,6 @@ With Z = -itH, a pole s contributes (Z - s)⁻¹ = (i/t) (H - is/t)⁻¹. So t o
 poles made for `max_time` serve every shorter time.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +13,7 @@ from ..runtime.arrays import complex_type, eps_of
 from ..runtime.loops import fold
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import AnyArray, Scalar
-from ..shifted.resolvent import Factors, Resolvent
+from ..shifted.resolvent import Resolvent
 
 
 def apply_poles(
@@ -22,7 +21,6 @@ def apply_poles(
     poles: AnyArray,
     t: Array,
     block: Array,
-    factors: Factors = None,
     sieve: dict[int, AnyArray] | None = None,
     stages: Grouping | None = None,
 ) -> tuple[Array, Array | None]:
@@ -31,18 +29,15 @@ def apply_poles(
     With the weights of a `sieve`, also return the block plus the weighted sum of the solves, which has no derivative.
     """
 
-    def apply_group(
-        carry: tuple[Array, Array | None], group: tuple[Fractions, Array, Array]
-    ) -> tuple[Array, Array | None]:
-        (block, total), (fractions, indices, weights) = carry, group
-        own_factors = jax.tree.map(lambda stack: stack[indices], factors)
-        block, solved = solves.apply_fractions(fractions, block, own_factors, stages is not None)
+    def apply_group(carry: tuple[Array, Array | None], group: tuple[Fractions, Array]) -> tuple[Array, Array | None]:
+        (block, total), (fractions, weights) = carry, group
+        block, solved = solves.apply_fractions(fractions, block, stages is not None)
         return block, None if total is None else total + lax.stop_gradient(weights[:, None, None] * solved).sum(axis=0)
 
     def in_groups(grouping: Grouping) -> tuple[Array, Array | None]:
         start = varying_like((block, sieve and lax.stop_gradient(block)), solves, t)
         weights = sieve and sieve[grouping.indices.shape[1]]
-        return fold(apply_group, start, (fractions_at(poles, grouping, t), grouping.indices, weights), None)
+        return fold(apply_group, start, (fractions_at(poles, grouping, t), weights), None)
 
     if stages is not None:
         return in_groups(stages)

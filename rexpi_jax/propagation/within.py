@@ -7,7 +7,6 @@ window, for each fraction θ of the step. It is as accurate as the step, and sta
 
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +17,7 @@ from ..operators.blocks import in_dtype_of
 from ..runtime.arrays import eps_of
 from ..runtime.forms import scan_in_blocks
 from ..runtime.meshes import varying_like
-from ..shifted.resolvent import Factors, Resolvent
+from ..shifted.resolvent import Resolvent
 from . import table
 from .step import fractions_at
 
@@ -28,19 +27,16 @@ def least_error(real: np.dtype) -> float:
     return max(16 * eps_of(real), 4e-14)
 
 
-def states_within(
-    solves: Resolvent, degree: int, length: Array, block: Array, parts: Array, factors: Factors = None
-) -> tuple[Array, Array]:
+def states_within(solves: Resolvent, degree: int, length: Array, block: Array, parts: Array) -> tuple[Array, Array]:
     """Return the end of a step by the table's entry that is right to rounding, and the states at these parts of it."""
     entry = table.entry_at_rounding(degree, length.dtype)
 
     def in_groups(size: int) -> tuple[Array, Array]:
-        grouping = Grouping.dealt(degree, size)
-        groups, count = (fractions_at(entry.poles, grouping, length), grouping.indices), len(grouping.indices)
+        groups = fractions_at(entry.poles, Grouping.dealt(degree, size), length)
+        count = len(groups.shifts)
 
         def take_group(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
-            fractions, indices = jax.tree.map(lambda rows: jnp.asarray(rows)[number % count], groups)
-            state, solved = solves.apply_fractions(fractions, carry[0], jax.tree.map(lambda x: x[indices], factors))
+            state, solved = solves.apply_fractions(Fractions(*(rows[number % count] for rows in groups)), carry[0])
             return (state, jnp.where(number < count, state, carry[1])), solved
 
         start = varying_like((block, block), solves, length)

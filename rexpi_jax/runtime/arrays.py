@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .tracing import namespace
 
@@ -30,3 +31,14 @@ def complex_type(dtype: np.dtype) -> np.dtype:
 def or_one(size: Any) -> Any:
     """Replace a size of 0 by 1, so that it can divide."""
     return xp.where(size > 0, size, 1)
+
+
+def quotient(numerator: Array | float, denominator: Array) -> Array:
+    """Divide, but return 0 where the denominator is 0, as for a state that is 0."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+
+def irregular(like: Array, seed: int = 0) -> Array:
+    """Return fixed numbers between -1 and 1 that look random, in the shape and the type of this array."""
+    angles = 1.9276 * seed + 0.7391 * jnp.arange(1, like.size + 1, dtype=like.real.dtype).reshape(like.shape) ** 2
+    return jnp.zeros_like(like) + jnp.sin(angles).astype(like.dtype)

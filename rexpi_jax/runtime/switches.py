@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from . import jaxprs
-from .arrays import eps_of, xp
+from .arrays import eps_of, irregular, xp
 from .clocks import SWITCHING, UNOPENED, Clocks, Crossing
 from .closures import Closure, capture
 from .marks import count_up_to
@@ -98,11 +98,7 @@ def _separated(function: Closure, listed: Array, span: Array, zero: Array) -> tu
 def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> Array:
     """Of breaks at one time, the first has the derivative of all. That is right only if they move alike."""
     constants = inexact_leaves(function) if function.has_forward_derivative else {}
-    changes = {
-        place: jnp.zeros_like(leaf)
-        + jnp.sin(place + jnp.arange(1.0, leaf.size + 1) ** 2).reshape(leaf.shape).astype(leaf.dtype)
-        for place, leaf in constants.items()
-    }
+    changes = {place: irregular(leaf, place) for place, leaf in constants.items()}
     speeds = derivative_along(lambda function: _break_times(function, jnp.zeros((), dtype)), function, changes)[1]
     speeds = jnp.pad(speeds, (breaks.size - speeds.size, 0), constant_values=-np.inf)  # the listed ones come first
     order, eps = jnp.lexsort((speeds, breaks)), eps_of(dtype)

@@ -1,5 +1,6 @@
 """Derivatives that do not exist. They are NaN where they are asked for, and spoil nothing where they are not."""
 
+import itertools
 from typing import Any, TypeVar
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .arrays import irregular
 from .primitives import opaque
 from .tracing import inexact_leaves, is_tracer
 
@@ -48,17 +50,14 @@ def _traced_leaves(tree: object) -> list[Array]:
 
 @jax.jit
 def _spoiled(is_kept: Array, has_no_slope: Array, values: T, inputs: list[Array]) -> T:
-    real, rng = jnp.result_type(float), np.random.default_rng(0)
-
-    def projected(leaf: Array) -> Array:
-        """A number that any change of the leaf changes."""
-        weights = jnp.sin(rng.uniform(1, 2) * jnp.arange(1, leaf.size + 1, dtype=real))
-        return (weights * (leaf.real + 0.618 * leaf.imag).ravel().astype(real)).sum()
+    def projected(seed: int, leaf: Array) -> Array:
+        """Return a number that any change of the leaf changes."""
+        return (irregular(leaf.real, seed) * (leaf.real + 0.618 * leaf.imag)).sum().astype(float)
 
     def spoiled(leaf: Array) -> Array:
         kept, undefined = (jnp.broadcast_to(flag, leaf.shape) for flag in (is_kept, has_no_slope))
         added = undefined_slope(jnp.full_like(leaf.real, witness), undefined) + jnp.where(kept, 0, np.nan)
         return jnp.where(kept, leaf, 0) + (lax.complex(added, 0.618 * added) if leaf.dtype.kind == "c" else added)
 
-    witness = sum(map(projected, inputs), jnp.zeros((), real))
+    witness = sum(map(projected, itertools.count(), inputs), jnp.zeros(()))
     return jax.tree.map(lambda leaf: spoiled(leaf) if leaf.dtype.kind in "fc" else leaf, values)

@@ -14,7 +14,7 @@ from ..operators.kind import Kind
 from ..operators.sums import as_sparse, has_pattern, ordering_of
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
-from .resolvent import Factors, ShiftedSolver
+from .resolvent import ShiftedSolver
 
 WIDEST = 32
 
@@ -44,10 +44,10 @@ class BandedLU(ShiftedSolver):
     def is_side_by_side(self) -> bool:
         return True
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+    def solve(self, shift: Array, block: Array) -> Array:
         return self.solve_side_by_side(shift[None], block[None])[0]
 
-    def solve_side_by_side(self, shifts: Array, blocks: Array, factors: Factors = None) -> Array:
+    def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
         H, shifts, blocks = varying_like((self.H, shifts, jnp.asarray(blocks)))
 
         def product(blocks: Array) -> Array:

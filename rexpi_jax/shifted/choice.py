@@ -20,7 +20,7 @@ from .dense_lu import DenseLU
 from .host_lu import HostLU
 from .iterative import Iterative
 from .own import OwnSolve
-from .resolvent import Resolvent, Reuse, Solver
+from .resolvent import Reuse, ShiftedSolver, Solver
 from .with_mass import resolvent_of
 
 _WIDEST_BESIDE_HOST = 4  # a wider band is solved sooner with factors that the host keeps
@@ -106,7 +106,7 @@ def laid_out(solver: Solver, terms: list[Kind], mass: Kind | None) -> tuple[Any,
     return parts[: len(terms)], mass and parts[-1]
 
 
-def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype) -> Resolvent:
+def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype) -> ShiftedSolver:
     """Return the resolvent of a constant H with its mass."""
     (H,), mass = laid_out(solver, [H], mass)
     return resolvent_of(with_mass(H, mass, dtype, solver), solver)

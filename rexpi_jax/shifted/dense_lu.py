@@ -1,7 +1,7 @@
 """A dense H, solved by LU."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,12 +11,7 @@ from ..operators.kind import Kind, Matrix
 from ..operators.sums import as_dense
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
-from .resolvent import Factors, ShiftedSolver
-
-
-class _Factors(NamedTuple):
-    triangles: Array
-    permutation: Array
+from .resolvent import ShiftedSolver
 
 
 @pytree
@@ -27,21 +22,26 @@ class DenseLU(ShiftedSolver):
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
         return as_dense(terms) if all(isinstance(term, Matrix) for term in terms) else None
 
-    def _lu(self, shift: Array) -> _Factors:
-        return _Factors(*lu(lax.stop_gradient(self.H.shifted(shift).dense())))
+    def factor(self, shifts: Array) -> tuple[Array, Array, Array]:
+        H, shifts = lax.stop_gradient(varying_like((self.H, shifts)))
+        return shifts, *lax.map(lambda shift: lu(H.shifted(shift).dense()), shifts)
 
-    def factor(self, shifts: Array) -> _Factors:
-        return lax.map(self._lu, shifts)
+    def solve(self, shift: Array, block: Array) -> Array:
+        H, shift, block, (shifts, *stacks) = varying_like(
+            (self.H, shift, block, self.factors or self.factor(shift[None]))
+        )
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
-        own, shift, block, factors = varying_like((self, shift, block, factors))
-        triangles, permutation = own._lu(shift) if factors is None else factors
+        def solve(transposed: bool, _: object, b: Array) -> Array:
+            """The factors are picked in here, so that a gradient keeps no copy of them."""
+            triangles, permutation = (
+                stack[jnp.argmin(abs(shifts - shift)) if len(stack) > 1 else 0] for stack in stacks
+            )
+            lower, upper = (
+                partial(substituted, triangles, lower=flag, unit_diagonal=flag, trans=int(transposed))
+                for flag in (True, False)
+            )
+            return lower(upper(b))[jnp.argsort(permutation)] if transposed else upper(lower(b[permutation]))
 
-        def solve(_: object, b: Array) -> Array:
-            return substituted(triangles, substituted(triangles, b[permutation], lower=True, unit_diagonal=True))
-
-        def solve_transposed(_: object, b: Array) -> Array:
-            x = substituted(triangles, substituted(triangles, b, trans=1), trans=1, lower=True, unit_diagonal=True)
-            return x[jnp.argsort(permutation)]
-
-        return lax.custom_linear_solve(lambda x: own.H.product(x) - shift * x, block, solve, solve_transposed)
+        return lax.custom_linear_solve(
+            lambda x: H.product(x) - shift * x, block, partial(solve, False), partial(solve, True)
+        )

@@ -17,7 +17,7 @@ from jax import Array
 from ..operators.blocks import in_dtype_of, multiplied
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import Scalar, pytree
-from .resolvent import Factors, Resolvent
+from .resolvent import Resolvent
 
 
 @pytree
@@ -49,13 +49,13 @@ class Forced(Resolvent):
         powers = jnp.zeros((len(self.forcing), block.shape[1]), block.dtype).at[0].set(1)
         return varying_like(jnp.concatenate([block, powers]), self)
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+    def solve(self, shift: Array, block: Array) -> Array:
         side, powers = self._reduced(shift, block)
-        return jnp.concatenate([self.inner.solve(shift, side, factors), powers])
+        return jnp.concatenate([self.inner.solve(shift, side), powers])
 
-    def solve_side_by_side(self, shifts: Array, blocks: Array, factors: Factors = None) -> Array:
+    def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
         sides, powers = jax.vmap(self._reduced)(shifts, blocks)
-        return jnp.concatenate([self.inner.solve_side_by_side(shifts, sides, factors), powers], axis=1)
+        return jnp.concatenate([self.inner.solve_side_by_side(shifts, sides), powers], axis=1)
 
     def _reduced(self, shift: Array, block: Array) -> tuple[Array, Array]:
         """The side that is left for H, and the solution in the rows of the powers."""

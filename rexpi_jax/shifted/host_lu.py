@@ -11,7 +11,7 @@ from ..operators.sums import as_sparse, has_pattern
 from ..runtime.host import call_host
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
-from .resolvent import Factors, Reuse, ShiftedSolver
+from .resolvent import Reuse, ShiftedSolver
 
 
 @pytree
@@ -24,7 +24,7 @@ class HostLU(ShiftedSolver):
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
         return [*map(as_sparse, terms)] if all(map(has_pattern, terms)) else None
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+    def solve(self, shift: Array, block: Array) -> Array:
         H, shift, block = varying_like((self.H, shift, block))
 
         def on_host(transposed: bool) -> Callable[[object, Array], Array]:

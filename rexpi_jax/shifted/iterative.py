@@ -10,7 +10,7 @@ from ..operators.kind import Kind
 from ..operators.layouts import for_products
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree, with_derivatives_of
-from .resolvent import Factors, ShiftedSolver
+from .resolvent import ShiftedSolver
 
 
 @pytree
@@ -22,7 +22,7 @@ class Iterative(ShiftedSolver):
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind]:
         return for_products(terms)
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+    def solve(self, shift: Array, block: Array) -> Array:
         """A user's function is transposed only under differentiation."""
         plain, fast = (partial(_solved, transposable) for transposable in (True, False))
         return with_derivatives_of(plain, fast)(*varying_like((self.H, shift, block)))

@@ -11,7 +11,7 @@ from ..operators.matrix_free import MatrixFree
 from ..operators.sums import SumOfProducts
 from ..runtime.arrays import eps_of
 from ..runtime.tracing import pytree
-from .resolvent import Factors, ShiftedSolver
+from .resolvent import ShiftedSolver
 
 _SLACK = 1e4  # a user's solver may stop short of rounding, but by no more than this factor
 
@@ -27,7 +27,7 @@ class OwnSolve(ShiftedSolver):
             [*terms] if len(terms) < 2 and all(isinstance(term, MatrixFree) and term.solver for term in terms) else None
         )
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+    def solve(self, shift: Array, block: Array) -> Array:
         if not isinstance(self.H, SumOfProducts):
             return _solved(self.H, shift, block)
         (term,), scale = self.H.terms, in_dtype_of(self.H.weights[0], block)

@@ -16,8 +16,6 @@ from ..runtime.machine import by_machine
 from ..runtime.tracing import Scalar, static
 
 T = TypeVar("T")
-Factors: TypeAlias = Any
-"""What a solver keeps on the device for one shift, as a pytree, or a stack of those. None if it keeps nothing."""
 
 
 class Reuse(Enum):
@@ -33,13 +31,9 @@ class Resolvent:
 
     H: Kind
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
-        """Return (H - shift)⁻¹ block, or NaN if that fails. `factors` is the shift's slice of what `factor` gave."""
+    def solve(self, shift: Array, block: Array) -> Array:
+        """Return (H - shift)⁻¹ block, or NaN if that fails."""
         raise NotImplementedError
-
-    def factor(self, shifts: Array) -> Factors:
-        """Return what `solve` can reuse for each shift."""
-        return None
 
     @property
     def is_side_by_side(self) -> bool:
@@ -54,9 +48,9 @@ class Resolvent:
         """Return the resolvent of factor · H, for a real factor."""
         raise NotImplementedError
 
-    def solve_side_by_side(self, shifts: Array, blocks: Array, factors: Factors = None) -> Array:
+    def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
         """Solve for each shift with a block of its own."""
-        return jax.vmap(self.solve)(shifts, blocks, factors)
+        return jax.vmap(self.solve)(shifts, blocks)
 
     def in_groups(self, count: int, function: Callable[[int], T]) -> T:
         """Call `function(size)` with the number of `count` shifts that the machine should take at once."""
@@ -64,15 +58,13 @@ class Resolvent:
             lambda machine: group_size(count, machine.poles_at_once if self.is_side_by_side else 1), function
         )
 
-    def apply_fractions(
-        self, fractions: Fractions, block: Array, factors: Factors = None, at_once: bool = False
-    ) -> tuple[Array, Array]:
+    def apply_fractions(self, fractions: Fractions, block: Array, at_once: bool = False) -> tuple[Array, Array]:
         """Return (1 + Σ w H / (H - σ)) block, and the stack of σ (H - σ)⁻¹ block."""
         shifts, weights = map(jnp.asarray, fractions)
         if at_once or self.is_side_by_side:
-            solved = self.solve_side_by_side(shifts, jnp.broadcast_to(block, (shifts.size, *block.shape)), factors)
+            solved = self.solve_side_by_side(shifts, jnp.broadcast_to(block, (shifts.size, *block.shape)))
         else:
-            solved = lax.map(lambda pole: self.solve(pole[0], block, pole[1]), (shifts, factors))
+            solved = lax.map(lambda shift: self.solve(shift, block), shifts)
         solved *= shifts[:, None, None]
         return block + sum(weights[lane] * (block + solved[lane]) for lane in range(len(shifts))), solved
 
@@ -86,6 +78,10 @@ class ShiftedSolver(Resolvent):
 
     H: Kind
     reuse: Reuse = static(Reuse.OFTEN)
+    factors: Any = None  # from `factor`, for all the shifts that will come
+
+    def factor(self, shifts: Array) -> Any:
+        """Return what it can keep on the device for these shifts, as a pytree."""
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:

@@ -8,7 +8,7 @@ from ..operators.kind import Kind
 from ..operators.pencil import Pencil
 from ..operators.sums import weighted_sum
 from ..runtime.tracing import pytree, static
-from .resolvent import Factors, Resolvent, Reuse, ShiftedSolver, Solver
+from .resolvent import Reuse, ShiftedSolver, Solver
 
 
 @pytree
@@ -20,13 +20,13 @@ class _WithMass(ShiftedSolver):
     def is_side_by_side(self) -> bool:
         return self.solver(self.H.M).is_side_by_side
 
-    def solve(self, shift: Array, block: Array, factors: Factors = None) -> Array:
+    def solve(self, shift: Array, block: Array) -> Array:
         total = shift + self.H.centre.astype(shift.dtype)
         weights = jnp.where(np.array([True, False]), 1, -total)
         combined = weighted_sum([self.H.H, self.H.M], weights, self.solver.adds_entries)
         return self.solver(combined, self.reuse).solve(jnp.zeros_like(shift), self.H.M.product(block))
 
 
-def resolvent_of(H: Kind, solver: Solver, reuse: Reuse = Reuse.OFTEN) -> Resolvent:
+def resolvent_of(H: Kind, solver: Solver, reuse: Reuse = Reuse.OFTEN) -> ShiftedSolver:
     """H, and its mass if it has one, must be laid out by the solver."""
-    return _WithMass(H, reuse, solver) if isinstance(H, Pencil) else solver(H, reuse)
+    return _WithMass(H, reuse, None, solver) if isinstance(H, Pencil) else solver(H, reuse)

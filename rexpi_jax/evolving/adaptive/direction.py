@@ -16,7 +16,7 @@ from jax import Array, lax
 from ...operators.blocks import in_dtype_of
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Terms
-from ...runtime.arrays import eps_of, or_one
+from ...runtime.arrays import eps_of, irregular, or_one
 from ...runtime.chunks import in_chunks
 from ...runtime.closures import capture, closures_in
 from ...runtime.loops import combined_if_shared
@@ -132,11 +132,10 @@ def _inverse(effect: Array, value: Array) -> Array:
 
 
 def _pattern(seed: int, like: Array, is_rough: bool) -> Array:
-    """Fixed numbers of a modulus near 1."""
-    real, offset = like.real.dtype, float(np.random.default_rng(seed).uniform(0, 2 * np.pi))
-    if is_rough:
-        angles = offset + 0.7391 * jnp.arange(like.size, dtype=real).reshape(like.shape) ** 2
-    else:
-        angles = sum((5 * axis / axis.size for axis in jnp.indices(like.shape, real, True)), jnp.asarray(offset, real))
-    pattern = jnp.broadcast_to(1 + jnp.sin(angles) / 2, like.shape)
-    return jnp.zeros_like(like) + (lax.complex(pattern, jnp.cos(angles)) if like.dtype.kind == "c" else pattern)
+    """Return fixed numbers of a modulus near 1."""
+    waves = irregular(like.real, seed)
+    if not is_rough:
+        waves = jnp.sin(
+            sum((5 * axis / axis.size for axis in jnp.indices(like.shape, waves.dtype, True)), 0 * waves + seed)
+        )
+    return lax.complex(1 + waves / 2, 2 * waves**2 - 1) if like.dtype.kind == "c" else 1 + waves / 2

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit, quotient, unit_scale
+from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit, unit_scale
 from ...operators.kind import column_norms
 from ...operators.spectrum import irregular_column
+from ...runtime.arrays import quotient
 from ..growth import least_remaining
 from ..march import random_phase
 from .direction import follows_every_energy

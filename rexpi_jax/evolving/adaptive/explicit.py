@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.blocks import in_dtype_of, multiplied, quotient
-from ...operators.time_dependent import Generator, Terms
+from ...operators.blocks import multiplied
+from ...operators.time_dependent import Generator
+from ...runtime.arrays import quotient
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map
 from ...runtime.tracing import derivative_along, perturbed, pytree
-from .stages import Stages, at_each_stage, combined, stages
+from .stages import Stages, combined, stages
 from .step import Errors, Interval, StepMethod, Trial
 
 
@@ -99,7 +100,7 @@ def _end_jvp(primals: tuple[_Field, Array], tangents: tuple[_Field, Array]) -> t
     (field, state), (changes, moved) = primals, map(perturbed, tangents)
     taken, sources = _stages(field, state), None
     if changes:
-        sources = derivative_along(lambda field: _slopes_at(field, taken.states), field, changes)[1]
+        sources = derivative_along(lambda field: jax.vmap(field.slope)(field.samples, taken.states), field, changes)[1]
     step = Linear(
         lambda field, given: _stages(field, *given).end,
         lambda field, cotangent: _transposed_stages(field, cotangent, bool(changes)),
@@ -108,18 +109,6 @@ def _end_jvp(primals: tuple[_Field, Array], tangents: tuple[_Field, Array]) -> t
 
 
 _end.defjvp(_end_jvp, symbolic_zeros=True)
-
-
-def _slopes_at(field: _Field, states: Array) -> Array:
-    """Term by term, so that their derivative takes products only with the terms that change."""
-    H, length = field.H, in_dtype_of(field.length, states)
-    assert isinstance(H, Terms)
-
-    def slope(samples: Array, y: Array) -> Array:
-        driven = (length * samples[0, k] * matrix.product(y) for k, matrix in enumerate(H.matrices[1:]))
-        return sum(driven, length * H.matrices[0].product(y))
-
-    return at_each_stage(slope, in_dtype_of(field.samples, states), states)
 
 
 def _transposed_stages(field: _Field, of_end: Array, has_sources: bool) -> tuple[Array, Array | None]:

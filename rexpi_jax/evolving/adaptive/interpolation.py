@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...operators.blocks import in_dtype_of, quotient, unit_scale
+from ...operators.blocks import in_dtype_of, unit_scale
 from ...operators.dense import matrix_product
+from ...runtime.arrays import quotient
 from ...runtime.loops import when_any, while_any
 from ..observers import written
 from ..times import NOWHERE

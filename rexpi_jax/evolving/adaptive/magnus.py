@@ -20,11 +20,11 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
-from ...operators.blocks import in_dtype_of, quotient
+from ...operators.blocks import in_dtype_of
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
-from ...runtime.arrays import eps_of
+from ...runtime.arrays import eps_of, quotient
 from ...runtime.loops import fold
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray, Scalar, pytree, static

@@ -61,15 +61,12 @@ def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive
     )
     solves, columns = _solves_of(request, survey.terms), request.block.shape[1]
     is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and all(isinstance(term, Matrix) for term in survey.terms)
-    control, beside = (
-        machine.seconds(costs.CALL, kernels=30, waits=1),
-        machine.seconds(7 * costs.ENTRY * request.v.size, kernels=2),
+    beside = machine.seconds(
+        7 * costs.ENTRY * request.v.size + costs.CALL / (5 if is_fused else 2), kernels=4, waits=0.1
     )
     entries = sum(term.product_entries(columns) for term in survey.terms) if H.has_product else math.inf
-    explicit_step = control + _PRODUCTS_PER_STEP * (
-        beside + machine.seconds(costs.ENTRY * entries + costs.CALL * (0.1 if is_fused else 1))
-    )
-    magnus_step = control + _SOLVES_PER_STEP * (beside + solves.factoring + solves.seconds * columns)
+    explicit_step = _PRODUCTS_PER_STEP * (beside + machine.seconds(costs.ENTRY * entries))
+    magnus_step = _SOLVES_PER_STEP * (beside + solves.factoring + solves.seconds * columns)
     explicit_rate, magnus_rate = _steps_per_time(request, survey)
 
     if method in ADAPTIVE_METHODS:

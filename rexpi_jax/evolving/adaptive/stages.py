@@ -40,23 +40,15 @@ def stages(image: Image, items: Any, table: np.ndarray, start: Array, first: Arr
     )
 
 
-def at_each_stage(image: Image, items: Any, states: Array) -> Array:
-    """The images of states that are already known."""
-    image = jax.jit(image)
-    return by_machine(
-        lambda machine: machine.unrolls_stages,
-        lambda at_once: jax.vmap(image)(items, states) if at_once else lax.map(lambda x: image(*x), (items, states)),
-    )
-
-
 def combined(weights: AnyArray, blocks: Array | Sequence[Array], is_used: np.ndarray | None = None) -> Array:
     """By default, the weights that are not 0 are used."""
-    used = np.flatnonzero(weights if is_used is None else is_used).tolist()
+    used = np.flatnonzero(weights if is_used is None else is_used).tolist() or [0]
     first, *others = (multiplied(weights[j], blocks[j]) for j in used)
     return sum(others, first)
 
 
-def _less_i_times(start: Array, total: Array) -> Array:
+def _less_i_times(start: Array, weights: AnyArray, images: Array | list[Array], is_used: Any = None) -> Array:
+    total = combined(weights, images, is_used)
     return start + lax.complex(total.imag, -total.real)
 
 
@@ -65,13 +57,8 @@ def _written_out(image: Image, items: Any, table: np.ndarray, start: Array, firs
     states, images, items = [first], [*given], lax.optimization_barrier(items)
     for place, weights in enumerate(table):
         images.append(lax.optimization_barrier(image(jax.tree.map(lambda rows, k=place: rows[k], items), states[-1])))
-        states.append(lax.optimization_barrier(_following(tuple(weights), start, images)))
+        states.append(lax.optimization_barrier(_less_i_times(start, weights, images)))
     return Stages(jnp.stack(states[:-1]), jnp.stack(images), states[-1])
-
-
-@partial(jax.jit, static_argnums=0)  # a gradient takes the same stages several times
-def _following(weights: tuple[float, ...], start: Array, images: list[Array]) -> Array:
-    return _less_i_times(start, combined(np.array(weights), images)) if any(weights) else start
 
 
 def _in_loop(image: Image, items: Any, table: np.ndarray, start: Array, first: Array, *given: Array) -> Stages:
@@ -96,10 +83,7 @@ def _by_row(start: Array, table: np.ndarray, place: Array, images: Array) -> Arr
     """
     rows = 1 if start.size >= _LARGE_STATE else _ROWS_IN_A_BRANCH
 
-    def by_columns(is_used: np.ndarray, weights: Array, start: Array, images: Array) -> Array:
-        return _less_i_times(start, combined(weights, images, is_used)) if is_used.any() else start
-
     groups = np.split(table, range(rows, len(table), rows))
-    branches = [partial(by_columns, np.count_nonzero(group, axis=0) > 0) for group in groups]
+    branches = [partial(_less_i_times, is_used=group.any(axis=0)) for group in groups]
     weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
-    return lax.switch(lax.div(place, np.uint32(rows)), branches, weights, start, images)
+    return lax.switch(lax.div(place, np.uint32(rows)), branches, start, weights, images)

@@ -78,10 +78,7 @@ def _sampled(request: Request) -> tuple[list[Kind], np.ndarray, np.ndarray | Non
     if H.of_time is None or is_traced(H.of_time, start, times):
         matrices = H.matrices or [_at_one_time(H.of_time, start.astype(real))]
         return matrices, np.ones((1, len(matrices))), None
-    first, last = min(times.min(), start), max(times.max(), start)
-    times = np.asarray(
-        first + (last - first) * irregular_parts(_AMPLITUDE_SAMPLES if H.matrices else _MATRIX_SAMPLES), real
-    )
+    times = request.timeline.between(irregular_parts(_AMPLITUDE_SAMPLES if H.matrices else _MATRIX_SAMPLES), real)
     if not H.matrices:
         return [eagerly(_at_one_time, H.of_time, t) for t in times], np.eye(times.size, dtype=real), times
     amplitudes = np.nan_to_num(eagerly(_at_each_time, H.of_time, times), posinf=0, neginf=0)  # the run will say where

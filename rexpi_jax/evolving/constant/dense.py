@@ -39,8 +39,8 @@ StatesAt = Callable[[AnyArray, AnyArray], tuple[Array, AnyArray, AnyArray]]
 
 def seconds_of_eigh(request: Request) -> float:
     H, outputs = request.constant, request.timeline.times.size * request.block.shape[1]
-    work = H.size**2 * (costs.DENSE_ENTRY + costs.CUBE * (H.size + outputs)) * (1 if H.is_real else 3)
-    return request.machine.seconds(100 * costs.CALL + work + 40 * costs.ENTRY * H.size * outputs, kernels=7 * H.size)
+    work = H.size * (H.size + outputs) * (costs.DENSE_ENTRY + costs.CUBE * H.size) * (1 if H.is_real else 3)
+    return request.machine.seconds(work, kernels=7 * H.size)
 
 
 def seconds_of_expm(request: Request) -> float:

@@ -30,7 +30,7 @@ from ...runtime.progress import Pacing
 from ...runtime.tracing import Scalar, pytree, static
 from ...shifted.choice import Solves, prepared, solves_for
 from ...shifted.host_lu import HostLU
-from ...shifted.resolvent import Factors, Resolvent, Reuse
+from ...shifted.resolvent import Reuse, ShiftedSolver
 from ..growth import cause_of, growth
 from ..limits import require_feasible, require_memory
 from ..march import Totals, march
@@ -38,7 +38,7 @@ from ..method import MOST_STEPS, Candidate, Run, either
 from ..refinement import Scales, with_checked_derivatives
 from ..request import Request
 from ..result import SOLVE_FAILED, TOO_LONG
-from .equal_steps import EqualSteps, Grid, Taken, centred, outcome_of
+from .equal_steps import EqualSteps, Grid, Taken, outcome_of
 from .search import DEGREE, Limits, find_steps, first_window
 
 _USUAL_WIDTH = 32  # outputs that are formed at once
@@ -105,7 +105,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
 
 @pytree
 class Rational:
-    solves: Resolvent
+    solves: ShiftedSolver
     width: int | None = static()
     keeps_factors: bool = static()
     checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
@@ -114,7 +114,7 @@ class Rational:
         solves, length = self.solves.shifted(grid.centre), sign * grid.length
         poles = jnp.asarray(table.entry_at_rounding(DEGREE, length.dtype).poles, complex_type(length.dtype))
         factors = solves.factor(multiplied(1 / length, 1j * poles)) if self.keeps_factors else None
-        return _Step(replace(self, solves=solves), length, factors)
+        return _Step(replace(self, solves=replace(solves, factors=factors)), length)
 
     def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Array]:
         """The steps report only the growth of the norm, which counts if it is more than rounding."""
@@ -128,18 +128,17 @@ class Rational:
 class _Step(NamedTuple):
     approximation: Rational  # about its centre
     length: Array
-    factors: Factors
 
     def __call__(self, state: Array, parts: Array, has_outputs: Array) -> Taken:
-        rational, length, factors = self
+        rational, length = self
         solves = rational.solves
 
         def without_outputs() -> tuple[Array, Array]:
-            end = apply_poles(solves, table.entry_at_rounding(DEGREE, length.dtype).poles, length, state, factors)[0]
+            end = apply_poles(solves, table.entry_at_rounding(DEGREE, length.dtype).poles, length, state)[0]
             return end, jnp.broadcast_to(end, (parts.size - 1, *end.shape))
 
         def with_outputs() -> tuple[Array, Array]:
-            end, states = states_within(solves, DEGREE, length, state, parts[:-1], factors)
+            end, states = states_within(solves, DEGREE, length, state, parts[:-1])
             return end, states + lax.stop_gradient(jnp.where(parts[:-1, None, None] == 0, state[None] - states, 0))
 
         end, states = (
@@ -177,23 +176,18 @@ class _Widening(NamedTuple):
         return march(*start, jnp.where(is_idle, 0, count))[1]  # type: ignore[call-arg]
 
     def limits_at(self, level: Array) -> tuple[Array, Array]:
-        grid, whole = self._grid_at(level)
-        steps, blind = (
-            in_dtype_of(grid.total, whole),
-            jnp.maximum(_MOST_BLIND_STEPS, 16 * in_dtype_of(self.run.grid.total, whole)),
-        )
-        has_room = (steps < jnp.where(2 * whole < self.most_steps, whole, blind)) & jnp.isfinite(grid.error).all()
+        (grid, radius), (low, high) = self._grid_at(level), self.bounds
+        steps, blind = (in_dtype_of(count, low) for count in (grid.total, 16 * self.run.grid.total + _MOST_BLIND_STEPS))
+        excess = jnp.maximum(grid.centre - low, high - grid.centre) / radius
+        has_room = (steps < blind) | (8 * excess * steps < self.most_steps)
         # Steps that cover the whole spectrum lose only the rounding of its phases.
-        return has_room, jnp.where(steps >= whole, 40 * eps_of(steps) * steps, np.inf)
+        bound = jnp.where(excess <= 1, 40 * eps_of(steps) * steps, np.inf)
+        return has_room & ~(excess <= 1) & jnp.isfinite(grid.error).all(), bound
 
     def _grid_at(self, level: Array) -> tuple[Grid, Array]:
-        """Also return how many steps would cover the whole spectrum."""
+        """Also return the radius of its window, which grows mostly towards the further end of the spectrum."""
         own, (low, high) = lax.stop_gradient((self.run.grid, self.bounds))
         factor, radius = in_dtype_of(1 << level, low), table.entry_at_rounding(DEGREE, low.dtype).omega / own.length
-        reach, needed = 0.99 * factor * radius, high / 2 - low / 2
-        moved = jnp.clip(own.centre + (factor - 1) * radius / 5, low + reach, high - reach)
-        moved = jnp.where(reach >= needed, low / 2 + high / 2, moved)
-        centre = jnp.where(level == 0, own.centre, centred(moved - reach, moved + reach)[0])
-        needed = jnp.where(level == 0, jnp.maximum(own.centre - low, high - own.centre), needed / 0.99)
-        grid = own._replace(centre=centre, length=own.length / factor, total=own.total << level)
-        return grid, in_dtype_of(own.total, low) * needed / radius
+        shift = jnp.where(own.centre - low > high - own.centre, -radius, radius) * 0.618 * (factor - 1)
+        grid = own._replace(centre=own.centre + shift, length=own.length / factor, total=own.total << level)
+        return grid, factor * radius

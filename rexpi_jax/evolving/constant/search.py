@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
-from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit, quotient
+from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit
 from ...operators.kind import Kind
 from ...operators.spectrum import irregular_column
 from ...propagation import table
 from ...propagation.phases import offset_rounding
-from ...runtime.arrays import eps_of, or_one
+from ...runtime.arrays import eps_of, or_one, quotient
 from ...runtime.loops import fold, where, while_any
 from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.programs import program

@@ -1,13 +1,13 @@
 """exp(-ihH) for many pieces at once. They are on the last axis, since a small product fills no vector register."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...linear.dense import matmul
-from ...linear.entries import size_of
+from ...linear.entries import size_of, small_product
 from ...operators.blocks import in_dtype_of, multiplied
 from ...propagation.phases import phase_factor
 from ...runtime.arrays import eps_of
@@ -15,7 +15,7 @@ from ...runtime.checkpointed import checkpointed_loop
 from ..constant.expm import MOST_SQUARINGS, TICK, less_one
 from .slices import Pieces, elapsed
 
-_LARGEST_UNROLLED = 8
+product = partial(small_product, largest_unrolled=8)
 
 
 class Exponentials(NamedTuple):
@@ -23,12 +23,6 @@ class Exponentials(NamedTuple):
     phases: Array  # of the centres
     angles: Array  # by which the rest can turn
     norms: Array  # of H
-
-
-def product(a: Array, b: Array) -> Array:
-    if len(a) > _LARGEST_UNROLLED:
-        return jnp.moveaxis(matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)), 0, -1)
-    return sum((a[:, k, None] * b[None, k] for k in range(1, len(b))), a[:, 0, None] * b[None, 0])
 
 
 def exponentials(terms: list[Array], pieces: Pieces) -> Exponentials:
