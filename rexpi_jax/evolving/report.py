@@ -13,7 +13,7 @@ from jax import Array
 
 from .. import checks
 from ..operators.time_dependent import Generator, Terms
-from ..runtime.arrays import eps_of, xp
+from ..runtime.arrays import eps_of, finite_or_zero, xp
 from ..runtime.loops import surely
 from ..runtime.meshes import gathered, on_device, on_host
 from ..runtime.tracing import AnyArray, held_fixed, is_traced
@@ -39,7 +39,7 @@ def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
     # If the run itself met tol, only the rounding of the entries can break it.
     cause = xp.where((errors <= settings.tol).all(), ROUNDING, cause)
-    error = errors.max(initial=0) + xp.where(xp.isfinite(of_entries), of_entries, 0)
+    error = errors.max(initial=0) + finite_or_zero(of_entries)
     status = xp.where(error <= settings.tol, SUCCESS, cause).astype(np.int32)
     if surely(error == np.inf) or (full_output and not surely(error < np.inf)):
         inputs = held_fixed((request.generator, request.block, request.timeline))

@@ -147,7 +147,7 @@ class Request:
     @property
     def may_lose(self) -> bool:
         """Whether a constant H that could not be checked may have a loss, for all that its type tells."""
-        return self.is_unchecked and not (self.constant.is_real or self.constant.without_mass.is_hermitian_by_type)
+        return self.is_unchecked and not self.constant.is_real
 
     @property
     def has_loss_by_type(self) -> bool:
@@ -283,7 +283,7 @@ def read_request(
         purpose=purpose,
         is_in_program=is_tracing(),
         is_general=bool(has_loss),
-        is_unchecked=has_loss is None,
+        is_unchecked=has_loss is None and not cast(Kind, operator).is_hermitian_by_type,
         precision=precision,
         found_breaks=clock.found_breaks,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..operators.blocks import in_dtype_of
-from ..operators.kind import Kind, Matrix
+from ..operators.kind import Kind, are_stored
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..runtime.arrays import eps_of
@@ -44,7 +44,7 @@ class LinearPart:
         energy, inertia = as_kind(H, block, dtype), as_mass(mass, block, dtype)
         parts = [energy] if inertia is None else [energy, inertia]
         may_call_back, is_real = is_known(parts), None
-        if all(isinstance(part, Matrix) for part in parts):
+        if are_stored(parts):
             others = [leaf.real for leaf in inexact_leaves(energy).values()]
             others += [leaf.imag for leaf in inexact_leaves(inertia).values()]
             is_real = ~reduce(operator.or_, [(part != 0).any() for part in others])

@@ -18,7 +18,7 @@ from ..operators.blocks import in_dtype_of, multiplied, rounded_off
 from ..operators.kind import Kind, Matrix, column_norms
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator
-from ..runtime.arrays import eps_of, xp
+from ..runtime.arrays import eps_of, finite_or_zero, xp
 from ..runtime.devices import machine_for
 from ..runtime.meshes import left_to_compiler, on_host
 from ..runtime.programs import program
@@ -76,7 +76,7 @@ def _single(amplitudes: Any) -> AnyArray:
 def _amplitudes(H: Generator, times: Array) -> list[Array]:
     """For each term: the mean modulus of its amplitude, and the part of that which lasts. The first has no sum."""
     moduli = abs(lax.stop_gradient(H).samples(times))
-    moduli = jnp.where(jnp.isfinite(moduli), moduli, 0)
+    moduli = finite_or_zero(moduli)
     is_held = np.array([order == 0 for order in H.orders])
     means = moduli.mean(axis=0)
     return [jnp.pad(means, (1, 0), constant_values=1), jnp.pad(jnp.where(is_held, means, moduli.min(axis=0)), (1, 0))]

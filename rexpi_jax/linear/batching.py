@@ -5,7 +5,7 @@ once, nothing is left to do the work, and the program hangs. So there each matri
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from ..runtime.machine import by_machine
 from ..runtime.meshes import varying_like
-from ..runtime.tracing import mapped_leaves, with_leaves
-
-T = TypeVar("T")
+from ..runtime.tracing import T, mapped_leaves, with_leaves
 
 
 def safe_to_batch(function: Callable[..., T], batched: Callable[..., T] | None = None) -> Callable[..., T]:

@@ -10,14 +10,12 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from functools import cache, partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import numpy as np
 
 from ..runtime.threads import fulfil
-from ..runtime.tracing import AnyArray
-
-T = TypeVar("T")
+from ..runtime.tracing import AnyArray, T
 
 KEPT_BYTES = 2**30
 _OBJECT_BYTES = 4096  # of the Python objects around a value

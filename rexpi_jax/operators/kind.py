@@ -1,5 +1,6 @@
 """What every kind of H offers. States are blocks of columns, of shape (size, columns)."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
@@ -127,3 +128,7 @@ def column_norms(block: Array, mass: Kind | None = None) -> Array:
 def norms_of_each(blocks: Array, mass: Kind | None = None) -> Array:
     """Return the `column_norms` of a stack of blocks, with no derivative."""
     return jnp.vectorize(partial(column_norms, mass=mass), signature="(n,c)->(c)")(lax.stop_gradient(blocks))
+
+
+def are_stored(terms: Sequence[Kind]) -> bool:
+    return all(isinstance(term, Matrix) for term in terms)

@@ -1,7 +1,8 @@
 """One number that follows H(t) at little cost, to look for pulses in: Re left† H(t) right, for two fixed vectors."""
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.closures import Closure
@@ -35,13 +36,13 @@ class AmplitudeSignal(Signal):
     places: tuple[int, ...] = static()
 
     def __call__(self, times: Array) -> tuple[Array, Array]:
-        def at(t: Array, amplitudes: Array) -> tuple[Array, Array]:
+        def at(amplitudes: Array) -> tuple[Any, Any]:
             weights = self.weights if amplitudes.dtype.kind == "c" else self.weights.real
             terms = [(weights[k] * amplitudes[place]).real for k, place in enumerate(self.places)]
             sizes = [abs(self.weights[k]) * abs(amplitudes[place]) for k, place in enumerate(self.places)]
-            return sum(terms, jnp.zeros_like(t)), lax.stop_gradient(sum(sizes, jnp.zeros_like(t)))
+            return sum(terms), lax.stop_gradient(sum(sizes))
 
-        return jax.vmap(at)(times, self.function.at_each(times))
+        return jax.vmap(at)(self.function.at_each(times))
 
 
 @pytree

@@ -18,7 +18,7 @@ from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree
 from .band import Band
 from .blocks import multiplied, subtracted
 from .dense import Dense
-from .kind import Kind, Matrix
+from .kind import Kind, Matrix, are_stored
 from .layouts import for_products, sparsified
 from .sparse import Sparse
 
@@ -110,7 +110,7 @@ def weighted_sum(terms: Sequence[Kind], weights: Sequence[Any] | AnyArray, adds_
 
 def sum_of(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
     """Add matrices of any kinds, as the narrowest kind that holds them all."""
-    if not all(isinstance(term, Matrix) for term in terms):
+    if not are_stored(terms):
         require_products(terms)
         common = np.result_type(*(weight.dtype for weight in weights))
         factors = xp.stack([weight.astype(common) for weight in weights])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..operators.matrix_free import MatrixFree
 from ..runtime.arrays import eps_of
 from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of, varying_like
 from ..runtime.primitives import stored
-from ..runtime.tracing import AnyArray, Scalar, is_traced
+from ..runtime.tracing import AnyArray, Scalar, T, is_traced
 from ..runtime.undefined import spoiled_unless, undefined_slope
 from ..shifted.forced import Forced
 from ..shifted.own import OwnSolve
@@ -27,7 +27,6 @@ from .phases import offset_rounding, phase_factor
 from .sieve import Sieve
 from .step import apply_poles, shortened, solved_time
 
-T = TypeVar("T")
 Real = np.floating | Array
 Forcing = tuple[Array, ...]
 

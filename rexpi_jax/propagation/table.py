@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-TABLE_FILE = "poles.npy"
+TABLE_FILE = "poles.npz"
 LEVELS = (1e-5, 1e-8, 1e-11, 1e-13, 1e-15)
 DEGREES = (*range(2, 25), 28, 32, 40, 48, 64, 96, 128)
 STORED_DEGREES = tuple(sorted({*DEGREES, *(degree + 1 for degree in DEGREES)}))  # each has the next to compare with
@@ -25,20 +25,10 @@ class Entry(NamedTuple):
 
 
 @cache
-def _entries() -> dict[tuple[int, float], Entry]:
-    with (files(__package__) / TABLE_FILE).open("rb") as file:
-        numbers = np.load(file)
-    entries = {}
-    for level in LEVELS:
-        for degree in STORED_DEGREES:
-            row, numbers = np.split(numbers, [1 + 2 * ((degree + 1) // 2)])
-            upper = row[1::2] + 1j * row[2::2]
-            entries[degree, level] = Entry(float(row[0]), level, np.r_[upper[degree % 2 :][::-1].conj(), upper])
-    return entries
-
-
 def entry(degree: int, level: float) -> Entry:
-    return _entries()[degree, level]
+    with (files(__package__) / TABLE_FILE).open("rb") as file:
+        row = np.load(file)[f"{degree} {level}"]
+    return Entry(float(row[0].real), level, row[1:])
 
 
 def entry_at_rounding(degree: int, real: np.dtype) -> Entry:

@@ -42,3 +42,7 @@ def irregular(like: Array, seed: int = 0) -> Array:
     """Return fixed numbers between -1 and 1 that look random, in the shape and the type of this array."""
     angles = 1.9276 * seed + 0.7391 * jnp.arange(1, like.size + 1, dtype=like.real.dtype).reshape(like.shape) ** 2
     return jnp.zeros_like(like) + jnp.sin(angles).astype(like.dtype)
+
+
+def finite_or_zero(array: Any) -> Any:
+    return xp.where(xp.isfinite(array), array, 0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,7 @@ from jax import Array, lax
 
 from .machine import by_machine
 from .meshes import colocated, left_to_compiler, shard_by_shard
-from .tracing import is_traced, namespace
-
-T = TypeVar("T")
+from .tracing import T, is_traced, namespace
 
 _TERMS_IN_CACHE, _MOST_TERMS = 2**21, 2**26
 

@@ -6,7 +6,7 @@ a mesh each device takes its own share, so that no device asks the others whethe
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
@@ -15,9 +15,7 @@ from .batches import vmap_in_blocks
 from .closures import closures_in
 from .machine import Machine, by_machine
 from .meshes import has_mesh, is_vmapped_over_mesh, shard_by_shard, varying_like
-from .tracing import Changes, mapped_leaves, with_leaves
-
-T = TypeVar("T")
+from .tracing import Changes, T, mapped_leaves, with_leaves
 
 
 def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) -> T:

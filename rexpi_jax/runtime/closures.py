@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,9 +13,7 @@ from jax import Array, lax
 from . import jaxprs
 from .meshes import first_explicit_mesh, in_types, varying_axes
 from .primitives import opaque
-from .tracing import AnyArray, is_tracing, outside_trace, pytree
-
-T = TypeVar("T")
+from .tracing import AnyArray, T, is_tracing, outside_trace, pytree
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .machine import by_machine
-from .tracing import AnyArray
-
-T = TypeVar("T")
+from .tracing import AnyArray, T
 
 
 def reductions(

@@ -5,7 +5,7 @@ classes of `jax.extend.core`, and `closures.py` does without it where it fails.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,8 @@ from jax import Array
 from jax.extend import core
 
 from .meshes import varying_over
-from .tracing import AnyArray
+from .tracing import AnyArray, T
 
-T = TypeVar("T")
 Jaxpr: TypeAlias = core.Jaxpr
 
 _CALLING = {"checkpoint", "jit", "remat2", "remattraced"}

@@ -7,7 +7,7 @@ taken over the whole batch, and the body itself must leave alone the members tha
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .meshes import varying_like
-from .tracing import is_traced
-
-T = TypeVar("T")
+from .tracing import T, is_traced
 
 _TURNS_PER_LEVEL = 32
 

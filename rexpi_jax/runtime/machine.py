@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-T = TypeVar("T")
+from .tracing import T
+
 Form = TypeVar("Form")
 
 

@@ -7,16 +7,15 @@ automatic one, only the compiler knows. Over a manual one, inside `shard_map`, t
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from .tracing import is_known, is_placed, is_traced, is_tracer, is_tracing, outside_trace, with_leaves
+from .tracing import T, is_known, is_placed, is_traced, is_tracer, is_tracing, outside_trace, with_leaves
 
-T = TypeVar("T")
 Spec: TypeAlias = tuple[str | tuple[str, ...] | None, ...]
 """For each axis of an array, the axes of the mesh that it is sharded over."""
 

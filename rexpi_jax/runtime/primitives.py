@@ -4,7 +4,7 @@ in `jax.interpreters`."""
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from .devices import machine_for
 from .machine import PLATFORMS, Machine, machine_on
-from .tracing import Changes, derivative_along, is_traced, with_leaves
-
-T = TypeVar("T")
+from .tracing import Changes, T, derivative_along, is_traced, with_leaves
 
 
 def stored(value: T) -> T:

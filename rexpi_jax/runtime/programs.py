@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from enum import Enum
 from functools import cache, wraps
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from .devices import default_device, device_of
 from .primitives import stored
-from .tracing import is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
-
-T = TypeVar("T")
+from .tracing import T, is_placed, is_traced, is_tracing, nans_unwatched, outside_trace
 
 _FREELY_PADDED_BYTES = 2**24
 # The mark is no stable part of XLA, so it is used only with the versions of JAX that have been tested with it.

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from .meshes import gathered, on_device
+from .tracing import R, T
 
-T = TypeVar("T")
-R = TypeVar("R")
 _SECONDS_PER_STRETCH = 0.2
 
 

@@ -5,16 +5,14 @@ It is traced again at each `vmap`. So are its derivatives, and the order of the 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
 
 from .machine import Machine, by_machine
 from .primitives import Linear, linear_map, opaque
-from .tracing import Changes, inexact_leaves, mapped_leaves, perturbed, tangent_of, with_leaves
-
-T = TypeVar("T")
+from .tracing import Changes, T, inexact_leaves, mapped_leaves, perturbed, tangent_of, with_leaves
 
 
 def sized_for_batch(

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from . import jaxprs
-from .arrays import eps_of, irregular, xp
+from .arrays import eps_of, finite_or_zero, irregular, xp
 from .clocks import SWITCHING, UNOPENED, Clocks, Crossing
 from .closures import Closure, capture
 from .marks import count_up_to
@@ -130,7 +130,7 @@ def _jumps_otherwise(function: Closure, times: Array, gaps: Array) -> Array:
         found = lax.map(values, offsets).reshape(4, -1)
         return has_jump(found, abs(found), 0).any()
 
-    return lax.map(at, (jnp.where(jnp.isfinite(times), times, 0), gaps))
+    return lax.map(at, (finite_or_zero(times), gaps))
 
 
 def _switched(function: Closure, switches: dict[int, _Switch], t: Array, held: Array | None = None) -> Any:

@@ -4,11 +4,11 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
-T = TypeVar("T")
+from .tracing import T
 
 
 def fulfil(future: Future[T], work: Callable[[], T]) -> None:

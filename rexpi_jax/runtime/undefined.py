@@ -1,7 +1,7 @@
 """Derivatives that do not exist. They are NaN where they are asked for, and spoil nothing where they are not."""
 
 import itertools
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,7 @@ from jax import Array, lax
 
 from .arrays import irregular
 from .primitives import opaque
-from .tracing import inexact_leaves, is_tracer
-
-T = TypeVar("T")
+from .tracing import T, inexact_leaves, is_tracer
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..operators.band import Band
 from ..operators.dense import Dense
-from ..operators.kind import Kind, Matrix
+from ..operators.kind import Kind, are_stored
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.sums import as_sparse, has_pattern, ordering_of, require_products
@@ -56,7 +56,7 @@ def solves_for(
         return Solves(OwnSolve, 5 * _band_seconds(machine, size, 1))
     require_products(terms)
     iterative = Solves(Iterative, _ITERATIVE_PRODUCTS * sum(term.product_seconds(machine, 1) for term in terms))
-    if not all(isinstance(term, Matrix) for term in terms):
+    if not are_stored(terms):
         return iterative
     if all(isinstance(term, Band) for term in terms):
         return Solves(BandedLU, _band_seconds(machine, size, 1))

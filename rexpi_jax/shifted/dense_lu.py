@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linear.dense import lu, substituted
-from ..operators.kind import Kind, Matrix
+from ..operators.kind import Kind, are_stored
 from ..operators.sums import as_dense
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
@@ -20,7 +20,7 @@ class DenseLU(ShiftedSolver):
 
     @classmethod
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
-        return as_dense(terms) if all(isinstance(term, Matrix) for term in terms) else None
+        return as_dense(terms) if are_stored(terms) else None
 
     def factor(self, shifts: Array) -> tuple[Array, Array, Array]:
         H, shifts = lax.stop_gradient(varying_like((self.H, shifts)))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from ..linear.fractions import Fractions, group_size
 from ..operators.kind import Kind
 from ..operators.pencil import scaled
 from ..runtime.machine import by_machine
-from ..runtime.tracing import Scalar, static
-
-T = TypeVar("T")
+from ..runtime.tracing import Scalar, T, static
 
 
 class Reuse(Enum):

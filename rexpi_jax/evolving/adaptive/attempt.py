@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...operators.blocks import near_unit
+from ...runtime.arrays import finite_or_zero
 from ...runtime.loops import where
 from ...runtime.tracing import derivative_along
 from ..method import LARGEST_KEPT_ERROR
@@ -90,7 +91,7 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
     after = _changed_if(
         is_active,
         before,
-        centre=before.centre + jnp.where(jnp.isfinite(trial.energy), trial.energy, 0),
+        centre=before.centre + finite_or_zero(trial.energy),
         control=control,
         projected_at=jnp.where(control.attempts % _PROJECTED_AFTER == 0, before.t, before.projected_at),
         status=_status(ivp, piece, before, interval, control, assessment),

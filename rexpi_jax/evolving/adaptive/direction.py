@@ -16,7 +16,7 @@ from jax import Array, lax
 from ...operators.blocks import in_dtype_of
 from ...operators.kind import column_norms
 from ...operators.time_dependent import Terms
-from ...runtime.arrays import eps_of, irregular, or_one
+from ...runtime.arrays import eps_of, finite_or_zero, irregular, or_one
 from ...runtime.chunks import in_chunks
 from ...runtime.closures import capture, closures_in
 from ...runtime.loops import combined_if_shared
@@ -120,7 +120,7 @@ def for_higher_derivatives(
 
 def _largest(effects: dict[int, Array]) -> dict[int, Array]:
     """Over a batch, which then shares one direction and one scan."""
-    return jax.tree.map(lambda effect: jnp.where(jnp.isfinite(effect), effect, 0).max(axis=0, initial=0), effects)
+    return jax.tree.map(lambda effect: finite_or_zero(effect).max(axis=0, initial=0), effects)
 
 
 def _inverse(effect: Array, value: Array) -> Array:

@@ -41,7 +41,6 @@ class Explicit(StepMethod):
     order = 7
     default_room = 2**17
     solves = False
-    has_constant_rule = False
     follows_whole_spectrum = True
 
     def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:

@@ -114,7 +114,6 @@ class Magnus(StepMethod):
     order = 6
     default_room = 2**14
     solves = True
-    has_constant_rule = True
     follows_whole_spectrum = False
 
     loss: Scalar  # the largest rate that is known

@@ -11,7 +11,7 @@ from jax import Array
 from ...operators.band import Band
 from ...operators.blocks import rounded_off
 from ...operators.dense import Dense
-from ...operators.kind import Kind, Matrix
+from ...operators.kind import Kind, are_stored
 from ...operators.layouts import for_products
 from ...operators.matrix_free import MatrixFree
 from ...operators.sums import as_dense, require_products
@@ -60,7 +60,7 @@ def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive
         request.settings.method,
     )
     solves, columns = _solves_of(request, survey.terms), request.block.shape[1]
-    is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and all(isinstance(term, Matrix) for term in survey.terms)
+    is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and are_stored(survey.terms)
     beside = machine.seconds(
         7 * costs.ENTRY * request.v.size + costs.CALL / (5 if is_fused else 2), kernels=4, waits=0.1
     )
@@ -183,7 +183,7 @@ class Adaptive(Method):
         solver = self.solver and (_solves_of(request, H.matrices).solver if H.matrices else self.solver)
         if solver is None:
             mass, mass_solver = prepared_mass(request.machine, H.mass, request.purpose.may_call_back)
-            is_fused = self.is_fused and all(isinstance(term, Matrix) for term in H.matrices)
+            is_fused = self.is_fused and are_stored(H.matrices)
             layout = Layout(as_dense if is_fused else for_products, is_fused, mass_solver)
             terms = layout.lay_out(H.matrices)
         else:

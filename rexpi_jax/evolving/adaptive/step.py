@@ -75,7 +75,6 @@ class StepMethod:
     order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time
     default_room: ClassVar[int]  # for steps under differentiation
     solves: ClassVar[bool]  # whether a step takes shifted solves
-    has_constant_rule: ClassVar[bool]  # it steps in another way where H is constant
     follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
 
     def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:

@@ -46,12 +46,11 @@ def series_for(request: Request) -> Candidate:
     )
     with np.errstate(all="ignore"):
         grid, radius, products = _covering(H, low, high, span, width, count, LONGEST_SECONDS / term)
-    is_unchecked = request.is_unchecked and not request.constant.without_mass.is_hermitian_by_type
-    is_hermitian = seems_hermitian(H.without_mass, probe) if is_unchecked else np.True_
+    is_hermitian = seems_hermitian(H.without_mass, probe) if request.is_unchecked else np.True_
 
     def run() -> Run:
         require_feasible(request, products * term, radians)
-        steps = EqualSteps.of(Series(H, radius, is_hermitian, width, is_unchecked), grid, request)
+        steps = EqualSteps.of(Series(H, radius, is_hermitian, width), grid, request)
         pacing = Pacing(request.settings.progress, term * capacity(width)[0])
         return Run("chebyshev", partial(outcome_of, steps, pacing), {"spectrum": (low, high), "products": products})
 

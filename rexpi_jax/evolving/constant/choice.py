@@ -55,43 +55,28 @@ class Constant(Method):
 
 
 def _automatic(request: Request) -> Run:
-    H = request.constant
-    if is_traced(H) or not request.timeline.is_known:
-        return _for_traced(request)
-
-    def by_eigh() -> Run:
-        """Its rounding goes with the whole spectrum, where that of rational steps goes with the state's energies."""
-        form = dense.standard_form(request)
-        if phase_rounding(request, form.radius * request.timeline.span) * 4 <= request.tol:
-            return dense.by_eigh(request, form)
-        return _without_eigh(request, _series_unless_mass(request))
-
-    if H.size <= _TINY_IF_CONCRETE:
-        return by_eigh()
-    reserve, seconds = _series_unless_mass(request), dense.seconds_of_eigh(request)
-    is_affordable = isinstance(H.without_mass, Dense) or H.size <= _SMALL_IF_CONCRETE
-    if is_affordable and (reserve is None or surely(seconds < reserve.seconds)):
-        reserve = Candidate(np.float64(seconds), by_eigh)
-    return _without_eigh(request, reserve)
-
-
-def _for_traced(request: Request) -> Run:
-    """The program holds the series and at most one other method."""
-    H = request.constant
+    """If H or the times are traced, the program holds the series and at most one other method."""
+    H, is_concrete = request.constant, request.timeline.is_known and not is_traced(request.constant)
 
     def by_dense() -> Run:
         form = dense.standard_form(request)
         by_eigh, by_expm = (partial(way, request, form) for way in (dense.by_eigh, dense.by_expm))
-        if H.size <= _TINY:  # `expm` needs no library, and suits a batch
+        # The rounding goes with the whole spectrum, where that of rational steps goes with the state's energies.
+        if is_concrete and phase_rounding(request, 4 * form.radius * request.timeline.span) > request.tol:
+            return _without_eigh(request, _series_unless_mass(request))
+        if not is_concrete and H.size <= _TINY:  # `expm` needs no library, and suits a batch
             return by_expm()
         return either(form.skew > form.rounding, by_expm, by_eigh, request) if request.may_lose else by_eigh()
 
-    if H.size <= _TINY:
+    if H.size <= (_TINY_IF_CONCRETE if is_concrete else _TINY):
         return by_dense()
-    if not is_small(H.without_mass):
-        return _without_eigh(request, _series_unless_mass(request))
-    series = series_for(request)
-    return either(series.seconds >= dense.seconds_of_eigh(request), by_dense, series.run, request)
+    eigh = Candidate(np.float64(dense.seconds_of_eigh(request)), by_dense)
+    if not is_concrete and is_small(H.without_mass):
+        series = series_for(request)
+        return either(series.seconds >= eigh.seconds, by_dense, series.run, request)
+    reserve = _series_unless_mass(request)
+    fits = is_concrete and (is_small(H.without_mass) or H.size <= _SMALL_IF_CONCRETE)
+    return _without_eigh(request, eigh if fits and (reserve is None or eigh.seconds < reserve.seconds) else reserve)
 
 
 def _series_unless_mass(request: Request) -> Candidate | None:

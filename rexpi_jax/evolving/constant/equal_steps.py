@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...operators.blocks import rounded_off
+from ...operators.kind import Kind, norms_of_each
 from ...propagation.phases import phase_factor
 from ...runtime.arrays import eps_of, xp
 from ...runtime.loops import combined_if_shared
@@ -18,6 +19,7 @@ from ...runtime.primitives import stored
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, fraction_of, in_stretches
 from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, pytree, static
+from ..growth import growth
 from ..march import Event, Totals, march, random_phase
 from ..method import Outcome
 from ..observers import Observer
@@ -70,6 +72,7 @@ class EqualSteps(NamedTuple):
     elapsed: AnyArray  # until each stop, as two rows whose difference it is, since float32 could not hold it
     observer: Observer
     tol: Scalar
+    masses: list[Kind | None]  # the one in whose norm the growth of the state is watched, if H is unchecked
 
     @classmethod
     def of(cls, approximation: Approximation, grid: Grid, request: Request) -> "EqualSteps":
@@ -85,11 +88,11 @@ class EqualSteps(NamedTuple):
             request.observer,
             real.type(request.tol),
         )
-        return cls(approximation, cast(Array, request.block), *given)
+        return cls(approximation, cast(Array, request.block), *given, [request.mass] * request.is_unchecked)
 
     def begin(self, has_witness: bool = False) -> tuple["_Stepper", "_Position", Totals, Array]:
         """Return the arguments for `march`."""
-        approximation, v, grid, stops, elapsed, observer, _ = self
+        approximation, v, grid, stops, elapsed, observer, _, masses = self
         width, indices = approximation.width or 1, jnp.arange(stops.times.size, dtype=np.int32)
         lengths = stops.sign * (elapsed[0] - elapsed[1]) / grid.length
         steps = jnp.clip(lengths.astype(np.int32), 0, grid.total - 1)
@@ -98,7 +101,7 @@ class EqualSteps(NamedTuple):
         count = steps[-1] + 1 + ((indices < stops.total) & (ranks > 0) & (ranks % width == 0)).sum(dtype=np.int32)
         parts, steps = lengths - steps.astype(lengths.dtype), jnp.where(indices < stops.total, steps, NOWHERE)
         step = approximation.step(grid, stops.sign)
-        stepper = _Stepper(step, observer, steps, parts, stops.times, elapsed, grid.centre, width)
+        stepper = _Stepper(step, observer, steps, parts, stops.times, elapsed, grid.centre, masses, width)
         return stepper, _Position(v, jnp.int32(0), jnp.int32(0)), Totals.blank(observer, stops, v, has_witness), count
 
     def outcome(self, totals: Totals) -> Outcome:
@@ -133,6 +136,7 @@ class _Stepper:
     times: AnyArray
     elapsed: AnyArray
     centre: Scalar
+    masses: list[Kind | None]
     width: int = static()
 
     def __call__(self, position: _Position, _: Array) -> Event:
@@ -143,6 +147,8 @@ class _Stepper:
         parts, due = jnp.where(is_due, parts, 0), is_due.sum(dtype=np.int32)
         goes_on = (coming[-1] != taken) & (coming[due] != NOWHERE)
         end, states, error = self.step(state, jnp.append(parts, goes_on.astype(parts.dtype)), is_due[0])
+        for mass in self.masses:
+            error += growth(*norms_of_each(jnp.stack([state, jnp.where(goes_on, end, states[due - 1])]), mass))
         states *= stored(phase_factor(self.centre, *ends))[:, None, None]
         error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), jnp.where(coming[0] == NOWHERE, 0, error), np.inf)
         weights = jnp.where(is_due, random_phase(indices, state), 0) / self.times.size**0.5

@@ -31,7 +31,7 @@ from ...runtime.tracing import Scalar, pytree, static
 from ...shifted.choice import Solves, prepared, solves_for
 from ...shifted.host_lu import HostLU
 from ...shifted.resolvent import Reuse, ShiftedSolver
-from ..growth import cause_of, growth
+from ..growth import cause_of
 from ..limits import require_feasible, require_memory
 from ..march import Totals, march
 from ..method import MOST_STEPS, Candidate, Run, either
@@ -88,9 +88,8 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
         count = request.timeline.times.size
         is_crowded = surely(count > 2 * _USUAL_WIDTH * grid.total.astype(real)) and request.state_bytes < 2**20
         width = min(shared_capacity(count, 1), _USUAL_WIDTH * (8 if is_crowded else 1))
-        checks_growth = request.is_unchecked and not H.is_hermitian_by_type
         run = EqualSteps.of(
-            Rational(resolvent, None if request.has_one_known_time else width, keeps_factors, checks_growth),
+            Rational(resolvent, None if request.has_one_known_time else width, keeps_factors),
             grid,
             request,
         )
@@ -108,7 +107,6 @@ class Rational:
     solves: ShiftedSolver
     width: int | None = static()
     keeps_factors: bool = static()
-    checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
 
     def step(self, grid: Grid, sign: Scalar) -> "_Step":
         solves, length = self.solves.shifted(grid.centre), sign * grid.length
@@ -144,9 +142,7 @@ class _Step(NamedTuple):
         end, states = (
             lax.cond(most_in_batch(has_outputs), with_outputs, without_outputs) if rational.width else without_outputs()
         )
-        if not rational.checks_growth:
-            return Taken(end, states, 0.0)
-        return Taken(end, states, growth(*(solves.H.norms(lax.stop_gradient(block)) for block in (state, end))))
+        return Taken(end, states, 0.0)
 
 
 def _with_checked_derivatives(bounds: Array, most_steps: Array, run: EqualSteps) -> Totals:

@@ -42,12 +42,11 @@ class Series:
     radius: Scalar
     is_hermitian: Scalar | np.bool  # as far as is known
     width: int | None = static()
-    checks_growth: bool = static()  # H could not be checked to be Hermitian or lossy
 
     def step(self, grid: Grid, sign: Scalar) -> "_Step":
         tau = sign * self.radius * grid.length
         weights = None if self.width else coefficients(tau[None], capacity(None)[0])
-        return _Step(self.H.shifted(grid.centre), 2 / self.radius, tau, weights, self.checks_growth)
+        return _Step(self.H.shifted(grid.centre), 2 / self.radius, tau, weights)
 
     def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Array]:
         """Within the bounds no term grows."""
@@ -89,7 +88,6 @@ class _Step:
     twice_inverse_radius: Scalar
     tau: Array
     weights: Array | None  # of the whole step, if no output lies within one
-    checks_growth: bool = static()
 
     def __call__(self, state: Array, parts: Array, has_outputs: Array) -> Taken:
         weights, tau = self.weights, self.tau
@@ -99,8 +97,6 @@ class _Step:
         last, sums = _summed(self.H, in_dtype_of(self.twice_inverse_radius, state), state, weights, terms)
         before, after = jnp.split(self.H.norms(lax.stop_gradient(jnp.concatenate([state, last], axis=1))), 2)
         error = 2 * eps_of(tau) * growth(before, after)
-        if self.checks_growth:
-            error += growth(before, self.H.norms(lax.stop_gradient(sums[jnp.argmax(parts[: len(sums)])])))
         return Taken(sums[-1], sums[: parts.size - 1], error)
 
 

@@ -7,7 +7,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from ...operators.kind import Matrix
+from ...operators.kind import are_stored
 from ...operators.time_dependent import Generator, Terms
 from ...runtime import costs
 from ...runtime.arrays import eps_of
@@ -54,7 +54,7 @@ def held_method(request: Request) -> Method:
 
 
 def _is_held(H: Generator) -> bool:
-    return isinstance(H, Terms) and set(H.orders) == {0} and all(isinstance(term, Matrix) for term in H.matrices)
+    return isinstance(H, Terms) and set(H.orders) == {0} and are_stored(H.matrices)
 
 
 def _padded(times: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@ does not grow with members times samples."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,12 @@ from ...runtime.machine import Machine
 from ...runtime.meshes import varying_like
 from ...runtime.programs import program
 from ...runtime.sizing import sized_for_batch
+from ...runtime.tracing import T
 from ..growth import cause_of, growth, over_own_norm
 from ..method import Outcome
 from ..observers import Observer
 from .exponentials import exponentials, product
 from .slices import Pieces, Slices, elapsed, misread_time
-
-T = TypeVar("T")
 
 _ENTRIES_IN_CACHE, _MOST_ENTRIES = 2**15, 2**19
 _NARROWEST = 4

@@ -13,7 +13,6 @@ from jax import Array
 from ....linear.dense import matmul
 from ....runtime.chunks import in_chunks
 from ....runtime.loops import combined_if_shared, where, while_any
-from ....runtime.tracing import derivative_along
 from ..ivp import InitialValueProblem
 from ..polynomials import chebyshev_series, chebyshev_transform, lobatto_points
 from .scan import END_DISTANCES, PulseScan, scan_for_pulses
@@ -66,18 +65,7 @@ def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece,
     if ivp.breaks is not None:
         place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
     earliest, latest = ivp.inside(t, end)
-    return Piece(end, earliest, latest, is_constant & _are_samples_flat(ivp, earliest, latest), place)
-
-
-def _are_samples_flat(ivp: InitialValueProblem, earliest: Array, latest: Array) -> Array | bool:
-    """Whether the amplitudes that are known to be polynomials, and their derivatives, are constant in between."""
-    places = np.array([place for place, order in enumerate(ivp.H.orders) if order], np.int32)
-    if not places.size or not ivp.method.has_constant_rule:
-        return not places.size
-    times = earliest + (latest - earliest) * lobatto_points(4).astype(earliest.dtype)
-    changes = {} if ivp.direction is None else ivp.direction.H
-    samples = jnp.stack(derivative_along(lambda H: H.samples(times)[:, places], ivp.H, changes))
-    return (samples == samples[:, :1]).all()
+    return Piece(end, earliest, latest, is_constant & (not any(ivp.H.orders)), place)
 
 
 class _Search(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ....linear.dense import matmul
+from ....runtime.arrays import finite_or_zero
 from ....runtime.loops import when_any, where, while_any
 from ....runtime.meshes import varying_like
 from ..polynomials import lagrange_weights, lobatto_points
@@ -85,7 +86,7 @@ def _sampled(waveform: Waveform, scan: PulseScan, times: Array) -> tuple[Array, 
 
 
 def _noise(waveform: Waveform, scan: PulseScan, sizes: Array) -> Array:
-    return jnp.maximum(scan.noise, 16 * waveform.eps * jnp.where(jnp.isfinite(sizes), sizes, 0).max())
+    return jnp.maximum(scan.noise, 16 * waveform.eps * finite_or_zero(sizes).max())
 
 
 def _change_area(waveform: Waveform, cell: Array) -> Array:
@@ -94,7 +95,7 @@ def _change_area(waveform: Waveform, cell: Array) -> Array:
 
     def of_part(part: Array) -> Array:
         changes = abs(waveform.change(_times(waveform, cell, part, np.arange(_PART)))[2])
-        return jnp.where(jnp.isfinite(changes), changes, 0).sum()
+        return finite_or_zero(changes).sum()
 
     return cell * lax.map(of_part, jnp.arange(waveform.cells // _PART, dtype=np.int32)).sum()
 
