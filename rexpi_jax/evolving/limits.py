@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..runtime.arrays import eps_of
-from ..runtime.devices import LONGEST_SECONDS, device_of, duration, memory_limit
+from ..runtime.devices import LONGEST_SECONDS, device_of, memory_limit
 from .request import Purpose, Request
 
 
@@ -34,6 +34,6 @@ def require_feasible(request: Request, seconds: Any, radians: Any) -> None:
         )
     if seconds > LONGEST_SECONDS:
         raise ValueError(
-            f"It would take about {duration(seconds)} on a {request.machine.name}. Take a shorter time or a coarser "
-            "grid, or evolve piece by piece with t0."
+            f"It would take about {seconds / 86400:,.0f} days on a {request.machine.name}. Take a shorter time "
+            "or a coarser grid, or evolve piece by piece with t0."
         )

@@ -1,4 +1,4 @@
-"""The one loop that takes steps which are already known, and writes the outputs. It can be differentiated in both modes."""
+"""The one loop that takes known steps and writes the outputs. It can be differentiated in both modes."""
 
 from typing import Any, NamedTuple, Protocol
 

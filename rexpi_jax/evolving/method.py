@@ -76,7 +76,7 @@ class Run(NamedTuple):
 
 
 def either(condition: Any, if_any: Callable[[], Run], otherwise: Callable[[], Run], request: Request) -> Run:
-    """Take the first run if any member of a batch meets the condition. Only an unknown one prepares and compiles both."""
+    """Take the first run if any member of a batch meets the condition. If that is traced, compile both."""
     if surely(~condition):
         return otherwise()
     if surely(largest_in_batch(condition)):

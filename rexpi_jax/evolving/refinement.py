@@ -5,7 +5,7 @@ check is made for each derivative of a derivative, and so to any order.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -161,7 +161,7 @@ def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Changes, fine:
         effect = norm(fine[place_of_v]) * norm(v)
         could_be = {place: _over(effect, unit(place)) for place in derivative.gradient_in if place < len(leaves)}
     gaps = [_over(norm(fine[k] - coarse[k]), norm(fine[k]) + _NEGLIGIBLE * size) for k, size in could_be.items()]
-    return jnp.stack([0 * span, *gaps]).max()
+    return reduce(jnp.maximum, gaps, 0 * span)
 
 
 def _over(size: Array, scale: Array) -> Array:

@@ -51,9 +51,9 @@ def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
         keeps_columns = isinstance(request.observer, States)
         values = spoiled_unless(kept.reshape(request.v.shape[1:]) if keeps_columns else kept.all(), values, request)
     error = without_derivative(error, request) if full_output else error
-    summary = status, status == SUCCESS, error, steps.astype(np.int32), request.origin + stopped_at
+    summary = status, status == SUCCESS, error, xp.asarray(steps, np.int32), request.origin + stopped_at
     asked = Asked(settings.tol, settings.max_steps, settings.dtype)
-    return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)  # type: ignore[call-arg]
+    return Result(on_device(values), *(on_device(summary) if full_output else summary), asked)
 
 
 def is_kept(errors: AnyArray, cause: AnyArray | int, tol: float) -> AnyArray:

@@ -35,7 +35,7 @@ from ..runtime.machine import Machine
 from ..runtime.meshes import on_host, placement
 from ..runtime.programs import shared_capacity
 from ..runtime.switches import with_own_breaks
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, pytree, static
+from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, pytree, static
 from ..shifted.choice import prepared_mass, solves_for
 from ..shifted.iterative import Iterative
 from ..shifted.resolvent import Reuse
@@ -168,9 +168,9 @@ class Request:
         return self.timeline.times.size == 1 and self.timeline.is_known
 
     @property
-    def span(self) -> Scalar:
-        """The longest time from the start, with no derivative."""
-        return abs(held_fixed(self.timeline.times - self.timeline.start)).max(initial=0).astype(self.real)
+    def span(self) -> Any:
+        """The longest time from the start, at the working precision."""
+        return self.timeline.longest.astype(self.real)
 
     def padded_times(self, least: int) -> AnyArray:
         """Outside a trace the outputs are padded, so that another number of times seldom compiles again."""
@@ -250,6 +250,7 @@ def read_request(
     H = H if is_time_dependent(H) else unwrapped(H)
     precision = precision_of(H, dtype)
     operator: Kind | Generator
+    has_loss: bool | None
     if is_time_dependent(H):
         has_loss, (operator, clock) = False, _read_drive(H, state, mass, timeline, settings)
     else:
@@ -315,8 +316,7 @@ def _read_drive(
     start, times, *parts = (since(origin, part) for part in (start, times, given, *declared))
     breaks = listed = xp.concatenate(parts)
     if generator.of_time is not None:
-        span = abs(held_fixed(times - start)).max(initial=0)
-        function, breaks = with_own_breaks(generator.of_time, listed, span, real)
+        function, breaks = with_own_breaks(generator.of_time, listed, timeline.longest, real)
         generator = replace(generator, of_time=function)
     rests = None
     if real == np.float32:  # part by part, since JAX may have rounded NumPy's where they met

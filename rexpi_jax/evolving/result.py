@@ -1,7 +1,7 @@
 """A run's own account of how it went, and the sentence for each way to fail."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..propagation.applying import SOLVE_FAILURE
-from ..runtime.tracing import is_traced, static
+from ..runtime.tracing import is_traced
 
 _OUTGROWN = (
     "If rounding has outgrown the state, as that in slower modes can in imaginary time, take a shorter time. "
@@ -109,8 +109,8 @@ class Result:
     success: Array
     error: Array
     steps: Array
-    _stopped_at: Array  # the time, which is infinite if the run went to its end
-    _asked: Asked = static()
+    _stopped_at: Array = field(repr=False)  # the time, which is infinite if the run went to its end
+    _asked: Asked = field(repr=False, metadata={"static": True})
 
     @property
     def message(self) -> str:
@@ -124,10 +124,6 @@ class Result:
                 "jax.tree.map(lambda leaf: leaf[i], result).message."
             )
         return _sentence(RunStatus(int(self.status)), float(self.error), float(self._stopped_at), self._asked)
-
-    def __repr__(self) -> str:
-        shown = ("values", "status", "success", "error", "steps")
-        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
 _OUT_OF_REACH = "tol = {tol:.3g} is out of reach. The run got as far as t = {t:.9g}, where "
@@ -153,7 +149,7 @@ _MESSAGES = {
     "rescale time: evolve T H(T s) from s = 0 to 1.",
     RunStatus.UNRESOLVED_PULSES: "H(t) has a train of pulses that are too narrow to find them all, so the run stays at "
     "t = {t:.9g}. List their ends in breaks, or evolve piece by piece with t0.",
-    RunStatus.OUTSIDE_SPECTRUM: "H has energies beyond the bounds that were measured for the Chebyshev series, and the error "
+    RunStatus.OUTSIDE_SPECTRUM: "H has energies beyond the bounds of the Chebyshev series, and the error "
     + _ABOVE_TOL
     + ". Take method='explicit' or method='rational'.",
     RunStatus.MOVED_JUMP: MOVED_JUMP_ADVICE,

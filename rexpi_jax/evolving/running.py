@@ -68,7 +68,7 @@ def run(method: Method | None, request: Request, full_output: bool) -> Any:
 
 
 def planned(request: Request) -> tuple[Method, dict[str, object]]:
-    """Return the method for a plan to keep, and its details. It is made for the direction in which the run is longer."""
+    """Return the method for a plan to keep, and its details. It suits the direction in which the run is longer."""
     elapsed = np.append(request.timeline.times - request.timeline.start, 0)
     sign = request.real.type(-1 if -elapsed.min() > elapsed.max() else 1)
     with (
@@ -99,7 +99,7 @@ def _in_both_directions(method: Method, request: Request) -> Outcome:
 
     def if_needed(sign: Array) -> Outcome:
         runs = (partial(Run, way.name, partial(one_way, sign, way)) for way in (method, Identity()))
-        return either((is_behind == (sign < 0)).any(), *runs, request).outcome()  # type: ignore[call-arg]
+        return either((is_behind == (sign < 0)).any(), *runs, request).outcome()  # type: ignore[call-arg, arg-type]
 
     if surely(~is_behind.any()):
         return one_way(real(1))
@@ -110,7 +110,7 @@ def _in_both_directions(method: Method, request: Request) -> Outcome:
     if times.size == 1 and not method.shares_samples:
         return one_way(jnp.where(is_behind[0], real(-1), real(1)))
     both = lax.map(if_needed, np.array([1, -1], real))  # so that the method compiles once
-    return _joined(*(jax.tree.map(itemgetter(side), both) for side in (0, 1)), is_behind, request.block)  # type: ignore[call-arg]
+    return _joined(*(jax.tree.map(itemgetter(side), both) for side in (0, 1)), is_behind, request.block)
 
 
 def _rows_of(rows: AnyArray, leaf: AnyArray) -> AnyArray:

@@ -1,7 +1,7 @@
 """The times of a run: as the user gave them, and in the order in which every method that steps meets them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,15 +23,21 @@ class Timeline(NamedTuple):
     def is_known(self) -> bool:
         return not is_traced(self.start, self.times)
 
-    def between(self, parts: AnyArray, real: np.dtype) -> AnyArray:
+    def between(self, parts: AnyArray, real: np.dtype) -> Any:
         """Return the times at these parts of the way from the earliest to the latest, with no derivative."""
-        times = held_fixed(xp.append(self.times, self.start)).astype(real)
-        return times.min() + (times.max() - times.min()) * parts.astype(real)
+        start, times = (part.astype(real) for part in held_fixed(self[:2]))
+        first, last = xp.minimum(times.min(initial=np.inf), start), xp.maximum(times.max(initial=-np.inf), start)
+        return first + (last - first) * parts.astype(real)
+
+    @property
+    def longest(self) -> Any:
+        """The longest time from the start, with no derivative."""
+        return xp.abs(held_fixed(self.times - self.start)).max(initial=0)
 
     @property
     def span(self) -> float:
-        """The longest time from the start, or NaN if it is traced."""
-        return float(np.abs(self.times - self.start).max(initial=0)) if self.is_known else math.nan
+        """The longest time as a number, or NaN if it is traced."""
+        return float(self.longest) if self.is_known else math.nan
 
 
 def nearby_origin(start: AnyArray, others: list[AnyArray], real: np.dtype) -> float:
@@ -46,7 +52,7 @@ def nearby_origin(start: AnyArray, others: list[AnyArray], real: np.dtype) -> fl
 class Stops(NamedTuple):
     """The output times of a run in one direction, from the start outwards, at the working precision."""
 
-    start: AnyArray
-    times: AnyArray
+    start: Any
+    times: Any
     total: Scalar  # the rest is padding, which repeats the last
     sign: Scalar  # of the direction

@@ -7,7 +7,7 @@ import numpy as np
 from ..operators.blocks import added_at
 from ..runtime.arrays import xp
 from ..runtime.meshes import on_host
-from ..runtime.tracing import AnyArray, is_traced, outside_trace, pytree, static
+from ..runtime.tracing import AnyArray, pytree, static, unless_traced
 
 
 class SciPySparse(Protocol):
@@ -93,9 +93,7 @@ def unwrapped(value: Any) -> Any:
         entries = value.tocoo()
         return Entries.of(entries.row, entries.col, entries.data, entries.shape)
     if hasattr(value, "nse"):
-        if is_traced(value):
-            return _from_jax(value)
-        with outside_trace():
+        with unless_traced(value):
             return _from_jax(value)
     return value
 

@@ -15,7 +15,8 @@ from ..operators.band import zero_matrix
 from ..operators.kind import Kind
 from ..operators.time_dependent import Function, Generator, Terms
 from ..runtime.closures import Closure, capture
-from ..runtime.tracing import AnyArray, is_traced, outside_trace
+from ..runtime.meshes import on_host
+from ..runtime.tracing import AnyArray, unless_traced
 from .convert import as_kind
 from .driven import Driven, is_number, is_time_dependent
 from .foreign import is_quspin
@@ -91,13 +92,11 @@ def declared_breaks(H: Any) -> list[AnyArray]:
         return [breaks_of(function) for function in H._functions if isinstance(function, Sampled)]
     if not hasattr(type(H), "discontinuity_ts"):
         return []
-    if is_traced(H):
-        # Terms that share their times list them once, since a derivative would not know which is which.
-        terms = _dynamiqs_terms(H) or [H]
-        by_times = {(id(getattr(term, "times", term)), id(term.tstart), id(term.tend)): term for term in terms}
-        return [term.discontinuity_ts.ravel() for term in by_times.values()]
-    with outside_trace():
-        return [np.ravel(H.discontinuity_ts)]
+    # Terms that share their times list them once, since a derivative would not know which is which.
+    terms = _dynamiqs_terms(H) or [H]
+    by_times = {(id(getattr(term, "times", term)), id(term.tstart), id(term.tend)): term for term in terms}
+    with unless_traced(H):
+        return [on_host(term.discontinuity_ts).ravel() for term in by_times.values()]
 
 
 def is_made_of_samples(H: Any) -> bool:

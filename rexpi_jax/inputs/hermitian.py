@@ -1,5 +1,7 @@
 """Whether a concrete H is Hermitian, or H₀ - iΓ with a loss Γ that is positive semidefinite."""
 
+from typing import Any
+
 import numpy as np
 
 from ..linear.sparse_lu import HostMatrix, symmetric_lu
@@ -42,7 +44,7 @@ def hermitian_or_lossy(
     raise _not_hermitian(name, deviation, refusal)
 
 
-def _shows_loss(rates: AnyArray, size: AnyArray, refusal: str | None, name: str) -> bool:
+def _shows_loss(rates: Any, size: AnyArray, refusal: str | None, name: str) -> bool:
     if not np.isfinite(size):
         raise ValueError("The product of H with a vector must be finite, but it is not.")
     largest = abs(rates).max()

@@ -43,14 +43,14 @@ class LinearPart:
         """Only a matrix-free one needs the block."""
         energy, inertia = as_kind(H, block, dtype), as_mass(mass, block, dtype)
         parts = [energy] if inertia is None else [energy, inertia]
-        may_call_back, is_real = is_known(parts), None
+        is_real: Any = None
         if are_stored(parts):
             others = [leaf.real for leaf in inexact_leaves(energy).values()]
             others += [leaf.imag for leaf in inexact_leaves(inertia).values()]
             is_real = ~reduce(operator.or_, [(part != 0).any() for part in others])
             is_real = is_real if is_traced(is_real) else bool(is_real)  # which diffrax does not trace
         machine, keeps_dense = machine_for(parts), energy.size <= _KEPT_DENSE
-        solver = solves_for([energy], inertia, machine, Reuse.SOON, may_call_back, keeps_dense).solver
+        solver = solves_for([energy], inertia, machine, Reuse.SOON, is_known(parts), keeps_dense).solver
         whole = prepared(energy, inertia, solver, dtype).H
         return cls(whole.without_mass, whole.mass, is_real, solver)
 

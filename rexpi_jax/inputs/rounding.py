@@ -4,8 +4,6 @@ What arrives in float32 is exact as given. The account does not ask where the st
 """
 
 from collections.abc import Iterator
-from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +20,7 @@ from ..runtime.arrays import eps_of, finite_or_zero, xp
 from ..runtime.devices import machine_for
 from ..runtime.meshes import left_to_compiler, on_host
 from ..runtime.programs import program
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, outside_trace
+from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, unless_traced
 from ..shifted.choice import prepared_mass
 from ..shifted.resolvent import Solver
 from .convert import is_matrix_free
@@ -39,7 +37,7 @@ def rounding_rate(given: Any, H: Generator, v: AnyArray, times: AnyArray) -> Sca
     """
     if v.dtype == np.complex128:
         return None
-    with nullcontext() if is_traced(H, v, times) else outside_trace():
+    with unless_traced(H, v, times):
         rate = _change_of_entries(given, H, len(v), times)
         if H.mass is None:
             return rate
@@ -104,7 +102,7 @@ def _norm(entries: AnyArray, rows: int) -> Scalar:
 def _with_mass(solver: Solver, change: Array, H: Generator, mass: Kind, v: Array, t: Array) -> Array:
     """The mass's condition number, with a unit diagonal, magnifies ΔH and its own rounding of the state's energy."""
     change, H, mass, v, t = lax.stop_gradient((change, H, mass, v, t))
-    block, one = v.reshape(len(v), -1), jnp.ones(1, t.dtype)
+    block = v.reshape(len(v), -1)
 
     def over_mass(x: Array) -> Array:
         return solver(mass).solve(jnp.zeros((), v.dtype), x)
@@ -112,9 +110,9 @@ def _with_mass(solver: Solver, change: Array, H: Generator, mass: Kind, v: Array
     x = irregular_column(block)
     assert H.mass is not None
     diagonal = H.mass.discs()[0] if isinstance(H.mass, Matrix) else mass.energy(x).real / H.mass.norms(x) ** 2
-    root = jnp.sqrt(abs(diagonal)).astype(t.dtype)[:, None]
+    root = jnp.sqrt(jnp.abs(diagonal)).astype(t.dtype)[:, None]
     for _ in range(2):  # inverse iteration
         x = multiplied(root, over_mass(multiplied(root, x / in_dtype_of(column_norms(x), x)[None])))
-    image = over_mass(replace(H, mass=None).mean(H.samples(t[None]), one, one[0]).product(block))  # type: ignore[type-var]
+    image = over_mass(H.at(t).without_mass.product(block))
     energy = jnp.nan_to_num(column_norms(image, mass) / column_norms(block, mass)).max()
     return column_norms(x)[0] * (change / jnp.exp(2 * jnp.log(root).mean()) + _HALF_EPS * energy)

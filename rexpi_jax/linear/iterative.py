@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ def _bicgstab(matvec: Matvec, b: Array, goal: Array) -> Array:
     """
     inner = partial(jnp.vdot, precision="highest")
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         count, x, residual, direction, rho = state
         image = matvec(direction)
         alpha = quotient(rho, inner(b, image))
@@ -70,7 +71,7 @@ def _restarted_bicgstab(offset: ArrayLike, matvec: Matvec, b: Array) -> Array:
     scale = _scale(b)
     b = b * (1 / scale)
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: Any) -> Any:
         count, x, _, residual, rounding = state
         x += _bicgstab(matvec, residual, rounding / 16)
         return count + 1, x, *_is_solved(matvec, x, b, 1, offset)

@@ -33,39 +33,28 @@ class _Store:
 
     def get(self, key: Hashable, make: Callable[[], tuple[T, int]], briefly: bool = False) -> T:
         """`make` gives the value and its bytes, if it is not kept. Of those kept `briefly`, only the last few stay."""
-        value = self._find(key)
-        if value is None:
-            value, size = make()
-            self._put(key, value, size)
-            if briefly:
-                self._expire_before(key)
+        found = self._items.get(key)
+        value, size = found or make()
+        with self._lock:
+            self._drop(key)
+            self._items[key] = value, size
+            self.bytes += size + _OBJECT_BYTES
+            if briefly and not found:
+                self._brief_keys.append(key)
+            if len(self._brief_keys) > _RECENT:
+                self._drop(self._brief_keys.popleft())
+            while self.bytes > KEPT_BYTES:
+                self._drop(next(iter(self._items)))
         return value
 
     def clear(self) -> None:
         with self._lock:
             self._items.clear()
-            self._brief_keys.clear()
             self.bytes = 0
 
-    def _expire_before(self, key: Hashable) -> None:
-        with self._lock:
-            self._brief_keys.append(key)
-            if len(self._brief_keys) > _RECENT:
-                self.bytes -= self._items.pop(self._brief_keys.popleft(), (None, 0))[1]
-
-    def _find(self, key: Hashable) -> Any:
-        with self._lock:
-            if key not in self._items:
-                return None
-            self._items.move_to_end(key)
-            return self._items[key][0]
-
-    def _put(self, key: Hashable, value: object, size: int) -> None:
-        with self._lock:
-            self.bytes += size + _OBJECT_BYTES - self._items.pop(key, (None, 0))[1]
-            self._items[key] = value, size + _OBJECT_BYTES
-            while self.bytes > KEPT_BYTES:
-                self.bytes -= self._items.popitem(last=False)[1][1]
+    def _drop(self, key: Hashable) -> None:
+        if key in self._items:
+            self.bytes -= self._items.pop(key)[1] + _OBJECT_BYTES
 
 
 kept = _Store()
@@ -74,7 +63,8 @@ kept = _Store()
 def key_of(*arrays: AnyArray) -> Hashable:
     """Return a key that stands for the entries of these arrays."""
     return tuple(
-        (array.dtype, hashlib.sha1(np.ascontiguousarray(array), usedforsecurity=False).digest()) for array in arrays
+        (array.dtype, hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest())
+        for array in arrays
     )
 
 

@@ -1,10 +1,8 @@
 """Direct solves with H - shift on the host, by SciPy.
 
-If reordering leaves a narrow band, as it does for stencils and rings,
-LAPACK's banded LU factors it, and otherwise SuperLU. Factors for shifts that may come again are kept.
+SuperLU factors it, and the factors for shifts that may come again are kept.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,20 +12,15 @@ import numpy as np
 
 from ..runtime.tracing import AnyArray
 from .kept import ThreadBound, kept, key_of
-from .ordering import ordering
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
     from scipy.sparse.linalg import SuperLU
 
 HostMatrix: TypeAlias = Union[np.ndarray, "sparray"]
-Solver: TypeAlias = Callable[[np.ndarray, bool], np.ndarray]
-"""From a block, and whether the matrix is transposed, to the solution."""
 
 Arrays: TypeAlias = tuple[AnyArray, AnyArray, AnyArray, AnyArray]
 """The diagonal of a sparse matrix, and the rows, the columns and the values of its other entries."""
-
-_WIDEST_BAND = 40
 
 
 def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
@@ -40,35 +33,18 @@ def symmetric_lu(matrix: "sparray", pivot_threshold: float = 0) -> "SuperLU":
     )
 
 
-def _factored(entries: Arrays, dtype: np.dtype, shift: complex) -> tuple[Solver, int]:
-    """Return the solver for H - shift, and its bytes. A singular matrix raises a RuntimeError."""
-    from scipy import linalg, sparse
+def _factored(entries: Arrays, dtype: np.dtype, shift: complex) -> tuple[ThreadBound["SuperLU"], int]:
+    """Return the factors of the transpose of H - shift, and their bytes. A singular matrix raises a RuntimeError.
 
-    diagonal, rows, columns, values = map(np.asarray, entries)
-    size, diagonal, values = len(diagonal), diagonal.astype(dtype) - shift, values.astype(dtype)
-    order, place, width = ordering(size, rows, columns)
-    if width > _WIDEST_BAND:
-        # The transpose is factored, since SuperLU's transposed solve takes two thirds of the time of its plain one.
-        shifted = sparse.csc_array((values, (columns, rows)), shape=(size, size)) + sparse.diags_array(diagonal)
-        factors = ThreadBound(lambda: symmetric_lu(shifted, 0.1))
+    SuperLU's transposed solve takes two thirds of the time of its plain one.
+    """
+    from scipy import sparse
 
-        def by_superlu(b: np.ndarray, transposed: bool) -> np.ndarray:
-            return factors.use(lambda lu: lu.solve(b, "N" if transposed else "T"))
-
-        return by_superlu, factors.use(lambda lu: lu.nnz) * (dtype.itemsize + 4)
-
-    factor, substitute = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), dtype=dtype)
-    bands = np.zeros((size, 3 * width + 1), dtype)  # the transpose of LAPACK's layout, with room for pivoting
-    bands[:, 2 * width] = diagonal[order]
-    np.add.at(bands.ravel(), place[columns] * np.intp(3 * width) + 2 * width + place[rows], values)
-    lu, pivots, singular = factor(bands.T, width, width, overwrite_ab=True)
-    if singular:
-        raise RuntimeError("The matrix is singular.")
-
-    def by_bands(b: np.ndarray, transposed: bool) -> np.ndarray:
-        return substitute(lu, width, width, b[order], pivots, trans=int(transposed), overwrite_b=True)[0][place]
-
-    return by_bands, lu.nbytes + pivots.nbytes
+    diagonal, rows, columns, values = entries
+    shifted = sparse.diags_array(diagonal.astype(dtype) - shift)
+    shifted += sparse.csc_array((values.astype(dtype), (columns, rows)), shape=shifted.shape)
+    factors = ThreadBound(lambda: symmetric_lu(shifted, 0.1))
+    return factors, factors.use(lambda lu: lu.nnz) * (dtype.itemsize + 4)
 
 
 @dataclass(frozen=True)
@@ -84,10 +60,10 @@ class Solve:
             return np.full_like(block, np.nan)
         with np.errstate(all="ignore"), suppress(RuntimeError):
             make = partial(_factored, entries, block.dtype, complex(shift))
-            solver = (
+            factors = (
                 kept.get((key_of(*entries), complex(shift), block.dtype), make, self.briefly)
                 if self.keep
                 else make()[0]
             )
-            return solver(block, self.transposed)
+            return factors.use(lambda lu: lu.solve(block, "N" if self.transposed else "T"))
         return np.full_like(block, np.nan)

@@ -1,4 +1,4 @@
-"""A matrix with a few diagonals, perhaps once its rows and columns are put in some order. Its product needs no gather."""
+"""A matrix with a few diagonals, perhaps after its rows and columns are reordered. Its product needs no gather."""
 
 from dataclasses import replace
 from typing import Self
@@ -42,7 +42,7 @@ class Band(Matrix):
         if places is not None:
             diagonal, rows, columns = diagonal[places[0]], places[1][rows], places[1][columns]
         index = xp.searchsorted(offsets[:-1].astype(rows.dtype), columns - rows)
-        values = xp.where(abs(columns - rows) <= int(abs(offsets).max()), values, np.nan)
+        values = xp.where(xp.abs(columns - rows) <= int(abs(offsets).max()), values, np.nan)
         return cls(diagonal, added_at((offsets.size, H.size), (index, rows), values), places, tuple(offsets.tolist()))
 
     @property
@@ -100,7 +100,7 @@ class Band(Matrix):
         return not self.diagonal.imag.any() and np.array_equal(self.values[0, 1:], self.values[1, :-1].conj())
 
     def discs(self) -> tuple[AnyArray, AnyArray]:
-        return self.diagonal, abs(self.values).sum(axis=0)
+        return self.diagonal, xp.abs(self.values).sum(axis=0)
 
     def product_entries(self, columns: int) -> float:
         return 3 * self.size * columns

@@ -1,6 +1,7 @@
 """Arithmetic on blocks of columns and on the arrays of a matrix, with no promotion of types or ranks left to JAX."""
 
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ def in_dtype_of(value: ArrayLike, block: AnyArray) -> Array:
     return jnp.asarray(value).astype(block.dtype)
 
 
-def multiplied(factor: ArrayLike, block: Array) -> Array:
+def multiplied(factor: ArrayLike, block: Any) -> Array:
     """factor · block, for arrays of one rank or a number. A real factor is not made complex, which halves the work."""
     factor = jnp.asarray(factor)
     if factor.dtype.kind == "c" or block.dtype.kind != "c":
@@ -47,7 +48,7 @@ def near_unit(block: Array, like: Array | None = None) -> Array:
     return block * scale.reshape((1,) * (block.ndim - 1) + (-1,))
 
 
-def subtracted(array: AnyArray, scalar: Scalar) -> AnyArray:
+def subtracted(array: Any, scalar: Scalar) -> AnyArray:
     """It is complex if either is."""
     dtype = complex_type(array.dtype) if scalar.dtype.kind == "c" else array.dtype
     return array.astype(dtype, copy=False) - scalar.astype(dtype)
@@ -67,7 +68,7 @@ def rounded_off(array: AnyArray, real: np.dtype) -> AnyArray:
     return xp.asarray(array - rounded, real)
 
 
-def added_at(shape: int | tuple[int, ...], places: AnyArray | tuple[AnyArray, ...], values: AnyArray) -> AnyArray:
+def added_at(shape: Any, places: AnyArray | tuple[AnyArray, ...], values: Any) -> AnyArray:
     """An array of this shape with the sum of the values at each place."""
     if namespace(places, values) is jnp:
         return jnp.zeros(shape, values.dtype).at[places].add(values)
@@ -81,6 +82,6 @@ def irregular_parts(count: int) -> np.ndarray:
     return (np.arange(count) + np.arange(1, count + 1) ** 2 * 0.618034 % 1) / count
 
 
-def gather(block: Array, rows: AnyArray, **promises: bool) -> Array:
+def gather(block: Array, rows: AnyArray, **promises: Any) -> Array:
     """Return `block[rows]`, for rows that are known to be in range."""
     return jnp.asarray(block).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False, **promises)

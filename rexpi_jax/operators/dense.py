@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..linear.dense import matmul
 from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
+from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, namespace, pytree
 from .blocks import in_dtype_of, multiplied
 from .kind import Matrix
@@ -46,7 +47,7 @@ class Dense(Matrix):
         return type(self)(matrix)
 
     def discs(self) -> tuple[AnyArray, AnyArray]:
-        return self.matrix.diagonal(), abs(self.matrix).sum(axis=1) - abs(self.matrix.diagonal())
+        return self.matrix.diagonal(), xp.abs(self.matrix).sum(axis=1) - abs(self.matrix.diagonal())
 
     def product_entries(self, columns: int) -> float:
         """The library's product is quick, and reads the matrix once for all columns."""

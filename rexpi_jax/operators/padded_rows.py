@@ -1,7 +1,7 @@
 """The layout of a sparse H for products: a gather over rows of one length, several times faster than a scatter."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jax import Array
@@ -29,13 +29,13 @@ class PaddedRows(Kind):
     overflow: tuple[AnyArray, AnyArray, AnyArray]  # rows, columns and values
 
     @classmethod
-    def of(cls, diagonal: AnyArray, rows: np.ndarray, columns: np.ndarray, values: AnyArray) -> Self:
+    def of(cls, diagonal: AnyArray, rows: Any, columns: Any, values: AnyArray) -> Self:
         size, order = len(diagonal), np.argsort(rows, kind="stable")
         rows, columns, values = rows[order], columns[order], values[order]
         ranks = np.arange(rows.size) - np.searchsorted(rows, np.arange(size))[rows]  # of each entry in its row
         width = np.count_nonzero(np.bincount(ranks) > size / _SCATTER_OVER_GATHER)
         fits, beyond = np.flatnonzero(ranks < width), np.flatnonzero(ranks >= width)
-        padded = (added_at((width, size), (ranks[fits], rows[fits]), part[fits]) for part in (columns, values))
+        padded: Any = (added_at((width, size), (ranks[fits], rows[fits]), part[fits]) for part in (columns, values))
         return cls(diagonal, *padded, (rows[beyond], columns[beyond], values[beyond]))  # type: ignore[call-arg]
 
     @property

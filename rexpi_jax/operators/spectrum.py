@@ -30,7 +30,7 @@ def irregular_column(v: Array) -> Array:
 
 @program
 def gain_rates(H: Kind, v: Array) -> tuple[Array, Array]:
-    """Return Im x†Hx for a few unit vectors x, and the largest ‖Hx‖. A real H that is not symmetric gives both signs."""
+    """Return Im x†Hx for a few unit vectors x, and the largest ‖Hx‖. A real, unsymmetric H gives both signs."""
     H, column = lax.stop_gradient(H), irregular_column(lax.stop_gradient(v))
 
     def probe(x: Array) -> tuple[Array, Array]:

@@ -71,11 +71,10 @@ class Generator:
         H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype, self.layout.mass_solver)
         return H if self.centre is None else H.shifted(multiplied(scale, self.centre))
 
-    def change(self, times: Array, block: Array) -> Array:
-        """(H at the second time - H at the first) times the block, without the mass."""
-        one = jnp.ones(1, times.dtype)
-        before, after = (self._weighted(self.samples(t[None]), one, one[0]).product(block) for t in times)
-        return after - before
+    def at(self, t: Array) -> Kind:
+        """Return H(t) - centre."""
+        one = jnp.ones(1, t.dtype)
+        return self.mean(self.samples(t[None]), one, one[0])
 
     def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
         raise NotImplementedError

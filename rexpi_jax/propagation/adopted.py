@@ -1,7 +1,9 @@
 """The rational function of a step, from an approximant that the user has made."""
 
+from typing import Any
+
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from ..methods.assess import assess
 from ..rational.approximant import Approximant
@@ -69,7 +71,7 @@ def _as_rational(factors: ProductForm, omega: AnyArray, degree: AnyArray) -> Rat
     return Rational(scale * xp.where(exists, poles, far), None, (-1) ** poles.size * factors.constant)
 
 
-def of_next_degree(rational: Rational, omega: Array) -> Rational:
+def of_next_degree(rational: Rational, omega: Any) -> Rational:
     """The best approximant that has one pole more."""
     degree = (rational.poles.real > 0).sum(dtype=np.int32) + 1
     r = solve_quietly(degree, lax.stop_gradient(omega), 1e-3, rational.poles.size + 1, omega.dtype).approximant

@@ -16,7 +16,7 @@ from ..operators.matrix_free import MatrixFree
 from ..runtime.arrays import eps_of
 from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of, varying_like
 from ..runtime.primitives import stored
-from ..runtime.tracing import AnyArray, Scalar, T, is_traced
+from ..runtime.tracing import AnyArray, T, is_traced
 from ..runtime.undefined import spoiled_unless, undefined_slope
 from ..shifted.forced import Forced
 from ..shifted.own import OwnSolve
@@ -59,7 +59,7 @@ class Scope(NamedTuple):
     def holds_zero(self) -> Array | np.bool:
         return (self.low <= 0) & (self.high >= 0)
 
-    def holds_time(self, t: Scalar, degree: int) -> Any:
+    def holds_time(self, t: Any, degree: int) -> Any:
         """Whether |t| ≤ `max_time`, but for rounding.
 
         A difference of two times rounds by eps times their size, so millions of eps are allowed, as long as the error
@@ -89,7 +89,7 @@ def run_checked(
     raise ValueError(_OUTSIDE_WINDOW)
 
 
-def _in_unit(forcing: Forcing, unit: Array) -> list[Array]:
+def _in_unit(forcing: Forcing, unit: Real) -> list[Array]:
     """b_k unit^k, one factor at a time, since the power alone may overflow."""
     terms = list(forcing)
     for k in range(1, len(terms)):

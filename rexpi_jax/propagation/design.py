@@ -9,7 +9,7 @@ from .. import checks
 from ..choosing.estimates import estimate_degree
 from ..linear.fractions import Grouping, cayley_fractions, group_size
 from ..rational.forms import ProductForm, dealt, expanded, from_outside_in
-from ..runtime.arrays import eps_of
+from ..runtime.arrays import eps_of, xp
 from ..runtime.machine import Machine
 from ..runtime.meshes import running_now
 from ..runtime.tracing import AnyArray, Scalar
@@ -58,7 +58,7 @@ def staged(poles: np.ndarray, stages: int) -> tuple[np.ndarray, float]:
 def grouped_cancellation(poles: AnyArray, machine: Machine) -> Scalar:
     """What the cancellation costs where a product takes its poles in groups, beyond what `least_tolerance` allows."""
     grouping = Grouping.dealt(poles.size, group_size(poles.size, machine.poles_at_once))
-    excess = abs(cayley_fractions(1j * poles, grouping).weights).sum() - 100 - 1.5 * poles.size
+    excess = xp.abs(cayley_fractions(1j * poles, grouping).weights).sum() - 100 - 1.5 * poles.size
     return eps_of(poles) / 2 * excess.clip(0)
 
 

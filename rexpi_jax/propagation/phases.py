@@ -22,13 +22,13 @@ def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
     return math.prod(xp.cos(angle).astype(dtype) - 1j * xp.sin(angle).astype(dtype) for angle in angles)
 
 
-def _halves(x: Scalar) -> tuple[Any, Any]:
+def _halves(x: Any) -> tuple[Any, Any]:
     """Split x into two numbers that add up to it, each with about half of its bits."""
     info = np.finfo(x.dtype)
     leading = (held_fixed(x).view(f"int{info.bits}") & -(2 ** (info.nmant // 2 + 1))).view(x.dtype)
     return leading, x - leading
 
 
-def offset_rounding(H: Kind, energy: Scalar | float, duration: Scalar | float, dtype: np.dtype) -> Any:
+def offset_rounding(H: Kind, energy: Any, duration: Any, dtype: np.dtype) -> Any:
     """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
     return 0.0 if H.is_shifted_exactly else eps_of(dtype) / 2 * abs(energy * duration)

@@ -249,7 +249,7 @@ class Propagator:
         """
         solves, t, v = self._prepared(H, v, t, mass)
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
-        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, held_fixed(t)[None])
+        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, xp.ravel(held_fixed(t)))
         return run_checked(estimate_step_error, spec_of(v)[1:], None, solves, v, *arguments, rate)
 
     def _applied(self, solves: ShiftedSolver, v: AnyArray, t: Scalar, forcing: Sequence[State]) -> Array:

@@ -4,6 +4,8 @@ With Z = -itH, a pole s contributes (Z - s)⁻¹ = (i/t) (H - is/t)⁻¹. So t o
 poles made for `max_time` serve every shorter time.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,7 +26,7 @@ def apply_poles(
     sieve: dict[int, AnyArray] | None = None,
     stages: Grouping | None = None,
 ) -> tuple[Array, Array | None]:
-    """Apply Π (Z + conj s) / (s - Z) over the poles s, divided by its value at 0. The solves of any `stages` go at once.
+    """Apply Π (Z + conj s) / (s - Z) over the poles s, divided by its value at 0. A stage's solves go at once.
 
     With the weights of a `sieve`, also return the block plus the weighted sum of the solves, which has no derivative.
     """
@@ -35,7 +37,7 @@ def apply_poles(
         return block, None if total is None else total + lax.stop_gradient(weights[:, None, None] * solved).sum(axis=0)
 
     def in_groups(grouping: Grouping) -> tuple[Array, Array | None]:
-        start = varying_like((block, sieve and lax.stop_gradient(block)), solves, t)
+        start: Any = varying_like((block, sieve and lax.stop_gradient(block)), solves, t)
         weights = sieve and sieve[grouping.indices.shape[1]]
         return fold(apply_group, start, (fractions_at(poles, grouping, t), weights), None)
 

@@ -1,4 +1,4 @@
-"""Small helpers for arrays that may be NumPy's or JAX's. NumPy compiles nothing, so it keeps what is known on the host."""
+"""Helpers for arrays of NumPy or JAX. NumPy compiles nothing, so it keeps what is known on the host."""
 
 from collections.abc import Callable
 from typing import Any

@@ -84,16 +84,24 @@ def in_blocks(function: Callable[[Any], T], tree: Any, terms: int) -> T:
 
 
 def vmap_in_blocks(function: Callable[[Any], T], tree: Any, block: int) -> T:
-    """Over the first axis, with at most this many members at once. `lax.map` would compile the last block apart."""
-    size = len(jax.tree.leaves(tree)[0])
-    if size <= block:
-        return jax.vmap(function)(tree)
+    """Map over the first axis, with at most this many members at once."""
     if block == 1:
         return lax.map(function, tree)
-    blocks = -(-size // block)
-    places = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
-    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], tree))
-    return jax.tree.map(lambda leaf: leaf[:size], flatten(results, places.shape))
+    return scan_by_blocks(lambda _, members: (None, jax.vmap(function)(members)), None, tree, block)
+
+
+def scan_by_blocks(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any, width: int) -> Any:
+    """Return the results of a scan of `function(carry, block)`, which has a result for each item in the block.
+
+    The last item pads the last block, which `lax.map` would compile apart. A gradient keeps only the carries.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    if count <= width:
+        return function(carry, items)[1]
+    blocks = -(-count // width)
+    rows = np.minimum(np.arange(blocks * -(-count // blocks), dtype=np.int32), count - 1).reshape(blocks, -1)
+    results = lax.scan(jax.checkpoint(function, prevent_cse=False), carry, jax.tree.map(lambda x: x[rows], items))[1]
+    return jax.tree.map(lambda leaf: leaf[:count], flatten(results, rows.shape))
 
 
 def each(function: Callable[..., T], tree: Any, shape: tuple[int, ...], terms: int, *common: Any) -> T:

@@ -77,7 +77,7 @@ def _forwards(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
 
 def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Any, Any]:
     (inputs,), changes = primals, perturbed(*tangents)
-    ends = _looped(loop, inputs)
+    ends = opaque(partial(_looped, loop), inputs)
     moved = linear_map(_derivative(loop, tuple(changes)), inputs, changes, like=inexact_leaves(ends))
     return ends, tangent_of(ends, moved)
 

@@ -76,13 +76,6 @@ def container_memory(membership: Path, groups: Path) -> float:
     return min(limits)
 
 
-def duration(seconds: float) -> str:
-    """A long time, in words."""
-    units = ((365 * 86400, "years"), (86400, "days"), (3600, "hours"), (1, "seconds"))
-    size, unit = next((size, unit) for size, unit in units if seconds >= 2 * size or size == 1)
-    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
-
-
 def worker_count(machine: Machine, seconds: float) -> int:
     """The threads that should share this much work. One program keeps only one core of a CPU busy."""
     if not machine.is_host:

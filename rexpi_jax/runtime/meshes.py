@@ -187,7 +187,7 @@ def running_now(*values: Any) -> Iterator[Any]:
 
 
 def eagerly(function: Callable[..., T], *arguments: Any) -> T:
-    """Call a function now if no argument is traced, even inside a caller's `jit`. Its small results are then NumPy's."""
+    """Call a function now if no argument is traced, even inside a caller's `jit`. It then gives NumPy's arrays."""
     if is_traced(arguments):
         return function(*arguments)
     with running_now(*arguments) as concrete:

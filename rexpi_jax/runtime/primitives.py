@@ -18,6 +18,23 @@ from .machine import PLATFORMS, Machine, machine_on
 from .tracing import Changes, T, derivative_along, is_traced, with_leaves
 
 
+def primitive(
+    name: str, run: Any, jvp: Any, vmap: Any, types: Any = lambda *_, call, **__: call.out_avals
+) -> core.Primitive:
+    """Define an operation with several results, which compiles as `run` does. By default they are those of a `call`."""
+    operation = core.Primitive(name)
+    operation.multiple_results = True
+    operation.to_lojax = operation.def_impl(run)  # type: ignore[method-assign]
+    operation.def_abstract_eval(types)
+    ad.primitive_jvps[operation], batching.fancy_primitive_batchers[operation] = jvp, vmap
+    mlir.register_lowering(operation, mlir.lower_fun(run))
+    return operation
+
+
+def run_call(*values: Array, call: Any, **_: object) -> list[Array]:
+    return core.jaxpr_as_fun(call)(*values)
+
+
 def stored(value: T) -> T:
     """`value`, written to memory once. XLA would otherwise fuse O(n) work into each term of the O(n²) sums."""
     leaves, tree = jax.tree.flatten(value)
@@ -67,14 +84,7 @@ def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
     return opaque(jax.vmap(core.jaxpr_as_fun(call), tuple(axes)), *values), [0] * len(call.out_avals)
 
 
-_opaque = core.Primitive("opaque")
-_opaque.multiple_results = True
-_opaque.def_impl(lambda *values, call: core.jaxpr_as_fun(call)(*values))
-_opaque.to_lojax = _opaque.impl  # type: ignore[method-assign]
-_opaque.def_abstract_eval(lambda *_, call: call.out_avals)
-ad.primitive_jvps[_opaque] = _opaque_jvp
-batching.fancy_primitive_batchers[_opaque] = _opaque_vmap
-mlir.register_lowering(_opaque, mlir.lower_fun(_opaque.impl))
+_opaque = primitive("opaque", run_call, _opaque_jvp, _opaque_vmap)
 
 
 def when_lowered(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -204,15 +214,12 @@ def _linear_vmap(axis: Any, values: Any, axes: Any, how: _LinearMap) -> Any:
     return images, [0] * len(images)
 
 
-_linear = core.Primitive("linear_map")
-_linear.multiple_results = True
-_linear.def_impl(lambda *values, how: how.linear.function(list(values[: how.kept]), list(values[how.kept :])))
-_linear.to_lojax = _linear.impl  # type: ignore[method-assign]
-_linear.def_abstract_eval(lambda *_, how: how.kinds)
-ad.primitive_jvps[_linear] = _linear_jvp
+def _run_linear(*values: Array, how: _LinearMap) -> Any:
+    return how.linear.function(list(values[: how.kept]), list(values[how.kept :]))
+
+
+_linear = primitive("linear_map", _run_linear, _linear_jvp, _linear_vmap, lambda *_, how: how.kinds)
 ad.primitive_transposes[_linear] = _linear_transpose
-batching.fancy_primitive_batchers[_linear] = _linear_vmap
-mlir.register_lowering(_linear, mlir.lower_fun(_linear.impl))
 
 
 def scaled_on_demand(slope: Callable[[int], Array], like: list[Array], change: Array) -> list[Array]:
@@ -241,14 +248,14 @@ def _on_demand_vmap(_: Any, values: Any, axes: Any, **how: Any) -> Any:
     return jax.vmap(partial(_products, **how), axes[0])(*values), [0] * len(how["kinds"])
 
 
-_on_demand = core.Primitive("scaled_on_demand")
-_on_demand.multiple_results = True
-_on_demand.def_impl(_products)
-_on_demand.def_abstract_eval(lambda change, slope, kinds: kinds)
-ad.primitive_jvps[_on_demand] = lambda primals, tangents, **how: jax.jvp(partial(_products, **how), primals, tangents)
+_on_demand = primitive(
+    "scaled_on_demand",
+    _products,
+    lambda primals, tangents, **how: jax.jvp(partial(_products, **how), primals, tangents),
+    _on_demand_vmap,
+    lambda change, slope, kinds: kinds,
+)
 ad.primitive_transposes[_on_demand] = _on_demand_transpose
-batching.fancy_primitive_batchers[_on_demand] = _on_demand_vmap
-mlir.register_lowering(_on_demand, mlir.lower_fun(_products))
 
 
 def refused(message: str) -> Array:

@@ -126,8 +126,8 @@ def _jumps_otherwise(function: Closure, times: Array, gaps: Array) -> Array:
             result = _switched(function, switches, *(point[0] + point[1] * offsets))
             return ravel_pytree(inexact_leaves(result))[0]
 
-        offsets = np.array([(t, held) for t in (-3, -1, 1, 3) for held in (-1, 1)], times.dtype)
-        found = lax.map(values, offsets).reshape(4, -1)
+        offsets = np.array([(t, held) for held in (-1, 1) for t in (-3, -1, 1, 3)], times.dtype)
+        found = lax.map(values, offsets).reshape(2, 4, -1).swapaxes(0, 1)
         return has_jump(found, abs(found), 0).any()
 
     return lax.map(at, (finite_or_zero(times), gaps))

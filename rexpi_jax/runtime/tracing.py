@@ -136,3 +136,8 @@ def mapped_leaves(tree: object, mapped: object) -> Changes:
     """Return the leaves that a rule for `vmap` is told are batched, by their indices."""
     flags = jax.tree.leaves(mapped)
     return {index: leaf for index, leaf in enumerate(jax.tree.leaves(tree)) if flags[index]}
+
+
+def unless_traced(*values: object) -> AbstractContextManager[None]:
+    """Return `outside_trace` if these are all concrete, and otherwise a context that changes nothing."""
+    return nullcontext() if is_traced(values) else outside_trace()

@@ -102,7 +102,7 @@ def _on_host(machine: Machine, size: int, width: int, entries: int) -> Solves:
 
 def laid_out(solver: Solver, terms: list[Kind], mass: Kind | None) -> tuple[Any, Any]:
     """Return the terms and the mass in the layout of a solver that was chosen for them."""
-    parts: Any = solver.laid_out(terms + [mass] if mass else terms)
+    parts: Any = solver.laid_out([*terms, mass] if mass else terms)
     return parts[: len(terms)], mass and parts[-1]
 
 
@@ -112,7 +112,7 @@ def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype) -> Shi
     return resolvent_of(with_mass(H, mass, dtype, solver), solver)
 
 
-def prepared_mass(machine: Machine, mass: Kind | None, may_call_back: bool) -> tuple[Kind | None, Solver | None]:
+def prepared_mass(machine: Machine, mass: Kind | None, may_call_back: bool) -> tuple[Any, Any]:
     """Lay out a mass for its own solves, which a product with M⁻¹H takes. Also return their solver."""
     solver = mass and solves_for([], mass, machine, Reuse.OFTEN, may_call_back).solver
     return solver and laid_out(solver, [], mass)[1], solver

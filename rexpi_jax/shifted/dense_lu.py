@@ -22,7 +22,7 @@ class DenseLU(ShiftedSolver):
     def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
         return as_dense(terms) if are_stored(terms) else None
 
-    def factor(self, shifts: Array) -> tuple[Array, Array, Array]:
+    def factor(self, shifts: Array) -> tuple[Array, ...]:
         H, shifts = lax.stop_gradient(varying_like((self.H, shifts)))
         return shifts, *lax.map(lambda shift: lu(H.shifted(shift).dense()), shifts)
 

@@ -8,7 +8,7 @@ unit is about the length of the step, which keeps the powers within the range of
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Forced(Resolvent):
     centre: Array
 
     @classmethod
-    def of(cls, inner: Resolvent, forcing: Sequence[Array], unit: Array) -> Self:
+    def of(cls, inner: Resolvent, forcing: Sequence[Array], unit: Any) -> Self:
         return cls(inner, tuple(forcing), 1 / unit, jnp.zeros((), forcing[0].dtype))
 
     @property

@@ -72,12 +72,15 @@ def require_affordable(work: float, memory: float, device: Any, remedy: str) -> 
         return
     machine = machine_of(device)
     seconds = machine.seconds(work) / devices.worker_count(machine, work)
-    demand = f"These problems would take about {devices.duration(seconds)} on this {machine.name}"
     if seconds > devices.LONGEST_SECONDS:
-        raise ValueError(f"{demand}. Take fewer or lower degrees, or use estimate_error, which solves nothing.")
+        raise ValueError(
+            f"These problems would take about {seconds / 86400:,.0f} days on this {machine.name}. Take fewer or lower "
+            "degrees, or use estimate_error, which solves nothing."
+        )
     if memory > (limit := devices.memory_limit(device)):
         raise ValueError(
-            f"{demand} and {memory / 1e9:.3g} GB, above the limit of {limit / 1e9:.3g} GB on its memory. {remedy}"
+            f"These problems would take about {memory / 1e9:.3g} GB on this {machine.name}, above the limit of "
+            f"{limit / 1e9:.3g} GB on its memory. {remedy}"
         )
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ...runtime.chunks import in_chunks
 from ...runtime.meshes import varying_like
+from ...runtime.primitives import opaque
 from ...runtime.tracing import derivative_along, perturbed, tangent_of
 from ..method import Outcome
 from ..refinement import with_checked_derivatives
@@ -44,7 +45,7 @@ def _followed(ivp: InitialValueProblem) -> Outcome:
 
 def _followed_jvp(primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]) -> tuple[Outcome, Outcome]:
     (ivp,), changes = primals, perturbed(*tangents)
-    record = lax.stop_gradient(_recorded(frozenset(changes), False, ivp))
+    record = lax.stop_gradient(opaque(partial(_recorded, frozenset(changes), False), ivp))
 
     def outcome_of(ivp: InitialValueProblem) -> Outcome:
         replay = Replay(ivp, record.tape, record.steps)

@@ -70,14 +70,10 @@ class Assessment(NamedTuple):
 
 def norms_of(ivp: InitialValueProblem, blocks: Array) -> Array:
     """Of the columns of a stack of blocks. They are of moderate size, unless errors are followed."""
-    if ivp.follows_errors:
+    if ivp.follows_errors or ivp.H.mass is not None:
         return norms_of_each(blocks, ivp.H.mass)
-    weighed = blocks
-    if (mass := ivp.H.mass) is not None:
-        columns = jnp.moveaxis(blocks, -2, 0)
-        weighed = jnp.moveaxis(mass.product(columns.reshape(len(columns), -1)).reshape(columns.shape), 0, -2)
     # XLA's CPU code sums the squares of the real and imaginary parts ten times slower.
-    return jnp.sqrt((blocks.conj() * weighed).real.sum(axis=-2))
+    return jnp.sqrt((blocks.conj() * blocks).real.sum(axis=-2))
 
 
 def assessed(
@@ -149,7 +145,8 @@ def error_of_jump(ivp: InitialValueProblem, t: Array, sides: Array, state: Array
     info, state = jnp.finfo(t.dtype), near_unit(state)
     rounding = jnp.where(lax.reduce_precision(t, info.nexp, info.nmant - 4) == t, 0, ivp.eps / 2 * abs(t))
     weighed = state if ivp.H.mass is None else ivp.H.mass.product(state)
-    return rounding * quotient(*(column_norms(block) for block in (ivp.H.change(sides, state), weighed)))
+    before, after = (ivp.H.at(side).without_mass.product(state) for side in sides)
+    return rounding * quotient(column_norms(after - before), column_norms(weighed))
 
 
 def share_of(interval: Interval, span: Array, number: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -181,6 +181,7 @@ class Adaptive(Method):
         """Return H for the steps, and the solver of Magnus steps. A plan may meet terms of another structure."""
         H = request.generator
         solver = self.solver and (_solves_of(request, H.matrices).solver if H.matrices else self.solver)
+        terms: Any
         if solver is None:
             mass, mass_solver = prepared_mass(request.machine, H.mass, request.purpose.may_call_back)
             is_fused = self.is_fused and are_stored(H.matrices)
@@ -204,9 +205,9 @@ def _lanes(H: Generator, v: AnyArray) -> int:
 def _time_rounding(request: Request) -> Scalar | None:
     """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
     (start, times, _), real = held_fixed(request.timeline), request.real
-    of_nodes = abs(start) * (0 if request.generator.is_constant else eps_of(real) / 2)
+    of_nodes = xp.abs(start) * (0 if request.generator.is_constant else eps_of(real) / 2)
     if real == np.float32:
-        return of_nodes.astype(real) + sum(abs(rounded_off(given, real)).max() for given in (start, times))
+        return of_nodes.astype(real) + sum(xp.abs(rounded_off(given, real)).max() for given in (start, times))
     is_harmless = surely(of_nodes * _MOST_RADIANS <= request.tol * np.nan_to_num(request.timeline.span))
     return None if is_harmless or request.generator.is_constant else of_nodes
 

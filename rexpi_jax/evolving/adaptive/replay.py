@@ -24,7 +24,9 @@ class Replay(NamedTuple):
     steps: Array
     level: Array | None = None  # None for the steps themselves, if they need no check
 
-    own_level = 1
+    @property
+    def own_level(self) -> int:
+        return 1
 
     @property
     def observer(self) -> Observer:

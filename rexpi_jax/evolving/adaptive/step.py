@@ -44,8 +44,7 @@ class Interval(NamedTuple):
 
     def middle_of(self, H: Generator) -> Kind:
         """H less the centre, in the middle of the step."""
-        one = jnp.ones_like(self.start)
-        return H.about(self.centre).mean(H.samples(self.times(np.array([0.5]))), one[None], one)
+        return H.about(self.centre).at(self.times(np.array(0.5)))
 
     @property
     def phase(self) -> Array:

@@ -73,7 +73,7 @@ def survey_of(request: Request) -> Survey:
 
 
 def _sampled(request: Request) -> tuple[list[Kind], np.ndarray, np.ndarray | None]:
-    """Return H at some times as weighted sums of matrices: those, a row of weights for each time, and any known times."""
+    """Return H at some times as weighted sums: the matrices, a row of weights for each time, and any known times."""
     H, (start, times, _), real = request.generator, request.timeline, request.real
     if H.of_time is None or is_traced(H.of_time, start, times):
         matrices = H.matrices or [_at_one_time(H.of_time, start.astype(real))]

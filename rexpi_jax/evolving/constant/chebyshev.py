@@ -32,7 +32,7 @@ _RADIANS_PER_OUTPUT = 40  # from here on, each output may as well have steps of 
 
 def series_for(request: Request) -> Candidate:
     require_products([request.constant])
-    H, real, machine, count = request.constant_for_products, request.real, request.machine, request.timeline.times.size
+    H, machine, count = request.constant_for_products, request.machine, request.timeline.times.size
     probe, span = probe_for(request.block), request.span
     low, high = _measured(request.constant, H, probe, span)
     radians = (high / 2 - low / 2) * span
@@ -58,10 +58,10 @@ def series_for(request: Request) -> Candidate:
     return Candidate(xp.where(suits, products * term, np.inf), run)
 
 
-def _measured(H: Kind, for_products: Kind, v: AnyArray, span: Scalar) -> tuple[Any, Any]:
+def _measured(H: Kind, for_products: Kind, v: AnyArray, span: Any) -> tuple[Any, Any]:
     """Return Gershgorin's bounds, or Lanczos's if those may repay their products."""
     loose = gershgorin_bounds(H, span.dtype)
-    is_long = ~((loose[1] / 2 - loose[0] / 2) * span <= 3 * LANCZOS_STEPS)
+    is_long: Any = ~((loose[1] / 2 - loose[0] / 2) * span <= 3 * LANCZOS_STEPS)
     if surely(~is_long) or (isinstance(H, Matrix) and _has_short_rows(H)):
         return loose
     if surely(is_long):

@@ -15,8 +15,8 @@ from ...operators.dense import matrix_product
 from ...operators.kind import Matrix, norms_of_each
 from ...propagation.phases import phase_factor
 from ...runtime import costs
-from ...runtime.arrays import eps_of
-from ...runtime.batches import flatten
+from ...runtime.arrays import eps_of, xp
+from ...runtime.batches import scan_by_blocks
 from ...runtime.loops import when_any
 from ...runtime.meshes import eagerly, varying_like
 from ...runtime.primitives import stored
@@ -74,7 +74,7 @@ def by_eigh(request: Request, form: StandardForm) -> Run:
         energies, modes = np.linalg.eigh(np.nan_to_num(form.hermitian_part))
         system = Eigensystem(energies, modes, modes.conj().T)
         with np.errstate(over="ignore", invalid="ignore"):
-            return _by_eigh.__wrapped__(form, system, v, start, times, observer, request.precision)
+            return _by_eigh.__wrapped__(form, system, v, start, times, observer, request.precision)  # type: ignore[attr-defined]
 
     return Run("eigh", by_numpy)
 
@@ -88,9 +88,9 @@ def by_expm(request: Request, form: StandardForm) -> Run:
 def _by_eigh(form: StandardForm, system: Eigensystem | None, v: AnyArray, *others: Any) -> Outcome:
     known = system or eigensystem(lax.stop_gradient(form.hermitian_part))
 
-    def states_at(v: AnyArray, elapsed: AnyArray) -> tuple[Array, AnyArray, AnyArray]:
+    def states_at(v: Any, elapsed: Any) -> tuple[Array, AnyArray, AnyArray]:
         states = eigh.combined(system, v, elapsed) if system else eigh.states_at(form.hermitian_part, v, elapsed, known)
-        rounding = (2 * eps_of(v) * abs(known.values).max()).clip(form.rounding)
+        rounding = (2 * eps_of(v) * xp.abs(known.values).max()).clip(form.rounding)
         span = abs(elapsed).max()
         return states, span * rounding, span * form.skew + 0 * abs(v).max(axis=0)
 
@@ -102,14 +102,14 @@ def _by_expm(hermitian: bool, form: StandardForm, is_imaginary: Array | None, v:
     # A real matrix has no loss, so it must be symmetric unless the user allows any.
     is_symmetric = hermitian and form.matrix.dtype.kind != "c"
 
-    def states_at(v: AnyArray, elapsed: AnyArray) -> tuple[Array, AnyArray, AnyArray]:
+    def states_at(v: Any, elapsed: Any) -> tuple[Array, AnyArray, AnyArray]:
         states = expm.states_at(form.hermitian_part if is_symmetric else form.matrix, v, elapsed)
-        fixed, *run = lax.stop_gradient((form, v, elapsed, states))
-        span, grown = abs(run[1]).max(), growth(norms_of_each(run[0][None]), norms_of_each(run[2])).max(axis=0)
+        run = lax.stop_gradient((form.matrix, v, elapsed, states))
+        span, grown = abs(run[2]).max(), growth(norms_of_each(v[None]), norms_of_each(states)).max(axis=0)
         rounding = varying_like(jnp.full_like(grown, span * form.rounding), states)
         if is_imaginary is not None or not hermitian:  # errors may then grow beside the state
             imaginary = jnp.bool(False) if is_imaginary is None else is_imaginary
-            measured, needed = partial(expm.measured_error, fixed.matrix, *run, imaginary), imaginary | (not hermitian)
+            measured, needed = partial(expm.measured_error, *run, imaginary), imaginary | (not hermitian)
             rounding = when_any(
                 needed, lambda bound: jnp.where(needed, measured() + span * form.offset, bound), rounding
             )
@@ -127,22 +127,20 @@ def _outcome(
     observer: Observer,
     precision: float,
 ) -> Outcome:
-    real, width = v.real.dtype, max(256, 4 * len(v))
+    real = v.real.dtype
 
-    def observed(times: AnyArray) -> tuple[Any, Any]:
+    def observed(_: None, times: Any) -> tuple[None, Any]:
         states, *errors = states_at(matrix_product(form.bases[0], v) if form.bases else v, (times - start).astype(real))
         states = matrix_product(form.bases[1], states) if form.bases else states
         phases = stored(phase_factor(form.centre.astype(times.dtype), times, start).astype(v.dtype))
-        return observer.at_each(times.astype(real), states * phases[:, None, None]), held_fixed(errors)
+        errors = [xp.broadcast_to(error, states.shape[::2]) for error in held_fixed(errors)]
+        return None, (observer.at_each(times.astype(real), states * phases[:, None, None]), errors)
 
-    if isinstance(observer, States) or times.size <= width:
-        outputs, (rounding, defect) = observed(times)
-    else:  # only a few times the matrix's own memory is ever in states that will not be kept
-        groups = jnp.pad(times, (0, -times.size % width), "edge").reshape(-1, width)
-        outputs, errors = lax.map(jax.checkpoint(observed, prevent_cse=False), groups)
-        outputs = jax.tree.map(lambda leaf: leaf[: times.size], flatten(outputs, groups.shape))
-        rounding, defect = (error.max(axis=0) for error in errors)
+    # Only a few times the matrix's own memory is ever in states that will not be kept.
+    width = times.size if isinstance(observer, States) else max(256, 4 * len(v))
+    outputs, errors = scan_by_blocks(observed, None, times, width)
+    rounding, defect = (error.max(axis=0) for error in errors)
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
-    radians = (form.radius + abs(form.centre)) * held_fixed(abs(times - start).max()).astype(real)
+    radians = (form.radius + xp.abs(form.centre)) * held_fixed(xp.abs(times - start).max()).astype(real)
     error = rounding + 8 * eps_of(real) + defect
     return Outcome(outputs, error, cause_of(defect, 200 * precision * (1 + radians)))

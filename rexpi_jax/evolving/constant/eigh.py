@@ -67,7 +67,7 @@ def _states_jvp(primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Array,
     def pulled_back(given: _Given, cotangent: Array) -> Changes:
         return jax.vjp(partial(_change, given), {index: given[index] for index in indices})[1](cotangent)[0]
 
-    states, further = _states(given), Linear.derivative_of(lambda given: expm.states_at(*given[:3]), indices)
+    states, further = opaque(_states, given), Linear.derivative_of(lambda given: expm.states_at(*given[:3]), indices)
     return states, linear_map(Linear(_change, pulled_back), given, changes, states, further)
 
 

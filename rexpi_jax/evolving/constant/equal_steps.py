@@ -30,9 +30,9 @@ from ..times import NOWHERE, Stops
 class Grid(NamedTuple):
     """The equal steps of a run. They have no derivative."""
 
-    centre: Scalar  # the energy that is taken out of H
-    length: Scalar
-    total: Scalar  # their count
+    centre: Any  # the energy that is taken out of H
+    length: Any
+    total: Any  # their count
     error: AnyArray  # that is foreseen for each column. It is infinite if they will not reach the end.
     cause: Scalar  # the `RunStatus` if that misses tol
 

@@ -6,6 +6,7 @@ that a slow decay beside a fast one is not rounded away. Once it has fallen to a
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +28,8 @@ _OTHER_UNITS = np.array([1.3247179572, 1.1673039783, 1.7548776662])  # of time, 
 MOST_SQUARINGS = 121  # float32 holds no higher power of two than 127
 
 
-def states_at(matrix: AnyArray, v: AnyArray, elapsed: AnyArray) -> Array:
-    """Return states of shape (times, size, columns), for times of one sign. They are NaN if there are too many ticks."""
+def states_at(matrix: Any, v: AnyArray, elapsed: Any) -> Array:
+    """Return states of shape (times, size, columns), for times of one sign. Too many ticks give NaN."""
     norm, times = lax.stop_gradient((abs(matrix).sum(axis=0).max(), elapsed))
     span = abs(times).max()
     inverse_tick = jnp.maximum(norm / TICK, 1 / or_one(span))
@@ -59,7 +60,7 @@ def less_one(exponent: Array, product: Callable[[Array, Array], Array]) -> Array
     return scan_in_blocks(add_term, 0 * exponent, (1 / np.arange(TAYLOR_TERMS, 0, -1)).astype(exponent.dtype))[0]
 
 
-def _square(ticks: Array, carry: tuple[Array, ...], _: None, digit: Array) -> tuple[tuple[Array, ...], None]:
+def _square(ticks: Array, carry: Any, _: None, digit: Array) -> tuple[Any, None]:
     """Apply E^(2^digit) where the ticks have that digit, and square it. It is diag(ones) + change."""
     ones, change, rows = carry
     worth = jnp.asarray(2.0 ** np.arange(MOST_SQUARINGS), ticks.dtype)[digit]

@@ -7,7 +7,7 @@ check doubles the window at each level.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
 
     require_memory(request, solves.memory)
     resolvent = prepared(H, request.mass, solves.solver, real)
-    has_loss = np.True_ if request.is_general else None
+    has_loss: Any = np.True_ if request.is_general else None
     if request.may_lose and H.has_product:
         has_loss = ~seems_hermitian(laid_out_for_products(H), v)
     given = None if settings.spectrum is None or request.is_general else np.array(settings.spectrum, real)
@@ -114,7 +114,7 @@ class Rational:
         factors = solves.factor(multiplied(1 / length, 1j * poles)) if self.keeps_factors else None
         return _Step(replace(self, solves=replace(solves, factors=factors)), length)
 
-    def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Array]:
+    def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Any]:
         """The steps report only the growth of the norm, which counts if it is more than rounding."""
         excused = 4 * tol + 100 * grid.error
         counted = jnp.where(error <= excused, 0, error)
@@ -160,7 +160,9 @@ class _Widening(NamedTuple):
     bounds: Array  # of the spectrum
     most_steps: Array
 
-    own_level = 0
+    @property
+    def own_level(self) -> int:
+        return 0
 
     def scales(self) -> Scales:
         run = self.run
@@ -168,8 +170,8 @@ class _Widening(NamedTuple):
         return Scales(*run[:2], run.grid.length * in_dtype_of(run.grid.total, self.bounds), run.tol, rough)
 
     def marched(self, level: Array, is_idle: Array) -> Totals:
-        *start, count = self.run._replace(grid=self._grid_at(level)[0]).begin(has_witness=True)
-        return march(*start, jnp.where(is_idle, 0, count))[1]  # type: ignore[call-arg]
+        stepper, position, totals, count = self.run._replace(grid=self._grid_at(level)[0]).begin(has_witness=True)
+        return march(stepper, position, totals, jnp.where(is_idle, 0, count))[1]
 
     def limits_at(self, level: Array) -> tuple[Array, Array]:
         (grid, radius), (low, high) = self._grid_at(level), self.bounds

@@ -6,7 +6,7 @@ so they disagree on any part of the state that lies there, however faint and far
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +54,7 @@ class Window(NamedTuple):
 
 
 class Limits(NamedTuple):
-    tol: Scalar
+    tol: Any
     most_steps: Scalar  # more would take days
     budget: Scalar  # the steps that cost as much as the reserve
 
@@ -177,10 +177,6 @@ def _compared(
     """
     H, solves, sizes = solves.H, solves.shifted(grid.centre), solves.H.norms(v)
 
-    def norms(block: Array) -> Array:
-        """These are of moderate size."""
-        return jnp.sqrt(H.inner(block, block).real)
-
     def extrapolated(taken: Array, worst: Array) -> Array:
         return worst * (in_dtype_of(grid.total, worst) / in_dtype_of(jnp.maximum(taken, 1), worst))
 
@@ -196,7 +192,7 @@ def _compared(
         if is_imaginary is not None:  # then an error counts against the norm that the state still has
             factor = jnp.where(is_imaginary, quotient(sizes, H.norms(tracks[_KEPT])), 1)
             tracks = multiplied(factor[None, None], tracks)
-        apart = quotient(norms(tracks[_KEPT] - tracks[_COMPARED]), sizes)
+        apart = quotient(H.norms(tracks[_KEPT] - tracks[_COMPARED]), sizes)
         worst = jnp.maximum(worst, jnp.where(jnp.isfinite(apart), apart, np.nan))
         return where(is_undecided(carry), (taken + 1, worst, tracks), carry)
 
@@ -204,7 +200,7 @@ def _compared(
     taken, worst, tracks = while_any(is_undecided, advance, on_mesh(varying_like(start, grid, is_needed)))
     # The filter is 1 at the centre and -1 far from it. At a distance tan θ it changes a state by 2 sin θ of its norm.
     gap = tracks[_KEPT] - tracks[_COMPARED]
-    sine = quotient(norms(gap - tracks[_FILTER]), 2 * norms(gap))[jnp.argmax(worst)]
+    sine = quotient(H.norms(gap - tracks[_FILTER]), 2 * H.norms(gap))[jnp.argmax(worst)]
     # A narrow miss may be mended close by, even if most of it lies far out.
     distance = jnp.minimum(sine / jnp.sqrt(jnp.maximum(1 - sine**2, 0)), jnp.clip(worst.max() / goal, 1, _FARTHEST))
     return _Comparison(jnp.minimum(extrapolated(taken, worst), 2), distance, taken)

@@ -1,6 +1,6 @@
 """A constant H as the dense matrix that `eigh` and `expm` take, and what its rounding costs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...operators.kind import Kind
 from ...operators.pencil import Pencil
@@ -12,8 +12,8 @@ from ...runtime.tracing import AnyArray, held_fixed
 class StandardForm(NamedTuple):
     """H less its mean energy, in a basis in which the mass is 1."""
 
-    matrix: AnyArray
-    bases: list[AnyArray]  # with a mass, the matrices that lead to that basis and back
+    matrix: Any
+    bases: list[Any]  # with a mass, the matrices that lead to that basis and back
     centre: AnyArray
     skew: AnyArray  # the size of the part that is not Hermitian
     rounding: AnyArray  # of the phases, for each unit of time
@@ -38,10 +38,10 @@ class StandardForm(NamedTuple):
         return self.rounding / (2 * eps_of(self.matrix))
 
     @property
-    def hermitian_part(self) -> AnyArray:
+    def hermitian_part(self) -> Any:
         """It keeps the whole derivative of the matrix, which need not be Hermitian."""
         return self.matrix - held_fixed(self.matrix - self.matrix.conj().T) / 2
 
 
-def _largest_row(matrix: AnyArray) -> AnyArray:
+def _largest_row(matrix: Any) -> AnyArray:
     return (abs(matrix) ** 2).sum(axis=1).max() ** 0.5

@@ -1,9 +1,8 @@
 """Carry the state through the slices, block by block. The larger a caller's batch, the narrower a block, so that memory
 does not grow with members times samples."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,13 @@ from ...operators.dense import Dense
 from ...operators.kind import norms_of_each
 from ...operators.time_dependent import Terms
 from ...runtime.arrays import eps_of
+from ...runtime.batches import scan_by_blocks
 from ...runtime.forms import scan_in_blocks
 from ...runtime.loops import nested_loop
 from ...runtime.machine import Machine
 from ...runtime.meshes import varying_like
 from ...runtime.programs import program
 from ...runtime.sizing import sized_for_batch
-from ...runtime.tracing import T
 from ..growth import cause_of, growth, over_own_norm
 from ..method import Outcome
 from ..observers import Observer
@@ -95,7 +94,7 @@ def _through_slices(width: int, terms: list[Array], v: Array, slices: Slices, ti
 
     own = slices.at(slices.places)
     last_pieces = own._replace(ends=times)
-    states = _in_blocks(to_outputs, None, (firsts, last_pieces), width)
+    states = scan_by_blocks(to_outputs, None, (firsts, last_pieces), width)
 
     grown = growth(norms_of_each(firsts), norms_of_each(states), norms[None])
     rounding = eps_of(v) * (8 + 2 * count**0.5 + 2 * account.angle)
@@ -129,7 +128,7 @@ def _through_stretch(
         end, states = scan_in_blocks(apply, state, (jnp.moveaxis(changes, -1, 0), phases))
         return end, (states, angles, norms)
 
-    ends, angles, norms_of_H = _in_blocks(through_block, state, pieces, width)
+    ends, angles, norms_of_H = scan_by_blocks(through_block, state, pieces, width)
     places = slices.places - number * length
     is_here = ((places >= 0) & (places < length))[:, None, None]
     firsts += jnp.where(is_here, jnp.concatenate([state[None], ends])[jnp.clip(places, 0, length)], 0)
@@ -152,15 +151,3 @@ def _spoiled_at(so_far: Array, grown: Array, pieces: Pieces) -> Array:
     is_spoiled = ~jnp.isfinite(grown).all(axis=1)
     middle = (pieces.starts[:, 0] / 2 + pieces.ends[:, 0] / 2)[jnp.argmax(is_spoiled)]
     return jnp.where(is_spoiled.any() & (so_far == np.inf), middle, so_far)
-
-
-def _in_blocks(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any, width: int) -> Any:
-    """The results of a scan of `function(carry, block)` over blocks of the items."""
-    count = len(jax.tree.leaves(items)[0])
-    if count <= width:
-        return function(carry, items)[1]
-    blocks = -(-count // width)
-    places = np.minimum(np.arange(blocks * -(-count // blocks), dtype=np.int32), count - 1).reshape(blocks, -1)
-    in_rows = jax.tree.map(lambda item: item[places], items)
-    results = lax.scan(jax.checkpoint(function, prevent_cse=False), carry, in_rows)[1]
-    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], results)

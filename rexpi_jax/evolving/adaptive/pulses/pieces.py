@@ -127,43 +127,6 @@ class _Fit(NamedTuple):
         return abs(scanned.waveform.at(times, scanned.scan.change_area)[0] - self.first_value - fitted) / self.allowed
 
 
-class _Samples(NamedTuple):
-    """The times at which a polynomial is checked, in groups. They run from the good end towards the trial."""
-
-    early: Array  # how many groups lie near the start of the run, which is 0 or 1
-    near_ends: Array  # and how many lie there or near its end
-    dense: Array  # those and the groups of rough cells
-    groups: Array  # all of them, with the sparse ones last
-    first_cell: Array  # of the rough ones
-    good: Array
-    sign: Array
-
-    @classmethod
-    def of(cls, scanned: Scanned, search: _Search) -> "_Samples":
-        (waveform, scan), sign = scanned, jnp.sign(search.trial - search.good)
-        low, high, real = jnp.minimum(search.good, search.trial), jnp.maximum(search.good, search.trial), sign.dtype
-        rough_from, rough_until = jnp.maximum(low, scan.rough_from), jnp.minimum(high, scan.rough_until)
-        rough_cells = jnp.where(rough_from <= rough_until, (rough_until - rough_from) / scan.cell + 1, 0)
-        first_cell = jnp.round((jnp.where(sign > 0, rough_from, rough_until) - waveform.first) / scan.cell)
-
-        end_zone = scan.cell * float(END_DISTANCES[0])
-        early = (low < waveform.first + end_zone).astype(real)
-        near_ends = early + (high > waveform.last - end_zone).astype(real)
-        dense = near_ends + jnp.ceil(rough_cells / _AT_ONCE)
-        groups = dense + jnp.ceil(jnp.floor((high - low) / (_SMOOTH_STRIDE * scan.cell)) / _AT_ONCE)
-        return cls(early, near_ends, dense, groups, first_cell, search.good, sign)
-
-    def times(self, scanned: Scanned, group: Array) -> Array:
-        (waveform, scan), steps = scanned, np.arange(_AT_ONCE, dtype=group.dtype)
-        distances = scan.cell * END_DISTANCES.astype(group.dtype)
-        at_end = jnp.where(group < self.early, waveform.first + distances, waveform.last - distances)
-        cells = self.first_cell + self.sign * (_AT_ONCE * (group - self.near_ends) + steps)
-        sparse = self.good + self.sign * _SMOOTH_STRIDE * scan.cell * (_AT_ONCE * (group - self.dense) + steps + 1)
-        return jnp.where(
-            group < self.near_ends, at_end, jnp.where(group < self.dense, waveform.first + scan.cell * cells, sparse)
-        )
-
-
 class _Check(NamedTuple):
     group: Array  # of samples
     misfit: Array
@@ -172,14 +135,23 @@ class _Check(NamedTuple):
 
 def _checked(scanned: Scanned, fit: _Fit, search: _Search) -> tuple[Array, Array]:
     """The misfit over what is allowed, and where it shows. What lies before the good end is checked already."""
-    samples, high = _Samples.of(scanned, search), fit.low + fit.length
-    sign = samples.sign
+    (waveform, scan), high, sign = scanned, fit.low + fit.length, jnp.sign(search.trial - search.good)
+    real, stride = sign.dtype, jnp.where(scan.is_rough, 1, _SMOOTH_STRIDE) * sign
+    first_cell = jnp.round((search.good - waveform.first) / scan.cell)
+    groups = abs((search.trial - search.good) / (stride * scan.cell)) / _AT_ONCE
+    distances = scan.cell * END_DISTANCES.astype(real)
+
+    def times_of(group: Array) -> Array:
+        """The groups -2 and -1 lie near the ends of the run. The others go from the good end towards the trial."""
+        cells = first_cell + stride * (_AT_ONCE * group + np.arange(_AT_ONCE, dtype=real))
+        near_end = jnp.where(group < -1, waveform.first + distances, waveform.last - distances)
+        return jnp.where(group < 0, near_end, waveform.first + scan.cell * cells)
 
     def goes_on(check: _Check) -> Array:
-        return (check.misfit <= 1) & (check.group < samples.groups) & ~search.is_done
+        return (check.misfit <= 1) & (check.group <= groups) & ~search.is_done
 
     def check_group(check: _Check) -> _Check:
-        times = samples.times(scanned, check.group)
+        times = times_of(check.group)
         misfits = fit.misfits(scanned, jnp.clip(times, fit.low, high))
         is_missed = (times > fit.low) & (times < high) & ~(misfits <= _MISSED)
         nearest = jnp.argmin(jnp.where(is_missed, sign * times, np.inf))
@@ -187,5 +159,5 @@ def _checked(scanned: Scanned, fit: _Fit, search: _Search) -> tuple[Array, Array
         return _Check(check.group + 1, *where(is_found, (misfits[nearest], times[nearest]), check[1:]))
 
     tail = abs(fit.coefficients[-_TAIL:]).max() / fit.allowed
-    check = while_any(goes_on, check_group, _Check(jnp.zeros((), tail.dtype), tail, search.trial))
+    check = while_any(goes_on, check_group, _Check(jnp.full((), -2, real), tail, search.trial))
     return check.misfit, sign * jnp.maximum(sign * check.fault, sign * search.good)

@@ -33,8 +33,7 @@ class PulseScan(NamedTuple):
     change_area: Array  # ∫ |the signal's derivative| dt
     cell: Array
     noise: Array  # the rounding of the signal
-    rough_from: Array  # outside these two times, every feature is over a hundred cells wide
-    rough_until: Array
+    is_rough: Array  # or else every feature is over a hundred cells wide
     sees_change: Array
     narrow: Array  # how many samples on the even grid lie in narrow features
 
@@ -52,8 +51,8 @@ class _Sweep(NamedTuple):
 @jax.jit
 def scan_for_pulses(waveform: Waveform) -> PulseScan:
     cell = cell_length(waveform.first, waveform.last, waveform.cells)
-    zero, no = jnp.zeros_like(cell), jnp.bool(False)
-    blank = PulseScan(_change_area(waveform, cell), cell, zero, zero + np.inf, zero - np.inf, no, jnp.int32(0))
+    no = jnp.bool(False)
+    blank = PulseScan(_change_area(waveform, cell), cell, jnp.zeros_like(cell), no, no, jnp.int32(0))
 
     def refine(sweep: _Sweep) -> _Sweep:
         is_finest, scan = sweep.fineness == _MOST_REFINED, blank._replace(cell=cell / sweep.fineness.astype(cell.dtype))
@@ -109,15 +108,13 @@ def _with_part(waveform: Waveform, scan: PulseScan, part: Array) -> PulseScan:
 
     # Features that pass add up to a quarter of tol, even if every block has one.
     noise = _noise(waveform, scan, sizes)
-    is_rough = ~(misfits <= (waveform.tol / (waveform.last - waveform.first) + noise) / 4)
-    edges = _times(waveform, scan.cell, part, starts)
+    is_rough = ~(misfits <= (waveform.tol / (waveform.last - waveform.first) + noise) / 4).all()
     scan = scan._replace(
         noise=noise,
-        rough_from=jnp.minimum(scan.rough_from, jnp.where(is_rough, edges, np.inf).min()),
-        rough_until=jnp.maximum(scan.rough_until, jnp.where(is_rough, edges, -np.inf).max() + _BLOCK * scan.cell),
+        is_rough=scan.is_rough | is_rough,
         sees_change=scan.sees_change | (misfits > noise).any() | (at_nodes != at_nodes[0]).any(),
     )
-    return when_any(is_rough.any(), lambda scan: _with_narrow_features(waveform, scan, part), scan)
+    return when_any(is_rough, lambda scan: _with_narrow_features(waveform, scan, part), scan)
 
 
 def _with_narrow_features(waveform: Waveform, scan: PulseScan, part: Array) -> PulseScan:

@@ -5,11 +5,10 @@ from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ....operators.signal import AmplitudeSignal, Signal
-from ....runtime.arrays import eps_of
+from ....runtime.arrays import eps_of, finite_or_zero, irregular
 from ....runtime.loops import combined_if_shared
 from ....runtime.tracing import Changes, Scalar, derivative_along, pytree, static
 from ...method import DERIVATIVE_SLACK
@@ -69,11 +68,8 @@ class Waveform:
 
 def _for_all_members(weights: Array) -> Array:
     """The largest of each. Irregular factors keep terms of opposite signs from cancelling."""
-    factors = (1.5 + np.sin(np.arange(1, weights.shape[-1] + 1) ** 2) / 2).astype(weights.real.dtype)
-    parts = (
-        jnp.where(jnp.isfinite(part), abs(part), 0).max(axis=0, initial=0) for part in (weights.real, weights.imag)
-    )
-    return jax.lax.complex(*(part * jnp.broadcast_to(factors, part.shape) for part in parts))
+    parts = (finite_or_zero(abs(part)).max(axis=0, initial=0) for part in (weights.real, weights.imag))
+    return jax.lax.complex(*(part * (1.5 + irregular(part) / 2) for part in parts))
 
 
 def cell_count(ivp: InitialValueProblem) -> int:
