@@ -149,7 +149,7 @@ def _isolated(method: Method, request: Request) -> Outcome:
 
     def rule(primals: tuple[Changes], tangents: tuple[Changes]) -> tuple[Outcome, Outcome]:
         (traced,), places = primals, sorted(primals[0])
-        changes = {places[index]: change for index, change in perturbed(*tangents).items()}
+        changes = {places[rank]: change for rank, change in perturbed(*tangents).items()}
         moving = {place: traced[place] for place in changes}
         outcome, pushed = jax.linearize(lambda moved: outcome_of(traced | moved), moving)
         has_values = jnp.any(is_kept(outcome.error, outcome.cause, tol))

@@ -39,10 +39,10 @@ def ordering(size: int, rows: AnyArray, columns: AnyArray) -> Ordering:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         pattern = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
-        index = np.arange(size)
-        best = min(of(index), of(reverse_cuthill_mckee(pattern)), key=lambda found: found.width)
+        natural = np.arange(size)
+        best = min(of(natural), of(reverse_cuthill_mckee(pattern)), key=lambda found: found.width)
         counts = [count for count in range(2, min(best.width, _MOST_CHANNELS) + 1) if size % count == 0]
-        dealt = [of(index.reshape(count, -1).T.ravel()) for count in counts if best.width <= 2 * _MOST_CHANNELS]
+        dealt = [of(natural.reshape(count, -1).T.ravel()) for count in counts if best.width <= 2 * _MOST_CHANNELS]
         return min([best, *dealt], key=lambda found: found.width), 16 * size
 
     return kept.get((size, key_of(rows, columns)), make)

@@ -148,7 +148,7 @@ class _Stepper:
         goes_on = (coming[-1] != taken) & (coming[due] != NOWHERE)
         end, states, error = self.step(state, jnp.append(parts, goes_on.astype(parts.dtype)), is_due[0])
         for mass in self.masses:
-            error += growth(*norms_of_each(jnp.stack([state, jnp.where(goes_on, end, states[due - 1])]), mass))
+            error += growth(norms_of_each(state, mass), norms_of_each(jnp.where(goes_on, end, states[due - 1]), mass))
         states *= stored(phase_factor(self.centre, *ends))[:, None, None]
         error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), jnp.where(coming[0] == NOWHERE, 0, error), np.inf)
         weights = jnp.where(is_due, random_phase(indices, state), 0) / self.times.size**0.5
