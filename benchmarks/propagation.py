@@ -83,8 +83,16 @@ def peers():
         row(name, rx.evolution(H, v, times, tol=TOL).method, duration(ours), f"{error:.0e}", *[*cells, ""][:4])
 
 
+def is_affordable(plan, size):
+    """Judge by the work that a plan shows."""
+    work = plan._details
+    return size * (work.get("products", 0) + 20 * work.get("solves", 0)) < 1e9 and (
+        plan.method != "eigh" or size <= 2500
+    )
+
+
 def choice():
-    table("Warm calls by method, where the model gives it under 5 s", "problem", "auto", *METHODS, "auto over the best")
+    table("Warm calls by method, where that may take under 5 s", "problem", "auto", *METHODS, "auto over the best")
     for name, make in {**MAIN, **OTHERS}.items():
         problem, calls = make(), {}
         for method in ("auto", *METHODS):
@@ -94,7 +102,7 @@ def choice():
                 )
             except ValueError:
                 continue
-            if plan._plan.seconds < 5:
+            if is_affordable(plan, problem[1].size):
                 calls[method] = partial(rx.evolve, *problem, tol=TOL, method=method)
         times = {method: warm(call, seconds=0.5) for method, call in calls.items()}
         best = min(METHODS, key=lambda method: times.get(method, np.inf))

@@ -1,7 +1,8 @@
 """The state at any times, within one tolerance.
 
-H goes down once. `request.py` reads and checks it, `inspection.py` finds its `facts.py`, `choice.py` makes a plan of
-those, `running.py` runs that, and `report.py` gives values, a warning or an error.
+`request.py` reads and checks the arguments, `choice.py` picks a `Method` by rules, `running.py` runs it in each
+direction of time, and `report.py` gives values, a warning or an error. `march.py` is the loop over known steps, and
+`refinement.py` the check of derivatives. Both serve a constant H and the replay of adaptive steps.
 
 Of the other folders, it may import `inputs`, `linear`, `operators`, `propagation`, `runtime` and `shifted`.
 """

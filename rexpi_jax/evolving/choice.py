@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..runtime import costs
 from ..runtime.tracing import is_traced
 from ..shifted.banded_lu import BandedLU
@@ -12,9 +12,9 @@ from ..shifted.host_lu import HostLU
 from .adaptive.method import adaptive_method
 from .constant import dense
 from .constant.choice import Constant, is_small
-from .held.method import held_method
 from .limits import require_memory
 from .method import Identity, Method
+from .piecewise.method import piecewise_method
 from .request import ADAPTIVE_METHODS, Purpose, Request
 
 _FEW_OUTPUTS = 16
@@ -24,11 +24,11 @@ _RADIANS_PER_STEP = 10  # of the largest loss
 def choose(request: Request) -> Method:
     settings, H, span = request.settings, request.H, request.timeline.span
     require_memory(request)
-    takes_any_H = not isinstance(H, Kind) or request.is_general or settings.method in ADAPTIVE_METHODS
+    takes_any_H = not isinstance(H, AbstractOperator) or request.is_general or settings.method in ADAPTIVE_METHODS
     if not request.v.size or not request.timeline.times.size or span == 0:
         return Identity("magnus" if takes_any_H else "chebyshev")
-    if not isinstance(H, Kind):
-        return held_method(request) if set(H.orders) == {0} else adaptive_method(request)
+    if not isinstance(H, AbstractOperator):
+        return piecewise_method(request) if set(H.orders) == {0} else adaptive_method(request)
     # The series and the approximant divide by the time, and that must not overflow.
     info = np.finfo(settings.dtype)
     if settings.method in ADAPTIVE_METHODS or (span < 16 * float(info.tiny / info.eps) and settings.method != "eigh"):

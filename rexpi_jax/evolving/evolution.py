@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..runtime.closures import for_keeping
 from ..runtime.meshes import copied
 from ..runtime.tracing import is_traced
@@ -36,7 +36,7 @@ class Evolution:
 
     _method: Method
     _details: dict[str, Any]
-    _mass: Kind | None
+    _mass: AbstractOperator | None
     _observer: Observer
     _timeline: Timeline
     _settings: Settings
@@ -190,7 +190,7 @@ def evolve(
             derivative needs it. For a traced constant H, it selects that method.
         tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. Adaptive steps meet it by an estimate,
             not a bound. In imaginary time, where iH is Hermitian, it is relative to each state's own norm.
-        method: "auto" picks the fastest, whatever is traced. "rational", "chebyshev" and "eigh" are for a constant
+        method: "auto" chooses by the structure of H. "rational", "chebyshev" and "eigh" are for a constant
             Hermitian H. "magnus" and "explicit" take adaptive steps through any H.
         mass: A constant Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
         t0: The time at which the state is v.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..operators.abstract import AbstractOperator
 from ..operators.blocks import irregular_parts
-from ..operators.kind import Kind
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator, Terms
 from ..runtime.arrays import eps_of, or_one, xp
@@ -54,7 +54,7 @@ def _is_imaginary(energies: Array) -> Array:
 
 
 @program
-def _are_imaginary(matrices: list[Kind], v: Array) -> Array:
+def _are_imaginary(matrices: list[AbstractOperator], v: Array) -> Array:
     return _is_imaginary(lax.stop_gradient(jnp.stack([matrix.energy(irregular_column(v)) for matrix in matrices])))
 
 

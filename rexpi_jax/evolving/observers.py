@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from ..inputs.annotations import ConstantH
-from ..inputs.convert import as_kind
+from ..inputs.convert import as_operator
 from ..inputs.driven import is_time_dependent
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..operators.layouts import for_products
 from ..operators.sums import require_products
 from ..runtime.closures import Closure, capture
@@ -62,7 +62,7 @@ class States(Observer):
 class Expectations(Observer):
     """v† A v for each matrix A and each column v."""
 
-    matrices: list[Kind]
+    matrices: list[AbstractOperator]
     shape: tuple[int, ...] = static()
 
     def __call__(self, t: Array, block: Array) -> Array:
@@ -94,7 +94,7 @@ def as_observer(observe: Observe, v: AnyArray, dtype: np.dtype) -> Observer:
     if observe is None:
         return States(v.shape)
     if isinstance(observe, list | tuple):
-        matrices = [as_kind(matrix, v, dtype, f"observe[{k}]") for k, matrix in enumerate(observe)]
+        matrices = [as_operator(matrix, v, dtype, f"observe[{k}]") for k, matrix in enumerate(observe)]
         require_products(matrices)
         return Expectations(for_products(matrices), v.shape)
     if not callable(observe) or not is_time_dependent(observe):

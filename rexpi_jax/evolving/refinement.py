@@ -14,19 +14,19 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from ..operators.kind import column_norms
+from ..operators.abstract import column_norms
 from ..runtime.arrays import or_one
 from ..runtime.loops import where, while_any
 from ..runtime.meshes import on_mesh, varying_like
 from ..runtime.primitives import Linear, linear_map, opaque
-from ..runtime.tracing import Changes, Scalar, inexact_leaves, perturbed, tangent_of
+from ..runtime.tracing import Scalar, Tangents, inexact_leaves, perturbed, tangent_of
 from .march import Totals
 from .method import DERIVATIVE_SLACK, LARGEST_KEPT_ERROR
 
 _PAYS = 8  # a level that gains this factor is followed by another
 # A derivative that vanishes by a symmetry is measured against this part of the size that it could have.
 _NEGLIGIBLE = 1e-3
-_WITNESS = 0  # its place among the leaves of `Totals`
+_WITNESS = 0  # its index among the leaves of `Totals`
 
 
 class Scales(NamedTuple):
@@ -61,14 +61,14 @@ class Refinable(Protocol):
 class _Derivative(NamedTuple):
     """Of any order, 0 included. It is given the run, and then one set of tangents or cotangents for each order."""
 
-    at: Callable[[Array, Array, tuple[Any, ...]], Changes]  # a level of the steps, for a member that may be idle
-    places: frozenset[int] = frozenset()  # of all the leaves that it is taken in
+    at: Callable[[Array, Array, tuple[Any, ...]], Tangents]  # a level of the steps, for a member that may be idle
+    indices: frozenset[int] = frozenset()  # of all the leaves that it is taken in
     gradient_in: tuple[int, ...] | None = None  # or None if its results are like those of a run
     tangents: tuple[int, ...] = ()  # which of the things given are such
 
 
 def with_checked_derivatives(run: Refinable) -> Totals:
-    def values(level: Array, is_idle: Array, given: tuple[Refinable]) -> Changes:
+    def values(level: Array, is_idle: Array, given: tuple[Refinable]) -> Tangents:
         return inexact_leaves(given[0].marched(level, is_idle))
 
     @jax.custom_jvp
@@ -84,19 +84,19 @@ def _rule(derivative: _Derivative, value: Callable[..., Any], primals: Any, tang
     H, v, *_ = given[0].scales()
     # The gradient in v tells how large the others could be.
     changes = {len(jax.tree.leaves(H)): jnp.zeros_like(v)} | asked
-    places = tuple(changes)
+    indices = tuple(changes)
 
-    def at(level: Array, is_idle: Array, given: tuple[Any, ...], is_transposed: bool) -> Changes:
-        linearised = Linear.derivative_of(partial(derivative.at, level, is_idle), places)
+    def at(level: Array, is_idle: Array, given: tuple[Any, ...], is_transposed: bool) -> Tangents:
+        linearised = Linear.derivative_of(partial(derivative.at, level, is_idle), indices)
         return (linearised.transposed if is_transposed else linearised.function)(given[:-1], given[-1])
 
-    both = derivative.places.union(asked)
+    both = derivative.indices.union(asked)
     pushed = _Derivative(
         partial(at, is_transposed=False), both, derivative.gradient_in, (*derivative.tangents, len(given))
     )
     pulled = _Derivative(partial(at, is_transposed=True), both, tuple(asked))
 
-    def linear(form: Callable[[_Derivative, tuple[Any, ...]], Changes]) -> Linear:
+    def linear(form: Callable[[_Derivative, tuple[Any, ...]], Tangents]) -> Linear:
         return Linear(lambda given, x: form(pushed, (*given, x)), lambda given, x: form(pulled, (*given, x)))
 
     result = opaque(value, given)
@@ -105,7 +105,7 @@ def _rule(derivative: _Derivative, value: Callable[..., Any], primals: Any, tang
     return result, moved if isinstance(result, dict) else tangent_of(result, moved)
 
 
-def _differentiable(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
+def _differentiable(derivative: _Derivative, given: tuple[Any, ...]) -> Tangents:
     function = jax.custom_jvp(lambda given: opaque(partial(_checked, derivative), given))
     function.defjvp(partial(_rule, derivative, function), symbolic_zeros=True)
     return function(given)
@@ -113,25 +113,25 @@ def _differentiable(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
 
 class _Refining(NamedTuple):
     level: Array  # the next
-    found: Changes
+    found: Tangents
     gap: Array  # between the last two levels, over the derivative's size
     is_done: Array
 
 
-def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
+def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Tangents:
     run, no = given[0], jnp.bool(False)
     scales, at_own_level = run.scales(), partial(derivative.at, jnp.int32(run.own_level), no)
-    if not derivative.places & scales.rough:
+    if not derivative.indices & scales.rough:
         return at_own_level(given)
     limit = jnp.maximum(scales.tol, LARGEST_KEPT_ERROR)
     aim = jnp.minimum(4 * DERIVATIVE_SLACK * scales.tol, limit)  # the finer level keeps up to a quarter of the gap
 
     def refine(before: _Refining) -> _Refining:
-        found, (has_room, bound) = derivative.at(before.level, before.is_done, given), run.limits_at(before.level)
+        found, (may_refine, bound) = derivative.at(before.level, before.is_done, given), run.limits_at(before.level)
         gap = jnp.minimum(jnp.where(before.level == 0, np.inf, _gap(derivative, given, before.found, found)), bound)
         is_worth_more = (gap > aim) & ((gap > limit / 10) | (_PAYS * gap < before.gap))
         found, gap = where(before.is_done, (before.found, before.gap), (found, gap))
-        return _Refining(before.level + 1, found, gap, before.is_done | ~(is_worth_more & has_room))
+        return _Refining(before.level + 1, found, gap, before.is_done | ~(is_worth_more & may_refine))
 
     blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(at_own_level, given))
     first = _Refining(jnp.int32(0), blank, jnp.full_like(aim, np.inf), no)
@@ -139,27 +139,27 @@ def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Changes:
     return jax.tree.map(lambda leaf: leaf * checks.nan_unless(gap <= limit, leaf.dtype), found)
 
 
-def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Changes, fine: Changes) -> Array:
+def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Tangents, fine: Tangents) -> Array:
     H, v, span, *_ = given[0].scales()
     leaves = jax.tree.leaves((H, v))
-    place_of_v = len(leaves) - 1
+    index_of_v = len(leaves) - 1
 
     def norm(leaf: Array) -> Array:
         return column_norms(jnp.reshape(leaf, (-1, 1)), None)[0].astype(span.dtype) if leaf.size else 0 * span
 
-    def unit(place: int) -> Array:
+    def unit(index: int) -> Array:
         """A change of the leaf that is not small: in itself, or as an energy."""
-        return jnp.maximum(norm(leaves[place]), 0 if place == place_of_v else leaves[place].size ** 0.5 / span)
+        return jnp.maximum(norm(leaves[index]), 0 if index == index_of_v else leaves[index].size ** 0.5 / span)
 
     if derivative.gradient_in is None:
         could_be = {_WITNESS: norm(v)}
         for changes in (given[order] for order in derivative.tangents):
             could_be[_WITNESS] *= sum(
-                _over(norm(x), unit(place)) for place, x in changes.items() if place < len(leaves)
+                _over(norm(x), unit(index)) for index, x in changes.items() if index < len(leaves)
             )
     else:
-        effect = norm(fine[place_of_v]) * norm(v)
-        could_be = {place: _over(effect, unit(place)) for place in derivative.gradient_in if place < len(leaves)}
+        effect = norm(fine[index_of_v]) * norm(v)
+        could_be = {index: _over(effect, unit(index)) for index in derivative.gradient_in if index < len(leaves)}
     gaps = [_over(norm(fine[k] - coarse[k]), norm(fine[k]) + _NEGLIGIBLE * size) for k, size in could_be.items()]
     return reduce(jnp.maximum, gaps, 0 * span)
 

@@ -16,7 +16,7 @@ from ..operators.time_dependent import Generator, Terms
 from ..runtime.arrays import eps_of, finite_or_zero, xp
 from ..runtime.loops import surely
 from ..runtime.meshes import gathered, on_device, on_host
-from ..runtime.tracing import AnyArray, held_fixed, is_traced
+from ..runtime.tracing import AnyArray, detached, is_traced
 from ..runtime.undefined import spoiled_unless, without_derivative
 from ..shifted.own import has_wrong_sign
 from .method import LARGEST_KEPT_ERROR, Outcome
@@ -35,14 +35,14 @@ class _SolveError(RuntimeError, ValueError):
 def result_of(outcome: Outcome, request: Request, full_output: bool) -> Result:
     """Judge a run. Its values become NaN if it failed, unless `reported` is going to raise or warn for it."""
     settings, shape, of_entries = request.settings, request.timeline.times.shape, request.error_of_entries
-    errors, cause, steps, stopped_at = held_fixed(on_host(outcome[1:5]))
+    errors, cause, steps, stopped_at = detached(on_host(outcome[1:5]))
     errors = xp.where(xp.isfinite(errors), errors, np.inf).astype(settings.dtype)
     # If the run itself met tol, only the rounding of the entries can break it.
     cause = xp.where((errors <= settings.tol).all(), ROUNDING, cause)
     error = errors.max(initial=0) + finite_or_zero(of_entries)
     status = xp.where(error <= settings.tol, SUCCESS, cause).astype(np.int32)
     if surely(error == np.inf) or (full_output and not surely(error < np.inf)):
-        inputs = held_fixed((request.generator, request.block, request.timeline))
+        inputs = detached((request.generator, request.block, request.timeline))
         status = xp.where(error < np.inf, status, on_host(_diagnosed(status, *inputs, stopped_at)))
 
     values = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcome.outputs)

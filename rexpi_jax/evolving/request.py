@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, Hamiltonian, State
-from ..inputs.convert import as_kind, as_state, precision_of, state_for
+from ..inputs.convert import as_operator, as_state, precision_of, state_for
 from ..inputs.driven import is_time_dependent, matrices_of
 from ..inputs.foreign import unwrapped
 from ..inputs.generators import as_generator, declared_breaks, in_our_terms, is_made_of_samples
@@ -20,9 +20,9 @@ from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
 from ..inputs.mass import as_mass
 from ..inputs.rounding import rounding_rate
 from ..inputs.sampled import since
+from ..operators.abstract import AbstractOperator, Matrix
 from ..operators.band import Band
 from ..operators.blocks import irregular_parts, rounded_off
-from ..operators.kind import Kind, Matrix
 from ..operators.layouts import laid_out_for_products, sparsified
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
@@ -75,9 +75,9 @@ class Settings:
 
 @pytree
 class Request:
-    H: Kind | Generator
+    H: AbstractOperator | Generator
     v: AnyArray
-    mass: Kind | None
+    mass: AbstractOperator | None
     timeline: Timeline  # counted from the origin
     origin: np.floating
     observer: Observer
@@ -111,14 +111,14 @@ class Request:
         return self.v.reshape(len(self.v), -1)
 
     @property
-    def constant(self) -> Kind:
+    def constant(self) -> AbstractOperator:
         """A constant H, with its mass."""
-        assert isinstance(self.H, Kind)
+        assert isinstance(self.H, AbstractOperator)
         return with_mass(self.H, self.mass, self.real)
 
     @property
-    def constant_for_products(self) -> Kind:
-        assert isinstance(self.H, Kind)
+    def constant_for_products(self) -> AbstractOperator:
+        assert isinstance(self.H, AbstractOperator)
         mass, solver = prepared_mass(self.machine, self.mass, self.purpose.may_call_back)
         return with_mass(laid_out_for_products(self.H), mass, self.real, solver)
 
@@ -159,7 +159,7 @@ class Request:
     @property
     def is_imaginary(self) -> Any:
         """Whether iH is Hermitian, or None if it is known not to be."""
-        if isinstance(self.H, Kind) and not (self.is_general or self.may_lose):
+        if isinstance(self.H, AbstractOperator) and not (self.is_general or self.may_lose):
             return None
         return imaginary_time(self.generator, probe_for(self.block), self.timeline)
 
@@ -235,7 +235,7 @@ def read_timeline(t0: ArrayLike, times: Numbers, breaks: Numbers) -> Timeline:
 def read_request(
     H: Hamiltonian,
     v: State,
-    mass: ConstantH | Kind | None,
+    mass: ConstantH | AbstractOperator | None,
     observe: Observe | Observer,
     timeline: Timeline,
     settings: Settings,
@@ -244,12 +244,12 @@ def read_request(
     """A plan passes what it has read before. `Purpose.CALL` becomes `TRACED_CALL` if anything is traced."""
     H, dtype = in_our_terms(H), settings.dtype
     observed = observe if isinstance(observe, list | tuple) else ()
-    state = as_state(v, dtype, *matrices_of(H), None if isinstance(mass, Kind) else mass, *observed)
-    mass = mass if isinstance(mass, Kind) else as_mass(mass, state, dtype)
+    state = as_state(v, dtype, *matrices_of(H), None if isinstance(mass, AbstractOperator) else mass, *observed)
+    mass = mass if isinstance(mass, AbstractOperator) else as_mass(mass, state, dtype)
     observer = observe.for_shape(state.shape) if isinstance(observe, Observer) else as_observer(observe, state, dtype)
     H = H if is_time_dependent(H) else unwrapped(H)
     precision = precision_of(H, dtype)
-    operator: Kind | Generator
+    operator: AbstractOperator | Generator
     has_loss: bool | None
     if is_time_dependent(H):
         has_loss, (operator, clock) = False, _read_drive(H, state, mass, timeline, settings)
@@ -257,14 +257,14 @@ def read_request(
         may_move = dtype == np.float32 and timeline.is_known
         origin = nearby_origin(timeline.start, [timeline.times], dtype) if may_move else 0.0
         clock = _Clock(Timeline(*(since(origin, part) for part in timeline)), origin)
-        matrix = as_kind(cast(ConstantH, H), state, dtype)
+        matrix = as_operator(cast(ConstantH, H), state, dtype)
         operator, has_loss = _classified(matrix, state, precision, timeline, settings, purpose)
 
     if purpose is Purpose.CALL and is_traced(operator, state, mass, clock.timeline, observer):
         purpose = Purpose.TRACED_CALL
     if purpose is Purpose.PLANNING and is_traced(operator, state, mass, observer):
         purpose = Purpose.PLAN
-    if purpose is Purpose.CALL and isinstance(operator, Kind):
+    if purpose is Purpose.CALL and isinstance(operator, AbstractOperator):
         operator, mass = sparsified(operator), None if mass is None else sparsified(mass)
     if purpose is Purpose.TRACED_CALL and isinstance(operator, Sparse):
         operator = operator.without_zeros
@@ -284,7 +284,7 @@ def read_request(
         purpose=purpose,
         is_in_program=is_tracing(),
         is_general=bool(has_loss),
-        is_unchecked=has_loss is None and not cast(Kind, operator).is_hermitian_by_type,
+        is_unchecked=has_loss is None and not cast(AbstractOperator, operator).is_hermitian_by_type,
         precision=precision,
         found_breaks=clock.found_breaks,
     )
@@ -301,7 +301,7 @@ class _Clock(NamedTuple):
 
 
 def _read_drive(
-    H: Hamiltonian, v: AnyArray, mass: Kind | None, timeline: Timeline, settings: Settings
+    H: Hamiltonian, v: AnyArray, mass: AbstractOperator | None, timeline: Timeline, settings: Settings
 ) -> tuple[Generator, _Clock]:
     """With all its breaks, and in the time since the origin."""
     if settings.method not in ("auto", *ADAPTIVE_METHODS):
@@ -335,8 +335,8 @@ def why_no_loss(timeline: Timeline, settings: Settings) -> str | None:
 
 
 def _classified(
-    H: Kind, v: AnyArray, precision: float, timeline: Timeline, settings: Settings, purpose: Purpose
-) -> tuple[Kind, bool | None]:
+    H: AbstractOperator, v: AnyArray, precision: float, timeline: Timeline, settings: Settings, purpose: Purpose
+) -> tuple[AbstractOperator, bool | None]:
     """A constant H, and whether it needs a method that takes more than Hermitian matrices, if that is known."""
     if settings.hermitian or settings.method in HERMITIAN_METHODS:
         return hermitian_or_lossy(H, precision, why_no_loss(timeline, settings), v=probe_for(v.reshape(len(v), -1)))

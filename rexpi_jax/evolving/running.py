@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .. import checks
 from ..linear.kept import kept
-from ..operators.kind import Kind, column_norms
+from ..operators.abstract import AbstractOperator, column_norms
 from ..propagation.applying import with_solves
 from ..runtime.arrays import xp
 from ..runtime.devices import machine_for
@@ -22,9 +22,9 @@ from ..runtime.loops import surely, where
 from ..runtime.meshes import Spec, left_to_compiler, running_now, spec_of
 from ..runtime.tracing import (
     AnyArray,
-    Changes,
     Scalar,
-    held_fixed,
+    Tangents,
+    detached,
     is_placed,
     is_traced,
     is_tracer,
@@ -83,7 +83,7 @@ def _towards(sign: Scalar, request: Request) -> tuple[Request, AnyArray]:
     start, times, breaks = request.timeline
     times = times.ravel()
     times = xp.where(xp.where(sign < 0, times > start, times < start), start, times)
-    order = xp.argsort(held_fixed(xp.where(sign < 0, -times, times)), stable=True)
+    order = xp.argsort(detached(xp.where(sign < 0, -times, times)), stable=True)
     return replace(request, timeline=Timeline(start, times[order], breaks), direction=sign), xp.argsort(order)
 
 
@@ -138,19 +138,19 @@ def _isolated(method: Method, request: Request) -> Outcome:
     In reverse, a NaN inside it would spoil even a zero cotangent, and with that the gradient of a batch in which the
     run is masked out.
     """
-    traced = {place: leaf for place, leaf in enumerate(jax.tree.leaves(request)) if is_tracer(leaf)}
+    traced = {index: leaf for index, leaf in enumerate(jax.tree.leaves(request)) if is_tracer(leaf)}
     if not traced or method.shares_samples:
         return _in_both_directions(method, request)
     concrete, tol = with_leaves(request, dict.fromkeys(traced, 0)), request.tol
 
-    def outcome_of(traced: Changes) -> Outcome:
+    def outcome_of(traced: Tangents) -> Outcome:
         request = with_leaves(concrete, traced)
         return _in_both_directions(method, request).in_common_types(request.block)
 
-    def rule(primals: tuple[Changes], tangents: tuple[Changes]) -> tuple[Outcome, Outcome]:
-        (traced,), places = primals, sorted(primals[0])
-        changes = {places[rank]: change for rank, change in perturbed(*tangents).items()}
-        moving = {place: traced[place] for place in changes}
+    def rule(primals: tuple[Tangents], tangents: tuple[Tangents]) -> tuple[Outcome, Outcome]:
+        (traced,), indices = primals, sorted(primals[0])
+        changes = {indices[rank]: change for rank, change in perturbed(*tangents).items()}
+        moving = {index: traced[index] for index in changes}
         outcome, pushed = jax.linearize(lambda moved: outcome_of(traced | moved), moving)
         has_values = jnp.any(is_kept(outcome.error, outcome.cause, tol))
         return outcome, pushed(where(has_values, changes, jax.tree.map(jnp.zeros_like, moving)))
@@ -189,5 +189,5 @@ def _sharded(function: Callable[[Request], T], spec: Spec | list[Spec], request:
 
 
 @jax.jit
-def _absolute(mass: Kind | None, v: Array, error: Array) -> Array:
+def _absolute(mass: AbstractOperator | None, v: Array, error: Array) -> Array:
     return jnp.where(error <= 2, error, 2).astype(v.real.dtype) * column_norms(v, mass)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.arrays import xp
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced
+from ..runtime.tracing import AnyArray, Scalar, detached, is_traced
 
 NOWHERE = np.iinfo(np.int32).max  # the row of a state that is not an output
 NEVER = np.iinfo(np.int32).max  # a count of steps
@@ -25,14 +25,14 @@ class Timeline(NamedTuple):
 
     def between(self, parts: AnyArray, real: np.dtype) -> Any:
         """Return the times at these parts of the way from the earliest to the latest, with no derivative."""
-        start, times = (part.astype(real) for part in held_fixed(self[:2]))
+        start, times = (part.astype(real) for part in detached(self[:2]))
         first, last = xp.minimum(times.min(initial=np.inf), start), xp.maximum(times.max(initial=-np.inf), start)
         return first + (last - first) * parts.astype(real)
 
     @property
     def longest(self) -> Any:
         """The longest time from the start, with no derivative."""
-        return xp.abs(held_fixed(self.times - self.start)).max(initial=0)
+        return xp.abs(detached(self.times - self.start)).max(initial=0)
 
     @property
     def span(self) -> float:

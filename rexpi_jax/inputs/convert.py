@@ -1,4 +1,4 @@
-"""Turn what users pass as H and v into a kind and a block of columns."""
+"""Turn what users pass as H and v into an operator and a block of columns."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from ..operators.abstract import AbstractOperator, Matrix
 from ..operators.band import Band
 from ..operators.dense import Dense
-from ..operators.kind import Kind, Matrix
 from ..operators.sparse import Sparse
 from ..operators.sums import sum_of
 from ..runtime.arrays import complex_type
@@ -47,7 +47,7 @@ def is_matrix_free(H: object) -> bool:
     return any(isinstance(term, Operator) or is_linear_operator(term) for term in matrices_of(H))
 
 
-def as_kind(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str = "H") -> Kind:
+def as_operator(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str = "H") -> AbstractOperator:
     """Any square matrix, to act on the state v. Only a matrix-free one needs v."""
     H = unwrapped(given)
     if isinstance(H, Driven) and not is_time_dependent(H):
@@ -64,8 +64,8 @@ def as_kind(given: "ConstantH", v: AnyArray | None, dtype: np.dtype, name: str =
     return kind
 
 
-def _constant_sum(H: Driven, v: AnyArray | None, dtype: np.dtype, name: str) -> Kind:
-    terms = [as_kind(matrix, v, dtype, f"{name}{k}") for k, matrix in enumerate(H._matrices) if matrix is not None]
+def _constant_sum(H: Driven, v: AnyArray | None, dtype: np.dtype, name: str) -> AbstractOperator:
+    terms = [as_operator(matrix, v, dtype, f"{name}{k}") for k, matrix in enumerate(H._matrices) if matrix is not None]
     weights = [
         _cast(checks.finite_on_host(f"amplitude {k}", f, "biufc"), dtype) for k, f in enumerate([1.0, *H._functions])
     ]
@@ -73,11 +73,13 @@ def _constant_sum(H: Driven, v: AnyArray | None, dtype: np.dtype, name: str) -> 
         raise ValueError(f"The terms of {name} must have one size, not {[term.size for term in terms]}.")
     total = sum_of(terms, weights[-len(terms) :])
     return (
-        total if isinstance(total, Matrix) else as_kind(Operator(lambda x: total.product(x[:, None])[:, 0]), v, dtype)
+        total
+        if isinstance(total, Matrix)
+        else as_operator(Operator(lambda x: total.product(x[:, None])[:, 0]), v, dtype)
     )
 
 
-def _stored(H: Any, dtype: np.dtype, name: str) -> Kind:
+def _stored(H: Any, dtype: np.dtype, name: str) -> AbstractOperator:
     if isinstance(H, Tridiagonal):
         return _tridiagonal(H, dtype)
     if isinstance(H, Direct):

@@ -42,8 +42,8 @@ class Entries:
         return cls(rows, columns, values, tuple(shape))
 
     def dense(self) -> AnyArray:
-        (height, width), places = self.shape, (self.rows.clip(max=self.shape[0]), self.columns.clip(max=self.shape[1]))
-        return added_at((height + 1, width + 1), places, self.values)[:-1, :-1]
+        (height, width), indices = self.shape, (self.rows.clip(max=self.shape[0]), self.columns.clip(max=self.shape[1]))
+        return added_at((height + 1, width + 1), indices, self.values)[:-1, :-1]
 
 
 def _as_int32(index: AnyArray) -> AnyArray:

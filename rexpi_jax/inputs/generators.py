@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..operators.abstract import AbstractOperator
 from ..operators.band import zero_matrix
-from ..operators.kind import Kind
 from ..operators.time_dependent import Function, Generator, Terms
 from ..runtime.closures import Closure, capture
 from ..runtime.meshes import on_host
 from ..runtime.tracing import AnyArray, unless_traced
-from .convert import as_kind
+from .convert import as_operator
 from .driven import Driven, is_number, is_time_dependent
 from .foreign import is_quspin
 from .sampled import Sampled, as_amplitude, breaks_of
@@ -104,13 +104,13 @@ def is_made_of_samples(H: Any) -> bool:
     return isinstance(H, Driven) and all(isinstance(part, Sampled) or is_number(part) for part in H._functions)
 
 
-def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: float = 0.0) -> Generator:
+def as_generator(H: Any, v: Any, dtype: np.dtype, mass: AbstractOperator | None, origin: float = 0.0) -> Generator:
     """An H that depends on time, to act on the state v. One that is made of samples may count time from any origin."""
     if isinstance(H, Driven):
         matrices = H._matrices[1:]
         pairs = [_with_order(amplitude, origin) for amplitude in H._functions]
         functions, orders = tuple(function for function, _ in pairs), tuple(order for _, order in pairs)
-        first = zero_matrix(len(v), dtype) if H._matrices[0] is None else as_kind(H._matrices[0], v, dtype, "H0")
+        first = zero_matrix(len(v), dtype) if H._matrices[0] is None else as_operator(H._matrices[0], v, dtype, "H0")
     elif (terms := _dynamiqs_terms(H)) is not None:
         matrices, functions = [term.qarray for term in terms], tuple(term.prefactor for term in terms)
         first, orders = zero_matrix(len(v), dtype), (None,) * len(terms)
@@ -125,7 +125,7 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: flo
         is_complex = any(value.dtype.kind == "c" for value in values)
         return jnp.stack([value.astype(v.dtype if is_complex else dtype) for value in values])
 
-    others = [as_kind(matrix, v, dtype, f"H{k}") for k, matrix in enumerate(matrices, 1)]
+    others = [as_operator(matrix, v, dtype, f"H{k}") for k, matrix in enumerate(matrices, 1)]
     return Terms(
         [first, *others], _captured("a function in H", amplitudes, dtype) if others else None, mass, orders=orders
     )
@@ -133,7 +133,7 @@ def as_generator(H: Any, v: Any, dtype: np.dtype, mass: Kind | None, origin: flo
 
 def _matrix_function(H: Callable[[Array], Any], v: AnyArray, dtype: np.dtype) -> Closure:
     try:
-        return _captured("H(t)", lambda t: as_kind(H(t), v, dtype, "H(t)"), dtype)
+        return _captured("H(t)", lambda t: as_operator(H(t), v, dtype, "H(t)"), dtype)
     except (IndexError, TypeError, ValueError) as error:
         if not _maps_vectors(H, v):
             raise

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..linear.sparse_lu import HostMatrix, symmetric_lu
-from ..operators.kind import Kind, Matrix
+from ..operators.abstract import AbstractOperator, Matrix
 from ..operators.spectrum import gain_rates
 from ..runtime.meshes import eagerly
 from ..runtime.tracing import AnyArray, is_traced
@@ -14,8 +14,8 @@ NO_LOSS_BACKWARDS = "Backwards in time, dissipation would amplify."
 
 
 def hermitian_or_lossy(
-    H: Kind, eps: float, refusal: str | None, name: str = "H", v: AnyArray | None = None
-) -> tuple[Kind, bool | None]:
+    H: AbstractOperator, eps: float, refusal: str | None, name: str = "H", v: AnyArray | None = None
+) -> tuple[AbstractOperator, bool | None]:
     """Return H, made exactly Hermitian if it is so to rounding, and whether it has a loss, or None if that is unknown.
 
     `eps` is the relative rounding in its entries. `refusal` says why a loss is not allowed, or is None. A matrix-free

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..operators.abstract import AbstractOperator, are_stored
 from ..operators.blocks import in_dtype_of
-from ..operators.kind import Kind, are_stored
 from ..operators.matrix_free import MatrixFree
 from ..operators.pencil import with_mass
 from ..runtime.arrays import eps_of
@@ -23,7 +23,7 @@ from ..shifted.own import OwnSolve
 from ..shifted.resolvent import Resolvent, Reuse, Solver
 from ..shifted.with_mass import resolvent_of
 from .annotations import ConstantH
-from .convert import as_kind
+from .convert import as_operator
 from .mass import as_mass
 
 _KEPT_DENSE = 32  # up to this size a dense matrix keeps its zeros, so that an optimiser can change them
@@ -33,15 +33,15 @@ _KEPT_DENSE = 32  # up to this size a dense matrix keeps its zeros, so that an o
 class LinearPart:
     """M⁻¹H, for any square H. Each entry is stored in exactly one leaf, so that an optimiser may update the leaves."""
 
-    H: Kind
-    mass: Kind | None
+    H: AbstractOperator
+    mass: AbstractOperator | None
     is_real_skew: Any  # whether -iM⁻¹H is real, or None if its entries are not stored
     solver: Solver = static()  # for H - σM. It has laid out both.
 
     @classmethod
     def of(cls, H: ConstantH, mass: ConstantH | None, block: AnyArray | None, dtype: np.dtype) -> Self:
         """Only a matrix-free one needs the block."""
-        energy, inertia = as_kind(H, block, dtype), as_mass(mass, block, dtype)
+        energy, inertia = as_operator(H, block, dtype), as_mass(mass, block, dtype)
         parts = [energy] if inertia is None else [energy, inertia]
         is_real: Any = None
         if are_stored(parts):
@@ -54,7 +54,7 @@ class LinearPart:
         whole = prepared(energy, inertia, solver, dtype).H
         return cls(whole.without_mass, whole.mass, is_real, solver)
 
-    def multiplied(self, dtype: np.dtype) -> Kind:
+    def multiplied(self, dtype: np.dtype) -> AbstractOperator:
         return with_mass(self.H, self.mass, dtype, self.solver)
 
     def solved(self, dtype: np.dtype) -> Resolvent:
@@ -80,7 +80,7 @@ class LinearPart:
 
 
 @program
-def _product_is_real(H: Kind, probe: Array) -> Array:
+def _product_is_real(H: AbstractOperator, probe: Array) -> Array:
     H = lax.stop_gradient(H)
     is_real = _is_imaginary(H.without_mass.product(probe), 4 / 5)
     return is_real if H.mass is None else is_real & _is_imaginary(1j * H.mass.product(probe), 4 / 5)

@@ -3,19 +3,19 @@
 import numpy as np
 
 from ..linear.sparse_lu import HostMatrix
-from ..operators.kind import Kind, Matrix
+from ..operators.abstract import AbstractOperator, Matrix
 from ..runtime.arrays import eps_of
 from ..runtime.tracing import AnyArray, is_traced
 from .annotations import ConstantH
-from .convert import as_kind, precision_of
+from .convert import as_operator, precision_of
 from .hermitian import hermitian_or_lossy, is_above
 
 
-def as_mass(mass: ConstantH | None, v: AnyArray | None, dtype: np.dtype) -> Kind | None:
+def as_mass(mass: ConstantH | None, v: AnyArray | None, dtype: np.dtype) -> AbstractOperator | None:
     """Checked to be Hermitian and positive definite, if its entries are known."""
     if mass is None:
         return None
-    kind = as_kind(mass, v, dtype, "mass")
+    kind = as_operator(mass, v, dtype, "mass")
     kind, _ = hermitian_or_lossy(kind, precision_of(mass, dtype), "A loss belongs in H.", "mass")
     if not kind.has_product:
         raise TypeError("An Operator needs a matvec to serve as mass.")

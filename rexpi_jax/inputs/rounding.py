@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..operators.abstract import AbstractOperator, Matrix, column_norms
 from ..operators.blocks import in_dtype_of, multiplied, rounded_off
-from ..operators.kind import Kind, Matrix, column_norms
 from ..operators.spectrum import irregular_column
 from ..operators.time_dependent import Generator
 from ..runtime.arrays import eps_of, finite_or_zero, xp
 from ..runtime.devices import machine_for
 from ..runtime.meshes import left_to_compiler, on_host
 from ..runtime.programs import program
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, unless_traced
+from ..runtime.tracing import AnyArray, Scalar, detached, is_traced, unless_traced
 from ..shifted.choice import prepared_mass
 from ..shifted.resolvent import Solver
 from .convert import is_matrix_free
@@ -67,7 +67,7 @@ def _change_of_entries(given: Any, H: Generator, size: int, times: AnyArray) -> 
 
 def _single(amplitudes: Any) -> AnyArray:
     """Their moduli in float32."""
-    return held_fixed(abs(xp.asarray(on_host(amplitudes))).astype(np.float32))
+    return detached(abs(xp.asarray(on_host(amplitudes))).astype(np.float32))
 
 
 @program
@@ -87,7 +87,7 @@ def _stored_arrays(matrix: Any) -> Iterator[AnyArray]:
         return
     is_nested = isinstance(matrix, list | tuple) and not is_traced(matrix)
     for leaf in [np.asarray(matrix)] if is_nested else jax.tree.leaves(matrix, lambda part: isinstance(part, Entries)):
-        array = held_fixed(on_host(leaf.values if isinstance(leaf, Entries) else leaf))
+        array = detached(on_host(leaf.values if isinstance(leaf, Entries) else leaf))
         yield array if array.dtype.kind in "fc" else array.astype(float)
 
 
@@ -99,7 +99,7 @@ def _norm(entries: AnyArray, rows: int) -> Scalar:
 
 
 @partial(program, static_argnums=0)
-def _with_mass(solver: Solver, change: Array, H: Generator, mass: Kind, v: Array, t: Array) -> Array:
+def _with_mass(solver: Solver, change: Array, H: Generator, mass: AbstractOperator, v: Array, t: Array) -> Array:
     """The mass's condition number, with a unit diagonal, magnifies ΔH and its own rounding of the state's energy."""
     change, H, mass, v, t = lax.stop_gradient((change, H, mass, v, t))
     block = v.reshape(len(v), -1)

@@ -18,7 +18,7 @@ from ..runtime.arrays import or_one, xp
 from ..runtime.marks import count_up_to, marked
 from ..runtime.meshes import on_host
 from ..runtime.programs import shared_capacity
-from ..runtime.tracing import AnyArray, held_fixed, is_traced
+from ..runtime.tracing import AnyArray, detached, is_traced
 from ..shifted.banded_lu import BandedLU
 
 
@@ -109,8 +109,8 @@ class Polynomials(NamedTuple):
         knots = in_dtype_of(self.knots, t)
         count = count_up_to(knots, t)
         count = marked(count, t, knots) if marks else count
-        place = jnp.maximum(count - 1, 0)
-        rows, offset = jnp.asarray(self.coefficients)[place], jnp.where(count == 0, 0, t - knots[place])
+        index = jnp.maximum(count - 1, 0)
+        rows, offset = jnp.asarray(self.coefficients)[index], jnp.where(count == 0, 0, t - knots[index])
         offset = (offset / in_dtype_of(self.unit, t)).astype(rows.dtype)
         value = rows[..., -1]
         for power in reversed(range(rows.shape[-1] - 1)):
@@ -124,7 +124,7 @@ def polynomials_of(pulse: Sampled) -> Polynomials:
     times, values = on_host((pulse._times, pulse._values))
     dtype = np.result_type(values.dtype, times.dtype)
     values = values.astype(jax.dtypes.canonicalize_dtype(dtype) if is_traced(times, values) else dtype)
-    unit = or_one(held_fixed(times[-1] - times[0]) / max(times.size - 1, 1)).astype(times.dtype)
+    unit = or_one(detached(times[-1] - times[0]) / max(times.size - 1, 1)).astype(times.dtype)
     gaps = (xp.diff(times) / unit).astype(values.dtype)
     secants, higher = xp.diff(values) / gaps, []
     if pulse._order == 1 or (pulse._order == 3 and times.size <= 2):

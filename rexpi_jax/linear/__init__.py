@@ -1,4 +1,4 @@
-"""Linear algebra on plain arrays: factorisations, iterative solves and the Lanczos recurrence.
+"""Linear algebra on plain arrays: factorisations, iterative solves and partial fractions.
 
 Of the other folders, it may import `runtime`.
 """

@@ -65,23 +65,23 @@ def _with_pivoting_if_needed(rows: Array, sides: Array) -> Array:
 
 
 class _Refinement(NamedTuple):
-    turns: Array
+    iterations: Array
     x: Array
     residual: Array
     is_good: Array  # for each column and lane
 
 
 def _refined_if_needed(rows: Array, sides: Array) -> Array:
-    """The first turn refines 0, so that the reduction compiles once."""
+    """The first iteration refines 0, so that the reduction compiles once."""
 
     def goes_on(last: _Refinement) -> Array:
         # A member of a batch that has failed before must not hold up the others.
-        return (last.turns <= _MOST_REFINEMENTS) & (~last.is_good & jnp.isfinite(last.residual[0])).any()
+        return (last.iterations <= _MOST_REFINEMENTS) & (~last.is_good & jnp.isfinite(last.residual[0])).any()
 
     def refine(last: _Refinement) -> _Refinement:
         x = jnp.where(last.is_good[None], last.x, last.x + solve_by_reduction(rows, last.residual))
         residual = _residual(rows, sides, x)
-        return _Refinement(last.turns + 1, x, residual, _is_rounding(residual, x))
+        return _Refinement(last.iterations + 1, x, residual, _is_rounding(residual, x))
 
     start = _Refinement(jnp.int32(0), jnp.zeros_like(sides), sides, jnp.zeros_like(sides[0], bool))
     end = while_any(goes_on, refine, start)

@@ -24,7 +24,7 @@ from .entries import reciprocal, size_of, small_product
 
 _FILLS_THE_CARD = 2**16  # entries
 _WIDEST_FUSED = 4  # larger blocks go to the library's batched products and inverses
-_LEVELS_PER_TURN = 4
+_LEVELS_UNROLLED = 4
 
 _times = partial(small_product, largest_unrolled=_WIDEST_FUSED)
 
@@ -68,13 +68,13 @@ def _all_at_once(rows: _Rows) -> Array:
     count = rows.d.shape[-1]
 
     def neighbours(rows: _Rows, distance: Array) -> _Rows:
-        places = jnp.clip(jnp.arange(count, dtype=np.int32) + distance, 0, count - 1)  # beyond the ends, a or c is 0
-        return _Rows(*(part.at[..., places].get(mode="promise_in_bounds") for part in rows))
+        indices = jnp.clip(jnp.arange(count, dtype=np.int32) + distance, 0, count - 1)  # beyond the ends, a or c is 0
+        return _Rows(*(part.at[..., indices].get(mode="promise_in_bounds") for part in rows))
 
     def double(level: Array, rows: _Rows) -> _Rows:
         return stored(_reduced(rows, neighbours(rows, -(1 << level)), neighbours(rows, 1 << level)))
 
-    return lax.fori_loop(np.int32(0), np.int32((count - 1).bit_length()), double, rows, unroll=_LEVELS_PER_TURN).d
+    return lax.fori_loop(np.int32(0), np.int32((count - 1).bit_length()), double, rows, unroll=_LEVELS_UNROLLED).d
 
 
 def _reduced(own: _Rows, before: _Rows, after: _Rows) -> _Rows:

@@ -12,7 +12,7 @@ _MOST_CHANNELS = 32
 
 class Ordering(NamedTuple):
     order: np.ndarray  # the row that stands at each place
-    place: np.ndarray  # and the place of each row
+    position: np.ndarray  # and the place of each row
     width: int  # the diagonals on each side of the main one
 
     @property
@@ -27,9 +27,9 @@ def ordering(size: int, rows: AnyArray, columns: AnyArray) -> Ordering:
     rows, columns = np.asarray(rows), np.asarray(columns)
 
     def of(order: np.ndarray) -> Ordering:
-        order, place = order.astype(np.int32), np.empty(size, np.int32)
-        place[order] = np.arange(size)
-        return Ordering(order, place, int(abs(place[rows] - place[columns]).max(initial=0)))
+        order, position = order.astype(np.int32), np.empty(size, np.int32)
+        position[order] = np.arange(size)
+        return Ordering(order, position, int(abs(position[rows] - position[columns]).max(initial=0)))
 
     if (abs(rows - columns) <= 1).all():
         return of(np.arange(size))

@@ -15,7 +15,7 @@ from .entries import reciprocal, size_of
 def solve_row_by_row(rows: Array, sides: Array, pivots: bool) -> Array:
     """For rows of norm 1 and of the shape (size, band, lanes), and sides of the shape (size, columns, lanes).
 
-    Rows of the identity stand before and after the matrix, so that every turn of the loops is alike.
+    Rows of the identity stand before and after the matrix, so that every iteration of the loops is alike.
     """
     (_, band, lanes), columns = rows.shape, sides.shape[1]
     width, identity = band // 2, np.eye(band + columns, dtype=rows.dtype)[..., None].repeat(lanes, axis=2)

@@ -1,4 +1,4 @@
-"""The kinds of H, one to a file, each with its product, what that costs, and its bounds.
+"""The linear operators that H may be, one to a file, each with its product and its bounds.
 
 Nothing here knows of what users pass, of a solver, or of a method.
 

@@ -10,8 +10,8 @@ from jax import Array
 from ..linear.sparse_lu import HostMatrix
 from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, pytree, static
+from .abstract import Matrix
 from .blocks import added_at, gather, multiplied, subtracted
-from .kind import Matrix
 from .sparse import Sparse
 
 _MOST_DIAGONALS = 16
@@ -27,7 +27,7 @@ class Band(Matrix):
 
     diagonal: AnyArray
     values: AnyArray
-    places: tuple[AnyArray, AnyArray] | None = None  # the row that stands at each place, and the place of each row
+    permutation: tuple[AnyArray, AnyArray] | None = None  # the row at each position, and its inverse
     offsets: tuple[int, ...] = static((-1, 1))  # ascending
 
     @classmethod
@@ -36,14 +36,16 @@ class Band(Matrix):
         return cls(diagonal, xp.stack([xp.pad(lower, (1, 0)), xp.pad(upper, (0, 1))]))
 
     @classmethod
-    def of(cls, H: Sparse, offsets: np.ndarray, places: tuple[np.ndarray, np.ndarray] | None = None) -> Self:
+    def of(cls, H: Sparse, offsets: np.ndarray, permutation: tuple[np.ndarray, np.ndarray] | None = None) -> Self:
         """It is NaN if an entry lies on no such diagonal, which only a traced pattern can hide."""
         diagonal, rows, columns, values = H.arrays
-        if places is not None:
-            diagonal, rows, columns = diagonal[places[0]], places[1][rows], places[1][columns]
+        if permutation is not None:
+            diagonal, rows, columns = diagonal[permutation[0]], permutation[1][rows], permutation[1][columns]
         index = xp.searchsorted(offsets[:-1].astype(rows.dtype), columns - rows)
         values = xp.where(xp.abs(columns - rows) <= int(abs(offsets).max()), values, np.nan)
-        return cls(diagonal, added_at((offsets.size, H.size), (index, rows), values), places, tuple(offsets.tolist()))
+        return cls(
+            diagonal, added_at((offsets.size, H.size), (index, rows), values), permutation, tuple(offsets.tolist())
+        )
 
     @property
     def size(self) -> int:
@@ -59,10 +61,10 @@ class Band(Matrix):
         return self.diagonal.dtype.kind != "c"
 
     def in_order(self, block: Array) -> Array:
-        return block if self.places is None else gather(block, self.places[0], unique_indices=True)
+        return block if self.permutation is None else gather(block, self.permutation[0], unique_indices=True)
 
     def from_order(self, block: Array) -> Array:
-        return block if self.places is None else gather(block, self.places[1], unique_indices=True)
+        return block if self.permutation is None else gather(block, self.permutation[1], unique_indices=True)
 
     def product(self, block: Array) -> Array:
         block = self.in_order(block)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..runtime.arrays import complex_type, xp
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, namespace
+from ..runtime.tracing import AnyArray, Scalar, detached, namespace
 
 
 def in_dtype_of(value: ArrayLike, block: AnyArray) -> Array:
@@ -60,7 +60,7 @@ def rounded_off(array: AnyArray, real: np.dtype) -> AnyArray:
         kind = complex_type(real)
         return rounded_off(array.real, real).astype(kind) + 1j * rounded_off(array.imag, real).astype(kind)
     info = np.finfo(real)
-    array = xp.where(xp.isfinite(array), held_fixed(array), 0)
+    array = xp.where(xp.isfinite(array), detached(array), 0)
     # XLA may drop a pair of casts.
     rounded = (
         array.astype(real) if isinstance(array, np.ndarray) else lax.reduce_precision(array, info.nexp, info.nmant)
@@ -68,12 +68,12 @@ def rounded_off(array: AnyArray, real: np.dtype) -> AnyArray:
     return xp.asarray(array - rounded, real)
 
 
-def added_at(shape: Any, places: AnyArray | tuple[AnyArray, ...], values: Any) -> AnyArray:
+def added_at(shape: Any, indices: AnyArray | tuple[AnyArray, ...], values: Any) -> AnyArray:
     """An array of this shape with the sum of the values at each place."""
-    if namespace(places, values) is jnp:
-        return jnp.zeros(shape, values.dtype).at[places].add(values)
+    if namespace(indices, values) is jnp:
+        return jnp.zeros(shape, values.dtype).at[indices].add(values)
     sums = np.zeros(shape, values.dtype)
-    np.add.at(sums, places, values)
+    np.add.at(sums, indices, values)
     return sums
 
 

@@ -11,8 +11,8 @@ from ..linear.sparse_lu import HostMatrix
 from ..runtime import costs
 from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, namespace, pytree
+from .abstract import Matrix
 from .blocks import in_dtype_of, multiplied
-from .kind import Matrix
 from .sparse import Sparse
 
 

@@ -7,18 +7,18 @@ import numpy as np
 
 from ..runtime.meshes import on_host
 from ..runtime.tracing import is_traced
+from .abstract import AbstractOperator
 from .band import Band, few_offsets
 from .dense import Dense
-from .kind import Kind
 from .padded_rows import PaddedRows
 from .sparse import Sparse
 
 
-def for_products(terms: Sequence[Kind]) -> list[Kind]:
+def for_products(terms: Sequence[AbstractOperator]) -> list[AbstractOperator]:
     return [*map(laid_out_for_products, map(sparsified, terms))]
 
 
-def laid_out_for_products(H: Kind) -> Kind:
+def laid_out_for_products(H: AbstractOperator) -> AbstractOperator:
     """Choose a layout that needs no gather, if the pattern suits one."""
     if not isinstance(H, Sparse) or is_traced(H.rows, H.columns):
         return H
@@ -29,7 +29,7 @@ def laid_out_for_products(H: Kind) -> Kind:
     return PaddedRows.of(*H.arrays) if offsets is None else Band.of(H, offsets)
 
 
-def sparsified(H: Kind) -> Kind:
+def sparsified(H: AbstractOperator) -> AbstractOperator:
     """Drop the zeros that H is known to store, if it is sparse or nearly all 0. Derivatives in those are lost."""
     if (
         isinstance(H, Dense)

@@ -12,12 +12,12 @@ from ..runtime import costs
 from ..runtime.arrays import complex_type
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, Scalar, pytree, static
+from .abstract import AbstractOperator
 from .blocks import in_dtype_of, subtracted
-from .kind import Kind
 
 
 @pytree
-class MatrixFree(Kind):
+class MatrixFree(AbstractOperator):
     """An `Operator` as it was when it was passed, less a multiple of the identity."""
 
     matvec: Closure | None

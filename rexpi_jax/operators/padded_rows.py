@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..runtime.tracing import AnyArray, Scalar, pytree
+from .abstract import AbstractOperator
 from .blocks import added_at, gather, in_dtype_of, multiplied, subtracted
-from .kind import Kind
 
 _MOST_UNROLLED = 16
 _SCATTER_OVER_GATHER = 3  # in time. So a further place in each row pays while it serves a third of the rows.
@@ -20,7 +20,7 @@ def scattered_product(start: Array, rows: AnyArray, columns: AnyArray, values: A
 
 
 @pytree
-class PaddedRows(Kind):
+class PaddedRows(AbstractOperator):
     """Columns and values of shape (width, size). What longer rows hold beyond that is in `overflow`."""
 
     diagonal: AnyArray

@@ -12,8 +12,8 @@ from jax import Array, lax
 from ..linear.dense import cholesky, matmul, substituted
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import Scalar, pytree, static
+from .abstract import AbstractOperator
 from .blocks import multiplied, subtracted
-from .kind import Kind
 from .matrix_free import MatrixFree
 from .sums import weighted_sum
 
@@ -23,13 +23,15 @@ class _Solves(Protocol):
 
 
 @pytree
-class Pencil(Kind):
+class Pencil(AbstractOperator):
     """M⁻¹H - centre."""
 
-    H: Kind
-    M: Kind
+    H: AbstractOperator
+    M: AbstractOperator
     centre: Scalar
-    mass_solver: Callable[[Kind], _Solves] | None = static()  # which has laid out M. Only a product needs it.
+    mass_solver: Callable[[AbstractOperator], _Solves] | None = (
+        static()
+    )  # which has laid out M. Only a product needs it.
 
     @property
     def size(self) -> int:
@@ -51,11 +53,11 @@ class Pencil(Kind):
         return False
 
     @property
-    def mass(self) -> Kind:
+    def mass(self) -> AbstractOperator:
         return self.M
 
     @property
-    def without_mass(self) -> Kind:
+    def without_mass(self) -> AbstractOperator:
         return self.H
 
     def energy(self, block: Array) -> Array:
@@ -75,7 +77,7 @@ class Pencil(Kind):
         return lax.custom_linear_solve(partial(matmul, unit), standard, lambda _, b: b, lambda _, b: b), root, inverse
 
 
-def scaled(H: Kind, factor: Array) -> Kind:
+def scaled(H: AbstractOperator, factor: Array) -> AbstractOperator:
     """factor · H, in the same layout."""
     if isinstance(H, Pencil):
         return replace(H, H=scaled(H.H, factor), centre=multiplied(factor, jnp.asarray(H.centre)))
@@ -83,8 +85,11 @@ def scaled(H: Kind, factor: Array) -> Kind:
 
 
 def with_mass(
-    H: Kind, mass: Kind | None, dtype: np.dtype, mass_solver: Callable[[Kind], _Solves] | None = None
-) -> Kind:
+    H: AbstractOperator,
+    mass: AbstractOperator | None,
+    dtype: np.dtype,
+    mass_solver: Callable[[AbstractOperator], _Solves] | None = None,
+) -> AbstractOperator:
     if mass is None:
         return H
     if mass.size != H.size:

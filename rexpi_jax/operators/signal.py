@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import pytree, static
-from .kind import column_norms
+from .abstract import column_norms
 
 _BATCHED_SIZE = 64  # a function of t that returns a matrix up to this size is sampled at several times at once
 
@@ -29,17 +29,17 @@ class Signal:
 
 @pytree
 class AmplitudeSignal(Signal):
-    """A weighted sum of the amplitudes at these places."""
+    """A weighted sum of the amplitudes at these indices."""
 
     function: Closure
     weights: Array
-    places: tuple[int, ...] = static()
+    indices: tuple[int, ...] = static()
 
     def __call__(self, times: Array) -> tuple[Array, Array]:
         def at(amplitudes: Array) -> tuple[Any, Any]:
             weights = self.weights if amplitudes.dtype.kind == "c" else self.weights.real
-            terms = [(weights[k] * amplitudes[place]).real for k, place in enumerate(self.places)]
-            sizes = [abs(self.weights[k]) * abs(amplitudes[place]) for k, place in enumerate(self.places)]
+            terms = [(weights[k] * amplitudes[index]).real for k, index in enumerate(self.indices)]
+            sizes = [abs(self.weights[k]) * abs(amplitudes[index]) for k, index in enumerate(self.indices)]
             return sum(terms), lax.stop_gradient(sum(sizes))
 
         return jax.vmap(at)(self.function.at_each(times))

@@ -13,8 +13,8 @@ from ..linear.sparse_lu import HostMatrix
 from ..runtime.arrays import xp
 from ..runtime.meshes import on_host
 from ..runtime.tracing import AnyArray, Scalar, namespace, pytree, static
+from .abstract import Matrix
 from .blocks import added_at, in_dtype_of, subtracted
-from .kind import Matrix
 from .padded_rows import scattered_product
 
 if TYPE_CHECKING:

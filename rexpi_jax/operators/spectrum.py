@@ -8,9 +8,9 @@ from ..linear.dense import eigensystem
 from ..runtime.arrays import eps_of, or_one
 from ..runtime.meshes import eagerly, has_mesh, on_mesh, varying_like
 from ..runtime.programs import program
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_placed
+from ..runtime.tracing import AnyArray, Scalar, detached, is_placed
+from .abstract import AbstractOperator, Matrix
 from .blocks import chirp, in_dtype_of, multiplied
-from .kind import Kind, Matrix
 
 LANCZOS_STEPS = 32  # a GPU finds the eigenvalues of a whole batch at once up to this size
 # After that many steps from a random start, the chance that an end lies further out is below 2e-6 √size
@@ -29,7 +29,7 @@ def irregular_column(v: Array) -> Array:
 
 
 @program
-def gain_rates(H: Kind, v: Array) -> tuple[Array, Array]:
+def gain_rates(H: AbstractOperator, v: Array) -> tuple[Array, Array]:
     """Return Im x†Hx for a few unit vectors x, and the largest ‖Hx‖. A real, unsymmetric H gives both signs."""
     H, column = lax.stop_gradient(H), irregular_column(lax.stop_gradient(v))
 
@@ -41,20 +41,20 @@ def gain_rates(H: Kind, v: Array) -> tuple[Array, Array]:
     return rates, sizes.max()
 
 
-def seems_hermitian(H: Kind, v: AnyArray) -> AnyArray:
+def seems_hermitian(H: AbstractOperator, v: AnyArray) -> AnyArray:
     """Tell by products. A loss that this misses is of the size of rounding, on average over the rows."""
     rates, size = eagerly(gain_rates, H, v)
     return ~(abs(rates).max() > 8 * eps_of(size) * size)
 
 
-def gershgorin_bounds(H: Kind, real: np.dtype) -> tuple[Scalar, Scalar]:
+def gershgorin_bounds(H: AbstractOperator, real: np.dtype) -> tuple[Scalar, Scalar]:
     """Bound the real parts of the energies. The bounds are infinite unless H is a stored matrix."""
-    centres, radii = held_fixed(H.discs()) if isinstance(H, Matrix) else np.array([0, np.inf], real)
+    centres, radii = detached(H.discs()) if isinstance(H, Matrix) else np.array([0, np.inf], real)
     return (centres.real - radii).min(), (centres.real + radii).max()
 
 
 @program
-def lanczos_bounds(H: Kind, v: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def lanczos_bounds(H: AbstractOperator, v: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Tighten some bounds to the extreme Ritz values and a margin. They very likely hold, but are no proof."""
     H, column = lax.stop_gradient(H), irregular_column(lax.stop_gradient(v))
 

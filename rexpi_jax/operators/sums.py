@@ -15,19 +15,19 @@ from jax.typing import ArrayLike
 from ..linear.ordering import Ordering, ordering
 from ..runtime.arrays import xp
 from ..runtime.tracing import AnyArray, Scalar, is_traced, namespace, pytree
+from .abstract import AbstractOperator, Matrix, are_stored
 from .band import Band
 from .blocks import multiplied, subtracted
 from .dense import Dense
-from .kind import Kind, Matrix, are_stored
 from .layouts import for_products, sparsified
 from .sparse import Sparse
 
 
 @pytree
-class SumOfProducts(Kind):
+class SumOfProducts(AbstractOperator):
     """Σ weight · term - centre, whose product is taken term by term."""
 
-    terms: tuple[Kind, ...]
+    terms: tuple[AbstractOperator, ...]
     weights: AnyArray
     centre: AnyArray
 
@@ -57,37 +57,39 @@ class SumOfProducts(Kind):
         return any(term.calls_back for term in self.terms)
 
 
-def has_pattern(H: Kind) -> bool:
+def has_pattern(H: AbstractOperator) -> bool:
     """Whether its zeros may be dropped. A dense matrix of JAX may be differentiated in any entry, even in those."""
     return isinstance(H, Matrix) and not (isinstance(H, Dense) and namespace(H) is not np)
 
 
-def as_sparse(H: Kind) -> Sparse:
+def as_sparse(H: AbstractOperator) -> Sparse:
     assert isinstance(H, Matrix)
     return H.as_sparse()
 
 
-def as_dense(terms: Sequence[Kind]) -> list[Kind]:
+def as_dense(terms: Sequence[AbstractOperator]) -> list[AbstractOperator]:
     return [Dense(term.dense()) for term in terms]
 
 
-def pattern_of(terms: Sequence[Kind]) -> tuple[AnyArray, AnyArray]:
+def pattern_of(terms: Sequence[AbstractOperator]) -> tuple[AnyArray, AnyArray]:
     """The rows and the columns of all their entries off the diagonal."""
     rows, columns = zip(*((part.rows, part.columns) for part in map(as_sparse, terms)), strict=True)
     return xp.concatenate(rows), xp.concatenate(columns)
 
 
-def ordering_of(terms: Sequence[Kind]) -> Ordering | None:
+def ordering_of(terms: Sequence[AbstractOperator]) -> Ordering | None:
     """Return the order that makes their common band narrowest, or None if their pattern is traced."""
     return None if is_traced(pattern := pattern_of(terms)) else ordering(terms[0].size, *pattern)
 
 
-def require_products(terms: Sequence[Kind]) -> None:
+def require_products(terms: Sequence[AbstractOperator]) -> None:
     if not all(term.has_product for term in terms):
         raise TypeError("An Operator needs a matvec to be combined with another matrix or time.")
 
 
-def weighted_sum(terms: Sequence[Kind], weights: Sequence[Any] | AnyArray, adds_entries: bool) -> Kind:
+def weighted_sum(
+    terms: Sequence[AbstractOperator], weights: Sequence[Any] | AnyArray, adds_entries: bool
+) -> AbstractOperator:
     """To have their entries added, the terms must be laid out alike. What is real in all of them stays so."""
     if not adds_entries:
         factors = cast(AnyArray, weights)
@@ -108,7 +110,7 @@ def weighted_sum(terms: Sequence[Kind], weights: Sequence[Any] | AnyArray, adds_
     return Sparse(added(*(part.diagonal for part in parts)), *pattern_of(parts), xp.concatenate(values), is_direct)
 
 
-def sum_of(terms: Sequence[Kind], weights: Sequence[AnyArray]) -> Kind:
+def sum_of(terms: Sequence[AbstractOperator], weights: Sequence[AnyArray]) -> AbstractOperator:
     """Add matrices of any kinds, as the narrowest kind that holds them all."""
     if not are_stored(terms):
         require_products(terms)

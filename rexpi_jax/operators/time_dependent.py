@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from ..runtime.closures import Closure
 from ..runtime.tracing import AnyArray, pytree, static
+from .abstract import AbstractOperator
 from .blocks import chirp, in_dtype_of, multiplied
-from .kind import Kind
 from .layouts import for_products
 from .matrix_free import MatrixFree
 from .pencil import with_mass
@@ -22,7 +22,7 @@ from .sums import weighted_sum
 class Layout(NamedTuple):
     """How the terms of H are stored and added up."""
 
-    lay_out: Callable[[Sequence[Kind]], list[Kind] | None] = for_products
+    lay_out: Callable[[Sequence[AbstractOperator]], list[AbstractOperator] | None] = for_products
     adds_entries: bool = False
     mass_solver: Any = None
 
@@ -34,9 +34,9 @@ class Generator:
     A step first takes `samples` at all its nodes, and then forms `mean`s of them.
     """
 
-    matrices: list[Kind]  # none for a function that returns H
+    matrices: list[AbstractOperator]  # none for a function that returns H
     of_time: Closure | None  # the user's function of t, if there is one
-    mass: Kind | None
+    mass: AbstractOperator | None
     centre: Array | None = None
     layout: Layout = static(Layout())
     orders: tuple[int | None, ...] = static(())  # of each part that depends on t, if it is a polynomial between breaks
@@ -66,17 +66,17 @@ class Generator:
         """What `mean` needs to know of H at each time, with the shape of the times in front."""
         raise NotImplementedError
 
-    def mean(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+    def mean(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
         """scale · Σ weight · (H(time) - centre), for weights that add up to 1."""
         H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype, self.layout.mass_solver)
         return H if self.centre is None else H.shifted(multiplied(scale, self.centre))
 
-    def at(self, t: Array) -> Kind:
+    def at(self, t: Array) -> AbstractOperator:
         """Return H(t) - centre."""
         one = jnp.ones(1, t.dtype)
         return self.mean(self.samples(t[None]), one, one[0])
 
-    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
         raise NotImplementedError
 
     def signal(self, v: Array) -> Signal | None:
@@ -121,17 +121,17 @@ class Terms(Generator):
             return jnp.zeros((*times.shape, 0), times.dtype)
         return self.of_time.at_each(times.ravel()).reshape(*times.shape, -1)
 
-    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
         weights = in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1)
         return weighted_sum(self.matrices, weights, self.layout.adds_entries)
 
     def signal(self, v: Array) -> Signal | None:
-        places = tuple(place for place, order in enumerate(self.orders) if order is None)
-        if self.of_time is None or not places:
+        indices = tuple(index for index, order in enumerate(self.orders) if order is None)
+        if self.of_time is None or not indices:
             return None
-        weights = _entries([self.matrices[1 + place] for place in places], *self.probes(v))
-        return AmplitudeSignal(self.of_time, weights, places)
+        weights = _entries([self.matrices[1 + index] for index in indices], *self.probes(v))
+        return AmplitudeSignal(self.of_time, weights, indices)
 
     def entry(self, left: Array, right: Array, times: Array) -> Array:
         entries = _entries(self.matrices, left, right)
@@ -147,7 +147,7 @@ class Function(Generator):
     def samples(self, times: Array) -> Array:
         return times
 
-    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> Kind:
+    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
         terms = self.layout.lay_out([self.of_time(t) for t in samples])
         if terms is None:
             raise TypeError("H(t) returns another kind of matrix than this plan was made for. Plan again on this H.")
@@ -164,5 +164,5 @@ class Function(Generator):
         return lax.map(at, times, batch_size=times_at_once(len(left)))
 
 
-def _entries(matrices: Sequence[Kind], left: Array, right: Array) -> Array:
+def _entries(matrices: Sequence[AbstractOperator], left: Array, right: Array) -> Array:
     return jnp.stack([(left.conj() * matrix.product(right)).sum() for matrix in matrices])

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from .. import checks
+from ..operators.abstract import AbstractOperator
 from ..operators.blocks import multiplied
-from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
 from ..runtime.arrays import eps_of
 from ..runtime.meshes import Spec, is_vmapped_over_mesh, left_to_compiler, on_mesh, spec_of, varying_like
@@ -68,7 +68,9 @@ class Scope(NamedTuple):
         return abs(t) <= self.max_time * (1 + max(min(2**23 * eps_of(t), 0.02 / (2 * degree + 1) ** 2), 16 * eps_of(t)))
 
 
-def with_solves(function: Callable[..., T], spec: Spec | list[Spec], H: Kind, v: AnyArray, *arguments: object) -> T:
+def with_solves(
+    function: Callable[..., T], spec: Spec | list[Spec], H: AbstractOperator, v: AnyArray, *arguments: object
+) -> T:
     """`left_to_compiler`, for a function that solves with H for the state v."""
     # JAX cannot batch an iterative solve that changes between axis types. Unsharded, it needs no change.
     if isinstance(H.without_mass, MatrixFree) and is_vmapped_over_mesh() and not any(spec_of(v)):
@@ -146,7 +148,7 @@ def _with_one_derivative(t: Array, has_no_second: Array) -> Array:
 _with_one_derivative.defjvp(lambda primals, tangents: (primals[0], tangents[0] * (1 + undefined_slope(*primals))))
 
 
-def _is_inside(H: Kind, sieve: Sieve, outside: Array, parts: list[Array]) -> Array:
+def _is_inside(H: AbstractOperator, sieve: Sieve, outside: Array, parts: list[Array]) -> Array:
     """The parts are the state and the terms of a forcing, for which the sieve leaks as its derivatives do."""
     leaks = (sieve.leak * (1 + sieve.steepness) ** k / math.factorial(k) for k in range(len(parts)))
     return H.norms(outside) <= sum(

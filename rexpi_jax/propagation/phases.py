@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..runtime.arrays import complex_type, eps_of, xp
-from ..runtime.tracing import Scalar, held_fixed
+from ..runtime.tracing import Scalar, detached
 
 
 def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
@@ -25,10 +25,10 @@ def phase_factor(energy: Scalar, t: Scalar, t0: Scalar | None = None) -> Any:
 def _halves(x: Any) -> tuple[Any, Any]:
     """Split x into two numbers that add up to it, each with about half of its bits."""
     info = np.finfo(x.dtype)
-    leading = (held_fixed(x).view(f"int{info.bits}") & -(2 ** (info.nmant // 2 + 1))).view(x.dtype)
+    leading = (detached(x).view(f"int{info.bits}") & -(2 ** (info.nmant // 2 + 1))).view(x.dtype)
     return leading, x - leading
 
 
-def offset_rounding(H: Kind, energy: Any, duration: Any, dtype: np.dtype) -> Any:
+def offset_rounding(H: AbstractOperator, energy: Any, duration: Any, dtype: np.dtype) -> Any:
     """What it costs to take the mean energy out of H. That is exact only for a stored matrix without a mass."""
     return 0.0 if H.is_shifted_exactly else eps_of(dtype) / 2 * abs(energy * duration)

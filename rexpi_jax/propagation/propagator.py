@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..inputs.annotations import ConstantH, State
-from ..inputs.convert import as_kind, as_state, is_matrix_free, precision_of, require_size, state_for
+from ..inputs.convert import as_operator, as_state, is_matrix_free, precision_of, require_size, state_for
 from ..inputs.forcing import as_forcing
 from ..inputs.functions import Unread
 from ..inputs.hermitian import NO_LOSS_BACKWARDS, hermitian_or_lossy
@@ -35,7 +35,7 @@ from ..runtime.meshes import (
     spec_of,
     varying_like,
 )
-from ..runtime.tracing import AnyArray, Scalar, held_fixed, is_traced, is_tracing, static
+from ..runtime.tracing import AnyArray, Scalar, detached, is_traced, is_tracing, static
 from ..shifted.choice import prepared, solves_for
 from ..shifted.resolvent import Reuse, ShiftedSolver
 from .adopted import adopted
@@ -249,7 +249,7 @@ class Propagator:
         """
         solves, t, v = self._prepared(H, v, t, mass)
         arguments = t, self._checked_forcing(forcing, v), self._scope, self._rational, self._reference
-        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, xp.ravel(held_fixed(t)))
+        rate = rounding_rate(H, Terms([solves.H.without_mass], None, solves.H.mass), v, xp.ravel(detached(t)))
         return run_checked(estimate_step_error, spec_of(v)[1:], None, solves, v, *arguments, rate)
 
     def _applied(self, solves: ShiftedSolver, v: AnyArray, t: Scalar, forcing: Sequence[State]) -> Array:
@@ -296,7 +296,7 @@ class Propagator:
     ) -> tuple[ShiftedSolver, Scalar]:
         t = self._checked_time(t)
         refusal = NO_LOSS_BACKWARDS if surely(t < 0) else None
-        kind = as_kind(H, v, self._dtype)
+        kind = as_operator(H, v, self._dtype)
         if self._hermitian:
             kind, _ = hermitian_or_lossy(kind, precision_of(H, self._dtype), refusal)
         kind = kind.without_zeros if isinstance(kind, Sparse) else kind

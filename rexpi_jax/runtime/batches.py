@@ -37,8 +37,8 @@ class Batched:
 
     def __getitem__(self, index: Any) -> Self:
         # NumPy refuses an index out of range, where JAX would return the last member.
-        places: Any = (jnp if is_traced(index) else np).arange(math.prod(self.shape)).reshape(self.shape)
-        chosen = places[index]
+        indices: Any = (jnp if is_traced(index) else np).arange(math.prod(self.shape)).reshape(self.shape)
+        chosen = indices[index]
 
         def picked(batch: Self, chosen: Any) -> Self:
             return jax.tree.map(lambda leaf: leaf[chosen], flatten(batch, batch.shape))

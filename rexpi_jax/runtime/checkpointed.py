@@ -1,10 +1,11 @@
 """A loop whose count is traced, and which can be differentiated in both modes and to any order.
 
-JAX reverses only loops of a fixed length, and keeps a value for each turn. Here the way back goes from checkpoints.
+JAX reverses only loops of a fixed length, and keeps a value for each iteration. Here the way back goes from
+checkpoints.
 
-Write the number of a turn with L digits in the base b, and keep its carry in the slot that is the sum of those digits.
-Going forwards then overwrites nothing that is still needed. L (b - 1) + 1 slots serve b^L turns, and the way back takes
-each turn again L times. The loop takes the fewest digits that its slots allow.
+Write the number of an iteration with L digits in the base b, and keep its carry in the slot that is the sum of those
+digits. Going forwards then overwrites nothing that is still needed. L (b - 1) + 1 slots serve b^L iterations, and the
+way back takes each iteration again L times. The loop takes the fewest digits that its slots allow.
 """
 
 import math
@@ -20,46 +21,49 @@ from jax import Array, lax
 from .loops import most_in_batch
 from .meshes import on_mesh, varying_like
 from .primitives import Linear, linear_map, opaque
-from .tracing import Changes, Scalar, derivative_along, inexact_leaves, perturbed, tangent_of, with_leaves
+from .tracing import Scalar, Tangents, derivative_along, inexact_leaves, perturbed, tangent_of, with_leaves
 
 Parameters = TypeVar("Parameters")
 Carry = TypeVar("Carry")
 Totals = TypeVar("Totals")
-Turn: TypeAlias = Callable[[Parameters, Carry, Totals, Array], tuple[Carry, Totals]]
+Body: TypeAlias = Callable[[Parameters, Carry, Totals, Array], tuple[Carry, Totals]]
 
-_MOST_TURNS = np.iinfo(np.int32).max
+_MOST_ITERATIONS = np.iinfo(np.int32).max
 _SHORT = 128
 _FEWEST_SLOTS, _MOST_SLOTS, _CHECKPOINT_BYTES = 48, 1024, 2**23
 
 
 class _Loop(NamedTuple):
-    turn: Turn
-    most_turns: int
+    body: Body
+    most_iterations: int
 
 
 class _Inputs(NamedTuple):
     parameters: Any
     carry: Any
     totals: Any
-    turns: Array
+    iterations: Array
 
 
 def checkpointed_loop(
-    turn: Turn[Parameters, Carry, Totals],
+    body: Body[Parameters, Carry, Totals],
     parameters: Parameters,
     carry: Carry,
     totals: Totals,
     count: Scalar | int,
-    most_turns: int = _MOST_TURNS,
+    most_iterations: int = _MOST_ITERATIONS,
 ) -> tuple[Carry, Totals]:
-    """`carry, totals = turn(parameters, carry, totals, number)` for each number below `count`.
+    """`carry, totals = body(parameters, carry, totals, number)` for each number below `count`.
 
-    The turn must close over no arrays. What has a derivative it may only add to the totals, so that no
-    checkpoint needs them. A batch takes the largest count of its members, and the surplus turns must do no harm.
-    A small bound `most_turns` saves memory.
+    The body must close over no arrays. What has a derivative it may only add to the totals, so that no
+    checkpoint needs them. A batch takes the largest count of its members, and the surplus iterations must do no harm.
+    A small bound `most_iterations` saves memory.
     """
-    turns = most_in_batch(jnp.asarray(count, np.int32))
-    return _looped(_Loop(turn, most_turns), _Inputs(*varying_like(on_mesh((parameters, carry, totals)), turns), turns))
+    iterations = most_in_batch(jnp.asarray(count, np.int32))
+    return _looped(
+        _Loop(body, most_iterations),
+        _Inputs(*varying_like(on_mesh((parameters, carry, totals)), iterations), iterations),
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -69,10 +73,10 @@ def _looped(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
 
 
 def _forwards(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
-    def take_turn(number: Array, values: tuple[Any, Any]) -> tuple[Any, Any]:
-        return loop.turn(inputs.parameters, *values, number)
+    def iterate(number: Array, values: tuple[Any, Any]) -> tuple[Any, Any]:
+        return loop.body(inputs.parameters, *values, number)
 
-    return lax.fori_loop(np.int32(0), inputs.turns, take_turn, (inputs.carry, inputs.totals))
+    return lax.fori_loop(np.int32(0), inputs.iterations, iterate, (inputs.carry, inputs.totals))
 
 
 def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Any, Any]:
@@ -85,24 +89,24 @@ def _looped_jvp(loop: _Loop, primals: tuple[_Inputs], tangents: tuple[_Inputs]) 
 _looped.defjvp(_looped_jvp, symbolic_zeros=True)
 
 
-def _derivative(loop: _Loop, places: tuple[int, ...]) -> Linear:
-    """Return the derivative in the inputs at these places. It keeps only the inputs."""
-    return Linear(partial(_pushed_forward, loop), partial(_pulled_back, loop, places))
+def _derivative(loop: _Loop, indices: tuple[int, ...]) -> Linear:
+    """Return the derivative in the inputs at these indices. It keeps only the inputs."""
+    return Linear(partial(_pushed_forward, loop), partial(_pulled_back, loop, indices))
 
 
-def _split(inputs: _Inputs, changes: Changes) -> tuple[Changes, Changes]:
-    """The changes of the parameters, and those of the carry and the totals together, by their own places."""
+def _split(inputs: _Inputs, changes: Tangents) -> tuple[Tangents, Tangents]:
+    """The changes of the parameters, and those of the carry and the totals together, by their own indices."""
     first = len(jax.tree.leaves(inputs.parameters))
-    of_parameters = {place: change for place, change in changes.items() if place < first}
-    return of_parameters, {place - first: change for place, change in changes.items() if place >= first}
+    of_parameters = {index: change for index, change in changes.items() if index < first}
+    return of_parameters, {index - first: change for index, change in changes.items() if index >= first}
 
 
-def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Changes) -> Changes:
+def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Tangents) -> Tangents:
     """The changes of the final carry and totals, by a loop that takes them along."""
 
-    def turn(parameters: Any, carry: Any, totals: Any, number: Array) -> Any:
+    def body(parameters: Any, carry: Any, totals: Any, number: Array) -> Any:
         values, moves = zip(parameters, carry, totals, strict=True)
-        results, changes = derivative_along(lambda values: loop.turn(*values, number), values, _joined(values, moves))
+        results, changes = derivative_along(lambda values: loop.body(*values, number), values, _joined(values, moves))
         return tuple(zip(results, map(inexact_leaves, changes), strict=True))
 
     of_parameters, given = _split(inputs, changes)
@@ -110,33 +114,33 @@ def _pushed_forward(loop: _Loop, inputs: _Inputs, changes: Changes) -> Changes:
     moves = map(inexact_leaves, with_leaves(jax.tree.map(jnp.zeros_like, values), given))
     carry, totals = zip(values, moves, strict=True)
     carry, totals = checkpointed_loop(
-        turn, (inputs.parameters, of_parameters), carry, totals, inputs.turns, loop.most_turns
+        body, (inputs.parameters, of_parameters), carry, totals, inputs.iterations, loop.most_iterations
     )
     return _joined(values, (carry[1], totals[1]))
 
 
-def _joined(trees: tuple[Any, ...], changes: tuple[Changes, ...]) -> Changes:
-    """The changes of several pytrees, by their places in the tuple of those."""
-    joined: Changes = {}
+def _joined(trees: tuple[Any, ...], changes: tuple[Tangents, ...]) -> Tangents:
+    """The changes of several pytrees, by their indices in the tuple of those."""
+    joined: Tangents = {}
     first = 0
     for tree, own in zip(trees, changes, strict=True):
-        joined |= {first + place: change for place, change in own.items()}
+        joined |= {first + index: change for index, change in own.items()}
         first += len(jax.tree.leaves(tree))
     return joined
 
 
 class _Digits(NamedTuple):
-    """The system in which turns are numbered."""
+    """The system in which iterations are numbered."""
 
     base: Array
     worths: Array  # of each digit
 
     @classmethod
     def of(cls, slots: int, count: Array) -> "_Digits":
-        """Take the fewest digits that can number this many turns."""
+        """Take the fewest digits that can number this many iterations."""
         digits = np.arange(1, min(slots, 32))
         bases = (slots - 1) // digits + 1
-        powers = np.minimum(bases[:, None] ** np.arange(32.0), _MOST_TURNS).astype(np.int32)
+        powers = np.minimum(bases[:, None] ** np.arange(32.0), _MOST_ITERATIONS).astype(np.int32)
         fewest = jnp.argmax(count <= powers[digits - 1, digits])
         return cls(jnp.asarray(bases, np.int32)[fewest], jnp.asarray(powers)[fewest])
 
@@ -144,7 +148,7 @@ class _Digits(NamedTuple):
         return lax.rem(lax.div(number, self.worths), self.base).sum(dtype=np.int32)
 
     def last_kept(self, number: Array) -> Array:
-        """The latest turn up to this one whose carry is still kept when the way back has just left the next."""
+        """The latest iteration up to this one whose carry is still kept when the way back has just left the next."""
         following = number + 1
         return following - jnp.where(lax.rem(following, self.worths) == 0, self.worths, 1).max()
 
@@ -153,8 +157,10 @@ def _slot_count(loop: _Loop, carry: Any) -> int:
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
     affordable = min(max(_CHECKPOINT_BYTES // max(size, 1), _FEWEST_SLOTS), _MOST_SLOTS)
     # A short loop mostly ends far below its bound. A longer one gets the slots for two digits.
-    is_short = loop.most_turns <= _SHORT
-    return min(affordable, loop.most_turns.bit_length() + 1 if is_short else 2 * math.isqrt(loop.most_turns) + 1)
+    is_short = loop.most_iterations <= _SHORT
+    return min(
+        affordable, loop.most_iterations.bit_length() + 1 if is_short else 2 * math.isqrt(loop.most_iterations) + 1
+    )
 
 
 def _stored(checkpoints: Any, slot: Array, carry: Any) -> Any:
@@ -166,64 +172,64 @@ def _restored(checkpoints: Any, slot: Array) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _pulled_back(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, cotangents: Changes) -> Changes:
-    """Return the cotangents of the inputs at these places, from those of the final carry and totals."""
-    return opaque(partial(_backwards, loop, places), inputs, cotangents)
+def _pulled_back(loop: _Loop, indices: tuple[int, ...], inputs: _Inputs, cotangents: Tangents) -> Tangents:
+    """Return the cotangents of the inputs at these indices, from those of the final carry and totals."""
+    return opaque(partial(_backwards, loop, indices), inputs, cotangents)
 
 
-def _backwards(loop: _Loop, places: tuple[int, ...], inputs: _Inputs, cotangents: Changes) -> Changes:
+def _backwards(loop: _Loop, indices: tuple[int, ...], inputs: _Inputs, cotangents: Tangents) -> Tangents:
     (parameters, carry, totals, count), slots = inputs, _slot_count(loop, inputs.carry)
     digits, leaves = _Digits.of(slots, count), jax.tree.leaves(inputs)
-    moving, first = _split(inputs, {place: leaves[place] for place in places})[0], len(jax.tree.leaves(inputs.carry))
-    of_carry = {place: cotangent for place, cotangent in cotangents.items() if place < first}
-    of_totals = {place - first: cotangent for place, cotangent in cotangents.items() if place >= first}
+    moving, first = _split(inputs, {index: leaves[index] for index in indices})[0], len(jax.tree.leaves(inputs.carry))
+    of_carry = {index: cotangent for index, cotangent in cotangents.items() if index < first}
+    of_totals = {index - first: cotangent for index, cotangent in cotangents.items() if index >= first}
 
     def take_again(number: Array, values: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry = loop.turn(parameters, values[0], totals, number)[0]
+        carry = loop.body(parameters, values[0], totals, number)[0]
         return carry, _stored(values[1], digits.slot(number + 1), carry)
 
-    def go_back(done: Array, values: tuple[Changes, Changes, Any]) -> tuple[Changes, Changes, Any]:
+    def go_back(done: Array, values: tuple[Tangents, Tangents, Any]) -> tuple[Tangents, Tangents, Any]:
         (of_parameters, of_carry, checkpoints), number = values, count - 1 - done
         kept = jnp.where(done == 0, 0, digits.last_kept(number))
         carry, checkpoints = lax.fori_loop(
             kept, number, take_again, (_restored(checkpoints, digits.slot(kept)), checkpoints)
         )
 
-        def turn(moved: Changes, moved_carry: Changes) -> tuple[Changes, ...]:
-            results = loop.turn(with_leaves(parameters, moved), with_leaves(carry, moved_carry), totals, number)
+        def body(moved: Tangents, moved_carry: Tangents) -> tuple[Tangents, ...]:
+            results = loop.body(with_leaves(parameters, moved), with_leaves(carry, moved_carry), totals, number)
             return tuple(map(inexact_leaves, results))
 
-        added, of_carry = jax.vjp(turn, moving, inexact_leaves(carry))[1]((of_carry, of_totals))
+        added, of_carry = jax.vjp(body, moving, inexact_leaves(carry))[1]((of_carry, of_totals))
         return jax.tree.map(jnp.add, of_parameters, added), of_carry, checkpoints
 
     checkpoints = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), carry)
     start = jax.tree.map(jnp.zeros_like, moving), of_carry, checkpoints
     of_parameters, of_carry, _ = lax.fori_loop(np.int32(0), count, go_back, start)
     found = _joined(inputs[:3], (of_parameters, of_carry, of_totals))
-    return {place: found[place] for place in places}
+    return {index: found[index] for index in indices}
 
 
-def _pulled_back_jvp(loop: _Loop, places: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Changes, Changes]:
+def _pulled_back_jvp(loop: _Loop, indices: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Tangents, Tangents]:
     """The pullback is the gradient of ⟨w, f(x)⟩ in the inputs x, for the cotangents w.
 
-    It is linear in w. Its derivative in x is a block of the Hessian, with rows at `places` and columns where x changes.
-    The transpose of that block is the one with its rows and columns exchanged.
+    It is linear in w. Its derivative in x is a block of the Hessian, with rows at `indices` and columns where x
+    changes. The transpose of that block is the one with its rows and columns exchanged.
     """
     (inputs, cotangents), changes = primals, perturbed(tangents[0])
 
-    def hessian(rows: tuple[int, ...], kept: tuple[_Inputs, Changes], direction: Changes) -> Changes:
-        """The gradient of ⟨w, f′(x) direction⟩ at these places."""
+    def hessian(rows: tuple[int, ...], kept: tuple[_Inputs, Tangents], direction: Tangents) -> Tangents:
+        """The gradient of ⟨w, f′(x) direction⟩ at these indices."""
         return Linear.derivative_of(lambda inputs: _pushed_forward(loop, inputs, direction), rows).transposed(*kept)
 
-    value = opaque(partial(_pulled_back, loop, places), *primals)
+    value = opaque(partial(_pulled_back, loop, indices), *primals)
     moved = jax.tree.map(jnp.zeros_like, value)
     if changes:
         moved = linear_map(
-            Linear(partial(hessian, places), partial(hessian, tuple(changes))), (inputs, cotangents), changes
+            Linear(partial(hessian, indices), partial(hessian, tuple(changes))), (inputs, cotangents), changes
         )
     if of_cotangents := perturbed(tangents[1]):
         change = with_leaves(jax.tree.map(jnp.zeros_like, cotangents), of_cotangents)
-        moved = jax.tree.map(jnp.add, moved, linear_map(_derivative(loop, places).T, inputs, change))
+        moved = jax.tree.map(jnp.add, moved, linear_map(_derivative(loop, indices).T, inputs, change))
     return value, moved
 
 

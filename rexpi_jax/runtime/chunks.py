@@ -1,4 +1,4 @@
-"""Steer a caller's `vmap` over a long loop, in which the members take different numbers of turns.
+"""Steer a caller's `vmap` over a long loop, in which the members take different numbers of iterations.
 
 On a CPU the batch goes in chunks, so that the work stays in the cache and a slow member holds up only its own chunk. On
 a mesh each device takes its own share, so that no device asks the others whether to go on.
@@ -15,7 +15,7 @@ from .batches import vmap_in_blocks
 from .closures import closures_in
 from .machine import Machine, by_machine
 from .meshes import has_mesh, is_vmapped_over_mesh, shard_by_shard, varying_like
-from .tracing import Changes, T, mapped_leaves, with_leaves
+from .tracing import T, Tangents, mapped_leaves, with_leaves
 
 
 def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) -> T:
@@ -30,16 +30,16 @@ def in_chunks(function: Callable[..., T], lanes: int | None, *arguments: Any) ->
             has_mesh(arguments) and any(closure.knows_mesh for closure in closures_in(arguments))
         )
 
-        def of_member(shared: Any, own: Changes) -> T:
+        def of_member(shared: Any, own: Tangents) -> T:
             return function(*varying_like(with_leaves(shared, own)))
 
-        def of_share(own: Changes, shape: tuple[int, ...], shared: Any) -> T:
+        def of_share(own: Tangents, shape: tuple[int, ...], shared: Any) -> T:
             def width_on(machine: Machine) -> int:
                 return shape[0] if lanes is None else min(shape[0], lanes * machine.breadth)
 
             return by_machine(width_on, partial(vmap_in_blocks, partial(of_member, shared), own))
 
-        def of_batch(own: Changes, shared: Any) -> T:
+        def of_batch(own: Tangents, shared: Any) -> T:
             return shard_by_shard(of_share, own, (size,), shared)
 
         if not own:

@@ -63,7 +63,7 @@ class Clocks:
         return cls(function.program.jaxpr, [*map(_constant, function.constants), _Value(_Dependence.AFFINE, (t,))])
 
     def __init__(self, jaxpr: jaxprs.Jaxpr, inputs: list[_Value]) -> None:
-        self.crossings: dict[int, Crossing] = {}  # by their places among the operations that may switch
+        self.crossings: dict[int, Crossing] = {}  # by their indices among the operations that may switch
         self.peaks: list[Array] = []
         self._met = 0
         jaxprs.interpret(jaxpr, inputs, self._results, _constant, UNOPENED)

@@ -32,14 +32,14 @@ def reductions(
 
 
 def scan_in_blocks(function: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any) -> tuple[T, Any]:
-    """`lax.scan` of a function that has little to do, with the machine's `series_turns` between two waits."""
+    """`lax.scan` of a function that has little to do, with the machine's `unroll` between two waits."""
     function = jax.jit(function)  # so that it is traced once
     return by_machine(
-        lambda machine: machine.series_turns, lambda turns: lax.scan(function, carry, items, unroll=turns)
+        lambda machine: machine.unroll, lambda iterations: lax.scan(function, carry, items, unroll=iterations)
     )
 
 
-def with_rows(rows: Array, places: AnyArray, new: Array) -> Array:
+def with_rows(rows: Array, indices: AnyArray, new: Array) -> Array:
     """`rows.at[places].set(new)`, for one place or a vector of them. One beyond the end is dropped.
 
     Use it wherever the rows may be complex and the members of a batch may have places of their own. It is not for
@@ -48,46 +48,46 @@ def with_rows(rows: Array, places: AnyArray, new: Array) -> Array:
 
     def write(scatters: bool) -> Array:
         if scatters:
-            return _scattered(rows, places, new)
-        if places.ndim:
-            return lax.complex(_scattered(rows.real, places, new.real), _scattered(rows.imag, places, new.imag))
-        return _with_one_row(rows, places, new)
+            return _scattered(rows, indices, new)
+        if indices.ndim:
+            return lax.complex(_scattered(rows.real, indices, new.real), _scattered(rows.imag, indices, new.imag))
+        return _with_one_row(rows, indices, new)
 
     return by_machine(lambda machine: machine.scatters_complex_numbers or rows.dtype != np.complex128, write)
 
 
-def with_rows_added(rows: Array, places: AnyArray, new: Array) -> Array:
+def with_rows_added(rows: Array, indices: AnyArray, new: Array) -> Array:
     """`rows.at[places].add(new)`, likewise. JAX takes complex numbers apart for a GPU, which a mask spares one row."""
 
     def add(scatters: bool) -> Array:
         return (
-            rows.at[places].add(new, mode="drop")
+            rows.at[indices].add(new, mode="drop")
             if scatters
-            else _masked(rows, places, rows + new.reshape(1, *rows.shape[1:]))
+            else _masked(rows, indices, rows + new.reshape(1, *rows.shape[1:]))
         )
 
-    is_one_complex_row = places.size == 1 and rows.dtype == np.complex128
+    is_one_complex_row = indices.size == 1 and rows.dtype == np.complex128
     return by_machine(lambda machine: machine.scatters_complex_numbers or not is_one_complex_row, add)
 
 
-def _scattered(rows: Array, places: AnyArray, new: Array) -> Array:
-    return rows.at[places].set(new, mode="drop")
+def _scattered(rows: Array, indices: AnyArray, new: Array) -> Array:
+    return rows.at[indices].set(new, mode="drop")
 
 
-def _masked(rows: Array, place: AnyArray, everywhere: Array) -> Array:
-    return jnp.where(lax.broadcasted_iota(place.dtype, rows.shape, 0) == place.reshape(()), everywhere, rows)
+def _masked(rows: Array, index: AnyArray, everywhere: Array) -> Array:
+    return jnp.where(lax.broadcasted_iota(index.dtype, rows.shape, 0) == index.reshape(()), everywhere, rows)
 
 
 _with_one_row = custom_vmap(_scattered)
 
 
 @_with_one_row.def_vmap
-def _with_one_row_of_each(size: int, mapped: list[bool], rows: Array, place: Array, new: Array) -> tuple[Array, bool]:
+def _with_one_row_of_each(size: int, mapped: list[bool], rows: Array, index: Array, new: Array) -> tuple[Array, bool]:
     """A mask passes over all rows, so it is only for members that have places of their own."""
     if not any(mapped):
-        return _with_one_row(rows, place, new), False
+        return _with_one_row(rows, index, new), False
     spread = partial(jax.tree.map, lambda leaf, is_own: leaf if is_own else lax.broadcast(leaf, (size,)))
     rows, new = spread((rows, new), (mapped[0], mapped[2]))
     if mapped[1]:
-        return jax.vmap(lambda rows, place, new: _masked(rows, place, new[None]))(rows, place, new), True
-    return _with_one_row(rows.swapaxes(0, 1), place, new).swapaxes(0, 1), True
+        return jax.vmap(lambda rows, index, new: _masked(rows, index, new[None]))(rows, index, new), True
+    return _with_one_row(rows.swapaxes(0, 1), index, new).swapaxes(0, 1), True

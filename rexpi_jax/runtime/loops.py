@@ -1,7 +1,7 @@
 """Loops and branches that stay cheap under `vmap`.
 
-With a batched condition, JAX runs both branches, and copies a loop's whole carry at each turn. So here a condition is
-taken over the whole batch, and the body itself must leave alone the members that do not need it.
+With a batched condition, JAX runs both branches, and copies a loop's whole carry at each iteration. So here a condition
+is taken over the whole batch, and the body itself must leave alone the members that do not need it.
 """
 
 import math
@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from .meshes import varying_like
 from .tracing import T, is_traced
 
-_TURNS_PER_LEVEL = 32
+_ITERATIONS_PER_LEVEL = 32
 
 
 @custom_vmap
@@ -84,18 +84,18 @@ def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array 
     return lax.fori_loop(0, count, lambda i, value: function(value, jax.tree.map(lambda x: x[i], items)), start)
 
 
-def nested_loop(turn: Callable[[T, Array], T], start: T, count: int) -> T:
-    """`turn(carry, number)` for each number below `count`, and a few surplus ones that must do no harm.
+def nested_loop(body: Callable[[T, Array], T], start: T, count: int) -> T:
+    """`body(carry, number)` for each number below `count`, and a few surplus ones that must do no harm.
 
     A gradient keeps a few dozen carries for each level of nesting. Unlike that of `checkpointed_loop`, it adds up the
-    cotangents of what a batch shares at each turn, and does not keep them for each member.
+    cotangents of what a batch shares at each iteration, and does not keep them for each member.
     """
-    levels = math.ceil(math.log(count, _TURNS_PER_LEVEL))
+    levels = math.ceil(math.log(count, _ITERATIONS_PER_LEVEL))
     if not levels:
-        return turn(start, jnp.int32(0))
+        return body(start, jnp.int32(0))
     inner = (math.ceil(count ** (1 / levels)),) * (levels - 1)
     numbers = np.arange(count + -count % math.prod(inner), dtype=np.int32).reshape(-1, *inner)
-    loop: Callable[[T, Any], T] = turn
+    loop: Callable[[T, Any], T] = body
     for _ in range(levels):
         loop = partial(fold, jax.checkpoint(loop, prevent_cse=False), count=None)
     return loop(varying_like(start), numbers)

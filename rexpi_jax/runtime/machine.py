@@ -1,8 +1,8 @@
 """What a kind of device charges for work, and the forms of a computation that suit it.
 
 A CPU wants arrays that fit its cache, and its loops are free. A GPU wants few kernels, each with much to do, and it
-waits for the host at each turn of a loop. A GPU's kernel, wait and speed were measured on an H100 and an H200, with JAX
-0.11.2. Its other prices are estimates.
+waits for the host at each iteration of a loop. A GPU's kernel, wait and speed were measured on an H100 and an H200,
+with JAX 0.11.2. Its other prices are estimates.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +25,7 @@ class Machine:
 
     # Prices. The work that `costs.py` gives in seconds of one core of a CPU includes a CPU's own kernels and loops.
     kernel: float  # seconds for one that has little to do
-    wait: float  # seconds for a turn of a loop or a branch, which the host decides
+    wait: float  # seconds for an iteration of a loop or a branch, which the host decides
     speed: float  # over that of one core, where moving the bytes is most of the work
     dense_speed: float  # the same where the operations are, as in a product of matrices
     compilation: float  # seconds for the solver's program
@@ -34,8 +34,8 @@ class Machine:
     lanes: Callable[[int], int]  # the problems that the solver takes side by side, by their degree
     chunk_size: Callable[[int, int], int]  # those in one call of a sweep, by their degree and a device's share of all
     breadth: int  # how many times as many members of a batch as a CPU's cache holds
-    elimination_steps: int  # in one turn of their loop. With two, a GPU does not copy the matrix after each.
-    series_turns: int  # of a recurrence, between two waits. A turn of Chebyshev's adds two terms.
+    elimination_steps: int  # in one iteration of their loop. With two, a GPU does not copy the matrix after each.
+    unroll: int  # of a recurrence, between two waits. An iteration of Chebyshev's adds two terms.
     poles_at_once: int  # of a rational step, whose banded solves go side by side
 
     # Forms.
@@ -86,7 +86,7 @@ CPU = Machine(
     chunk_size=_chunk_of_milliseconds,
     breadth=1,
     elimination_steps=1,
-    series_turns=1,
+    unroll=1,
     poles_at_once=3,
     is_host=True,
     unrolls_stages=False,
@@ -107,7 +107,7 @@ GPU = Machine(
     chunk_size=_chunk_of_one_pass,
     breadth=256,
     elimination_steps=2,
-    series_turns=8,
+    unroll=8,
     poles_at_once=8,
     is_host=False,
     unrolls_stages=True,

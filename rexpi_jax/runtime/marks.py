@@ -32,10 +32,10 @@ def marked(count: Array, clock: Array, knots: Array) -> Array:
 
 
 def _mark_vmap(axis: Any, operands: Any, axes: Any) -> Any:
-    if all(place is None for place in axes):
+    if all(index is None for index in axes):
         return _mark.bind(*operands), None
     count, *others = (
-        x[None] if place is None else jnp.moveaxis(x, place, 0) for x, place in zip(operands, axes, strict=True)
+        x[None] if index is None else jnp.moveaxis(x, index, 0) for x, index in zip(operands, axes, strict=True)
     )
     return _mark.bind(jnp.broadcast_to(count, (axis.size, *count.shape[1:])), *others), 0
 

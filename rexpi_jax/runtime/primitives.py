@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from .devices import machine_for
 from .machine import PLATFORMS, Machine, machine_on
-from .tracing import Changes, T, derivative_along, is_traced, with_leaves
+from .tracing import T, Tangents, derivative_along, is_traced, with_leaves
 
 
 def primitive(
@@ -73,8 +73,8 @@ def _opaque_jvp(primals: Any, tangents: Any, call: Any) -> Any:
     return derivative_along(lambda values: core.jaxpr_as_fun(call)(*values), list(primals), nonzero_tangents(tangents))
 
 
-def nonzero_tangents(tangents: Sequence[Any]) -> Changes:
-    return {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+def nonzero_tangents(tangents: Sequence[Any]) -> Tangents:
+    return {index: tangent for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
 
 def _opaque_vmap(_: Any, values: Any, axes: Any, call: Any) -> Any:
@@ -100,7 +100,7 @@ def when_lowered(function: Callable[..., Array], *arguments: Any) -> Array:
 
 
 def _when_lowered_vmap(axis: Any, values: Any, axes: Any, function: Callable[..., Array]) -> Any:
-    if all(place is None for place in axes):
+    if all(index is None for index in axes):
         return _when_lowered.bind(*values, function=function), None
     last = jax.vmap(lambda *values: values[-1], tuple(axes))(*values)  # so that it is batched as the result is
 
@@ -130,11 +130,11 @@ class Linear(NamedTuple):
     transposed: Callable[[Any, Any], Any]
 
     @classmethod
-    def derivative_of(cls, function: Callable[[Any], Any], places: Collection[int]) -> "Linear":
-        """In the leaves at these places of its argument, which is what is kept."""
+    def derivative_of(cls, function: Callable[[Any], Any], indices: Collection[int]) -> "Linear":
+        """In the leaves at these indices of its argument, which is what is kept."""
 
-        def pulled_back(tree: Any, cotangents: Any) -> Changes:
-            moving = {place: leaf for place, leaf in enumerate(jax.tree.leaves(tree)) if place in places}
+        def pulled_back(tree: Any, cotangents: Any) -> Tangents:
+            moving = {index: leaf for index, leaf in enumerate(jax.tree.leaves(tree)) if index in indices}
             return jax.vjp(lambda moved: function(with_leaves(tree, moved)), moving)[1](cotangents)[0]
 
         return cls(lambda tree, changes: derivative_along(function, tree, changes)[1], pulled_back)
@@ -202,7 +202,7 @@ def _linear_transpose(cotangents: Any, *operands: Any, how: _LinearMap) -> list[
 
 
 def _linear_vmap(axis: Any, values: Any, axes: Any, how: _LinearMap) -> Any:
-    if all(place is None for place in axes):
+    if all(index is None for index in axes):
         return _linear.bind(*values, how=how), [None] * len(how.kinds)
     fixed, in_axes = list(values[: how.kept]), (list(axes[: how.kept]), 0)
     x = jax.vmap(lambda _, x: x, (in_axes[0], list(axes[how.kept :])))(fixed, list(values[how.kept :]))

@@ -13,7 +13,7 @@ from jax.interpreters import ad
 
 from .machine import Machine, by_machine
 from .primitives import Linear, linear_map, nonzero_tangents, primitive, run_call
-from .tracing import Changes, T, inexact_leaves
+from .tracing import T, Tangents, inexact_leaves
 
 
 def sized_for_batch(choose: Callable[[Machine, int], int], function: Callable[..., T], *arguments: Any) -> T:
@@ -49,7 +49,7 @@ def _sized_jvp(primals: Any, tangents: Any, call: Any, work: Any) -> Any:
     (choose, function), changes = work, nonzero_tangents(tangents)
     values, indices = _sized.bind(*primals, call=call, work=work), tuple(changes)
 
-    def derivative(way: int, size: int, leaves: Any, x: Changes) -> Changes:
+    def derivative(way: int, size: int, leaves: Any, x: Tangents) -> Tangents:
         return Linear.derivative_of(lambda leaves: inexact_leaves(function(size, leaves)), indices)[way](leaves, x)
 
     linear = Linear(*(partial(sized_for_batch, choose, partial(derivative, way)) for way in (0, 1)))

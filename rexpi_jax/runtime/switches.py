@@ -36,15 +36,15 @@ class _Switch(NamedTuple):
 
 
 def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
-    """By their places among the operations that may switch. A peak has a negative place."""
+    """By their indices among the operations that may switch. A peak has a negative index."""
 
     def read(t: Array) -> tuple[dict[int, Array], dict[int, Crossing]]:
         clocks = Clocks.of(function, t)
         crossings = clocks.crossings | {
-            ~place: Crossing(clock, jnp.zeros_like(clock)[..., None], jnp.bool(False), None)
-            for place, clock in enumerate(clocks.peaks)
+            ~index: Crossing(clock, jnp.zeros_like(clock)[..., None], jnp.bool(False), None)
+            for index, clock in enumerate(clocks.peaks)
         }
-        return {place: crossing.clock for place, crossing in crossings.items()}, crossings
+        return {index: crossing.clock for index, crossing in crossings.items()}, crossings
 
     def in_time(crossing: Crossing, rate: Array) -> _Switch:
         ahead, rate = jnp.broadcast_arrays(crossing.knots - crossing.clock[..., None], rate[..., None])
@@ -54,7 +54,7 @@ def _switches(function: Closure, zero: Array) -> dict[int, _Switch]:
         return _Switch(times, sign[..., :1], crossing.takes_any)
 
     _, rates, crossings = jax.jvp(read, (zero,), (jnp.ones_like(zero),), has_aux=True)
-    return {place: in_time(crossing, rates[place]) for place, crossing in crossings.items()}
+    return {index: in_time(crossing, rates[index]) for index, crossing in crossings.items()}
 
 
 def _break_times(function: Closure, zero: Array) -> Array:
@@ -89,16 +89,16 @@ def _separated(function: Closure, listed: Array, span: Array, zero: Array) -> tu
     delayed = with_derivatives_of(delays, lambda breaks, _: jnp.zeros_like(breaks))
     added = delayed(varying_like(breaks, function, span), lax.stop_gradient((function, span))).at[: listed.size].set(0)
     first = listed.size
-    for place, switch in lax.stop_gradient(_switches(function, zero)).items():
+    for index, switch in lax.stop_gradient(_switches(function, zero)).items():
         own = added[first : (first := first + switch.times.size)].reshape(switch.times.shape)
-        switches[place] = switch._replace(times=switch.times + lax.stop_gradient(own).astype(switch.times.dtype))
+        switches[index] = switch._replace(times=switch.times + lax.stop_gradient(own).astype(switch.times.dtype))
     return switches, breaks + lax.stop_gradient(added)
 
 
 def _delays(breaks: Array, function: Closure, span: Array, dtype: np.dtype) -> Array:
     """Of breaks at one time, the first has the derivative of all. That is right only if they move alike."""
     constants = inexact_leaves(function) if function.has_forward_derivative else {}
-    changes = {place: irregular(leaf, place) for place, leaf in constants.items()}
+    changes = {index: irregular(leaf, index) for index, leaf in constants.items()}
     speeds = derivative_along(lambda function: _break_times(function, jnp.zeros((), dtype)), function, changes)[1]
     speeds = jnp.pad(speeds, (breaks.size - speeds.size, 0), constant_values=-np.inf)  # the listed ones come first
     order, eps = jnp.lexsort((speeds, breaks)), eps_of(dtype)
@@ -135,12 +135,12 @@ def _jumps_otherwise(function: Closure, times: Array, gaps: Array) -> Array:
 
 def _switched(function: Closure, switches: dict[int, _Switch], t: Array, held: Array | None = None) -> Any:
     """The function, with each of these operations replaced by a comparison of its times with t, or else `held`."""
-    places, t = itertools.count(), varying_like(t, switches, function)
+    indices, t = itertools.count(), varying_like(t, switches, function)
     now = t if held is None else held
 
     def results(equation: Any, operands: list[Any]) -> list[Any]:
         found, name = jaxprs.bind(equation, operands), equation.primitive.name
-        if name not in SWITCHING or (switch := switches.get(next(places))) is None:
+        if name not in SWITCHING or (switch := switches.get(next(indices))) is None:
             return found
         keys = lax.cummax(switch.sign * switch.times, switch.times.ndim - 1)  # a delay may overtake the padding
         count = jnp.vectorize(count_up_to, signature="(k),()->()")(keys, switch.sign[..., 0] * now.astype(keys.dtype))

@@ -20,8 +20,8 @@ AnyArray: TypeAlias = np.ndarray | jax.Array
 
 Scalar: TypeAlias = np.number | AnyArray
 
-Changes: TypeAlias = dict[int, jax.Array]
-"""Tangents or cotangents of some leaves of a pytree, by their places among its leaves."""
+Tangents: TypeAlias = dict[int, jax.Array]
+"""Tangents or cotangents of some leaves of a pytree, by their indices among its leaves."""
 
 
 @contextmanager
@@ -76,7 +76,7 @@ def namespace(*values: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
-def held_fixed(tree: T) -> T:
+def detached(tree: T) -> T:
     """`lax.stop_gradient`, which leaves NumPy's arrays as they are."""
     return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
 
@@ -93,31 +93,31 @@ def static(default: Any = None) -> Any:
 
 
 def with_leaves(tree: T, new: dict[int, Any]) -> T:
-    """`tree`, with the leaves at some places replaced. So a transformation can be shown only those."""
+    """`tree`, with the leaves at some indices replaced. So a transformation can be shown only those."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-def inexact_leaves(tree: object) -> Changes:
-    """Those that can have a derivative, by their places."""
+def inexact_leaves(tree: object) -> Tangents:
+    """Those that can have a derivative, by their indices."""
     leaves = enumerate(jax.tree.leaves(tree))
-    return {place: leaf for place, leaf in leaves if jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact)}
+    return {index: leaf for index, leaf in leaves if jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact)}
 
 
-def perturbed(tangent: object) -> Changes:
+def perturbed(tangent: object) -> Tangents:
     """The parts of a tangent, in a rule with symbolic zeros, that are not known to be 0."""
-    return {place: leaf for place, leaf in inexact_leaves(tangent).items() if not isinstance(leaf, SymbolicZero)}
+    return {index: leaf for index, leaf in inexact_leaves(tangent).items() if not isinstance(leaf, SymbolicZero)}
 
 
-def tangent_of(tree: T, changes: Changes) -> T:
+def tangent_of(tree: T, changes: Tangents) -> T:
     """For a rule with symbolic zeros to return. It is 0 but for these changes."""
     return with_leaves(jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree), changes)
 
 
-def derivative_along(function: Callable[[T], R], tree: T, changes: Changes) -> tuple[R, R]:
+def derivative_along(function: Callable[[T], R], tree: T, changes: Tangents) -> tuple[R, R]:
     """`jax.jvp`, which is shown only the leaves that change. So it spends nothing on the others."""
     leaves = jax.tree.leaves(tree)
-    moving = {place: leaves[place] for place in changes}
+    moving = {index: leaves[index] for index in changes}
     return jax.jvp(lambda moved: function(with_leaves(tree, moved)), (moving,), (changes,))
 
 
@@ -132,7 +132,7 @@ def with_derivatives_of(plain: Callable[..., T], fast: Callable[..., T]) -> Call
     return function
 
 
-def mapped_leaves(tree: object, mapped: object) -> Changes:
+def mapped_leaves(tree: object, mapped: object) -> Tangents:
     """Return the leaves that a rule for `vmap` is told are batched, by their indices."""
     flags = jax.tree.leaves(mapped)
     return {index: leaf for index, leaf in enumerate(jax.tree.leaves(tree)) if flags[index]}

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..linear.banded import solve_banded
+from ..operators.abstract import AbstractOperator
 from ..operators.band import Band
-from ..operators.kind import Kind
 from ..operators.sums import as_sparse, has_pattern, ordering_of
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
@@ -26,16 +26,16 @@ class BandedLU(ShiftedSolver):
     H: Band
 
     @classmethod
-    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+    def laid_out(cls, terms: Sequence[AbstractOperator]) -> list[AbstractOperator] | None:
         """A traced pattern counts as tridiagonal, and gives NaN if it has an entry elsewhere."""
         if all(isinstance(term, Band) for term in terms):
             return [*terms]
         if not all(map(has_pattern, terms)):
             return None
         order = ordering_of(terms)
-        width, places = (max(order.width, 1), None if order.is_natural else order[:2]) if order else (1, None)
+        width, indices = (max(order.width, 1), None if order.is_natural else order[:2]) if order else (1, None)
         return (
-            [Band.of(as_sparse(term), np.r_[-width:0, 1 : width + 1], places) for term in terms]
+            [Band.of(as_sparse(term), np.r_[-width:0, 1 : width + 1], indices) for term in terms]
             if width <= WIDEST
             else None
         )

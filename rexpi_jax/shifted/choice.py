@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..operators.abstract import AbstractOperator, are_stored
 from ..operators.band import Band
 from ..operators.dense import Dense
-from ..operators.kind import Kind, are_stored
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.sums import as_sparse, has_pattern, ordering_of, require_products
@@ -38,8 +38,8 @@ class Solves(NamedTuple):
 
 
 def solves_for(
-    terms: Sequence[Kind],
-    mass: Kind | None,
+    terms: Sequence[AbstractOperator],
+    mass: AbstractOperator | None,
     machine: Machine,
     reuse: Reuse,
     may_call_back: bool,
@@ -100,19 +100,19 @@ def _on_host(machine: Machine, size: int, width: int, entries: int) -> Solves:
     return Solves(HostLU, solving, costs.FILL * fill + 20 * costs.CUBE * width**3, 20 * fill)
 
 
-def laid_out(solver: Solver, terms: list[Kind], mass: Kind | None) -> tuple[Any, Any]:
+def laid_out(solver: Solver, terms: list[AbstractOperator], mass: AbstractOperator | None) -> tuple[Any, Any]:
     """Return the terms and the mass in the layout of a solver that was chosen for them."""
     parts: Any = solver.laid_out([*terms, mass] if mass else terms)
     return parts[: len(terms)], mass and parts[-1]
 
 
-def prepared(H: Kind, mass: Kind | None, solver: Solver, dtype: np.dtype) -> ShiftedSolver:
+def prepared(H: AbstractOperator, mass: AbstractOperator | None, solver: Solver, dtype: np.dtype) -> ShiftedSolver:
     """Return the resolvent of a constant H with its mass."""
     (H,), mass = laid_out(solver, [H], mass)
     return resolvent_of(with_mass(H, mass, dtype, solver), solver)
 
 
-def prepared_mass(machine: Machine, mass: Kind | None, may_call_back: bool) -> tuple[Any, Any]:
+def prepared_mass(machine: Machine, mass: AbstractOperator | None, may_call_back: bool) -> tuple[Any, Any]:
     """Lay out a mass for its own solves, which a product with M⁻¹H takes. Also return their solver."""
     solver = mass and solves_for([], mass, machine, Reuse.OFTEN, may_call_back).solver
     return solver and laid_out(solver, [], mass)[1], solver

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linear.dense import lu, substituted
-from ..operators.kind import Kind, are_stored
+from ..operators.abstract import AbstractOperator, are_stored
 from ..operators.sums import as_dense
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree
@@ -19,7 +19,7 @@ class DenseLU(ShiftedSolver):
     name = "dense"
 
     @classmethod
-    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+    def laid_out(cls, terms: Sequence[AbstractOperator]) -> list[AbstractOperator] | None:
         return as_dense(terms) if are_stored(terms) else None
 
     def factor(self, shifts: Array) -> tuple[Array, ...]:

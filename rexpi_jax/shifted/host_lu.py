@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from jax import Array, lax
 
 from ..linear import sparse_lu
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..operators.sparse import Sparse
 from ..operators.sums import as_sparse, has_pattern
 from ..runtime.host import call_host
@@ -21,7 +21,7 @@ class HostLU(ShiftedSolver):
     H: Sparse
 
     @classmethod
-    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+    def laid_out(cls, terms: Sequence[AbstractOperator]) -> list[AbstractOperator] | None:
         return [*map(as_sparse, terms)] if all(map(has_pattern, terms)) else None
 
     def solve(self, shift: Array, block: Array) -> Array:

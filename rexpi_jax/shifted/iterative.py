@@ -6,7 +6,7 @@ from functools import partial
 from jax import Array
 
 from ..linear.iterative import by_columns, iterative_solve
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..operators.layouts import for_products
 from ..runtime.meshes import varying_like
 from ..runtime.tracing import pytree, with_derivatives_of
@@ -19,7 +19,7 @@ class Iterative(ShiftedSolver):
     adds_entries = False
 
     @classmethod
-    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind]:
+    def laid_out(cls, terms: Sequence[AbstractOperator]) -> list[AbstractOperator]:
         return for_products(terms)
 
     def solve(self, shift: Array, block: Array) -> Array:
@@ -28,7 +28,7 @@ class Iterative(ShiftedSolver):
         return with_derivatives_of(plain, fast)(*varying_like((self.H, shift, block)))
 
 
-def _solved(transposable: bool, H: Kind, shift: Array, block: Array) -> Array:
+def _solved(transposable: bool, H: AbstractOperator, shift: Array, block: Array) -> Array:
     shifted = H.shifted(shift)
 
     def solve_column(b: Array) -> Array:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from jax import Array
 
 from ..linear.iterative import by_columns, nan_unless_solved
+from ..operators.abstract import AbstractOperator
 from ..operators.blocks import in_dtype_of
-from ..operators.kind import Kind
 from ..operators.matrix_free import MatrixFree
 from ..operators.sums import SumOfProducts
 from ..runtime.arrays import eps_of
@@ -22,7 +22,7 @@ class OwnSolve(ShiftedSolver):
     adds_entries = False
 
     @classmethod
-    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+    def laid_out(cls, terms: Sequence[AbstractOperator]) -> list[AbstractOperator] | None:
         return (
             [*terms] if len(terms) < 2 and all(isinstance(term, MatrixFree) and term.solver for term in terms) else None
         )
@@ -34,13 +34,13 @@ class OwnSolve(ShiftedSolver):
         return _solved(term, (shift + in_dtype_of(self.H.centre, block)) / scale, block) / scale
 
 
-def has_wrong_sign(H: Kind, block: Array, time: Array) -> Array:
+def has_wrong_sign(H: AbstractOperator, block: Array, time: Array) -> Array:
     """Whether the solve is with shift - H or H + shift. For a far shift, the right one gives about -block / shift."""
     shift = 1j / in_dtype_of(eps_of(block) * time, block)
     return H.inner(block, shift * _solved(H, shift, block) - block / 2).real.sum() > 0
 
 
-def _solved(H: Kind, shift: Array, block: Array) -> Array:
+def _solved(H: AbstractOperator, shift: Array, block: Array) -> Array:
     assert isinstance(H, MatrixFree)
     matvec, solver, total = H.matvec, H.solver, in_dtype_of(H.centre, block) + shift
 

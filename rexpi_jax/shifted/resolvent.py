@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linear.fractions import Fractions, group_size
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..operators.pencil import scaled
 from ..runtime.machine import by_machine
 from ..runtime.tracing import Scalar, T, static
@@ -27,7 +27,7 @@ class Reuse(Enum):
 class Resolvent:
     """The solves with one H, as a pytree."""
 
-    H: Kind
+    H: AbstractOperator
 
     def solve(self, shift: Array, block: Array) -> Array:
         """Return (H - shift)⁻¹ block, or NaN if that fails."""
@@ -74,7 +74,7 @@ class ShiftedSolver(Resolvent):
     name: ClassVar[str]
     adds_entries: ClassVar[bool] = True  # a sum of matrices is formed entry by entry, rather than product by product
 
-    H: Kind
+    H: AbstractOperator
     reuse: Reuse = static(Reuse.OFTEN)
     factors: Any = None  # from `factor`, for all the shifts that will come
 
@@ -82,7 +82,7 @@ class ShiftedSolver(Resolvent):
         """Return what it can keep on the device for these shifts, as a pytree."""
 
     @classmethod
-    def laid_out(cls, terms: Sequence[Kind]) -> list[Kind] | None:
+    def laid_out(cls, terms: Sequence[AbstractOperator]) -> list[AbstractOperator] | None:
         """Store the terms so that it can solve with any sum of them. Return None if they lack its structure."""
         raise NotImplementedError
 

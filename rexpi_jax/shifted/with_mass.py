@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..operators.kind import Kind
+from ..operators.abstract import AbstractOperator
 from ..operators.pencil import Pencil
 from ..operators.sums import weighted_sum
 from ..runtime.tracing import pytree, static
@@ -27,6 +27,6 @@ class _WithMass(ShiftedSolver):
         return self.solver(combined, self.reuse).solve(jnp.zeros_like(shift), self.H.M.product(block))
 
 
-def resolvent_of(H: Kind, solver: Solver, reuse: Reuse = Reuse.OFTEN) -> ShiftedSolver:
+def resolvent_of(H: AbstractOperator, solver: Solver, reuse: Reuse = Reuse.OFTEN) -> ShiftedSolver:
     """H, and its mass if it has one, must be laid out by the solver."""
     return _WithMass(H, reuse, None, solver) if isinstance(H, Pencil) else solver(H, reuse)

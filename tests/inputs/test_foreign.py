@@ -9,7 +9,7 @@ from truth import UP, X, exact_evolution, peer
 
 import rexpi_jax as rx
 from rexpi_jax.diffrax import HamiltonianTerm
-from rexpi_jax.inputs.convert import as_kind
+from rexpi_jax.inputs.convert import as_operator
 from rexpi_jax.operators.sparse import Sparse
 
 H = np.diag(np.arange(6.0)) + (0.5 + 1j) * np.eye(6, k=2) + (0.5 - 1j) * np.eye(6, k=-2)
@@ -37,7 +37,7 @@ OTHERS = {
 @pytest.mark.mostly_slow
 def test_other_packages_matrices_work_as_they_are(name):
     matrix = {**SPARSE, **OTHERS}[name]()
-    assert isinstance(as_kind(matrix, V, np.dtype(float)), Sparse) == (name in SPARSE)
+    assert isinstance(as_operator(matrix, V, np.dtype(float)), Sparse) == (name in SPARSE)
     np.testing.assert_allclose(rx.evolve(matrix, V, 1.0), EXPECTED, atol=1e-12)
     np.testing.assert_allclose(jax.jit(lambda v: rx.evolve(matrix, v, 1.0))(V), EXPECTED, atol=1e-12)
 
@@ -128,7 +128,7 @@ def test_indices_may_have_any_integer_type(kind):
     expected = np.pad([[0, 1], [1, 0]], (0, size - 2))
 
     def read(matrix):
-        return as_kind(matrix, None, np.dtype(float)).dense()
+        return as_operator(matrix, None, np.dtype(float)).dense()
 
     for matrix in (coordinates, compressed):
         np.testing.assert_array_equal([read(matrix), jax.jit(read)(matrix)], [expected] * 2)

@@ -8,7 +8,7 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 from truth import quickly
 
-from rexpi_jax.inputs.convert import as_kind
+from rexpi_jax.inputs.convert import as_operator
 from rexpi_jax.linear.ordering import ordering
 from rexpi_jax.operators.band import Band
 from rexpi_jax.shifted.banded_lu import BandedLU
@@ -35,7 +35,7 @@ MATRICES = {
 
 
 def solver_for(matrix):
-    H = as_kind(BCOO((matrix[*INDICES.T], ON_DEVICE), shape=(N, N)), None, np.dtype(float))
+    H = as_operator(BCOO((matrix[*INDICES.T], ON_DEVICE), shape=(N, N)), None, np.dtype(float))
     return BandedLU(*BandedLU.laid_out([H]))
 
 

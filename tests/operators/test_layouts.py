@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 from truth import X, Y, Z, oscillator
 
-from rexpi_jax.inputs.convert import as_kind
+from rexpi_jax.inputs.convert import as_operator
 from rexpi_jax.operators.layouts import laid_out_for_products
 
 
@@ -26,7 +26,7 @@ MATRICES = {
 def test_a_pattern_gets_its_layout_and_the_right_product(name):
     layout, matrix = MATRICES[name]
     block = np.random.default_rng(0).standard_normal((matrix.shape[0], 6)).view(complex)
-    H = laid_out_for_products(as_kind(matrix, None, np.dtype(float)))
+    H = laid_out_for_products(as_operator(matrix, None, np.dtype(float)))
     assert type(H).__name__ == layout
     found = jax.jit(lambda H: H.shifted(np.float64(2)).product(block))(H)
     np.testing.assert_allclose(found, matrix @ block - 2 * block, atol=1e-12)

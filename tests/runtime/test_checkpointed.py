@@ -18,20 +18,22 @@ def turn(parameters, carry, totals, number):
     return (z, place + stride), totals.at[place % 3].add(z.real.sum() * rate.real)
 
 
-def loss(point, count, most_turns=None):
+def loss(point, count, most_iterations=None):
     parameters = (point[0] / 20 + 0j).astype(complex), np.int32(2)
     start = (jnp.stack([point[1], point[2]]).astype(complex), np.int32(0)), point**2
-    if most_turns is None:
+    if most_iterations is None:
         numbers = np.arange(count, dtype=np.int32)
         (z, _), totals = lax.scan(lambda values, number: (turn(parameters, *values, number), None), start, numbers)[0]
     else:
-        (z, _), totals = checkpointed_loop(turn, parameters, *start, count, most_turns)
+        (z, _), totals = checkpointed_loop(turn, parameters, *start, count, most_iterations)
     return (z**2).imag.sum() + jnp.sin(totals).sum()
 
 
-@pytest.mark.parametrize(("most_turns", "counts"), [(1, [0, 1]), (30, [5, 6, 7, 30]), (2**31 - 1, [256, 257, 16385])])
-def test_a_gradient_is_right_for_any_number_of_digits(most_turns, counts):
-    gradient = quickly(jax.grad(lambda point, count: loss(point, count, most_turns)))
+@pytest.mark.parametrize(
+    ("most_iterations", "counts"), [(1, [0, 1]), (30, [5, 6, 7, 30]), (2**31 - 1, [256, 257, 16385])]
+)
+def test_a_gradient_is_right_for_any_number_of_digits(most_iterations, counts):
+    gradient = quickly(jax.grad(lambda point, count: loss(point, count, most_iterations)))
     for count in counts:
         expected = quickly(jax.grad(lambda point, count=count: loss(point, count)))(POINT)
         np.testing.assert_allclose(gradient(POINT, count), expected, rtol=1e-9)

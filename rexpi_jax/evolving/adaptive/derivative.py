@@ -65,13 +65,13 @@ class _Record(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _recorded(places: frozenset[int], is_higher: bool, ivp: InitialValueProblem) -> _Record:
-    """For a derivative in the leaves at these places."""
+def _recorded(indices: frozenset[int], is_higher: bool, ivp: InitialValueProblem) -> _Record:
+    """For a derivative in the leaves at these indices."""
     ivp = lax.stop_gradient(ivp)
     if is_higher:
-        ivp, places = for_higher_derivatives(ivp, places)
-    limits = ivp.limits._replace(steps=jnp.minimum(ivp.limits.steps, ivp.room))
-    ivp = replace(ivp, direction=varying_like(direction_of(ivp, places, is_higher), ivp), limits=limits)
+        ivp, indices = for_higher_derivatives(ivp, indices)
+    limits = ivp.limits._replace(steps=jnp.minimum(ivp.limits.steps, ivp.capacity))
+    ivp = replace(ivp, direction=varying_like(direction_of(ivp, indices, is_higher), ivp), limits=limits)
     # Chunks would have their tapes copied, which is most of the memory.
     outcome, tape = in_chunks(_to_the_end, None, ivp, scan_of(ivp))
     assert tape is not None
@@ -79,10 +79,10 @@ def _recorded(places: frozenset[int], is_higher: bool, ivp: InitialValueProblem)
 
 
 def _recorded_jvp(
-    places: frozenset[int], _: bool, primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]
+    indices: frozenset[int], _: bool, primals: tuple[InitialValueProblem], tangents: tuple[InitialValueProblem]
 ) -> tuple[_Record, _Record]:
     """A second derivative may perturb more than the first, and the steps must suit that too."""
-    record = _recorded(places.union(perturbed(*tangents)), True, *primals)
+    record = _recorded(indices.union(perturbed(*tangents)), True, *primals)
     return record, tangent_of(record, {})
 
 

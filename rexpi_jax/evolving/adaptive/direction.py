@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...operators.abstract import column_norms
 from ...operators.blocks import in_dtype_of
-from ...operators.kind import column_norms
 from ...operators.time_dependent import Terms
 from ...runtime.arrays import eps_of, finite_or_zero, irregular, or_one
 from ...runtime.chunks import in_chunks
@@ -32,7 +32,7 @@ def follows_every_energy(ivp: InitialValueProblem) -> bool:
     return ivp.method.follows_whole_spectrum or len(ivp.v) <= _SMALL
 
 
-def smooth_places(ivp: InitialValueProblem) -> frozenset[int]:
+def smooth_indices(ivp: InitialValueProblem) -> frozenset[int]:
     """Of the leaves whose direction changes smoothly from row to row: v, and the entries of a large H.
 
     A rough one would make the steps follow every energy. So a derivative in these must be checked, by `refinement.py`.
@@ -41,33 +41,33 @@ def smooth_places(ivp: InitialValueProblem) -> frozenset[int]:
         return frozenset()
     of_amplitudes = {*map(id, jax.tree.leaves(ivp.H.of_time))} if ivp.H.matrices else set()
     leaves = enumerate(jax.tree.leaves((ivp.H, ivp.v)))
-    return frozenset(place for place, leaf in leaves if id(leaf) not in of_amplitudes and leaf.size >= len(ivp.v) - 1)
+    return frozenset(index for index, leaf in leaves if id(leaf) not in of_amplitudes and leaf.size >= len(ivp.v) - 1)
 
 
 def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int], is_higher: bool = False) -> Direction:
-    """For the leaves of the problem at these places. H's come first, and v comes next."""
+    """For the leaves of the problem at these indices. H's come first, and v comes next."""
     H, v = ivp.H, ivp.v
     leaves = jax.tree.leaves(H)
     closures = closures_in(H)
-    moving = {place: leaf for place, leaf in enumerate(leaves) if place in perturbed}
+    moving = {index: leaf for index, leaf in enumerate(leaves) if index in perturbed}
     if not all(closure.has_forward_derivative for closure in closures):
         moving = {}
-    is_rough, smooth = follows_every_energy(ivp), smooth_places(ivp)
+    is_rough, smooth = follows_every_energy(ivp), smooth_indices(ivp)
     of_functions = {*map(id, jax.tree.leaves(closures))}
     effects = in_chunks(partial(effects_of, is_rough=is_rough), _PROBED_AT_ONCE, ivp, moving)
     effects = combined_if_shared(_largest, effects, moving, H.of_time, ivp.ends)
 
-    def change_of(place: int, leaf: Array) -> Array:
-        may_be_rough = place not in smooth
+    def change_of(index: int, leaf: Array) -> Array:
+        may_be_rough = index not in smooth
         # The entries of a matrix share one unit, but those of an array of parameters need not.
         if may_be_rough and id(leaf) in of_functions:
-            size = _inverse(effects[place] * leaf.size**0.5, abs(leaf))
+            size = _inverse(effects[index] * leaf.size**0.5, abs(leaf))
         else:
-            size = _inverse(column_norms(effects[place].reshape(-1, 1))[0], abs(leaf).max())
-        return _pattern(place, leaf, may_be_rough) * in_dtype_of(size, leaf)
+            size = _inverse(column_norms(effects[index].reshape(-1, 1))[0], abs(leaf).max())
+        return _pattern(index, leaf, may_be_rough) * in_dtype_of(size, leaf)
 
-    changes = {place: change_of(place, leaf) if leaf.size else leaf for place, leaf in moving.items()}
-    moved = {id(leaf) for place, leaf in enumerate(jax.tree.leaves(ivp)) if place in perturbed}
+    changes = {index: change_of(index, leaf) if leaf.size else leaf for index, leaf in moving.items()}
+    moved = {id(leaf) for index, leaf in enumerate(jax.tree.leaves(ivp)) if index in perturbed}
     moves = jnp.bool(id(ivp.listed) in moved), jnp.bool(id(ivp.breaks) in moved) if is_higher else None
     if len(leaves) not in perturbed:
         return Direction(changes, jnp.zeros_like(v), *moves)
@@ -83,17 +83,17 @@ def nudged(value: Array, change: Array) -> Array:
 
 
 def for_higher_derivatives(
-    ivp: InitialValueProblem, places: frozenset[int]
+    ivp: InitialValueProblem, indices: frozenset[int]
 ) -> tuple[InitialValueProblem, frozenset[int]]:
-    """The same problem, but its function of t also has the derivative at nudged parameters. Also their new places.
+    """The same problem, but its function of t also has the derivative at nudged parameters. Also their new indices.
 
     Where a term and its first derivative both vanish, as b² does at 0, that shows the steps what it multiplies. One
     factor may be in the matrix. So the change of each matrix joins as a term, whose amplitude has only that derivative.
     """
     function, leaves = ivp.H.of_time, jax.tree.leaves(ivp)
     if function is None:
-        return ivp, places
-    changes = {id(leaves[place]): change for place, change in direction_of(ivp, places).H.items()}
+        return ivp, indices
+    changes = {id(leaves[index]): change for index, change in direction_of(ivp, indices).H.items()}
     nudges = {id(leaf): nudged(leaf, changes[id(leaf)]) for leaf in jax.tree.leaves(function) if id(leaf) in changes}
     H, terms = ivp.H, ivp.H.matrices[1:]
     changed = [k for k, term in enumerate(terms) if any(id(leaf) in changes for leaf in jax.tree.leaves(term))]
@@ -114,8 +114,8 @@ def for_higher_derivatives(
         return jax.tree.map(blended, function(t), jax.tree.map(other, function)(t))
 
     ivp = replace(ivp, H=replace(H, of_time=capture(with_other_derivative, example_like(ivp.start, 0))))
-    moving = {id(leaves[place]) for place in places}
-    return ivp, frozenset(place for place, leaf in enumerate(jax.tree.leaves(ivp)) if id(leaf) in moving)
+    moving = {id(leaves[index]) for index in indices}
+    return ivp, frozenset(index for index, leaf in enumerate(jax.tree.leaves(ivp)) if id(leaf) in moving)
 
 
 def _largest(effects: dict[int, Array]) -> dict[int, Array]:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...operators.abstract import column_norms
 from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit, unit_scale
-from ...operators.kind import column_norms
 from ...operators.spectrum import irregular_column
 from ...runtime.arrays import quotient
 from ..growth import least_remaining

@@ -43,7 +43,7 @@ def effects_of(ivp: InitialValueProblem, moving: dict[int, Array], is_rough: boo
             cotangents = np.array([1, 1j, _MIX], total.dtype)
             (slopes,) = jax.vmap(pull_back)(varying_like(jnp.asarray(cotangents), total))
             return jax.tree.map(modulus, slopes)
-    return {place: jnp.zeros_like(leaf.real) for place, leaf in moving.items()}
+    return {index: jnp.zeros_like(leaf.real) for index, leaf in moving.items()}
 
 
 def _probed(ivp: InitialValueProblem, H: Generator, is_rough: bool) -> Array:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...operators.abstract import column_norms, norms_of_each
 from ...operators.blocks import near_unit
-from ...operators.kind import column_norms, norms_of_each
 from ...runtime.arrays import quotient
 from ...runtime.loops import where
 from ..growth import growth, least_remaining

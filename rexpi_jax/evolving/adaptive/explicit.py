@@ -39,7 +39,7 @@ def _tableau() -> _Tableau:
 @pytree
 class Explicit(StepMethod):
     order = 7
-    default_room = 2**17
+    default_capacity = 2**17
     solves = False
     follows_whole_spectrum = True
 

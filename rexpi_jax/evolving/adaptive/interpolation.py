@@ -35,7 +35,7 @@ _MOST_ATTEMPTS = 1000  # a panel with more does not grow, since the host cannot 
 
 class Panel(NamedTuple):
     nodes: Array  # times, from that of the integrator to that of its last stop
-    first: Array  # the places of its stops
+    first: Array  # the indices of its stops
     end: Array
     centre: Array
     attempts: Array  # of the integrator at its start
@@ -81,12 +81,12 @@ def interpolated(
 
         def write(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             first, outputs = carry
-            places = first + np.arange(_AT_ONCE, dtype=np.int32)
-            times = stops.times[jnp.minimum(places, panel.end - 1)]
+            indices = first + np.arange(_AT_ONCE, dtype=np.int32)
+            times = stops.times[jnp.minimum(indices, panel.end - 1)]
             weights = interpolation_weights((times - start) / length, (panel.nodes - start) / length)
             blocks = (matrix_product(weights, turned) * phases(times)).reshape(-1, *ivp.v.shape)
             observed = ivp.observer.at_each(times, blocks * in_dtype_of(1 / unit_scale(ivp.v), blocks)[None])
-            slots = jnp.where(is_good & (places < panel.end), places, NOWHERE)
+            slots = jnp.where(is_good & (indices < panel.end), indices, NOWHERE)
             return first + _AT_ONCE, written(outputs, slots, observed, overwrites=True)
 
         _, outputs = while_any(lambda carry: is_good & (carry[0] < panel.end), write, (panel.first, result[0]))

@@ -9,7 +9,7 @@ from jax import Array
 from ...operators.time_dependent import Generator
 from ...runtime.arrays import eps_of, xp
 from ...runtime.programs import shared_capacity
-from ...runtime.tracing import AnyArray, Changes, Scalar, pytree, static
+from ...runtime.tracing import AnyArray, Scalar, Tangents, pytree, static
 from ..observers import Observer
 from ..times import Stops
 from .step import StepMethod
@@ -25,9 +25,9 @@ class Limits(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """A change of the leaves of H, by their places, and of v. The steps must suit the derivative along it too."""
+    """A change of the leaves of H, by their indices, and of v. The steps must suit the derivative along it too."""
 
-    H: Changes
+    H: Tangents
     v: Array
     moves_listed: Array
     moves_kinks: Array | None  # whether it moves any breaks. Only for a higher derivative, to which kinks are jumps.
@@ -46,7 +46,7 @@ class InitialValueProblem:
     direction: Direction | None = None  # only under differentiation
     hermitian: bool = static(True)  # or lossy
     follows_errors: bool = static(False)  # since they may grow: see `drift.py`
-    room: int = static(0)  # for steps under differentiation
+    capacity: int = static(0)  # for steps under differentiation
     lanes: int = static(1)  # the members of a batch that a CPU takes at once
 
     @property
@@ -80,5 +80,5 @@ class InitialValueProblem:
 def sorted_breaks(breaks: AnyArray) -> Array | None:
     if not breaks.size:
         return None
-    room = shared_capacity(breaks.size + 2, 64)
-    return xp.pad(xp.sort(breaks), (1, room - breaks.size - 1), constant_values=(-np.inf, np.inf))
+    capacity = shared_capacity(breaks.size + 2, 64)
+    return xp.pad(xp.sort(breaks), (1, capacity - breaks.size - 1), constant_values=(-np.inf, np.inf))

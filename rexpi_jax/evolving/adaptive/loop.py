@@ -13,10 +13,10 @@ from . import interpolation
 from .attempt import DRIFTED, first_integrator
 from .errors import error_of_jump
 from .ivp import InitialValueProblem
-from .legs import through_panel, to_next_stop
 from .progress import Progress, begin, is_before
 from .pulses.moved import ends_at_moving_jump
 from .pulses.pieces import Piece, Scanned, next_piece
+from .to_outputs import through_panel, to_next_stop
 
 
 def advance(
@@ -28,13 +28,13 @@ def advance(
     def is_active(progress: Progress) -> Array:
         return progress.goes_on(ivp) & is_before(pause, progress.integrator)
 
-    def leg(progress: Progress) -> Progress:
+    def to_output(progress: Progress) -> Progress:
         progress = _in_piece(ivp, scanned, progress)
         active = is_active(progress) & ~progress.needs_piece
         progress = (through_panel if interpolates else to_next_stop)(ivp, progress, active, pause)
         return _restarted_if_drifted(ivp, scanned, progress)
 
-    return while_any(is_active, leg, progress)
+    return while_any(is_active, to_output, progress)
 
 
 def _in_piece(ivp: InitialValueProblem, scanned: Scanned | None, progress: Progress) -> Progress:

@@ -20,8 +20,8 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
+from ...operators.abstract import column_norms
 from ...operators.blocks import in_dtype_of
-from ...operators.kind import column_norms
 from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime.arrays import eps_of, quotient
@@ -112,7 +112,7 @@ def _rules(dtype: np.dtype) -> tuple[_Stage, np.ndarray]:
 @pytree
 class Magnus(StepMethod):
     order = 6
-    default_room = 2**14
+    default_capacity = 2**14
     solves = True
     follows_whole_spectrum = False
 

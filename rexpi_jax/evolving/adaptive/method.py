@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
+from ...operators.abstract import AbstractOperator, are_stored
 from ...operators.band import Band
 from ...operators.blocks import rounded_off
 from ...operators.dense import Dense
-from ...operators.kind import Kind, are_stored
 from ...operators.layouts import for_products
 from ...operators.matrix_free import MatrixFree
 from ...operators.sums import as_dense, require_products
@@ -22,7 +22,7 @@ from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import surely
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, fraction_of, in_stretches
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing
+from ...runtime.tracing import AnyArray, Scalar, detached, is_tracing
 from ...shifted.choice import Solves, laid_out, prepared_mass, solves_for
 from ...shifted.dense_lu import DenseLU
 from ...shifted.iterative import Iterative
@@ -93,7 +93,7 @@ def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive
     return Adaptive(name, solver, is_fused, seconds, step, survey.loss, follows_errors)
 
 
-def _solves_of(request: Request, terms: list[Kind]) -> Solves:
+def _solves_of(request: Request, terms: list[AbstractOperator]) -> Solves:
     is_function, may_call_back = not request.generator.matrices, request.purpose.may_call_back
     return solves_for(terms, request.mass, request.machine, Reuse.NEVER, may_call_back, is_function, is_function)
 
@@ -151,7 +151,7 @@ class Adaptive(Method):
         stops, (H, solver) = request.stops(request.padded_times(32)), self._laid_out(request)
         shortest = eps_of(real) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
         method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
-        usual_room = max(method.default_room, _HEADROOM * self.steps, 2 * (stops.times.size + breaks.size))
+        usual_capacity = max(method.default_capacity, _HEADROOM * self.steps, 2 * (stops.times.size + breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, NEVER)
         is_imaginary, follows_errors = request.is_imaginary, self.follows_errors or not settings.hermitian
         limits = Limits(
@@ -173,7 +173,7 @@ class Adaptive(Method):
             None if request.traced_breaks is None else request.traced_breaks.astype(real),
             hermitian=settings.hermitian,
             follows_errors=follows_errors,
-            room=(max_steps or usual_room) if is_tracing() else 0,
+            capacity=(max_steps or usual_capacity) if is_tracing() else 0,
             lanes=_lanes(H, request.v),
         )
 
@@ -204,7 +204,7 @@ def _lanes(H: Generator, v: AnyArray) -> int:
 
 def _time_rounding(request: Request) -> Scalar | None:
     """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
-    (start, times, _), real = held_fixed(request.timeline), request.real
+    (start, times, _), real = detached(request.timeline), request.real
     of_nodes = xp.abs(start) * (0 if request.generator.is_constant else eps_of(real) / 2)
     if real == np.float32:
         return of_nodes.astype(real) + sum(xp.abs(rounded_off(given, real)).max() for given in (start, times))

@@ -11,7 +11,7 @@ from ..march import Event, Totals, march, random_phase
 from ..observers import Observer
 from ..refinement import Scales
 from ..times import NOWHERE
-from .direction import smooth_places
+from .direction import smooth_indices
 from .ivp import InitialValueProblem
 from .tape import FREE, Tape
 
@@ -34,15 +34,15 @@ class Replay(NamedTuple):
 
     def scales(self) -> Scales:
         ivp = self.ivp
-        return Scales(ivp.H, ivp.v, ivp.ends[1] - ivp.ends[0], ivp.limits.tol, smooth_places(ivp))
+        return Scales(ivp.H, ivp.v, ivp.ends[1] - ivp.ends[0], ivp.limits.tol, smooth_indices(ivp))
 
     def marched(self, level: Array | None = None, is_idle: Array | bool = False) -> Totals:
         ivp, count = self.ivp, self.steps if level is None else self.steps << jnp.maximum(level - 1, 0)
         totals = Totals.blank(ivp.observer, ivp.stops, ivp.v, has_witness=level is not None)
-        return march(self._replace(level=level), ivp.v, totals, jnp.where(is_idle, 0, count), ivp.room)[1]
+        return march(self._replace(level=level), ivp.v, totals, jnp.where(is_idle, 0, count), ivp.capacity)[1]
 
     def limits_at(self, level: Array) -> tuple[Array, Array]:
-        return self.steps <= self.ivp.room >> level, jnp.full_like(self.ivp.start, np.inf)
+        return self.steps <= self.ivp.capacity >> level, jnp.full_like(self.ivp.start, np.inf)
 
     def __call__(self, state: Array, iteration: Array) -> Event:
         ivp, tape, steps, level = self

@@ -1,8 +1,8 @@
 """The stages of an explicit Runge–Kutta step for y′ = -i F(y), and those of its transpose, which are a step too.
 
 Both are the recurrence  z_k = F_k(y_k),  y_(k+1) = start - i Σ_j table[k, j] z_j,  where the z_j may begin with some
-that are given. A GPU has it written out, since it would wait for the host at each turn and each branch. A CPU keeps a
-loop, since its compiler would fuse the stages, or an amplitude, into each entry of a product.
+that are given. A GPU has it written out, since it would wait for the host at each iteration and each branch. A CPU
+keeps a loop, since its compiler would fuse the stages, or an amplitude, into each entry of a product.
 """
 
 from collections.abc import Callable, Sequence
@@ -55,28 +55,28 @@ def _less_i_times(start: Array, weights: AnyArray, images: Array | list[Array], 
 def _written_out(image: Image, items: Any, table: np.ndarray, start: Array, first: Array, *given: Array) -> Stages:
     """The barriers keep the compiler from computing a stage again wherever it is read."""
     states, images, items = [first], [*given], lax.optimization_barrier(items)
-    for place, weights in enumerate(table):
-        images.append(lax.optimization_barrier(image(jax.tree.map(lambda rows, k=place: rows[k], items), states[-1])))
+    for index, weights in enumerate(table):
+        images.append(lax.optimization_barrier(image(jax.tree.map(lambda rows, k=index: rows[k], items), states[-1])))
         states.append(lax.optimization_barrier(_less_i_times(start, weights, images)))
     return Stages(jnp.stack(states[:-1]), jnp.stack(images), states[-1])
 
 
 def _in_loop(image: Image, items: Any, table: np.ndarray, start: Array, first: Array, *given: Array) -> Stages:
-    # A stage's state is carried into its turn, so that it is stored before the product reads it many times.
+    # A stage's state is carried into its iteration, so that it is stored before the product reads it many times.
     def add_stage(carry: tuple[Array, Array], stage: tuple[Array, Any]) -> tuple[tuple[Array, Array], Array]:
-        (images, y), (place, item) = carry, stage
-        images = lax.dynamic_update_index_in_dim(images, image(item, y), place + np.uint32(len(given)), 0)
-        return (images, _by_row(start, table, place, images)), y
+        (images, y), (index, item) = carry, stage
+        images = lax.dynamic_update_index_in_dim(images, image(item, y), index + np.uint32(len(given)), 0)
+        return (images, _by_row(start, table, index, images)), y
 
-    places = jnp.arange(len(table), dtype=np.uint32)
-    blank = jnp.broadcast_to(jnp.zeros_like(first), (places.size, *first.shape))
+    indices = jnp.arange(len(table), dtype=np.uint32)
+    blank = jnp.broadcast_to(jnp.zeros_like(first), (indices.size, *first.shape))
     blank = jnp.concatenate([jnp.stack(given), blank]) if given else blank
-    (images, end), states = lax.scan(add_stage, varying_like((blank, first), start, items), (places, items))
+    (images, end), states = lax.scan(add_stage, varying_like((blank, first), start, items), (indices, items))
     return Stages(states, images, end)
 
 
-def _by_row(start: Array, table: np.ndarray, place: Array, images: Array) -> Array:
-    """start - i Σ table[place, j] images[j].
+def _by_row(start: Array, table: np.ndarray, index: Array, images: Array) -> Array:
+    """start - i Σ table[index, j] images[j].
 
     Most weights are 0. A branch for each row would skip them all, but each branch takes its time to compile. So a few
     rows share one, unless the state is large.
@@ -85,5 +85,5 @@ def _by_row(start: Array, table: np.ndarray, place: Array, images: Array) -> Arr
 
     groups = np.split(table, range(rows, len(table), rows))
     branches = [partial(_less_i_times, is_used=group.any(axis=0)) for group in groups]
-    weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), place, keepdims=False)
-    return lax.switch(lax.div(place, np.uint32(rows)), branches, start, weights, images)
+    weights = lax.dynamic_index_in_dim(table.astype(start.real.dtype), index, keepdims=False)
+    return lax.switch(lax.div(index, np.uint32(rows)), branches, start, weights, images)

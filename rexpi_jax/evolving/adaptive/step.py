@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...operators.abstract import AbstractOperator
 from ...operators.blocks import multiplied
-from ...operators.kind import Kind
 from ...operators.time_dependent import Generator
 from ...propagation.phases import phase_factor
 from ...runtime.arrays import eps_of
@@ -42,7 +42,7 @@ class Interval(NamedTuple):
         times = self.start + self.length * jnp.asarray(nodes, self.start.dtype)
         return times + lax.stop_gradient(jnp.clip(times, self.earliest, self.latest) - times)
 
-    def middle_of(self, H: Generator) -> Kind:
+    def middle_of(self, H: Generator) -> AbstractOperator:
         """H less the centre, in the middle of the step."""
         return H.about(self.centre).at(self.times(np.array(0.5)))
 
@@ -72,7 +72,7 @@ class StepMethod:
     """A way to take one step of i v′ = H(t) v, as a pytree."""
 
     order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time
-    default_room: ClassVar[int]  # for steps under differentiation
+    default_capacity: ClassVar[int]  # for steps under differentiation
     solves: ClassVar[bool]  # whether a step takes shifted solves
     follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...inputs.hermitian import hermitian_or_lossy
 from ...linear.ordering import Ordering
+from ...operators.abstract import AbstractOperator, Matrix
 from ...operators.band import zero_matrix
 from ...operators.blocks import irregular_parts
-from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import probe_for
 from ...operators.sums import ordering_of, require_products, sum_of
 from ...runtime.arrays import or_one
@@ -30,7 +30,7 @@ _product = program(lambda H, block: H.product(block))
 class Survey(NamedTuple):
     """A part of H that is traced counts as 0, and an amplitude that is traced as 1."""
 
-    terms: list[Kind]  # that the steps will add up
+    terms: list[AbstractOperator]  # that the steps will add up
     is_seen: list[bool]  # for each, whether the host has its entries
     knows_amplitudes: bool
     width: float  # of the spectrum, by Gershgorin
@@ -72,7 +72,7 @@ def survey_of(request: Request) -> Survey:
     )
 
 
-def _sampled(request: Request) -> tuple[list[Kind], np.ndarray, np.ndarray | None]:
+def _sampled(request: Request) -> tuple[list[AbstractOperator], np.ndarray, np.ndarray | None]:
     """Return H at some times as weighted sums: the matrices, a row of weights for each time, and any known times."""
     H, (start, times, _), real = request.generator, request.timeline, request.real
     if H.of_time is None or is_traced(H.of_time, start, times):
@@ -102,11 +102,13 @@ def _spread(matrices: list[Matrix], weights: np.ndarray, v: AnyArray, width: flo
     if is_known(v):
         return float(max(mean_and_spread(np.asarray(v)[:, column])[1] for column in {0, v.shape[1] - 1}))
     order = cast(Ordering, ordering_of(matrices))
-    of_hill = mean_and_spread(np.sin(np.pi * (order.place + 1) / (len(v) + 1)) ** 2).mean()
+    of_hill = mean_and_spread(np.sin(np.pi * (order.position + 1) / (len(v) + 1)) ** 2).mean()
     return float(np.clip(of_hill, width / _MOST_STIFFNESS, width / (_LEAST_STIFFNESS if order.width <= 1 else 4)))
 
 
-def _require_hermitian_or_lossy(request: Request, matrices: list[Kind], weights: np.ndarray, times: np.ndarray) -> None:
+def _require_hermitian_or_lossy(
+    request: Request, matrices: list[AbstractOperator], weights: np.ndarray, times: np.ndarray
+) -> None:
     """Check H at the times where a random vector shows it to be furthest from Hermitian, in either direction."""
     require_products(matrices)
     probe = probe_for(request.block)

@@ -21,7 +21,7 @@ _FLAGS = 3
 class RecordedStep(NamedTuple):
     end: Array
     centre: Array
-    anchor: Array  # the place of the end among the stops and then the breaks
+    anchor: Array  # the index of the end among the stops and then the breaks
     is_constant: Array
     reaches_earliest: Array  # time at which its piece lets H be read
     reaches_latest: Array
@@ -49,23 +49,23 @@ class Tape(NamedTuple):
 
     @classmethod
     def blank(cls, ivp: InitialValueProblem) -> "Tape":
-        zeros = jnp.zeros(ivp.room, ivp.start.dtype)
-        return cls(zeros, zeros, jnp.zeros(ivp.room, np.int32), zeros if ivp.follows_errors else None)
+        zeros = jnp.zeros(ivp.capacity, ivp.start.dtype)
+        return cls(zeros, zeros, jnp.zeros(ivp.capacity, np.int32), zeros if ivp.follows_errors else None)
 
-    def with_step(self, ivp: InitialValueProblem, piece: Piece, step: Attempt, place_of_stop: Array) -> "Tape":
-        """If it was taken. `place_of_stop` is that of the output that it aims at, or `FREE`."""
+    def with_step(self, ivp: InitialValueProblem, piece: Piece, step: Attempt, stop_index: Array) -> "Tape":
+        """If it was taken. `stop_index` is that of the output that it aims at, or `FREE`."""
         interval = step.interval
-        ends_at_break = (interval.end == piece.end) & (piece.place_of_break != NO_BREAK)
-        mark = jnp.where(ends_at_break, ivp.stops.times.size + piece.place_of_break, FREE)
-        mark = jnp.where(step.has_arrived & (place_of_stop != FREE), place_of_stop, mark)
+        ends_at_break = (interval.end == piece.end) & (piece.break_index != NO_BREAK)
+        mark = jnp.where(ends_at_break, ivp.stops.times.size + piece.break_index, FREE)
+        mark = jnp.where(step.has_arrived & (stop_index != FREE), stop_index, mark)
         low, high = jnp.minimum(interval.start, interval.end), jnp.maximum(interval.start, interval.end)
         for flag in (interval.is_constant, low <= piece.earliest, high >= piece.latest):
             mark = 2 * mark + flag.astype(np.int32)
-        place = jnp.where(step.is_taken, step.integrator.control.steps - 1, NOWHERE)
+        index = jnp.where(step.is_taken, step.integrator.control.steps - 1, NOWHERE)
         row = Tape(interval.end, interval.centre.real, mark, None if self.gains is None else interval.centre.imag)
-        return jax.tree.map(lambda entries, entry: entries.at[place].set(entry, mode="drop"), self, row)
+        return jax.tree.map(lambda entries, entry: entries.at[index].set(entry, mode="drop"), self, row)
 
-    def step(self, place: Array) -> RecordedStep:
-        end, centre, mark, gain = jax.tree.map(lambda entries: entries[place], self)
+    def step(self, index: Array) -> RecordedStep:
+        end, centre, mark, gain = jax.tree.map(lambda entries: entries[index], self)
         centre = centre if gain is None else jax.lax.complex(centre, gain)
         return RecordedStep(end, centre, mark >> _FLAGS, *((mark >> bit) & 1 == 1 for bit in reversed(range(_FLAGS))))

@@ -1,6 +1,6 @@
-"""The methods for a constant H.
+"""The methods for a constant H, among which `choice.py` chooses.
 
-`dense.py`, `chebyshev.py` and `rational.py` each plan one. The last two differ only in their step, `series.py` or
-`rational_step.py`, and share the loop in `repeating.py`. `search.py` finds the window of rational steps, for the state
-and in `derivative.py` for a derivative.
+`dense.py` takes a small H, by `eigh.py` or `expm.py`. `chebyshev.py` and `rational.py` find equal steps, and differ
+only in the step, which `equal_steps.py` repeats. `series.py` is Chebyshev's step, and `search.py` finds the window of
+rational steps.
 """

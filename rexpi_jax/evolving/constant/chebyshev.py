@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...operators.abstract import AbstractOperator, Matrix
 from ...operators.dense import Dense
-from ...operators.kind import Kind, Matrix
 from ...operators.spectrum import LANCZOS_STEPS, gershgorin_bounds, lanczos_bounds, probe_for, seems_hermitian
 from ...operators.sums import require_products
 from ...propagation.phases import offset_rounding
@@ -17,7 +17,7 @@ from ...runtime.loops import surely, when_any
 from ...runtime.meshes import eagerly
 from ...runtime.programs import shared_capacity
 from ...runtime.progress import Pacing
-from ...runtime.tracing import AnyArray, Scalar, held_fixed
+from ...runtime.tracing import AnyArray, Scalar, detached
 from ..limits import phase_rounding, require_feasible
 from ..method import MOST_STEPS, Candidate, Run
 from ..request import Request
@@ -42,7 +42,7 @@ def series_for(request: Request) -> Candidate:
     if count == 1 or surely(radians > _RADIANS_PER_OUTPUT * count):
         width = None if request.has_one_known_time else 1
     term = request.product_seconds + machine.seconds(
-        costs.ENTRY * request.v.size * (width or 0), waits=0.5 / machine.series_turns
+        costs.ENTRY * request.v.size * (width or 0), waits=0.5 / machine.unroll
     )
     with np.errstate(all="ignore"):
         grid, radius, products = _covering(H, low, high, span, width, count, LONGEST_SECONDS / term)
@@ -58,7 +58,7 @@ def series_for(request: Request) -> Candidate:
     return Candidate(xp.where(suits, products * term, np.inf), run)
 
 
-def _measured(H: Kind, for_products: Kind, v: AnyArray, span: Any) -> tuple[Any, Any]:
+def _measured(H: AbstractOperator, for_products: AbstractOperator, v: AnyArray, span: Any) -> tuple[Any, Any]:
     """Return Gershgorin's bounds, or Lanczos's if those may repay their products."""
     loose = gershgorin_bounds(H, span.dtype)
     is_long: Any = ~((loose[1] / 2 - loose[0] / 2) * span <= 3 * LANCZOS_STEPS)
@@ -76,10 +76,10 @@ def _has_short_rows(H: Matrix) -> bool:
 
 
 def _covering(
-    H: Kind, low: Scalar, high: Scalar, span: Scalar, width: int | None, outputs: int, most_products: float
+    H: AbstractOperator, low: Scalar, high: Scalar, span: Scalar, width: int | None, outputs: int, most_products: float
 ) -> tuple[Grid, AnyArray, AnyArray]:
     """Return the steps for these bounds, their radius and their count of products."""
-    centre, radius = centred(*held_fixed((low, high)))
+    centre, radius = centred(*detached((low, high)))
     # A derivative needs a step of some length, and a spectrum of some width.
     radius = xp.where(radius == 0, 1 / or_one(span), radius)
     span = xp.where(span == 0, 1 / radius, span)

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from ...operators.abstract import AbstractOperator
 from ...operators.dense import Dense
-from ...operators.kind import Kind
 from ...operators.sums import require_products
 from ...runtime import costs
 from ...runtime.loops import surely
@@ -26,7 +26,7 @@ _SMALL, _SMALL_IF_CONCRETE = 512, 4096  # rows, up to which a sparse H may be ma
 _FEWEST_PRODUCTS = 500  # that take as long as the fewest solves of rational steps
 
 
-def is_small(H: Kind) -> bool:
+def is_small(H: AbstractOperator) -> bool:
     """Whether "auto" may diagonalise H, if it or the times are traced."""
     return isinstance(H, Dense) or H.size <= _SMALL
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.dense import Eigensystem, eigensystem
+from ...operators.abstract import Matrix, norms_of_each
 from ...operators.dense import matrix_product
-from ...operators.kind import Matrix, norms_of_each
 from ...propagation.phases import phase_factor
 from ...runtime import costs
 from ...runtime.arrays import eps_of, xp
@@ -21,7 +21,7 @@ from ...runtime.loops import when_any
 from ...runtime.meshes import eagerly, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program
-from ...runtime.tracing import AnyArray, held_fixed, is_placed, is_traced, namespace
+from ...runtime.tracing import AnyArray, detached, is_placed, is_traced, namespace
 from ..growth import cause_of, growth
 from ..limits import require_feasible, require_memory
 from ..method import Outcome, Run
@@ -133,7 +133,7 @@ def _outcome(
         states, *errors = states_at(matrix_product(form.bases[0], v) if form.bases else v, (times - start).astype(real))
         states = matrix_product(form.bases[1], states) if form.bases else states
         phases = stored(phase_factor(form.centre.astype(times.dtype), times, start).astype(v.dtype))
-        errors = [xp.broadcast_to(error, states.shape[::2]) for error in held_fixed(errors)]
+        errors = [xp.broadcast_to(error, states.shape[::2]) for error in detached(errors)]
         return None, (observer.at_each(times.astype(real), states * phases[:, None, None]), errors)
 
     # Only a few times the matrix's own memory is ever in states that will not be kept.
@@ -141,6 +141,6 @@ def _outcome(
     outputs, errors = scan_by_blocks(observed, None, times, width)
     rounding, defect = (error.max(axis=0) for error in errors)
     # Entries that were computed are Hermitian only to their own rounding, which is no fault.
-    radians = (form.radius + xp.abs(form.centre)) * held_fixed(xp.abs(times - start).max()).astype(real)
+    radians = (form.radius + xp.abs(form.centre)) * detached(xp.abs(times - start).max()).astype(real)
     error = rounding + 8 * eps_of(real) + defect
     return Outcome(outputs, error, cause_of(defect, 200 * precision * (1 + radians)))

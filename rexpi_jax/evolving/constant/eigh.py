@@ -20,7 +20,7 @@ from ...runtime.arrays import xp
 from ...runtime.batches import in_blocks
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map, opaque
-from ...runtime.tracing import AnyArray, Changes, perturbed
+from ...runtime.tracing import AnyArray, Tangents, perturbed
 from . import expm
 
 _ARRAYS_PER_TIME = 16  # of the size of H, in a gradient
@@ -64,7 +64,7 @@ def _states_jvp(primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Array,
     (given,), changes = primals, perturbed(*tangents)
     indices = tuple(changes)
 
-    def pulled_back(given: _Given, cotangent: Array) -> Changes:
+    def pulled_back(given: _Given, cotangent: Array) -> Tangents:
         return jax.vjp(partial(_change, given), {index: given[index] for index in indices})[1](cotangent)[0]
 
     states, further = opaque(_states, given), Linear.derivative_of(lambda given: expm.states_at(*given[:3]), indices)
@@ -74,7 +74,7 @@ def _states_jvp(primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Array,
 _states.defjvp(_states_jvp, symbolic_zeros=True)
 
 
-def _change(given: _Given, changes: Changes) -> Array:
+def _change(given: _Given, changes: Tangents) -> Array:
     """Return the change of the states, from those of the matrix (0), of v (1) and of the times (2)."""
     matrix, v, elapsed, system = given
     energies, modes, inverse = system

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...operators.abstract import AbstractOperator, norms_of_each
 from ...operators.blocks import rounded_off
-from ...operators.kind import Kind, norms_of_each
 from ...propagation.phases import phase_factor
 from ...runtime.arrays import eps_of, xp
 from ...runtime.loops import combined_if_shared
@@ -18,7 +18,7 @@ from ...runtime.meshes import on_mesh, varying_like
 from ...runtime.primitives import stored
 from ...runtime.programs import program
 from ...runtime.progress import Pacing, fraction_of, in_stretches
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_tracing, pytree, static
+from ...runtime.tracing import AnyArray, Scalar, detached, is_tracing, pytree, static
 from ..growth import growth
 from ..march import Event, Totals, march, random_phase
 from ..method import Outcome
@@ -72,13 +72,13 @@ class EqualSteps(NamedTuple):
     elapsed: AnyArray  # until each stop, as two rows whose difference it is, since float32 could not hold it
     observer: Observer
     tol: Scalar
-    masses: list[Kind | None]  # the one in whose norm the growth of the state is watched, if H is unchecked
+    masses: list[AbstractOperator | None]  # the one in whose norm the growth of the state is watched, if H is unchecked
 
     @classmethod
     def of(cls, approximation: Approximation, grid: Grid, request: Request) -> "EqualSteps":
         real, start = request.real, request.timeline.start
         times = request.padded_times(16) if approximation.width else request.timeline.times
-        ends = times, start + 0 * held_fixed(times)
+        ends = times, start + 0 * detached(times)
         if times.dtype != real:
             ends = (times - start).astype(real), -rounded_off(times - start, real)
         given = (
@@ -136,7 +136,7 @@ class _Stepper:
     times: AnyArray
     elapsed: AnyArray
     centre: Scalar
-    masses: list[Kind | None]
+    masses: list[AbstractOperator | None]
     width: int = static()
 
     def __call__(self, position: _Position, _: Array) -> Event:

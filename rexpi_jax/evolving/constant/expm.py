@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.dense import matmul
+from ...operators.abstract import norms_of_each
 from ...operators.blocks import in_dtype_of, multiplied
-from ...operators.kind import norms_of_each
 from ...runtime.arrays import or_one, quotient
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.forms import scan_in_blocks

@@ -177,10 +177,10 @@ class _Widening(NamedTuple):
         (grid, radius), (low, high) = self._grid_at(level), self.bounds
         steps, blind = (in_dtype_of(count, low) for count in (grid.total, 16 * self.run.grid.total + _MOST_BLIND_STEPS))
         excess = jnp.maximum(grid.centre - low, high - grid.centre) / radius
-        has_room = (steps < blind) | (8 * excess * steps < self.most_steps)
+        may_refine = (steps < blind) | (8 * excess * steps < self.most_steps)
         # Steps that cover the whole spectrum lose only the rounding of its phases.
         bound = jnp.where(excess <= 1, 40 * eps_of(steps) * steps, np.inf)
-        return has_room & ~(excess <= 1) & jnp.isfinite(grid.error).all(), bound
+        return may_refine & ~(excess <= 1) & jnp.isfinite(grid.error).all(), bound
 
     def _grid_at(self, level: Array) -> tuple[Grid, Array]:
         """Also return the radius of its window, which grows mostly towards the further end of the spectrum."""

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
+from ...operators.abstract import AbstractOperator
 from ...operators.blocks import chirp, in_dtype_of, multiplied, near_unit
-from ...operators.kind import Kind
 from ...operators.spectrum import irregular_column
 from ...propagation import table
 from ...propagation.phases import offset_rounding
@@ -61,7 +61,13 @@ class Limits(NamedTuple):
 
 @partial(program, static_argnums=0)
 def first_window(
-    times_move: bool, H: Kind, v: Array, bounds: list[Array], given: Array | None, has_loss: Array | None, span: Array
+    times_move: bool,
+    H: AbstractOperator,
+    v: Array,
+    bounds: list[Array],
+    given: Array | None,
+    has_loss: Array | None,
+    span: Array,
 ) -> Window:
     """Return the window that was given, or one about the state's mean energy."""
     H, v, (low, high) = lax.stop_gradient((H, v, bounds))

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...operators.abstract import AbstractOperator
 from ...operators.blocks import in_dtype_of
-from ...operators.kind import Kind
 from ...runtime.arrays import complex_type, eps_of, xp
 from ...runtime.checkpointed import checkpointed_loop
 from ...runtime.machine import Machine, by_machine
@@ -38,7 +38,7 @@ def terms_for(tau: Array) -> Array:
 
 @pytree
 class Series:
-    H: Kind  # laid out for products
+    H: AbstractOperator  # laid out for products
     radius: Scalar
     is_hermitian: Scalar | np.bool  # as far as is known
     width: int | None = static()
@@ -54,21 +54,21 @@ class Series:
         return error, jnp.where(error.max() <= 3 * grid.error[0], ROUNDING, failure)
 
 
-def coefficients(taus: Array, room: int) -> Array:
-    """c_k for k < room and each τ, as the cosine transform of exp(-iτ cos θ).
+def coefficients(taus: Array, capacity: int) -> Array:
+    """c_k for k < capacity and each τ, as the cosine transform of exp(-iτ cos θ).
 
     That is right to eps. For a small τ, a derivative needs each to its own size, which Taylor's series gives.
     """
     real = taus.dtype
-    angles = np.cos(np.pi / room * np.arange(2 * room)).astype(real)[:, None] * taus[None]
+    angles = np.cos(np.pi / capacity * np.arange(2 * capacity)).astype(real)[:, None] * taus[None]
     # Even coefficients are real and odd ones imaginary, so one real transform gives both.
-    transformed = jnp.fft.rfft(jnp.cos(angles) - jnp.sin(angles), axis=0)[:room].real.astype(real) / room
+    transformed = jnp.fft.rfft(jnp.cos(angles) - jnp.sin(angles), axis=0)[:capacity].real.astype(real) / capacity
     is_small = (jnp.abs(taus) < _TAYLOR_REACH)[None]
     small, summed = jnp.where(is_small, taus[None], 0), np.zeros((1, 1), real)
     for row in _taylor_table().astype(real)[::-1]:
         summed = summed * small + row[:, None]
-    values = jnp.where(is_small, jnp.pad(summed, ((0, room - len(summed)), (0, 0))), transformed)
-    order, dtype = np.arange(room)[:, None], complex_type(real)
+    values = jnp.where(is_small, jnp.pad(summed, ((0, capacity - len(summed)), (0, 0))), transformed)
+    order, dtype = np.arange(capacity)[:, None], complex_type(real)
     return values.astype(dtype) * np.where(order == 0, 0.5, np.where(order % 2, 1j, 1)).astype(dtype)
 
 
@@ -84,7 +84,7 @@ def _taylor_table() -> np.ndarray:
 
 @pytree
 class _Step:
-    H: Kind
+    H: AbstractOperator
     twice_inverse_radius: Scalar
     tau: Array
     weights: Array | None  # of the whole step, if no output lies within one
@@ -100,39 +100,41 @@ class _Step:
         return Taken(sums[-1], sums[: parts.size - 1], error)
 
 
-def _summed(H: Kind, scale: Array, first: Array, weights: Array, terms: Array) -> tuple[Array, Array]:
+def _summed(H: AbstractOperator, scale: Array, first: Array, weights: Array, terms: Array) -> tuple[Array, Array]:
     """The last term T_k(x) first, for x = scale · H / 2, and the sum for each column of the weights."""
     pairs = weights.reshape(-1, 2, weights.shape[1], 1, 1)
     blank = jnp.repeat(jnp.zeros_like(first)[None], weights.shape[1], axis=0)
     # The weights past the last term are below rounding, so a block may run beyond it.
-    blocks = by_machine(_turns_in_block, lambda turns: (terms // 2 + turns - 1) // turns)
+    blocks = by_machine(_unroll_of, lambda pairs_at_once: (terms // 2 + pairs_at_once - 1) // pairs_at_once)
     start = first, scale / 2 * H.product(first)
     (last, _), sums = checkpointed_loop(_add_block, (H, scale, pairs), start, blank, blocks, len(pairs))
     return last, sums
 
 
-def _turns_in_block(machine: Machine) -> int:
-    return machine.series_turns
+def _unroll_of(machine: Machine) -> int:
+    return machine.unroll
 
 
 def _add_block(
-    given: tuple[Kind, Array, Array], terms: tuple[Array, Array], sums: Array, block: Array
+    given: tuple[AbstractOperator, Array, Array], terms: tuple[Array, Array], sums: Array, block: Array
 ) -> tuple[tuple[Array, Array], Array]:
-    def in_turns(turns: int) -> tuple[tuple[Array, Array], Array]:
+    def unrolled(pairs_at_once: int) -> tuple[tuple[Array, Array], Array]:
         so_far = terms, sums
-        for turn in range(turns):
+        for pair in range(pairs_at_once):
             # Without the barrier, XLA would keep all terms of a block in memory, to add them up at once.
-            so_far = _add_two_terms(given, lax.optimization_barrier(so_far) if turn else so_far, turns * block + turn)
+            so_far = _add_two_terms(
+                given, lax.optimization_barrier(so_far) if pair else so_far, pairs_at_once * block + pair
+            )
         return so_far
 
-    return by_machine(_turns_in_block, in_turns)
+    return by_machine(_unroll_of, unrolled)
 
 
 @jax.jit  # so that it is traced once
 def _add_two_terms(
-    given: tuple[Kind, Array, Array], so_far: tuple[tuple[Array, Array], Array], number: Array
+    given: tuple[AbstractOperator, Array, Array], so_far: tuple[tuple[Array, Array], Array], number: Array
 ) -> tuple[tuple[Array, Array], Array]:
-    """With two a turn, each overwrites the one before the last, and nothing is copied."""
+    """With two terms at once, each overwrites the one before the last, and nothing is copied."""
     (H, scale, pairs), ((even, odd), sums) = given, so_far
     weights = lax.dynamic_index_in_dim(pairs, number, keepdims=False)
     sums += weights[0] * even[None] + weights[1] * odd[None]

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from ...operators.kind import Kind
+from ...operators.abstract import AbstractOperator
 from ...operators.pencil import Pencil
 from ...propagation.phases import offset_rounding
 from ...runtime.arrays import eps_of, xp
-from ...runtime.tracing import AnyArray, held_fixed
+from ...runtime.tracing import AnyArray, detached
 
 
 class StandardForm(NamedTuple):
@@ -20,9 +20,9 @@ class StandardForm(NamedTuple):
     offset: AnyArray  # the part of that which comes from taking the centre away
 
     @classmethod
-    def of(cls, H: Kind) -> "StandardForm":
+    def of(cls, H: AbstractOperator) -> "StandardForm":
         matrix, *bases = H.standard_form() if isinstance(H, Pencil) else [H.dense()]
-        fixed = held_fixed(matrix)
+        fixed = detached(matrix)
         centre, identity = fixed.diagonal().real.mean(), xp.diag(xp.ones_like(fixed[0]))
         # Take the largest row of the skew part, since a mean over all rows would hide a loss in one of them.
         skew = _largest_row(fixed - fixed.conj().T) / 2
@@ -40,7 +40,7 @@ class StandardForm(NamedTuple):
     @property
     def hermitian_part(self) -> Any:
         """It keeps the whole derivative of the matrix, which need not be Hermitian."""
-        return self.matrix - held_fixed(self.matrix - self.matrix.conj().T) / 2
+        return self.matrix - detached(self.matrix - self.matrix.conj().T) / 2
 
 
 def _largest_row(matrix: Any) -> AnyArray:

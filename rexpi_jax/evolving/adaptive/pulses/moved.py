@@ -26,7 +26,7 @@ def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece
     if scanned is None or ivp.direction is None:
         return False
     waveform, leaves = scanned.waveform, jax.tree.leaves(scanned.waveform.signal.function)
-    moved = {place: nudged(leaves[place], x) for place, x in (waveform.changes or {}).items() if place < len(leaves)}
+    moved = {index: nudged(leaves[index], x) for index, x in (waveform.changes or {}).items() if index < len(leaves)}
     if not moved:
         return False
     times = piece.end + _OFFSETS.astype(piece.end.dtype) * ivp.resolution(piece.end)
@@ -43,7 +43,7 @@ def ends_at_moving_jump(ivp: InitialValueProblem, scanned: Scanned | None, piece
         is_listed = ivp.direction.moves_listed & ((abs(ivp.listed - piece.end) <= ivp.resolution(piece.end)).sum() == 1)
     is_inside = (waveform.first < times[0]) & (times[-1] < waveform.last)
     is_known = jnp.stack(
-        [is_listed] if moves_kinks is None else [is_listed, moves_kinks & (piece.place_of_break != NO_BREAK)]
+        [is_listed] if moves_kinks is None else [is_listed, moves_kinks & (piece.break_index != NO_BREAK)]
     )
     after_nudge = replace(waveform, signal=with_leaves(waveform.signal, moved))
     return is_inside & (~is_known & jumps(waveform) & ~jumps(after_nudge)).any()

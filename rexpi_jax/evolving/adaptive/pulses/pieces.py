@@ -33,7 +33,7 @@ class Piece(NamedTuple):
     earliest: Array  # its ends less their rounding, since a jump there may lie to either side
     latest: Array
     is_constant: Array
-    place_of_break: Array  # of the one that it ends at
+    break_index: Array  # of the one that it ends at
 
     @classmethod
     def before_start(cls, ivp: InitialValueProblem) -> "Piece":
@@ -54,18 +54,18 @@ def scan_of(ivp: InitialValueProblem) -> Scanned | None:
 
 def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece, is_needed: Array) -> Piece:
     t, end, sign = before.end, ivp.stops.times[-1], ivp.stops.sign
-    place, is_constant = jnp.int32(NO_BREAK), jnp.bool(True)
+    index, is_constant = jnp.int32(NO_BREAK), jnp.bool(True)
     if ivp.breaks is not None:
-        place = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
-        place -= (sign < 0).astype(np.int32)
-        end = sign * jnp.minimum(sign * ivp.breaks[place], sign * end)
+        index = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
+        index -= (sign < 0).astype(np.int32)
+        end = sign * jnp.minimum(sign * ivp.breaks[index], sign * end)
     if scanned is not None:
         is_needed = combined_if_shared(lambda needs: needs.any(axis=0), is_needed, scanned, t, end)
         end, is_constant = _furthest_end(ivp, scanned, t, end, is_needed)
     if ivp.breaks is not None:
-        place = jnp.where(end == ivp.breaks[place], place, NO_BREAK)
+        index = jnp.where(end == ivp.breaks[index], index, NO_BREAK)
     earliest, latest = ivp.inside(t, end)
-    return Piece(end, earliest, latest, is_constant & (not any(ivp.H.orders)), place)
+    return Piece(end, earliest, latest, is_constant & (not any(ivp.H.orders)), index)
 
 
 class _Search(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 from ....operators.signal import AmplitudeSignal, Signal
 from ....runtime.arrays import eps_of, finite_or_zero, irregular
 from ....runtime.loops import combined_if_shared
-from ....runtime.tracing import Changes, Scalar, derivative_along, pytree, static
+from ....runtime.tracing import Scalar, Tangents, derivative_along, pytree, static
 from ...method import DERIVATIVE_SLACK
 from ..ivp import InitialValueProblem
 
@@ -22,7 +22,7 @@ class Waveform:
     """It holds no state and no constant matrix, so a batch that varies only in those is scanned once."""
 
     signal: Signal
-    changes: Changes | None  # of the signal, along the direction of a derivative
+    changes: Tangents | None  # of the signal, along the direction of a derivative
     first: Array
     last: Array
     breaks: Array | None
@@ -36,9 +36,9 @@ class Waveform:
             return None
         weights, changes = [signal.weights], None
         if ivp.direction is not None:
-            of_H = {id(leaf): ivp.direction.H.get(place) for place, leaf in enumerate(jax.tree.leaves(ivp.H))}
+            of_H = {id(leaf): ivp.direction.H.get(index) for index, leaf in enumerate(jax.tree.leaves(ivp.H))}
             found = enumerate(of_H.get(id(leaf)) for leaf in jax.tree.leaves(signal.function))
-            changes = {place: change for place, change in found if change is not None}
+            changes = {index: change for index, change in found if change is not None}
             weights.append(derivative_along(lambda H: cast(Signal, H.signal(ivp.v)).weights, ivp.H, ivp.direction.H)[1])
         if isinstance(signal, AmplitudeSignal):
             weights = [combined_if_shared(_for_all_members, part, signal.function, ivp.ends) for part in weights]

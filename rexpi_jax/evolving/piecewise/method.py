@@ -7,7 +7,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from ...operators.kind import are_stored
+from ...operators.abstract import are_stored
 from ...operators.time_dependent import Generator, Terms
 from ...runtime import costs
 from ...runtime.arrays import eps_of
@@ -29,7 +29,7 @@ _MANY_JUMPS = 256  # with fewer, steps are the safer choice for a traced H that 
 _MOST_STATE_BYTES = 2**28
 
 
-def held_method(request: Request) -> Method:
+def piecewise_method(request: Request) -> Method:
     survey, settings, (_, times, breaks), size = survey_of(request), request.settings, request.timeline, len(request.v)
     steps = adaptive_method(request, survey)
     # A state that shrinks and grows back would lose digits here, as would one in imaginary time.
@@ -47,13 +47,15 @@ def held_method(request: Request) -> Method:
     is_accurate = 4 * eps_of(settings.dtype) * assumed <= settings.tol or steps_round_more
     count = breaks.size + times.size
     work = costs.CALL / 4 + costs.ENTRY / 2 * size**3 * (TAYLOR_TERMS + math.log2(1 + radians / (count * TICK)))
-    is_cheaper = (
-        count * request.machine.seconds(work, kernels=2, waits=1 / request.machine.series_turns) < steps.seconds
+    is_cheaper = count * request.machine.seconds(work, kernels=2, waits=1 / request.machine.unroll) < steps.seconds
+    return (
+        PiecewiseConstant(steps)
+        if is_plain and fits and is_accurate and is_cheaper and _is_piecewise_constant(request.generator)
+        else steps
     )
-    return Held(steps) if is_plain and fits and is_accurate and is_cheaper and _is_held(request.generator) else steps
 
 
-def _is_held(H: Generator) -> bool:
+def _is_piecewise_constant(H: Generator) -> bool:
     return isinstance(H, Terms) and set(H.orders) == {0} and are_stored(H.matrices)
 
 
@@ -62,7 +64,7 @@ def _padded(times: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Held(Method):
+class PiecewiseConstant(Method):
     name = "expm"
     shares_samples = True
 
@@ -75,7 +77,7 @@ class Held(Method):
             request.break_rests,
             request.real,
         )
-        if not _is_held(H):
+        if not _is_piecewise_constant(H):
             return self.steps.run(request)
         if not is_tracing():  # so that other counts seldom compile again
             breaks, rests = jax.tree.map(_padded, (breaks, rests))

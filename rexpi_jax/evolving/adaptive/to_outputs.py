@@ -1,4 +1,4 @@
-"""One leg of a run, within a piece: to the next output, or through a panel of interpolated ones."""
+"""Integrate within a piece: to the next output, or through a panel of interpolated ones."""
 
 from typing import NamedTuple
 
@@ -29,8 +29,8 @@ def _next_stop(ivp: InitialValueProblem, progress: Progress) -> tuple[Array, Arr
 
 def to_next_stop(ivp: InitialValueProblem, progress: Progress, is_active: Array, pause: Array | None) -> Progress:
     time, is_output = _next_stop(ivp, progress)
-    place = jnp.where(is_output, progress.done, FREE)
-    integrator, has_arrived, tape = _integrate_to(ivp, progress, time, place, is_active, pause)
+    index = jnp.where(is_output, progress.done, FREE)
+    integrator, has_arrived, tape = _integrate_to(ivp, progress, time, index, is_active, pause)
     return _arrived(ivp, progress._replace(integrator=integrator, tape=tape), has_arrived, is_output)
 
 
@@ -38,7 +38,7 @@ def _integrate_to(
     ivp: InitialValueProblem,
     progress: Progress,
     time: Array,
-    place: Array | None,
+    index: Array | None,
     is_active: Array,
     pause: Array | None,
 ) -> tuple[Integrator, Array, Tape | None]:
@@ -52,12 +52,12 @@ def _integrate_to(
     def step(carry: Carry) -> Carry:
         integrator, has_arrived, tape = carry
         tried = attempt(ivp, progress.piece, integrator, time, goes_on(carry))
-        tape = None if tape is None or place is None else tape.with_step(ivp, progress.piece, tried, place)
+        tape = None if tape is None or index is None else tape.with_step(ivp, progress.piece, tried, index)
         return tried.integrator, has_arrived | tried.has_arrived, tape
 
     is_there = is_active & (progress.integrator.t == time)
-    if progress.tape is not None and place is not None:
-        is_there &= (place == FREE) & (progress.piece.place_of_break == NO_BREAK)
+    if progress.tape is not None and index is not None:
+        is_there &= (index == FREE) & (progress.piece.break_index == NO_BREAK)
     return while_any(goes_on, step, (progress.integrator, is_there, progress.tape))
 
 

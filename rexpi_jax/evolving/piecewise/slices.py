@@ -13,7 +13,7 @@ from jax import Array, lax
 from ...operators.blocks import rounded_off
 from ...operators.time_dependent import Terms
 from ...runtime.arrays import eps_of, xp
-from ...runtime.tracing import AnyArray, Scalar, held_fixed, is_traced
+from ...runtime.tracing import AnyArray, Scalar, detached, is_traced
 
 
 def in_parts(times: AnyArray, real: np.dtype) -> AnyArray:
@@ -30,7 +30,7 @@ def edges_of(breaks: AnyArray, rests: AnyArray | None, sign: Scalar, real: np.dt
     """Sort the breaks in the direction of a run, between two infinite ones. Equal breaks keep their order."""
 
     def towards(sign: int) -> AnyArray:
-        order = xp.argsort(sign * held_fixed(breaks), stable=True)
+        order = xp.argsort(sign * detached(breaks), stable=True)
         rounded = xp.pad(breaks.astype(real)[order], 1, constant_values=(-sign * np.inf, sign * np.inf))
         return xp.stack([rounded] if rests is None else [rounded, xp.pad(xp.take(rests, order), 1)], axis=-1)
 
@@ -56,7 +56,7 @@ class Slices(NamedTuple):
     amplitudes: Array
     start: Array
     end: Array
-    places: Array  # the slice of each output
+    indices: Array  # the slice of each output
     first: Array  # the slice of the start
 
     @classmethod
@@ -70,20 +70,20 @@ class Slices(NamedTuple):
 
         breaks, fixed = sign * rounded[1:-1], lax.stop_gradient(times)
         first = jnp.searchsorted(breaks, sign * lax.stop_gradient(start[0]), side="right")
-        places = jnp.maximum(jnp.searchsorted(breaks, sign * fixed[:, 0]), first)
-        return cls(sign, edges, amplitudes, start, fixed[-1], places, first)
+        indices = jnp.maximum(jnp.searchsorted(breaks, sign * fixed[:, 0]), first)
+        return cls(sign, edges, amplitudes, start, fixed[-1], indices, first)
 
-    def at(self, places: Array) -> Pieces:
+    def at(self, indices: Array) -> Pieces:
         """Those outside the run have no length."""
         sign = self.sign
 
-        def edges(places: Array) -> Array:
-            edges = self.edges[jnp.minimum(places, len(self.edges) - 1)]
+        def edges(indices: Array) -> Array:
+            edges = self.edges[jnp.minimum(indices, len(self.edges) - 1)]
             is_ahead, is_early = sign * elapsed(self.start[None], edges) > 0, sign * elapsed(edges, self.end[None]) > 0
             return jnp.where(is_ahead[:, None], jnp.where(is_early[:, None], edges, self.end[None]), self.start[None])
 
-        amplitudes = self.amplitudes[jnp.clip(places, self.first, self.places[-1])]
-        return Pieces(amplitudes, edges(places), edges(places + 1))
+        amplitudes = self.amplitudes[jnp.clip(indices, self.first, self.indices[-1])]
+        return Pieces(amplitudes, edges(indices), edges(indices + 1))
 
 
 def misread_time(pieces: Pieces) -> Array:

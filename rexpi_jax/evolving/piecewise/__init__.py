@@ -1,4 +1,4 @@
-"""Held samples on a small H: the exponentials of many slices at once, which are exact and need no control.
+"""A small, piecewise constant H: the exponentials of many slices at once, which are exact and need no control.
 
 The slices lie between the breaks. Their exponentials are multiplied up, and an output takes one more, from the start of
 its own slice.

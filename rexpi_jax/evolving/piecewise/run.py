@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...operators.abstract import norms_of_each
 from ...operators.dense import Dense
-from ...operators.kind import norms_of_each
 from ...operators.time_dependent import Terms
 from ...runtime.arrays import eps_of
 from ...runtime.batches import scan_by_blocks
@@ -92,7 +92,7 @@ def _through_slices(width: int, terms: list[Array], v: Array, slices: Slices, ti
         states, (changes, phases, *_rest) = jnp.moveaxis(block[0], 0, -1), exponentials(terms, block[1])
         return None, jnp.moveaxis(phases[None, None] * (states + product(changes, states)), -1, 0)
 
-    own = slices.at(slices.places)
+    own = slices.at(slices.indices)
     last_pieces = own._replace(ends=times)
     states = scan_by_blocks(to_outputs, None, (firsts, last_pieces), width)
 
@@ -129,9 +129,9 @@ def _through_stretch(
         return end, (states, angles, norms)
 
     ends, angles, norms_of_H = scan_by_blocks(through_block, state, pieces, width)
-    places = slices.places - number * length
-    is_here = ((places >= 0) & (places < length))[:, None, None]
-    firsts += jnp.where(is_here, jnp.concatenate([state[None], ends])[jnp.clip(places, 0, length)], 0)
+    indices = slices.indices - number * length
+    is_here = ((indices >= 0) & (indices < length))[:, None, None]
+    firsts += jnp.where(is_here, jnp.concatenate([state[None], ends])[jnp.clip(indices, 0, length)], 0)
 
     norms = norms_of_each(ends)
     least = jnp.minimum(lax.cummin(norms), before.least_norms[None])

@@ -1,4 +1,4 @@
-"""What every kind of H offers. States are blocks of columns, of shape (size, columns)."""
+"""What every linear operator offers. States are blocks of columns, of shape (size, columns)."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .sparse import Sparse
 
 
-class Kind:
+class AbstractOperator:
     """A square matrix, as a pytree. Its leaves are NumPy arrays wherever they are known on the host."""
 
     @property
@@ -57,12 +57,12 @@ class Kind:
         return self.inner(block, self.product(block))
 
     @property
-    def mass(self) -> "Kind | None":
+    def mass(self) -> "AbstractOperator | None":
         """The mass matrix, if there is one."""
         return None
 
     @property
-    def without_mass(self) -> "Kind":
+    def without_mass(self) -> "AbstractOperator":
         return self
 
     @property
@@ -93,8 +93,8 @@ class Kind:
         return True
 
 
-class Matrix(Kind):
-    """A kind whose entries are stored."""
+class Matrix(AbstractOperator):
+    """An operator whose entries are stored."""
 
     def host_matrix(self) -> HostMatrix:
         """A concrete H as a NumPy or SciPy matrix, which must not be written to."""
@@ -105,7 +105,7 @@ class Matrix(Kind):
         raise NotImplementedError
 
     def with_entries(self, matrix: HostMatrix) -> Self:
-        """The same kind, for another matrix like that of `host_matrix`."""
+        """Return the same class, for another matrix like that of `host_matrix`."""
         raise NotImplementedError
 
     def discs(self) -> tuple[AnyArray, AnyArray]:
@@ -118,17 +118,17 @@ class Matrix(Kind):
         return not (matrix != matrix.conj().T).sum()
 
 
-def column_norms(block: Array, mass: Kind | None = None) -> Array:
+def column_norms(block: Array, mass: AbstractOperator | None = None) -> Array:
     """The norm of each column, whatever its size."""
     scale = unit_scale(block)
     unit = block * in_dtype_of(scale, block)
     return jnp.sqrt((unit.conj() * (unit if mass is None else mass.product(unit))).sum(axis=0).real) / scale[0]
 
 
-def norms_of_each(blocks: Array, mass: Kind | None = None) -> Array:
+def norms_of_each(blocks: Array, mass: AbstractOperator | None = None) -> Array:
     """Return the `column_norms` of a stack of blocks, with no derivative."""
     return jnp.vectorize(partial(column_norms, mass=mass), signature="(n,c)->(c)")(lax.stop_gradient(blocks))
 
 
-def are_stored(terms: Sequence[Kind]) -> bool:
+def are_stored(terms: Sequence[AbstractOperator]) -> bool:
     return all(isinstance(term, Matrix) for term in terms)
