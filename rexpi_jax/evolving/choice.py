@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..operators.abstract import AbstractOperator
+from ..operators.dense import Dense
 from ..runtime import costs
 from ..runtime.tracing import is_traced
 from ..shifted.banded_lu import BandedLU
@@ -45,12 +46,16 @@ def choose(request: Request) -> Method:
 
 
 def _for_any_constant(request: Request) -> Method:
-    """With a loss every equal step must be checked, so they beat adaptive ones only by giving many outputs in each."""
+    """Choose for a non-Hermitian constant H: `expm` if cheap, rational steps for many outputs, or else adaptive steps.
+
+    With a loss every equal step must be checked, so they beat adaptive ones only by giving many outputs in each.
+    """
     steps = adaptive_method(request)
     if dense.seconds_of_expm(request) < max(steps.seconds, costs.COMPILATION):
         return Constant("expm")
     enough = _FEW_OUTPUTS + steps.loss * request.timeline.span / _RADIANS_PER_STEP
+    has_cheap_solves = steps.solver in (BandedLU, HostLU) and not isinstance(request.H, Dense)
     is_plain = request.mass is None and request.settings.hermitian and request.purpose is not Purpose.PLANNING
-    if is_plain and steps.solver in (BandedLU, HostLU) and request.timeline.times.size >= enough:
+    if is_plain and has_cheap_solves and request.timeline.times.size >= enough:
         return Constant("rational")
     return steps

@@ -19,6 +19,7 @@ from ..runtime.tracing import is_traced
 from . import running
 from .method import Chosen, Method
 from .observers import Observe, Observer
+from .piecewise.method import PiecewiseConstant
 from .request import MethodName, Purpose, Request, Settings, read_request, read_settings, read_timeline
 from .times import Timeline
 
@@ -152,8 +153,10 @@ def evolution(
     if is_traced(timeline):
         raise TypeError("A plan keeps its times, t0 and breaks, so they cannot be traced. Call evolve itself.")
     request = read_request(H, v, mass, observe, timeline, settings, Purpose.PLANNING)
+    if not request.v.size:
+        raise ValueError("A plan needs a typical state, but v has no columns.")
     chosen, details = running.planned(request)
-    settings = replace(settings, method="magnus" if chosen.name == "expm" else chosen.name)  # it takes any H too
+    settings = replace(settings, method="auto" if isinstance(chosen, PiecewiseConstant) else chosen.name)
     kept_mass, observer = for_keeping(copied((request.mass, request.observer)))
     return Evolution(chosen, details, kept_mass, observer, timeline, settings)
 
@@ -201,8 +204,8 @@ def evolve(
         observe: What to keep in place of the states: a JAX function of (t, state) to a pytree, or a list of
             matrices A for v† A v.
         hermitian: With False, H may be any square matrix, and `tol` is relative to the largest norm of the run.
-        max_steps: The most adaptive steps. By default there is a limit only under differentiation, which needs
-            room for them: 16,384 Magnus steps, or 131,072 explicit ones.
+        max_steps: The most adaptive steps in each direction from t0. By default there is a limit only under
+            differentiation, which records them: 16,384 Magnus steps, or 131,072 explicit ones.
         full_output: Whether to return a `Result`, which says how the run went. A run that fails then neither raises nor
             warns. Bad input, and work that is refused before the run, still raise.
 

@@ -24,7 +24,7 @@ def phase_rounding(request: Request, radians: Any) -> Any:
 
 
 def require_feasible(request: Request, seconds: Any, radians: Any) -> None:
-    """Check a call on concrete values. Under a trace, and in the run of a plan, the status tells instead."""
+    """Raise if a concrete call or `evolution` would miss tol by rounding, or take days. Elsewhere the status tells."""
     if request.purpose not in (Purpose.CALL, Purpose.PLANNING):
         return
     if (tol := request.tol) < (floor := phase_rounding(request, radians)):

@@ -1,4 +1,4 @@
-"""The one loop that takes known steps and writes the outputs. It can be differentiated in both modes."""
+"""The loop for equal steps and for the replay of adaptive ones. It writes the outputs, and has derivatives."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -19,7 +19,7 @@ class Event(NamedTuple):
     times: Array
     states: Array
     rows: Array  # of the outputs that these states are, or `NOWHERE`
-    witness: Array  # its term of `Totals.witness`
+    checksum: Array  # its term of `Totals.checksum`
     error: Array | float = 0.0
 
 
@@ -33,14 +33,14 @@ class Stepper(Protocol):
 
 
 class Totals(NamedTuple):
-    witness: Array | None  # a sum of states with random phases, which any error shows in, if a check needs it
+    checksum: Array | None  # a sum of states with random phases, which any error shows in, if a check needs it
     outputs: Any
     error: Array  # that the steps report, for each column
 
     @classmethod
-    def blank(cls, observer: Observer, stops: Stops, v: Array, has_witness: bool) -> "Totals":
+    def blank(cls, observer: Observer, stops: Stops, v: Array, has_checksum: bool) -> "Totals":
         outputs = observer.blank(stops.times.size, stops.start, v)
-        return cls(jnp.zeros_like(v) if has_witness else None, outputs, jnp.zeros_like(v[0].real))
+        return cls(jnp.zeros_like(v) if has_checksum else None, outputs, jnp.zeros_like(v[0].real))
 
 
 def march(stepper: Stepper, position: Any, totals: Totals, count: Array, most: int = NEVER) -> tuple[Any, Totals]:
@@ -57,8 +57,8 @@ def _iteration(stepper: Stepper, position: Any, totals: Totals, number: Array) -
     # Asking the whole batch whether to write costs more than dropping a state.
     is_due = (event.rows != NOWHERE).any()
     outputs = write(totals.outputs) if isinstance(observer, States) else when_any(is_due, write, totals.outputs)
-    witness = None if totals.witness is None else totals.witness + event.witness
-    return event.position, Totals(witness, outputs, totals.error + event.error)
+    checksum = None if totals.checksum is None else totals.checksum + event.checksum
+    return event.position, Totals(checksum, outputs, totals.error + event.error)
 
 
 def random_phase(number: Array, like: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What every method answers to a request, and the one fallback from a method to another."""
+"""The interface of a method, its outcome, and the choice between two methods on the device."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +36,9 @@ class Outcome(NamedTuple):
         real = np.finfo(v.dtype).dtype
         error = jnp.broadcast_to(jnp.asarray(self.error, real), v.shape[1:])
         cause, steps = (jnp.asarray(count, np.int32) for count in (self.cause, self.steps))
-        return Outcome(self.outputs, error, cause, steps, jnp.asarray(self.stopped_at, real), jnp.bool(False))
+        return Outcome(
+            self.outputs, error, cause, steps, jnp.asarray(self.stopped_at, real), jnp.bool(self.saw_no_change)
+        )
 
 
 class Method:

@@ -26,7 +26,7 @@ from .method import DERIVATIVE_SLACK, LARGEST_KEPT_ERROR
 _PAYS = 8  # a level that gains this factor is followed by another
 # A derivative that vanishes by a symmetry is measured against this part of the size that it could have.
 _NEGLIGIBLE = 1e-3
-_WITNESS = 0  # its index among the leaves of `Totals`
+_CHECKSUM = 0  # its index among the leaves of `Totals`
 
 
 class Scales(NamedTuple):
@@ -36,7 +36,7 @@ class Scales(NamedTuple):
     v: Array
     span: Array
     tol: Scalar
-    rough: frozenset[int]  # the leaves in which a derivative may need finer steps
+    refined: frozenset[int]  # the leaves in which a derivative may need finer steps
 
 
 class Refinable(Protocol):
@@ -50,16 +50,16 @@ class Refinable(Protocol):
     def scales(self) -> Scales: ...
 
     def marched(self, level: Array, is_idle: Array) -> Totals:
-        """Run at this level, with a witness. An idle member of a batch need take no steps."""
+        """Run at this level, with a checksum. An idle member of a batch need take no steps."""
         ...
 
     def limits_at(self, level: Array) -> tuple[Array, Array]:
-        """Return whether there is room for a further level, and a bound on any derivative's error, or infinity."""
+        """Return whether the steps may be halved again, and a bound on a derivative's relative error, or infinity."""
         ...
 
 
 class _Derivative(NamedTuple):
-    """Of any order, 0 included. It is given the run, and then one set of tangents or cotangents for each order."""
+    """Evaluates a derivative of order k ≥ 0 at one step size, from the run and k sets of tangents or cotangents."""
 
     at: Callable[[Array, Array, tuple[Any, ...]], Tangents]  # a level of the steps, for a member that may be idle
     indices: frozenset[int] = frozenset()  # of all the leaves that it is taken in
@@ -121,7 +121,7 @@ class _Refining(NamedTuple):
 def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Tangents:
     run, no = given[0], jnp.bool(False)
     scales, at_own_level = run.scales(), partial(derivative.at, jnp.int32(run.own_level), no)
-    if not derivative.indices & scales.rough:
+    if not derivative.indices & scales.refined:
         return at_own_level(given)
     limit = jnp.maximum(scales.tol, LARGEST_KEPT_ERROR)
     aim = jnp.minimum(4 * DERIVATIVE_SLACK * scales.tol, limit)  # the finer level keeps up to a quarter of the gap
@@ -148,13 +148,13 @@ def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Tangents, fine
         return column_norms(jnp.reshape(leaf, (-1, 1)), None)[0].astype(span.dtype) if leaf.size else 0 * span
 
     def unit(index: int) -> Array:
-        """A change of the leaf that is not small: in itself, or as an energy."""
+        """Return the scale for a perturbation of this leaf: its norm, and for a leaf of H at least √size / span."""
         return jnp.maximum(norm(leaves[index]), 0 if index == index_of_v else leaves[index].size ** 0.5 / span)
 
     if derivative.gradient_in is None:
-        could_be = {_WITNESS: norm(v)}
+        could_be = {_CHECKSUM: norm(v)}
         for changes in (given[order] for order in derivative.tangents):
-            could_be[_WITNESS] *= sum(
+            could_be[_CHECKSUM] *= sum(
                 _over(norm(x), unit(index)) for index, x in changes.items() if index < len(leaves)
             )
     else:

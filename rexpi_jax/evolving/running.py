@@ -1,11 +1,11 @@
-"""Run a plan on a request, on the devices and the mesh that its arrays have."""
+"""Run a method on a request, in each direction of time, on the devices and the mesh of its arrays."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from ..runtime.meshes import Spec, left_to_compiler, running_now, spec_of
 from ..runtime.tracing import (
     AnyArray,
     Scalar,
+    T,
     Tangents,
     detached,
     is_placed,
@@ -40,8 +41,6 @@ from .observers import States
 from .report import is_kept, reported, result_of
 from .request import Purpose, Request, unobserved
 from .times import Timeline
-
-T = TypeVar("T")
 
 
 def run(method: Method | None, request: Request, full_output: bool) -> Any:
@@ -88,7 +87,7 @@ def _towards(sign: Scalar, request: Request) -> tuple[Request, AnyArray]:
 
 
 def _in_both_directions(method: Method, request: Request) -> Outcome:
-    """A method runs forwards or backwards. Here its outputs come back to the order in which they were asked for."""
+    """Run the method forwards and backwards from t0 as needed, and return the outputs in the caller's order."""
     real, start, times = request.real.type, request.timeline.start, request.timeline.times.ravel()
     is_behind = times < start
 
@@ -114,7 +113,7 @@ def _in_both_directions(method: Method, request: Request) -> Outcome:
 
 
 def _rows_of(rows: AnyArray, leaf: AnyArray) -> AnyArray:
-    """On a CPU, NumPy shares the memory and compiles nothing."""
+    """Return `leaf[rows]`, by NumPy for a concrete array on a CPU, which avoids a compilation."""
     if not is_traced(rows, leaf) and not is_placed(leaf) and machine_for(leaf).is_host:
         leaf = np.asarray(leaf)
     if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
@@ -129,7 +128,14 @@ def _joined(ahead: Outcome, behind: Outcome, is_behind: Array, v: Array) -> Outc
     cause, stopped_at = where(
         behind.error.max() > ahead.error.max(), *((x.cause, x.stopped_at) for x in (behind, ahead))
     )
-    return Outcome(outputs, jnp.maximum(ahead.error, behind.error), cause, ahead.steps + behind.steps, stopped_at)
+    return Outcome(
+        outputs,
+        jnp.maximum(ahead.error, behind.error),
+        cause,
+        ahead.steps + behind.steps,
+        stopped_at,
+        ahead.saw_no_change & behind.saw_no_change,
+    )
 
 
 def _isolated(method: Method, request: Request) -> Outcome:
@@ -162,7 +168,7 @@ def _isolated(method: Method, request: Request) -> Outcome:
 
 @contextmanager
 def _at_once() -> Iterator[None]:
-    """With nothing to trace, a caller's program gets the result, and no callback. No factor is needed again."""
+    """Evaluate eagerly, even inside a caller's `jit`, and free the sparse LU factors afterwards."""
     try:
         with outside_trace():
             yield
@@ -183,7 +189,8 @@ def estimate_error(method: Method, request: Request) -> Array:
 
 
 def _sharded(function: Callable[[Request], T], spec: Spec | list[Spec], request: Request) -> T:
-    if request.settings.method == "rational":
+    method, has_window = request.settings.method, request.settings.spectrum and isinstance(request.H, AbstractOperator)
+    if method == "rational" or (method == "auto" and has_window):
         return with_solves(function, spec, request.constant, request.v, request)
     return left_to_compiler(function, spec, request)
 

@@ -50,6 +50,7 @@ class _Store:
     def clear(self) -> None:
         with self._lock:
             self._items.clear()
+            self._brief_keys.clear()
             self.bytes = 0
 
     def _drop(self, key: Hashable) -> None:
@@ -121,5 +122,5 @@ def _owner_jobs() -> queue.SimpleQueue[Callable[[], None] | None]:
     owner.start()
     atexit.register(retire)
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(before=free_all)
+        os.register_at_fork(before=free_all, after_in_child=_owner_jobs.cache_clear)
     return jobs

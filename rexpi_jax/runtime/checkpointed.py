@@ -25,8 +25,8 @@ from .tracing import Scalar, Tangents, derivative_along, inexact_leaves, perturb
 
 Parameters = TypeVar("Parameters")
 Carry = TypeVar("Carry")
-Totals = TypeVar("Totals")
-Body: TypeAlias = Callable[[Parameters, Carry, Totals, Array], tuple[Carry, Totals]]
+Sums = TypeVar("Sums")
+Body: TypeAlias = Callable[[Parameters, Carry, Sums, Array], tuple[Carry, Sums]]
 
 _MOST_ITERATIONS = np.iinfo(np.int32).max
 _SHORT = 128
@@ -46,13 +46,13 @@ class _Inputs(NamedTuple):
 
 
 def checkpointed_loop(
-    body: Body[Parameters, Carry, Totals],
+    body: Body[Parameters, Carry, Sums],
     parameters: Parameters,
     carry: Carry,
-    totals: Totals,
+    totals: Sums,
     count: Scalar | int,
     most_iterations: int = _MOST_ITERATIONS,
-) -> tuple[Carry, Totals]:
+) -> tuple[Carry, Sums]:
     """`carry, totals = body(parameters, carry, totals, number)` for each number below `count`.
 
     The body must close over no arrays. What has a derivative it may only add to the totals, so that no
@@ -68,7 +68,7 @@ def checkpointed_loop(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _looped(loop: _Loop, inputs: _Inputs) -> tuple[Any, Any]:
-    """As one operation its results are batched as those of its derivative are, which JAX needs."""
+    """Run the loop as one primitive, so that `vmap` batches its results as it does those of its JVP rule."""
     return opaque(partial(_forwards, loop), inputs)
 
 

@@ -44,15 +44,15 @@ def solves_for(
     reuse: Reuse,
     may_call_back: bool,
     keeps_dense: bool = False,
-    hides_pattern: bool = False,
+    is_function: bool = False,
 ) -> Solves:
     """Choose how to solve with any sum of the terms and the mass.
 
-    With `keeps_dense`, a dense matrix keeps its zeros. With `hides_pattern`, the indices will be traced when the terms
-    are laid out, so only three diagonals in their given order count as a band.
+    With `keeps_dense`, a dense matrix keeps its zeros. With `is_function`, the term is one sample of an H(t). A step
+    adds several, and their indices are traced, so only three diagonals in their given order count as a band.
     """
     terms, size = [*terms] if mass is None else [*terms, mass], (mass or terms[0]).size
-    if OwnSolve.laid_out(terms):
+    if OwnSolve.laid_out(terms) and not is_function:
         return Solves(OwnSolve, 5 * _band_seconds(machine, size, 1))
     require_products(terms)
     iterative = Solves(Iterative, _ITERATIVE_PRODUCTS * sum(term.product_seconds(machine, 1) for term in terms))
@@ -70,7 +70,7 @@ def solves_for(
     may_call_back &= can_call_host()
     if any(isinstance(term, Sparse) and term.wants_direct for term in terms) and (width > 1 or not machine.walks_rows):
         return on_host
-    if order and width <= max(min(WIDEST, size // 4), 1) and (not hides_pattern or (width == 1 and order.is_natural)):
+    if order and width <= max(min(WIDEST, size // 4), 1) and (not is_function or (width == 1 and order.is_natural)):
         host_keeps_factors = may_call_back and machine.is_host and reuse is not Reuse.NEVER
         is_on_host = host_keeps_factors and width > _WIDEST_BESIDE_HOST
         return on_host if is_on_host else Solves(BandedLU, _band_seconds(machine, size, width))
@@ -80,7 +80,7 @@ def solves_for(
 
 
 def _band_seconds(machine: Machine, size: int, width: int) -> float:
-    """A GPU waits for each level of the cyclic reduction."""
+    """Estimate the seconds of one banded solve, counting a GPU's kernels for each level of cyclic reduction."""
     work = costs.BAND_ROW * size * (1 if width == 1 else 3 + width + width**2 / 5)
     return machine.seconds(costs.CALL + work, kernels=math.log2(size) * min(width, 6) / 2, waits=1)
 
@@ -92,7 +92,7 @@ def _dense(machine: Machine, size: int) -> Solves:
 
 
 def _on_host(machine: Machine, size: int, width: int, entries: int) -> Solves:
-    """The factors fill the band, or as in the nested dissection of a grid whose largest separator is that wide."""
+    """Estimate SuperLU's time and memory, with the lesser fill-in of a band and of nested dissection."""
     fill = min(2 * size * width, 1.5 * entries * math.log2(width) + 6 * width**2) + size
     solving = (
         costs.HOST_CALL + costs.ENTRY * (fill + entries) + 2 * costs.BAND_ROW * size + machine.seconds(0, waits=10)

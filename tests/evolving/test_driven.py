@@ -327,3 +327,19 @@ def test_a_traced_start_far_from_zero_ends_and_reports_its_rounding():
     truth = rx.evolve(rx.Driven(Z, (X, lambda t: sine * jnp.cos(t) + cosine * jnp.sin(t))), [1, 0], 1.0)
     assert result.status == rx.RunStatus.ROUNDING
     assert np.linalg.norm(result.values - truth) < result.error < 1e-7
+
+
+@pytest.mark.slow
+def test_a_function_may_return_an_operator_with_its_own_solve():
+    energies = np.array([1.0, 2.0])
+
+    def H(t):
+        return rx.Operator(lambda x: (1 + t) * energies * x, lambda shift, b: b / ((1 + t) * energies - shift))
+
+    np.testing.assert_allclose(rx.evolve(H, [1, 1], 1.0), np.exp(-1.5j * energies), atol=2e-10)
+
+
+@pytest.mark.slow
+def test_a_function_that_seems_constant_on_both_sides_of_the_start_warns():
+    with pytest.warns(RuntimeWarning, match="No change was seen"):
+        rx.evolve(lambda t: X * jnp.where(jnp.sin(t) > 2, 2.0, 1.0), [1, 0], [-1.0, 1.0])

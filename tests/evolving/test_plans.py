@@ -186,3 +186,11 @@ def test_a_plan_sees_when_its_own_sparse_h_was_written_to():
     run = rx.evolution(H, V, 1.0, method="eigh")
     H.data *= 2
     np.testing.assert_allclose(run(H, V), exact_evolution(DIRECTION, V, [2.0])[0], atol=1e-10)
+
+
+def test_a_plan_refuses_what_it_cannot_serve():
+    with pytest.raises(ValueError, match="no columns"):
+        rx.evolution(X, np.zeros((2, 0)), 1.0)
+    lossy = rx.evolution(X - 1j * np.eye(2), [1, 0], 1.0)
+    with pytest.raises(ValueError, match="for a constant H"):
+        lossy(rx.Driven(X, (X, jnp.sin)), [1, 0])

@@ -99,7 +99,7 @@ def _solves_of(request: Request, terms: list[AbstractOperator]) -> Solves:
 
 
 def _steps_per_time(request: Request, survey: Survey) -> tuple[float, float]:
-    """Estimate them for explicit steps, and for Magnus steps."""
+    """Estimate the steps per unit of time, for the explicit method and for the Magnus method."""
     accuracy, turning, timeline = 1e-8 / request.tol, survey.spread + survey.frequency, request.timeline
     explicit = max(survey.width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
     magnus = turning * (
@@ -124,7 +124,7 @@ class Adaptive(Method):
     steps: int = 0  # of the run that was planned for
 
     def planned_on(self, request: Request) -> tuple[Method, dict[str, object]]:
-        """A trial gives the count of steps, which sets the room for them."""
+        """Return the method and its details, with the step count of a trial run, which sizes the tape."""
         details: dict[str, object] = {"solver": self.solver.name} if self.solver else {}
         if request.purpose is not Purpose.PLANNING:
             return self, details
@@ -193,7 +193,7 @@ class Adaptive(Method):
 
 
 def _lanes(H: Generator, v: AnyArray) -> int:
-    """Take as many members as the cache holds. But dense products and wide bands are faster for each member of many."""
+    """Return how many members of a `vmap` to step together: what fits the cache, but more for a dense or banded H."""
     terms = H.matrices
     if H.layout.adds_entries and any(isinstance(term, Band) and term.width > 1 for term in terms):
         return _FEWEST_LANES
@@ -203,7 +203,7 @@ def _lanes(H: Generator, v: AnyArray) -> int:
 
 
 def _time_rounding(request: Request) -> Scalar | None:
-    """The steps keep t in their own dtype. That moves the given times, and far from 0 the nodes at which H is read."""
+    """Return the error in time from rounding t0, the output times and the quadrature nodes, or None if negligible."""
     (start, times, _), real = detached(request.timeline), request.real
     of_nodes = xp.abs(start) * (0 if request.generator.is_constant else eps_of(real) / 2)
     if real == np.float32:

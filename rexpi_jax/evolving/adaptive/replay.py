@@ -38,7 +38,7 @@ class Replay(NamedTuple):
 
     def marched(self, level: Array | None = None, is_idle: Array | bool = False) -> Totals:
         ivp, count = self.ivp, self.steps if level is None else self.steps << jnp.maximum(level - 1, 0)
-        totals = Totals.blank(ivp.observer, ivp.stops, ivp.v, has_witness=level is not None)
+        totals = Totals.blank(ivp.observer, ivp.stops, ivp.v, has_checksum=level is not None)
         return march(self._replace(level=level), ivp.v, totals, jnp.where(is_idle, 0, count), ivp.capacity)[1]
 
     def limits_at(self, level: Array) -> tuple[Array, Array]:

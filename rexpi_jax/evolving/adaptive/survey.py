@@ -41,7 +41,7 @@ class Survey(NamedTuple):
 
 
 def survey_of(request: Request) -> Survey:
-    """Also check that H(t) is Hermitian or lossy."""
+    """Estimate the spectral width, loss and drive frequency from samples of H(t). Raise unless Hermitian or lossy."""
     matrices, weights, times = _sampled(request)
     if times is not None and request.settings.hermitian:
         _require_hermitian_or_lossy(request, matrices, weights, times)

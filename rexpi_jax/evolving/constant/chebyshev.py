@@ -70,7 +70,7 @@ def _measured(H: AbstractOperator, for_products: AbstractOperator, v: AnyArray, 
 
 
 def _has_short_rows(H: Matrix) -> bool:
-    """A hub makes one disc far larger than the others."""
+    """Return whether Gershgorin's bounds are nearly tight: rows have few entries, and no disc is far above the mean."""
     radii = H.discs()[1]
     return H.product_entries(1) <= _FEW_ENTRIES * H.size and not surely(radii.max() > _FEW_ENTRIES * radii.mean())
 

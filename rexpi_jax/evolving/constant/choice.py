@@ -16,7 +16,7 @@ from ...shifted.iterative import Iterative
 from ..adaptive.method import adaptive_method
 from ..limits import phase_rounding
 from ..method import Candidate, Method, Outcome, Run, either
-from ..request import Request
+from ..request import ADAPTIVE_METHODS, Request
 from . import dense
 from .chebyshev import series_for
 from .rational import rational_run, solves_of
@@ -27,7 +27,7 @@ _FEWEST_PRODUCTS = 500  # that take as long as the fewest solves of rational ste
 
 
 def is_small(H: AbstractOperator) -> bool:
-    """Whether "auto" may diagonalise H, if it or the times are traced."""
+    """Return whether H is dense, or small enough for "auto" to make it dense under a trace."""
     return isinstance(H, Dense) or H.size <= _SMALL
 
 
@@ -40,7 +40,7 @@ class Constant(Method):
 
     def planned_on(self, request: Request) -> tuple[Method, dict[str, object]]:
         name, _, details = self._prepared(request)
-        return Constant(name), details
+        return adaptive_method(request) if name in ADAPTIVE_METHODS else Constant(name), details
 
     def _prepared(self, request: Request) -> Run:
         match self.name:
@@ -55,7 +55,7 @@ class Constant(Method):
 
 
 def _automatic(request: Request) -> Run:
-    """If H or the times are traced, the program holds the series and at most one other method."""
+    """Choose the method for "auto". A traced H or time compiles the Chebyshev series and at most one other."""
     H, is_concrete = request.constant, request.timeline.is_known and not is_traced(request.constant)
 
     def by_dense() -> Run:
@@ -74,26 +74,28 @@ def _automatic(request: Request) -> Run:
     if not is_concrete and is_small(H.without_mass):
         series = series_for(request)
         return either(series.seconds >= eigh.seconds, by_dense, series.run, request)
-    reserve = _series_unless_mass(request)
+    fallback = _series_unless_mass(request)
     fits = is_concrete and (is_small(H.without_mass) or H.size <= _SMALL_IF_CONCRETE)
-    return _without_eigh(request, eigh if fits and (reserve is None or eigh.seconds < reserve.seconds) else reserve)
+    return _without_eigh(request, eigh if fits and (fallback is None or eigh.seconds < fallback.seconds) else fallback)
 
 
 def _series_unless_mass(request: Request) -> Candidate | None:
-    """With a mass each product is a solve, so where a band makes those cheap, rational steps never lose."""
+    """Return the Chebyshev candidate, or None for a mass with banded solves, where each product would be a solve."""
     return None if request.mass is not None and solves_of(request).solver is BandedLU else series_for(request)
 
 
-def _without_eigh(request: Request, reserve: Candidate | None) -> Run:
-    """Take rational steps, unless the reserve is sure to be quicker."""
-    if reserve is None:
+def _without_eigh(request: Request, fallback: Candidate | None) -> Run:
+    """Choose rational steps, or the fallback if it is cheaper or solves are iterative, or adaptive steps for a loss."""
+    if fallback is None:
         return rational_run(request)
     fewest = costs.COMPILATION + _FEWEST_PRODUCTS * request.constant.without_mass.product_seconds(request.machine, 1)
-    if surely(reserve.seconds < fewest):
-        return reserve.run()
+    if surely(fallback.seconds < fewest):
+        return fallback.run()
     if solves_of(request).solver is not Iterative:
-        return rational_run(request, reserve)
+        return rational_run(request, fallback)
     if not request.may_lose:  # iterative solves take more products than the series does, but that cannot take a loss
-        return reserve.run()
+        return fallback.run()
     steps = adaptive_method(request)
-    return either(reserve.seconds == np.inf, lambda: Run(steps.name, partial(steps.run, request)), reserve.run, request)
+    return either(
+        fallback.seconds == np.inf, lambda: Run(steps.name, partial(steps.run, request)), fallback.run, request
+    )

@@ -45,7 +45,7 @@ class Taken(NamedTuple):
 
 class Step(Protocol):
     def __call__(self, state: Array, parts: Array, has_outputs: Array, /) -> Taken:
-        """The states are at all but the last of these parts of the step. That is 1, or 0 if the end is not needed."""
+        """Take a step, with outputs at the fractions `parts[:-1]`. `parts[-1]` is 1, or 0 if the end is not needed."""
         ...
 
 
@@ -90,7 +90,7 @@ class EqualSteps(NamedTuple):
         )
         return cls(approximation, cast(Array, request.block), *given, [request.mass] * request.is_unchecked)
 
-    def begin(self, has_witness: bool = False) -> tuple["_Stepper", "_Position", Totals, Array]:
+    def begin(self, has_checksum: bool = False) -> tuple["_Stepper", "_Position", Totals, Array]:
         """Return the arguments for `march`."""
         approximation, v, grid, stops, elapsed, observer, _, masses = self
         width, indices = approximation.width or 1, jnp.arange(stops.times.size, dtype=np.int32)
@@ -102,7 +102,7 @@ class EqualSteps(NamedTuple):
         parts, steps = lengths - steps.astype(lengths.dtype), jnp.where(indices < stops.total, steps, NOWHERE)
         step = approximation.step(grid, stops.sign)
         stepper = _Stepper(step, observer, steps, parts, stops.times, elapsed, grid.centre, masses, width)
-        return stepper, _Position(v, jnp.int32(0), jnp.int32(0)), Totals.blank(observer, stops, v, has_witness), count
+        return stepper, _Position(v, jnp.int32(0), jnp.int32(0)), Totals.blank(observer, stops, v, has_checksum), count
 
     def outcome(self, totals: Totals) -> Outcome:
         grid, has_run = self.grid, jnp.isfinite(self.grid.error).all()
@@ -153,12 +153,12 @@ class _Stepper:
         error = jnp.where(jnp.isfinite(states).all(axis=(0, 1)), jnp.where(coming[0] == NOWHERE, 0, error), np.inf)
         weights = jnp.where(is_due, random_phase(indices, state), 0) / self.times.size**0.5
         moved = _Position(jnp.where(goes_on, end, state), taken + goes_on.astype(np.int32), done + due)
-        witness = (weights[:, None, None] * states).sum(axis=0)
-        return Event(moved, times, states, jnp.where(is_due, indices, NOWHERE), witness, lax.stop_gradient(error))
+        checksum = (weights[:, None, None] * states).sum(axis=0)
+        return Event(moved, times, states, jnp.where(is_due, indices, NOWHERE), checksum, lax.stop_gradient(error))
 
 
 def outcome_of(run: EqualSteps, pacing: Pacing, in_one_piece: Callable[[EqualSteps], Totals] | None = None) -> Outcome:
-    """March to the end. A plain call pauses on its way."""
+    """Take all steps: as one program under a trace, and otherwise in stretches, for the progress bar and Ctrl-C."""
     if is_tracing():
         return _in_one_piece(run, in_one_piece)
     stepper, position, totals, count = _begin(run)

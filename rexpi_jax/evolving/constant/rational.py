@@ -1,7 +1,7 @@
 """Steps with a unitary best approximant, whose window needs to cover only the energies that the state occupies.
 
-They win where H is stiff and a direct solve is cheap. The search for the window has the cost of a reserve as its
-budget, and where it gives up, the reserve takes over. A derivative may need a wider window than the state does, so its
+They win where H is stiff and a direct solve is cheap. The search for the window has the cost of a fallback as its
+budget, and where it gives up, the fallback takes over. A derivative may need a wider window than the state does, so its
 check doubles the window at each level.
 """
 
@@ -39,7 +39,7 @@ from ..refinement import Scales, with_checked_derivatives
 from ..request import Request
 from ..result import SOLVE_FAILED, TOO_LONG
 from .equal_steps import EqualSteps, Grid, Taken, outcome_of
-from .search import DEGREE, Limits, find_steps, first_window
+from .search import DEGREE, SearchLimits, find_steps, first_window
 
 _USUAL_WIDTH = 32  # outputs that are formed at once
 _MOST_BLIND_STEPS = 2**14  # for a derivative, if the whole spectrum is unknown or out of reach
@@ -50,7 +50,7 @@ def solves_of(request: Request) -> Solves:
     return solves_for([H], mass, request.machine, Reuse.OFTEN, request.purpose.may_call_back, keeps_dense=mass is None)
 
 
-def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
+def rational_run(request: Request, fallback: Candidate | None = None) -> Run:
     settings, real, H, v = request.settings, request.real, request.constant.without_mass, request.block
     if settings.spectrum is None and not H.has_product:
         raise TypeError("An Operator without a matvec says nothing of its spectrum. Pass spectrum=(low, high).")
@@ -58,10 +58,10 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
     keeps_factors = DEGREE * solves.memory <= KEPT_BYTES and (solves.solver is HostLU or request.mass is None)
     step_seconds = DEGREE * (solves.seconds * v.shape[1] + (0 if keeps_factors else solves.factoring))
     # The search factors for two degrees in each of about two trials.
-    seconds = real.type(np.inf) if reserve is None else largest_in_batch(reserve.seconds.astype(real))
+    seconds = real.type(np.inf) if fallback is None else largest_in_batch(fallback.seconds.astype(real))
     budget = (seconds - 4 * DEGREE * solves.factoring) / step_seconds
-    if reserve and surely(budget < 3):
-        return reserve.run()
+    if fallback and surely(budget < 3):
+        return fallback.run()
 
     require_memory(request, solves.memory)
     resolvent = prepared(H, request.mass, solves.solver, real)
@@ -75,13 +75,13 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
         partial(first_window, not request.timeline.is_known), resolvent.H, v, bounds, given, has_loss, request.span
     )
     steps = window.radians / table.entry_at_rounding(DEGREE, real).omega
-    if reserve and surely((steps + 2 > budget) | (steps > most_steps)):
-        return reserve.run()
+    if fallback and surely((steps + 2 > budget) | (steps > most_steps)):
+        return fallback.run()
     if not request.is_general:
         require_feasible(request, steps * step_seconds, window.radians)
 
     is_imaginary = None if has_loss is None else request.is_imaginary
-    limits = Limits(real.type(settings.tol), real.type(most_steps), budget)
+    limits = SearchLimits(real.type(settings.tol), real.type(most_steps), budget)
     grid, found = eagerly(find_steps, resolvent, v, window, limits, has_loss, is_imaginary)
 
     def by_steps() -> Run:
@@ -97,9 +97,9 @@ def rational_run(request: Request, reserve: Candidate | None = None) -> Run:
         details = {"spectrum": tuple(found), "degree": DEGREE, "steps": grid.total, "solves": DEGREE * grid.total}
         return Run("rational", partial(outcome_of, run, Pacing(settings.progress, step_seconds), checked), details)
 
-    if reserve is None:
+    if fallback is None:
         return by_steps()
-    return either((grid.cause == TOO_LONG) & (budget < np.inf), reserve.run, by_steps, request)
+    return either((grid.cause == TOO_LONG) & (budget < np.inf), fallback.run, by_steps, request)
 
 
 @pytree
@@ -115,7 +115,7 @@ class Rational:
         return _Step(replace(self, solves=replace(solves, factors=factors)), length)
 
     def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Any]:
-        """The steps report only the growth of the norm, which counts if it is more than rounding."""
+        """Return the error from norm growth beyond rounding and from outputs within a step, and the cause of a miss."""
         excused = 4 * tol + 100 * grid.error
         counted = jnp.where(error <= excused, 0, error)
         if self.width:  # an output within a step magnifies that step's rounding about three times, and has its own
@@ -170,7 +170,7 @@ class _Widening(NamedTuple):
         return Scales(*run[:2], run.grid.length * in_dtype_of(run.grid.total, self.bounds), run.tol, rough)
 
     def marched(self, level: Array, is_idle: Array) -> Totals:
-        stepper, position, totals, count = self.run._replace(grid=self._grid_at(level)[0]).begin(has_witness=True)
+        stepper, position, totals, count = self.run._replace(grid=self._grid_at(level)[0]).begin(has_checksum=True)
         return march(stepper, position, totals, jnp.where(is_idle, 0, count))[1]
 
     def limits_at(self, level: Array) -> tuple[Array, Array]:
@@ -183,7 +183,7 @@ class _Widening(NamedTuple):
         return may_refine & ~(excess <= 1) & jnp.isfinite(grid.error).all(), bound
 
     def _grid_at(self, level: Array) -> tuple[Grid, Array]:
-        """Also return the radius of its window, which grows mostly towards the further end of the spectrum."""
+        """Return the grid with 2^level times the steps, and its window's radius. It widens towards the further end."""
         own, (low, high) = lax.stop_gradient((self.run.grid, self.bounds))
         factor, radius = in_dtype_of(1 << level, low), table.entry_at_rounding(DEGREE, low.dtype).omega / own.length
         shift = jnp.where(own.centre - low > high - own.centre, -radius, radius) * 0.618 * (factor - 1)

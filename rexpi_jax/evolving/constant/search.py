@@ -53,10 +53,10 @@ class Window(NamedTuple):
         return (high / 2 - low / 2) * self.span
 
 
-class Limits(NamedTuple):
+class SearchLimits(NamedTuple):
     tol: Any
     most_steps: Scalar  # more would take days
-    budget: Scalar  # the steps that cost as much as the reserve
+    budget: Scalar  # the steps that cost as much as the fallback
 
 
 @partial(program, static_argnums=0)
@@ -112,7 +112,7 @@ class _Trial(NamedTuple):
 
 @program
 def find_steps(
-    solves: Resolvent, v: Array, first: Window, limits: Limits, has_loss: Array | None, is_imaginary: Array | None
+    solves: Resolvent, v: Array, first: Window, limits: SearchLimits, has_loss: Array | None, is_imaginary: Array | None
 ) -> tuple[Grid, tuple[Array, Array]]:
     """Return steps that follow each column of v within a quarter of tol, or as rounding allows, and their window.
 

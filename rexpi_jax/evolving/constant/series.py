@@ -49,7 +49,7 @@ class Series:
         return _Step(self.H.shifted(grid.centre), 2 / self.radius, tau, weights)
 
     def verdict(self, grid: Grid, error: Array, tol: Scalar) -> tuple[Array, Array]:
-        """Within the bounds no term grows."""
+        """Return the error and its cause. Growth of T_k(x) v shows energies beyond the bounds, or a skew part."""
         failure = jnp.where(self.is_hermitian, OUTSIDE_SPECTRUM, NOT_HERMITIAN)
         return error, jnp.where(error.max() <= 3 * grid.error[0], ROUNDING, failure)
 
@@ -134,7 +134,7 @@ def _add_block(
 def _add_two_terms(
     given: tuple[AbstractOperator, Array, Array], so_far: tuple[tuple[Array, Array], Array], number: Array
 ) -> tuple[tuple[Array, Array], Array]:
-    """With two terms at once, each overwrites the one before the last, and nothing is copied."""
+    """Add two Chebyshev terms to the sums, and advance the three-term recurrence twice, which avoids a copy."""
     (H, scale, pairs), ((even, odd), sums) = given, so_far
     weights = lax.dynamic_index_in_dim(pairs, number, keepdims=False)
     sums += weights[0] * even[None] + weights[1] * odd[None]
