@@ -92,11 +92,7 @@ class Evolution:
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:
-            return (
-                f"({value[0]:.6g}, {value[1]:.6g})"
-                if isinstance(value, tuple)
-                else repr(value if isinstance(value, str) else np.asarray(value).item())
-            )
+            return f"({value[0]:.6g}, {value[1]:.6g})" if isinstance(value, tuple) else repr(np.asarray(value).item())
 
         details = {"method": self.method, **self._details}
         details |= {"times": self._timeline.times.size, "tol": self._settings.tol}

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from ..operators.abstract import column_norms
+from ..operators.abstract import total_norm
 from ..runtime.arrays import or_one
 from ..runtime.loops import where, while_any
 from ..runtime.meshes import on_mesh, varying_like
@@ -37,6 +37,8 @@ class Scales(NamedTuple):
     span: Array
     tol: Scalar
     refined: frozenset[int]  # the leaves in which a derivative may need finer steps
+    of_times: frozenset[int] = frozenset()  # those in which a higher one must follow all energies
+    stiffness: Any = None  # a function that gives how many times as many steps that takes
 
 
 class Refinable(Protocol):
@@ -121,15 +123,17 @@ class _Refining(NamedTuple):
 def _checked(derivative: _Derivative, given: tuple[Any, ...]) -> Tangents:
     run, no = given[0], jnp.bool(False)
     scales, at_own_level = run.scales(), partial(derivative.at, jnp.int32(run.own_level), no)
-    if not derivative.indices & scales.refined:
+    needs_all_energies = len(given) > 2 and derivative.indices & scales.of_times
+    if not (needs_all_energies or derivative.indices & scales.refined):
         return at_own_level(given)
+    least_level = jnp.log2(scales.stiffness()).astype(np.int32) if needs_all_energies else 0
     limit = jnp.maximum(scales.tol, LARGEST_KEPT_ERROR)
     aim = jnp.minimum(4 * DERIVATIVE_SLACK * scales.tol, limit)  # the finer level keeps up to a quarter of the gap
 
     def refine(before: _Refining) -> _Refining:
         found, (may_refine, bound) = derivative.at(before.level, before.is_done, given), run.limits_at(before.level)
         gap = jnp.minimum(jnp.where(before.level == 0, np.inf, _gap(derivative, given, before.found, found)), bound)
-        is_worth_more = (gap > aim) & ((gap > limit / 10) | (_PAYS * gap < before.gap))
+        is_worth_more = (before.level < least_level) | (gap > aim) & ((gap > limit / 10) | (_PAYS * gap < before.gap))
         found, gap = where(before.is_done, (before.found, before.gap), (found, gap))
         return _Refining(before.level + 1, found, gap, before.is_done | ~(is_worth_more & may_refine))
 
@@ -145,7 +149,7 @@ def _gap(derivative: _Derivative, given: tuple[Any, ...], coarse: Tangents, fine
     index_of_v = len(leaves) - 1
 
     def norm(leaf: Array) -> Array:
-        return column_norms(jnp.reshape(leaf, (-1, 1)), None)[0].astype(span.dtype) if leaf.size else 0 * span
+        return total_norm(leaf).astype(span.dtype) if leaf.size else 0 * span
 
     def unit(index: int) -> Array:
         """Return the scale for a perturbation of this leaf: its norm, and for a leaf of H at least √size / span."""

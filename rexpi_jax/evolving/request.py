@@ -33,7 +33,7 @@ from ..runtime.arrays import xp
 from ..runtime.devices import machine_for
 from ..runtime.machine import Machine
 from ..runtime.meshes import on_host, placement
-from ..runtime.programs import shared_capacity
+from ..runtime.programs import padded
 from ..runtime.switches import with_own_breaks
 from ..runtime.tracing import AnyArray, Scalar, is_traced, is_tracing, pytree, static
 from ..shifted.choice import prepared_mass, solves_for
@@ -91,7 +91,7 @@ class Request:
     is_unchecked: bool = static()  # a trace hides whether a constant H is Hermitian
     precision: float = static()  # the relative rounding in the entries of H
     found_breaks: int = static()  # inside the user's functions. The steps that end there do not count for `max_steps`
-    direction: Scalar | None = None  # its sign, once the times have been sorted for a run in one
+    direction: Any = None  # its sign, once the times have been sorted for a run in one
 
     @property
     def real(self) -> np.dtype:
@@ -106,7 +106,7 @@ class Request:
         return machine_for(self.v)
 
     @property
-    def block(self) -> AnyArray:
+    def block(self) -> Any:
         """v as columns."""
         return self.v.reshape(len(self.v), -1)
 
@@ -175,16 +175,12 @@ class Request:
     def padded_times(self, least: int) -> AnyArray:
         """Outside a trace the outputs are padded, so that another number of times seldom compiles again."""
         times = self.timeline.times
-        if is_tracing():
-            return times
-        return np.pad(
-            times, (0, shared_capacity(times.size, least, self.output_bytes // times.size) - times.size), "edge"
-        )
+        return times if is_tracing() else padded(times, least, self.output_bytes // times.size)
 
     def stops(self, times: AnyArray) -> Stops:
         """For the times, which may be padded."""
         real, total = self.real, np.int32(self.timeline.times.size)
-        return Stops(self.timeline.start.astype(real), times.astype(real), total, cast(Scalar, self.direction))
+        return Stops(self.timeline.start.astype(real), times.astype(real), total, self.direction)
 
     @property
     def generator(self) -> Generator:
@@ -297,7 +293,7 @@ class _Clock(NamedTuple):
     origin: float = 0.0
     found_breaks: int = 0
     break_rests: AnyArray | None = None
-    traced_breaks: Array | None = None
+    traced_breaks: Any = None
 
 
 def _read_drive(
@@ -321,7 +317,7 @@ def _read_drive(
     rests = None
     if real == np.float32:  # part by part, since JAX may have rounded NumPy's where they met
         rests = xp.concatenate([rounded_off(part, real) for part in (*parts, breaks[listed.size :])])
-    traced = cast(Array, parts[0]) if is_traced(given) and given.size else None
+    traced = parts[0] if is_traced(given) and given.size else None
     return generator, _Clock(Timeline(start, times, breaks), origin, breaks.size - listed.size, rests, traced)
 
 

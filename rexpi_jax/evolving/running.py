@@ -117,7 +117,7 @@ def _rows_of(rows: AnyArray, leaf: AnyArray) -> AnyArray:
     if not is_traced(rows, leaf) and not is_placed(leaf) and machine_for(leaf).is_host:
         leaf = np.asarray(leaf)
     if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
-        return leaf if len(leaf) == rows.size else leaf[: rows.size]
+        return leaf[: rows.size]
     return xp.take(leaf, rows, axis=0)
 
 

@@ -98,7 +98,7 @@ class _HostProduct:
 
     def _probe_adjoint(self, dtype: np.dtype) -> None:
         """u† (A† w) = (A u)† w, for two vectors that look random."""
-        u, w = (np.asarray(chirp(self.operator.shape[0], dtype, rate, np)) for rate in (0.7391, 1.9276))
+        u, w = (chirp(self.operator.shape[0], dtype, rate, np) for rate in (0.7391, 1.9276))
         pushed = self._apply(self.operator.matvec, u.copy()).astype(complex)
         pulled, is_own = self._adjoint(w.copy())
         eps = max(np.finfo(kind).eps for kind in (dtype, np.dtype(self.operator.dtype)) if kind.kind in "fc")

@@ -60,7 +60,7 @@ def diagonals_of(H: Tridiagonal) -> tuple[AnyArray, AnyArray]:
             f"Tridiagonal needs N diagonal and N - 1 off-diagonal entries, "
             f"but the shapes are {diagonal.shape} and {off.shape}."
         )
-    return diagonal, namespace(off).broadcast_to(off, (diagonal.size - 1,))
+    return diagonal, xp.broadcast_to(off, (diagonal.size - 1,))
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,3 +132,8 @@ def norms_of_each(blocks: Array, mass: AbstractOperator | None = None) -> Array:
 
 def are_stored(terms: Sequence[AbstractOperator]) -> bool:
     return all(isinstance(term, Matrix) for term in terms)
+
+
+def total_norm(array: Array) -> Array:
+    """Return the 2-norm of all entries, whatever their size."""
+    return column_norms(jnp.reshape(array, (-1, 1)))[0]

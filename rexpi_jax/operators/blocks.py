@@ -26,7 +26,7 @@ def multiplied(factor: ArrayLike, block: Any) -> Array:
     return lax.complex(factor * block.real, factor * block.imag)
 
 
-def chirp(size: int, dtype: np.dtype, rate: float = 0.7391, library: ModuleType = jnp) -> Array:
+def chirp(size: int, dtype: np.dtype, rate: float = 0.7391, library: ModuleType = jnp) -> Any:
     """exp(i · rate · k²): fixed numbers of modulus 1 that look random, and hold every frequency alike."""
     angles = rate * library.arange(1, size + 1, dtype=np.finfo(dtype).dtype) ** 2
     return xp.cos(angles).astype(dtype) + 1j * xp.sin(angles).astype(dtype)

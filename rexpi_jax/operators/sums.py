@@ -4,7 +4,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -87,13 +87,10 @@ def require_products(terms: Sequence[AbstractOperator]) -> None:
         raise TypeError("An Operator needs a matvec to be combined with another matrix or time.")
 
 
-def weighted_sum(
-    terms: Sequence[AbstractOperator], weights: Sequence[Any] | AnyArray, adds_entries: bool
-) -> AbstractOperator:
+def weighted_sum(terms: Sequence[AbstractOperator], weights: Any, adds_entries: bool) -> AbstractOperator:
     """To have their entries added, the terms must be laid out alike. What is real in all of them stays so."""
     if not adds_entries:
-        factors = cast(AnyArray, weights)
-        return SumOfProducts(tuple(terms), factors, np.zeros((), factors.real.dtype))
+        return SumOfProducts(tuple(terms), weights, np.zeros((), weights.real.dtype))
 
     def scaled(parts: Sequence[AnyArray]) -> list[AnyArray]:
         pairs = [(weights[k], part) for k, part in enumerate(parts) if part.size]

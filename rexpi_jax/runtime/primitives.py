@@ -47,12 +47,13 @@ def _behind_a_conditional(*values: Array) -> tuple[Array, ...]:
     return lax.cond(always, lambda: values, lambda: tuple(map(jnp.zeros_like, values)))
 
 
-_stored = core.Primitive("stored")
-_stored.multiple_results = True
-_stored.def_impl(lambda *values: values)
-_stored.def_abstract_eval(lambda *values: values)
-ad.primitive_jvps[_stored] = lambda primals, tangents: (_stored.bind(*primals), tangents)
-batching.fancy_primitive_batchers[_stored] = lambda _, values, axes: (_stored.bind(*values), axes)
+_stored: core.Primitive = primitive(
+    "stored",
+    lambda *values: values,
+    lambda primals, tangents: (_stored.bind(*primals), tangents),
+    lambda _, values, axes: (_stored.bind(*values), axes),
+    lambda *values: values,
+)
 mlir.register_lowering(_stored, mlir.lower_fun(lambda *values: lax.optimization_barrier(values)))
 mlir.register_lowering(_stored, mlir.lower_fun(_behind_a_conditional), platform="cpu")
 

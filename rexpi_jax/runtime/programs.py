@@ -130,3 +130,8 @@ def shared_capacity(count: int, least: int, item_bytes: int = 0) -> int:
         return power
     grade = max(1, 2 ** (count - 1).bit_length() // 16)
     return -(-count // grade) * grade
+
+
+def padded(values: Any, least: int, item_bytes: int = 0) -> np.ndarray:
+    """Repeat the last of these concrete values up to their `shared_capacity`."""
+    return np.pad(values, (0, shared_capacity(values.size, least, item_bytes) - values.size), "edge")

@@ -296,3 +296,14 @@ def test_every_entry_of_a_transmissions_gradient_in_the_potential_is_right():
     weights = np.outer((exact(PACKET, 1.0).conj() * (GRID > 1)) @ vectors, PACKET @ vectors)
     expected = 2 * ((vectors @ (divided * weights)) * vectors).sum(axis=1).real
     assert distance(jax.jit(jax.grad(transmission))(DIAGONAL), expected) <= 1e-4 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_time_sees_a_part_that_is_fainter_than_tol():
+    x, h = np.linspace(-10, 10, 600, retstep=True)
+    H = rx.Tridiagonal(1 / h**2 + x**2 / 2, -0.5 / h**2)
+    energies, modes = np.linalg.eigh(H @ np.eye(600))
+    v = np.exp(-((x - 1) ** 2) / 2) + 1e-7 * modes[:, -1]
+    curvature = jax.jacfwd(jax.jacfwd(lambda t: rx.evolve(H, v, t, method="rational", tol=1e-6)))
+    expected = modes @ (-(energies**2) * np.exp(-0.5j * energies) * (modes.T @ v))
+    assert np.linalg.norm(jax.jit(curvature)(0.5) - expected) < 1e-4  # of which the faint part is 0.3

@@ -1,7 +1,7 @@
 """Try one step: place it within a piece, take it, have it judged, and see whether the run must end."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,12 +115,12 @@ def _next_interval(piece: Piece, integrator: Integrator, stop: Array) -> Interva
 def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial:
     """Its state and its differences have the tracks in front."""
     if ivp.direction is None:
-        trials = [ivp.method.attempt(ivp.H, interval, tracks[0])]
+        trials: Any = [ivp.method.attempt(ivp.H, interval, tracks[0])]
     else:
         changes = ivp.direction.H | {len(jax.tree.leaves(ivp.H)): tracks[1]}
-        trials = [
-            *derivative_along(lambda pair: ivp.method.attempt(pair[0], interval, pair[1]), (ivp.H, tracks[0]), changes)
-        ]
+        trials = derivative_along(
+            lambda pair: ivp.method.attempt(pair[0], interval, pair[1]), (ivp.H, tracks[0]), changes
+        )
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials)
     differences, energy = stacked.differences, trials[0].energy.real
     if ivp.follows_errors:  # without the mean decay, a step would leave high energies to outlast the state

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...operators.abstract import column_norms
+from ...operators.abstract import column_norms, total_norm
 from ...operators.blocks import in_dtype_of
 from ...operators.time_dependent import Terms
 from ...runtime.arrays import eps_of, finite_or_zero, irregular, or_one
@@ -29,7 +29,8 @@ _PROBED_AT_ONCE = 16  # members of a batch
 
 
 def follows_every_energy(ivp: InitialValueProblem) -> bool:
-    return ivp.method.follows_whole_spectrum or len(ivp.v) <= _SMALL
+    """Steps without solves are about as short as the largest energy asks anyway."""
+    return not ivp.method.solves or len(ivp.v) <= _SMALL
 
 
 def smooth_indices(ivp: InitialValueProblem) -> frozenset[int]:
@@ -63,7 +64,7 @@ def direction_of(ivp: InitialValueProblem, perturbed: frozenset[int], is_higher:
         if may_be_rough and id(leaf) in of_functions:
             size = _inverse(effects[index] * leaf.size**0.5, abs(leaf))
         else:
-            size = _inverse(column_norms(effects[index].reshape(-1, 1))[0], abs(leaf).max())
+            size = _inverse(total_norm(effects[index]), abs(leaf).max())
         return _pattern(index, leaf, may_be_rough) * in_dtype_of(size, leaf)
 
     changes = {index: change_of(index, leaf) if leaf.size else leaf for index, leaf in moving.items()}

@@ -41,7 +41,6 @@ class Explicit(StepMethod):
     order = 7
     default_capacity = 2**17
     solves = False
-    follows_whole_spectrum = True
 
     def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
         field, state = varying_like((_Field.of(H, interval), state))

@@ -20,7 +20,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
-from ...operators.abstract import column_norms
+from ...operators.abstract import total_norm
 from ...operators.blocks import in_dtype_of
 from ...operators.time_dependent import Generator
 from ...propagation import table
@@ -114,7 +114,6 @@ class Magnus(StepMethod):
     order = 6
     default_capacity = 2**14
     solves = True
-    follows_whole_spectrum = False
 
     loss: Scalar  # the largest rate that is known
     shortest: Scalar  # an `Operator`'s own solve takes a step of this length for one of none
@@ -148,7 +147,7 @@ class Magnus(StepMethod):
                 interval.middle_of(H).without_mass.product(rough),
                 rough if H.mass is None else H.mass.product(rough),
             )
-            size = quotient(*(column_norms(x.reshape(-1, 1))[0] for x in images))
+            size = quotient(*map(total_norm, images))
         return eps_of(state) * (24 + size * abs(interval.length) / 4)
 
     def errors(self, first: Array, second: Array) -> Errors:

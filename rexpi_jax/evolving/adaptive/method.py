@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -164,7 +164,7 @@ class Adaptive(Method):
         )
         return InitialValueProblem(
             H,
-            cast(Array, request.block),  # NumPy's arrays become JAX's as they enter a program
+            request.block,
             stops,
             sorted_breaks(breaks.astype(real)),
             request.observer,

@@ -74,10 +74,9 @@ class StepMethod:
     order: ClassVar[int]  # the power of the step's length in the estimate of the error per unit of time
     default_capacity: ClassVar[int]  # for steps under differentiation
     solves: ClassVar[bool]  # whether a step takes shifted solves
-    follows_whole_spectrum: ClassVar[bool]  # the steps are about as short as H's largest energy asks anyway
 
     def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
-        """With `is_coarse`, by what it is compared with. A method that follows the whole spectrum is not asked that."""
+        """With `is_coarse`, by what it is compared with. A method without solves is not asked that."""
         raise NotImplementedError
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ class EqualSteps(NamedTuple):
             request.observer,
             real.type(request.tol),
         )
-        return cls(approximation, cast(Array, request.block), *given, [request.mass] * request.is_unchecked)
+        return cls(approximation, request.block, *given, [request.mass] * request.is_unchecked)
 
     def begin(self, has_checksum: bool = False) -> tuple["_Stepper", "_Position", Totals, Array]:
         """Return the arguments for `march`."""

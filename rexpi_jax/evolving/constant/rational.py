@@ -7,7 +7,7 @@ check doubles the window at each level.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from jax import Array, lax
 from ...linear.kept import KEPT_BYTES
 from ...operators.blocks import in_dtype_of, multiplied
 from ...operators.layouts import laid_out_for_products
-from ...operators.spectrum import gershgorin_bounds, seems_hermitian
+from ...operators.spectrum import gershgorin_bounds, lanczos_bounds, seems_hermitian
 from ...propagation import table
 from ...propagation.step import apply_poles
 from ...propagation.within import least_error, states_within
-from ...runtime.arrays import complex_type, eps_of
+from ...runtime.arrays import complex_type, eps_of, finite_or_zero
 from ...runtime.devices import LONGEST_SECONDS
 from ...runtime.loops import largest_in_batch, most_in_batch, surely
 from ...runtime.meshes import eagerly, varying_like
@@ -165,9 +165,18 @@ class _Widening(NamedTuple):
         return 0
 
     def scales(self) -> Scales:
+        """A second derivative in time multiplies a faint part outside the window by E², unseen by any two levels."""
         run = self.run
-        rough = frozenset(range(len(jax.tree.leaves(run[:2]))))
-        return Scales(*run[:2], run.grid.length * in_dtype_of(run.grid.total, self.bounds), run.tol, rough)
+        of_H_and_v, of_all = (frozenset(range(len(jax.tree.leaves(part)))) for part in (run[:2], run[:5]))
+        span = run.grid.length * in_dtype_of(run.grid.total, self.bounds)
+        return Scales(*run[:2], span, run.tol, of_H_and_v, of_all - of_H_and_v, self._stiffness)
+
+    def _stiffness(self) -> Array:
+        """Estimate the spectrum's width over the window's radius, or return 0 if nothing tells that width."""
+        H, (low, high) = cast(Rational, self.run.approximation).solves.H, self.bounds
+        if H.has_product:
+            low, high = lanczos_bounds(H, self.run.v, low, high)
+        return finite_or_zero(high - low) / self._grid_at(jnp.int32(0))[1]
 
     def marched(self, level: Array, is_idle: Array) -> Totals:
         stepper, position, totals, count = self.run._replace(grid=self._grid_at(level)[0]).begin(has_checksum=True)

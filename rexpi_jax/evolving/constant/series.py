@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
 from ...operators.abstract import AbstractOperator
 from ...operators.blocks import in_dtype_of
@@ -76,9 +77,9 @@ def coefficients(taus: Array, capacity: int) -> Array:
 def _taylor_table() -> np.ndarray:
     """At [j, k], the weight of τʲ in that transform, which is ±2 J_k(τ)."""
     table = np.zeros((_TAYLOR_DEGREE + 1,) * 2)
-    for j in range(len(table)):
-        for k in range(j % 2, j + 1, 2):
-            table[j, k] = 2 * (-1) ** ((j + 1) // 2) * math.comb(j, (j - k) // 2) / (2**j * math.factorial(j))
+    for j, power in enumerate(np.eye(len(table))):
+        table[j, : j + 1] = chebyshev.poly2cheb(power) * (-1) ** ((j + 1) // 2) / math.factorial(j)
+    table[:, 0] *= 2
     return table
 
 

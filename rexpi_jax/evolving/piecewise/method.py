@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
 
 import jax
 import numpy as np
@@ -12,8 +11,8 @@ from ...operators.time_dependent import Generator, Terms
 from ...runtime import costs
 from ...runtime.arrays import eps_of
 from ...runtime.meshes import gathered
-from ...runtime.programs import shared_capacity
-from ...runtime.tracing import Scalar, is_tracing
+from ...runtime.programs import padded
+from ...runtime.tracing import is_tracing
 from ..adaptive.method import Adaptive, adaptive_method
 from ..adaptive.survey import survey_of
 from ..constant.expm import TAYLOR_TERMS, TICK
@@ -59,10 +58,6 @@ def _is_piecewise_constant(H: Generator) -> bool:
     return isinstance(H, Terms) and set(H.orders) == {0} and are_stored(H.matrices)
 
 
-def _padded(times: np.ndarray) -> np.ndarray:
-    return np.pad(times, (0, shared_capacity(times.size, 8) - times.size), "edge")
-
-
 @dataclass(frozen=True, eq=False)
 class PiecewiseConstant(Method):
     name = "expm"
@@ -80,11 +75,8 @@ class PiecewiseConstant(Method):
         if not _is_piecewise_constant(H):
             return self.steps.run(request)
         if not is_tracing():  # so that other counts seldom compile again
-            breaks, rests = jax.tree.map(_padded, (breaks, rests))
-        sign, times = (
-            cast(Scalar, request.direction),
-            (in_parts(part, real) for part in (start, request.padded_times(8))),
-        )
+            breaks, rests = jax.tree.map(lambda times: padded(times, 8), (breaks, rests))
+        sign, times = request.direction, (in_parts(part, real) for part in (start, request.padded_times(8)))
         edges = edges_of(breaks, rests, sign, real)
         outcome = run(H, request.block, sign, *times, edges, request.observer, request.is_imaginary, request.precision)
         if is_tracing() or (error := gathered(outcome.error).max()) <= request.tol:
