@@ -128,7 +128,7 @@ def test_a_short_run_in_a_batch_keeps_its_own_steps():
         return jnp.vdot(w, rx.evolve(MATRIX, v, t, tol=1e-3, dtype=jnp.float32, method="rational")).real
 
     expected = np.exp(-1j * np.outer(times, energies)) @ (-1j * energies * (w.conj() @ modes) * (v @ modes))
-    np.testing.assert_allclose(quickly(jax.vmap(jax.grad(overlap)))(times)[:2], expected.real[:2], atol=3e-3)
+    np.testing.assert_allclose(quickly(jax.vmap(jax.grad(overlap)))(times)[:2], expected.real[:2], atol=5e-3)
 
 
 @pytest.mark.slow

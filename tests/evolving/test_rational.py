@@ -114,14 +114,9 @@ def test_traced_times_and_a_traced_h_need_no_spectrum():
 def test_outputs_within_a_step_take_no_solves_and_factors_repeat(monkeypatch):
     stencil, x = oscillator(600, 5)
     v, times, calls = np.exp(-((x - 1) ** 2) / 2), np.sort(np.random.default_rng(0).uniform(0, 2, 500)), []
-    factored = sparse_lu._factored
-
-    def counting(*arguments):
-        solver, size = factored(*arguments)
-        calls.append("factor")
-        return lambda *given: calls.append("solve") or solver(*given), size
-
-    monkeypatch.setattr(sparse_lu, "_factored", counting)
+    factored, solved = sparse_lu._factored, sparse_lu.Solve.__call__
+    monkeypatch.setattr(sparse_lu, "_factored", lambda *given: calls.append("factor") or factored(*given))
+    monkeypatch.setattr(sparse_lu.Solve, "__call__", lambda *given: calls.append("solve") or solved(*given))
     states = rx.evolve(rx.Direct(stencil), v, times, method="rational")
     energies, vectors = np.linalg.eigh(stencil.toarray())
     assert distance(
