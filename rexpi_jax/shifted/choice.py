@@ -25,6 +25,7 @@ from .with_mass import resolvent_of
 
 _WIDEST_BESIDE_HOST = 4  # a wider band is solved sooner with factors that the host keeps
 _LARGEST_MADE_DENSE = 200
+_SOLVES_PER_FACTORING = 30  # iterative ones. Factors that cost more are nearly dense, as those of spins are.
 _ITERATIVE_PRODUCTS = 2000  # a guess, since only a stiff H gets solves
 
 
@@ -76,7 +77,7 @@ def solves_for(
         return on_host if is_on_host else Solves(BandedLU, _band_seconds(machine, size, width))
     if is_dense or (size <= _LARGEST_MADE_DENSE and (len(terms) > 1 or reuse is Reuse.NEVER)):
         return _dense(machine, size)
-    return on_host if may_call_back else iterative
+    return on_host if may_call_back and on_host.factoring < _SOLVES_PER_FACTORING * iterative.seconds else iterative
 
 
 def _band_seconds(machine: Machine, size: int, width: int) -> float:
