@@ -1,12 +1,15 @@
 """Hundreds of mixed calls from several threads: python tools/soak.py [--cores 1] [--calls 300]
 
-Every state must be right, nothing may hang, and memory must stay flat. It needs Linux, and exits with 1 on a fault.
+Every state must be right, nothing may hang, and memory must stay flat. It needs glibc, and exits with 1 on a fault.
 """
 
 import argparse
+import ctypes
 import faulthandler
+import gc
 import os
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -30,7 +33,7 @@ kept.KEPT_BYTES = 2**26  # so that the store is full, and evicts, from early on
 
 ROUNDS = 4
 WARM_UP = 20  # calls, during which the allocator of each thread grows
-ALLOWED_GROWTH = 2 * kept.KEPT_BYTES
+ALLOWED_GROWTH = kept.KEPT_BYTES
 STEP = rx.propagator(1.0, (-1, 1))
 
 
@@ -61,6 +64,11 @@ def error_of(number):
 
 
 def resident_bytes():
+    """Return the memory in use. Each thread's allocator also holds freed pages, up to hundreds of megabytes in all."""
+    gc.collect()
+    kept.kept.clear()
+    time.sleep(0.2)  # for the thread that frees the factors
+    ctypes.CDLL(None).malloc_trim(0)
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
