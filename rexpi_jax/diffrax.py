@@ -132,8 +132,9 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         hamiltonian, rest = _split(terms)
         linear, start = _unwrapped(hamiltonian)._read(y0)
 
-        def increment(part: float, block: Array) -> Array:
-            t, y = t1 if part == 1 else t0 + part * (t1 - t0), _like(y0, block)
+        def increment(halves: Any, block: Array) -> Array:
+            part = jnp.asarray(halves, jnp.result_type(t0, t1)) / 2
+            t, y = jnp.where(part == 1, t1, t0 + part * (t1 - t0)), _like(y0, block)
             total = sum((term.vf_prod(t, y, args, term.contr(t0, t1)) for term in rest), jnp.zeros_like(y))
             if total.dtype.kind == "c" and y.dtype.kind != "c":
                 raise TypeError("The state is real, but a term is not. Make y0 complex.")

@@ -5,13 +5,15 @@ poles are made for a window about 0 that widens as the step shortens, so they ne
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..operators.blocks import multiplied
+from ..runtime.meshes import varying_like
 from ..shifted.forced import Forced
 from ..shifted.resolvent import Resolvent
 from . import table
@@ -25,6 +27,9 @@ _LEVEL = table.LEVELS[-1]
 # vanishes at every stage does not vanish there.
 _CHECKED_PART = (3 - 3**0.5) / 6
 _FAINT = 1e-3  # a term beside H times the state, below which the steps begin to follow the state's own energies
+
+Increment = Callable[[Any, Array], Array]
+"""The step's length times N, after a number of half steps and for a state."""
 
 
 class ForcedPath(NamedTuple):
@@ -63,25 +68,36 @@ def _defect_of_vanishing_term(term: Array, start: Array, checked: Array, middle:
     return multiplied(jnp.where(moved > 0, weight, 0), checked - parabola)
 
 
-def exponential_step(
-    solves: Resolvent, increment: Callable[[float, Array], Array], start: Array, length: Array, has_terms: bool
-) -> tuple[ForcedPath, Array, Array]:
-    """The path, its end, and an estimate of its error. `increment(θ, u)` is `length` · N at the part θ of the step."""
-    first = increment(0.0, start)
+def krogstad_path(solves: Resolvent, increment: Increment, start: Array, length: Array) -> tuple[ForcedPath, Array]:
+    """Take the stages of a step. Return its path, and the better of the two states in its middle."""
+    first = increment(np.int32(0), start)
     path = ForcedPath(solves, start, length, (first,))
-    second = increment(0.5, path.at(0.5, _STAGE_DEGREE))
-    middle = path.through(first, 4 * (second - first)).at(0.5, _STAGE_DEGREE)
-    third = increment(0.5, middle)
-    last = increment(1.0, path.through(first, 2 * (third - first)).at(1.0, _STAGE_DEGREE))
+
+    # One loop, so that the solves compile once.
+    def stage(before: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
+        node, gain = row
+        state = path.through(first, multiplied(gain, before - first)).at(node.astype(length.dtype) / 2, _STAGE_DEGREE)
+        found = increment(node, state)
+        return found, (state, found)
+
+    rows = np.array([1, 1, 2], np.int32), np.array([0, 4, 2], length.dtype)
+    states, (second, third, last) = lax.scan(stage, varying_like(first, path), rows)[1]
     slope, curvature = 2 * (second + third) - 3 * first - last, 4 * (first - second - third + last)
-    path = path.through(first, slope, curvature)
-    end = path.at(1.0)
+    return path.through(first, slope, curvature), states[1]
+
+
+def exponential_step(
+    solves: Resolvent, increment: Increment, start: Array, length: Array, has_terms: bool
+) -> tuple[ForcedPath, Array, Array]:
+    """Return the path, its end, and an estimate of its error that covers the states within the step too."""
+    path, middle = krogstad_path(solves, increment, start, length)
+    end, (first, slope, curvature) = path.at(1.0), path.coefficients
 
     # What the polynomial misses of N, summed over half of the step, is the error of the path in its middle. One
     # comparison takes that and the error of the approximant, whose neighbour in degree differs wherever it is wrong.
     polynomial = first + _CHECKED_PART * slope + _CHECKED_PART**2 / 2 * curvature
     checked = path.at(_CHECKED_PART, _STAGE_DEGREE)
-    defect = increment(_CHECKED_PART, checked) - polynomial
+    defect = increment(2 * _CHECKED_PART, checked) - polynomial
     if has_terms:
         defect += _defect_of_vanishing_term(*lax.stop_gradient((polynomial, start, checked, middle, end)))
     return path, end, path.through(first + defect / 3, slope, curvature).at(1.0, _DEGREE - 1) - end
