@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.closures import Closure
+from ..runtime.loops import row_of
 from ..runtime.tracing import AnyArray, pytree, static
 from .abstract import AbstractOperator
 from .blocks import chirp, in_dtype_of, multiplied
@@ -66,9 +67,19 @@ class Generator:
         """What `mean` needs to know of H at each time, with the shape of the times in front."""
         raise NotImplementedError
 
-    def mean(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
+    def read(self, times: Array) -> Any:
+        """Return samples for many means, which then call no function of the user's."""
+        return self.samples(times)
+
+    def mean(self, samples: Any, weights: AnyArray, scale: Array) -> AbstractOperator:
         """scale · Σ weight · (H(time) - centre), for weights that add up to 1."""
-        H = with_mass(self._weighted(samples, weights, scale), self.mass, scale.dtype, self.layout.mass_solver)
+        return self.combination(*self._terms(samples, weights, scale), scale, self.layout.adds_entries)
+
+    def combination(
+        self, terms: list[AbstractOperator], weights: Array, scale: Array, adds_entries: bool
+    ) -> AbstractOperator:
+        """Return Σ weight · term - scale · centre, with the mass."""
+        H = with_mass(weighted_sum(terms, weights, adds_entries), self.mass, scale.dtype, self.layout.mass_solver)
         return H if self.centre is None else H.shifted(multiplied(scale, self.centre))
 
     def at(self, t: Array) -> AbstractOperator:
@@ -76,7 +87,7 @@ class Generator:
         one = jnp.ones(1, t.dtype)
         return self.mean(self.samples(t[None]), one, one[0])
 
-    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
+    def _terms(self, samples: Any, weights: AnyArray, scale: Array) -> tuple[list[AbstractOperator], Array]:
         raise NotImplementedError
 
     def signal(self, v: Array) -> Signal | None:
@@ -121,10 +132,9 @@ class Terms(Generator):
             return jnp.zeros((*times.shape, 0), times.dtype)
         return self.of_time.at_each(times.ravel()).reshape(*times.shape, -1)
 
-    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
+    def _terms(self, samples: Any, weights: AnyArray, scale: Array) -> tuple[list[AbstractOperator], Array]:
         means = (in_dtype_of(weights, samples)[:, None] * samples).sum(axis=0)
-        weights = in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1)
-        return weighted_sum(self.matrices, weights, self.layout.adds_entries)
+        return self.matrices, in_dtype_of(scale, means) * jnp.pad(means, (1, 0), constant_values=1)
 
     def signal(self, v: Array) -> Signal | None:
         indices = tuple(index for index, order in enumerate(self.orders) if order is None)
@@ -147,11 +157,18 @@ class Function(Generator):
     def samples(self, times: Array) -> Array:
         return times
 
-    def _weighted(self, samples: Array, weights: AnyArray, scale: Array) -> AbstractOperator:
-        terms = self.layout.lay_out([self.of_time(t) for t in samples])
-        if terms is None:
+    def read(self, times: Array) -> AbstractOperator:
+        stack = lax.map(self._laid_out_at, times.ravel())
+        return jax.tree.map(lambda leaf: leaf.reshape(times.shape + leaf.shape[1:]), stack)
+
+    def _laid_out_at(self, t: Array) -> AbstractOperator:
+        if (terms := self.layout.lay_out([self.of_time(t)])) is None:
             raise TypeError("H(t) returns another kind of matrix than this plan was made for. Plan again on this H.")
-        return weighted_sum(terms, scale * weights, self.layout.adds_entries)
+        return terms[0]
+
+    def _terms(self, samples: Any, weights: AnyArray, scale: Array) -> tuple[list[AbstractOperator], Array]:
+        terms = [row_of(samples, k) for k in range(len(weights))]
+        return terms if isinstance(samples, AbstractOperator) else [*map(self._laid_out_at, terms)], scale * weights
 
     def signal(self, v: Array) -> Signal:
         return MatrixSignal(self.of_time, self.probes(v))

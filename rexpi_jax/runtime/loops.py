@@ -77,11 +77,16 @@ def where(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
+def row_of(stack: T, index: Any) -> T:
+    """Index each leaf of a pytree."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
+
+
 def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array | None) -> T:
     """`function(value, item)` over the first `count` items in turn, or with None, differentiably over all."""
     if count is None:
         return lax.scan(lambda value, item: (function(value, item), None), start, items)[0]
-    return lax.fori_loop(0, count, lambda i, value: function(value, jax.tree.map(lambda x: x[i], items)), start)
+    return lax.fori_loop(0, count, lambda i, value: function(value, row_of(items, i)), start)
 
 
 def nested_loop(body: Callable[[T, Array], T], start: T, count: int) -> T:

@@ -13,6 +13,7 @@ from rexpi_jax.evolving.adaptive import explicit, magnus
 from rexpi_jax.evolving.adaptive.step import Interval
 from rexpi_jax.inputs.generators import as_generator
 from rexpi_jax.operators.time_dependent import Layout
+from rexpi_jax.shifted.dense_lu import DenseLU
 
 RAISE = np.array([[0.0, 1], [0, 0]])
 METHODS = ("magnus", "explicit")
@@ -62,7 +63,7 @@ def test_rosen_zener():
 
 @pytest.mark.parametrize(
     ("methods", "orders"),
-    [([magnus.Magnus(0.0, 0.0), magnus.Magnus(1e9, 0.0)], [6, 4]), ([explicit.Explicit()], [8])],
+    [([magnus.Magnus(0.0, loss, solver=DenseLU) for loss in (0.0, 1e9)], [6, 4]), ([explicit.Explicit()], [8])],
     ids=METHODS,
 )
 def test_each_scheme_has_its_order(methods, orders):

@@ -76,7 +76,6 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
     interval = _next_interval(piece, before, jnp.where(is_active, stop, before.t))
     step, drift = partial(_trial, ivp, interval), before.estimate.drift
     offset = 0 if ivp.H.is_centred_exactly else ivp.eps * abs(interval.centre) * abs(interval.length)
-    rounding = jnp.asarray(ivp.method.rounding(ivp.H, interval, before.tracks[0]) + offset, interval.start.dtype)
     if drift is None:
         trial, probed = step(before.tracks), None
     else:
@@ -84,7 +83,9 @@ def attempt(ivp: InitialValueProblem, piece: Piece, before: Integrator, stop: Ar
             ivp, step, before.tracks, probes_with_rounding(ivp, drift, interval, before.tracks[0], before.control.steps)
         )
     share = share_of(interval, abs(ivp.stops.times[-1] - ivp.start), before.control.steps)
-    assessment = assessed(ivp, before.estimate, interval, before.tracks[0], trial, probed, share, rounding)
+    assessment = assessed(
+        ivp, before.estimate, interval, before.tracks[0], trial, probed, share, trial.rounding + offset
+    )
     control = before.control.after(interval, assessment.error, ivp.method.order)
 
     is_taken = assessment.error.is_accepted & is_active
@@ -126,7 +127,7 @@ def _trial(ivp: InitialValueProblem, interval: Interval, tracks: Array) -> Trial
     if ivp.follows_errors:  # without the mean decay, a step would leave high energies to outlast the state
         energy = lax.complex(energy, jnp.where(ivp.limits.is_imaginary, trials[0].energy.imag, 0))
         differences *= interval.phase
-    return Trial(stacked.state, differences, energy)
+    return Trial(stacked.state, differences, energy, trials[0].rounding)
 
 
 def _is_too_slow(ivp: InitialValueProblem, piece: Piece, before: Integrator, attempts: Array) -> Array:

@@ -87,14 +87,16 @@ def step_tolerance(drift: Drift, tol: Array) -> Array:
     return jnp.where(drift.is_second_run, _SHARPER * tol, tol)
 
 
-def roughness(ivp: InitialValueProblem, own: Errors, probed: Trial, share: Array, growth: Array) -> Array:
+def roughness(
+    ivp: InitialValueProblem, interval: Interval, own: Errors, probed: Trial, share: Array, growth: Array
+) -> Array:
     """The step's error over its limit, in a state that grows by this factor and in the irregular column. 1 passes."""
     of_state = (own.accumulating + _unresolved(ivp, own)).max() / jnp.maximum(_ROUGHEST_STEP, ivp.limits.tol)
     of_state = jnp.maximum(of_state, growth.max() / _MOST_GROWTH)
     if probed.state.shape[1] == ivp.v.shape[1]:
         return of_state
     first, second, norm = (column_norms(x[:, -1:])[0] for x in (*probed.differences, probed.state))
-    errors = ivp.method.errors(quotient(first, norm), quotient(second, norm))
+    errors = ivp.method.errors(interval, quotient(first, norm), quotient(second, norm))
     return jnp.stack([of_state, errors.accumulating / share, errors.unresolved / (10 * _ROUGHEST_STEP)]).max()
 
 

@@ -91,13 +91,16 @@ def assessed(
     norms, differences = norms_of(ivp, trial.state), norms_of(ivp, trial.differences)
     scales, remaining = _scales(ivp, before.scales, norms)
     differences = quotient(differences, scales[:, None] * remaining[None, None])
-    errors = ivp.method.errors(differences[:, 0], differences[:, 1])
+    errors = ivp.method.errors(interval, differences[:, 0], differences[:, 1])
     slack = np.array([1, DERIVATIVE_SLACK], share.dtype)[: len(norms), None]
     errors = Errors(jnp.maximum(errors.accumulating / slack - rounding / 4, 0), errors.unresolved / slack)
     drift, roughness, aim = before.drift, jnp.zeros_like(share), tol
     if drift is not None and probed is not None:
         grown = quotient(norms[0], norms_of(ivp, start))
-        roughness, aim = drifting.roughness(ivp, errors, probed, share, grown), drifting.step_tolerance(drift, tol)
+        roughness, aim = (
+            drifting.roughness(ivp, interval, errors, probed, share, grown),
+            drifting.step_tolerance(drift, tol),
+        )
         drift = drifting.after_step(ivp, drift, trial, probed, errors, norms[0], scales[0])
         errors = drifting.errors_against_tol(ivp, drift, errors, remaining)
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from ...operators.blocks import multiplied
 from ...operators.time_dependent import Generator
-from ...runtime.arrays import quotient
+from ...runtime.arrays import eps_of, quotient
 from ...runtime.meshes import varying_like
 from ...runtime.primitives import Linear, linear_map
 from ...runtime.tracing import derivative_along, perturbed, pytree
@@ -51,9 +51,11 @@ class Explicit(StepMethod):
         differences = [combined(weights, slopes) for weights in _tableau().errors]
         weighed = (state if H.mass is None else H.mass.product(state)).conj()
         energy = multiplied(quotient(1, interval.length * (weighed * state).real.sum()), (weighed * slopes[0]).sum())
-        return Trial(interval.phase * end, jnp.stack(differences), energy)
+        return Trial(
+            interval.phase * end, jnp.stack(differences), energy, jnp.full_like(energy.real, 2 * eps_of(state))
+        )
 
-    def errors(self, first: Array, second: Array) -> Errors:
+    def errors(self, interval: Interval, first: Array, second: Array) -> Errors:
         # The usual blend of the two estimates can hide a faint fast part behind the bulk of the state.
         return Errors(first * quotient(first, jnp.sqrt(first**2 + second**2 / 100)), 4 * first)
 

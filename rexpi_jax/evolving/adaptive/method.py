@@ -150,7 +150,7 @@ class Adaptive(Method):
         settings, real, breaks = request.settings, request.real, request.timeline.breaks
         stops, (H, solver) = request.stops(request.padded_times(32)), self._laid_out(request)
         shortest = eps_of(real) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
-        method = Explicit() if solver is None else Magnus(real.type(self.loss), shortest, solver)
+        method = Explicit() if solver is None else Magnus(shortest, real.type(self.loss), solver=solver)
         usual_capacity = max(method.default_capacity, _HEADROOM * self.steps, 2 * (stops.times.size + breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, NEVER)
         is_imaginary, follows_errors = request.is_imaginary, self.follows_errors or not settings.hermitian

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...operators.blocks import multiplied
+from ...runtime.loops import row_of
 from ...runtime.machine import by_machine
 from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray
@@ -56,7 +57,7 @@ def _written_out(image: Image, items: Any, table: np.ndarray, start: Array, firs
     """The barriers keep the compiler from computing a stage again wherever it is read."""
     states, images, items = [first], [*given], lax.optimization_barrier(items)
     for index, weights in enumerate(table):
-        images.append(lax.optimization_barrier(image(jax.tree.map(lambda rows, k=index: rows[k], items), states[-1])))
+        images.append(lax.optimization_barrier(image(row_of(items, index), states[-1])))
         states.append(lax.optimization_barrier(_less_i_times(start, weights, images)))
     return Stages(jnp.stack(states[:-1]), jnp.stack(images), states[-1])
 

@@ -10,7 +10,6 @@ from ...operators.abstract import AbstractOperator
 from ...operators.blocks import multiplied
 from ...operators.time_dependent import Generator
 from ...propagation.phases import phase_factor
-from ...runtime.arrays import eps_of
 from ...runtime.primitives import stored
 from ...runtime.tracing import AnyArray
 
@@ -61,6 +60,7 @@ class Trial(NamedTuple):
     state: Array
     differences: Array  # two blocks, whose norms tell the method its errors
     energy: Array  # the mean of the state before the step, less the centre
+    rounding: Array  # what the step loses, over the norm of the state
 
 
 class Errors(NamedTuple):
@@ -83,10 +83,6 @@ class StepMethod:
         """The same step, with what the control needs to know."""
         raise NotImplementedError
 
-    def rounding(self, H: Generator, interval: Interval, state: Array) -> Array | float:
-        """What the step would lose, over the norm of the state."""
-        return 2 * eps_of(state)
-
-    def errors(self, first: Array, second: Array) -> Errors:
+    def errors(self, interval: Interval, first: Array, second: Array) -> Errors:
         """From the norms of a trial's two differences."""
         raise NotImplementedError

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...runtime.loops import row_of
 from ..times import NOWHERE
 from .attempt import Attempt
 from .ivp import InitialValueProblem
@@ -66,6 +67,6 @@ class Tape(NamedTuple):
         return jax.tree.map(lambda entries, entry: entries.at[index].set(entry, mode="drop"), self, row)
 
     def step(self, index: Array) -> RecordedStep:
-        end, centre, mark, gain = jax.tree.map(lambda entries: entries[index], self)
+        end, centre, mark, gain = row_of(self, index)
         centre = centre if gain is None else jax.lax.complex(centre, gain)
         return RecordedStep(end, centre, mark >> _FLAGS, *((mark >> bit) & 1 == 1 for bit in reversed(range(_FLAGS))))

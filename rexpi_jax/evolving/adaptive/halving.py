@@ -1,0 +1,77 @@
+"""What the methods with solves share: two half steps are kept, and one whole step gives their error.
+
+Far outside its window an approximant of odd degree is -1. The two results differ in that sign, so they show any part
+of the state that lies there. A filter takes that part out of the error that adds up.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...linear.fractions import Fractions
+from ...operators.abstract import AbstractOperator, total_norm
+from ...operators.blocks import in_dtype_of
+from ...runtime.arrays import eps_of, quotient
+from ...runtime.tracing import Scalar
+from ...shifted.own import OwnSolve
+from ...shifted.resolvent import Solver
+from .step import Errors, Interval, StepMethod, Trial
+
+PADE_SHIFTS = np.sort_complex(1j * np.roots([(-1) ** k * math.comb(3, k) / math.perm(6, k) for k in (3, 2, 1, 0)]))
+
+REDUCED = 1 / 4  # the error of the halves over their difference from the whole, where the order is not reached
+# The filter passes errors at energies E up to about hE = 6. Beyond 12 the two results differ in phase, so that each
+# difference shows all that has gathered there, and must not be added up.
+FILTER_WIDTH = 1.25
+_STEPS_IN_A_PIECE = 4  # longer steps may not resolve H(t), even where their error is small
+
+
+def low_pass(width: float) -> Fractions:
+    """Return 1 / Π (1 - z / σ), over Padé's shifts times the width."""
+    shifts = width * PADE_SHIFTS
+    return Fractions(
+        shifts, -np.array([1 / np.prod(1 - shift / np.delete(shifts, j)) for j, shift in enumerate(shifts)])
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Halving(StepMethod):
+    default_capacity = 2**14
+    solves = True
+
+    shortest: Scalar  # an `Operator`'s own solve takes a step of this length for one of none
+    solver: Solver = field(kw_only=True, metadata={"static": True})
+
+    def kept_error(self, interval: Interval) -> Array | float:
+        """Return the error of the halves over their difference from the whole at the full order, with a margin."""
+        raise NotImplementedError
+
+    def errors(self, interval: Interval, filtered: Array, difference: Array) -> Errors:
+        is_short = _STEPS_IN_A_PIECE * abs(interval.length) <= interval.latest - interval.earliest
+        return Errors(filtered * jnp.where(is_short, self.kept_error(interval), REDUCED), difference / 2)
+
+    def solved_length(self, interval: Interval) -> Array:
+        return interval.length + (jnp.where(interval.length == 0, self.shortest, 0) if self.solver is OwnSolve else 0)
+
+    def unless_empty(self, interval: Interval, block: Array, moved: Array) -> Array:
+        """Return the block that has moved for the `solved_length`. If no time passed, keep only its derivative."""
+        if self.solver is not OwnSolve:
+            return moved
+        return moved - lax.stop_gradient(jnp.where(interval.length == 0, moved - block, 0))
+
+    def trial(self, middle: AbstractOperator, interval: Interval, state: Array, results: Any) -> Trial:
+        """The results are the kept state, the one to compare, and their filtered difference."""
+        (kept, compared, filtered), (middle, state) = results, lax.stop_gradient((middle, state))
+        energy, size = 0 * state[0, 0], 0 * state[0, 0].real
+        if middle.has_product:
+            energy = quotient(middle.energy(state).sum(), middle.inner(state, state).sum())
+            # A solve rounds by the size of H's entries where the state lies.
+            rough = in_dtype_of(1 - 2 * (jnp.arange(len(state)) % 3 % 2), state)[:, None] * state
+            weighed = rough if middle.mass is None else middle.mass.product(rough)
+            size = quotient(total_norm(middle.without_mass.product(rough)), total_norm(weighed))
+        rounding = eps_of(state) * (24 + size * abs(interval.length) / 4)
+        return Trial(interval.phase * kept, jnp.stack([filtered, kept - compared]), energy, rounding)
