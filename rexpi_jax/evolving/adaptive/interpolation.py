@@ -23,7 +23,7 @@ from .polynomials import chebyshev_transform, interpolation_weights, lobatto_poi
 from .pulses.pieces import Piece
 from .step import phase_about
 
-FEWEST_TIMES = 256  # up to here, each time gets a step of its own
+FEWEST_TIMES = 64  # up to here each time gets a step of its own, since two panels would take nearly as many
 RECOVERY = 1.02  # of the reach at each stop that gets a step, so that panels are tried again
 _POINTS = lobatto_points(20)
 _TAIL = chebyshev_transform(_POINTS.size)[-2:]
@@ -39,15 +39,12 @@ class Panel(NamedTuple):
     end: Array
     centre: Array
     attempts: Array  # of the integrator at its start
-
-    @property
-    def is_worthwhile(self) -> Array:
-        return (self.end - self.first >= _FEWEST_STOPS) & (self.nodes[0] != self.nodes[-1])
+    is_worthwhile: Array  # it should take fewer steps than ending one at each stop
 
 
 def first_reach(ivp: InitialValueProblem) -> Array:
     first, last = ivp.ends
-    return (last - first) * 4 * _FEWEST_STOPS / ivp.stops.total.astype(first.dtype)
+    return (last - first) * 2 * _FEWEST_STOPS / ivp.stops.total.astype(first.dtype)
 
 
 def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, done: Array, reach: Array) -> Panel:
@@ -56,7 +53,12 @@ def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, d
     end = jnp.clip((sign * stops.times <= limit).sum(dtype=np.int32), done, stops.total)
     time = stops.times[jnp.maximum(end - 1, 0)]
     nodes = (integrator.t + (time - integrator.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
-    return Panel(nodes, done, end, integrator.centre, integrator.control.attempts)
+    # The steps to the first stop show how long they may be. On average a node costs half a step more.
+    steps = abs(time - integrator.t) / integrator.control.wanted(piece.is_constant) + _POINTS.size / 2
+    is_worthwhile = ((end - done).astype(steps.dtype) >= jnp.maximum(steps, _FEWEST_STOPS)) & (time != integrator.t)
+    return Panel(
+        nodes, done, end, integrator.centre, integrator.control.attempts, is_worthwhile & (integrator.t != ivp.start)
+    )
 
 
 def interpolated(
