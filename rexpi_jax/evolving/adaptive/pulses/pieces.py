@@ -159,5 +159,6 @@ def _checked(scanned: Scanned, fit: _Fit, search: _Search) -> tuple[Array, Array
         return _Check(check.group + 1, *where(is_found, (misfits[nearest], times[nearest]), check[1:]))
 
     tail = abs(fit.coefficients[-_TAIL:]).max() / fit.allowed
-    check = while_any(goes_on, check_group, _Check(jnp.full((), -2, real), tail, search.trial))
+    is_near_an_end = jnp.minimum(fit.low - waveform.first, waveform.last - high) < distances[0]
+    check = while_any(goes_on, check_group, _Check(-2 * is_near_an_end.astype(real), tail, search.trial))
     return check.misfit, sign * jnp.maximum(sign * check.fault, sign * search.good)
