@@ -44,7 +44,7 @@ class Evolution:
 
     @property
     def method(self) -> Chosen:
-        """One of "rational", "chebyshev", "eigh", "expm", "magnus" and "explicit"."""
+        """One of "rational", "chebyshev", "eigh", "expm", "magnus", "exponential" and "explicit"."""
         return cast(Chosen, self._method.name)
 
     def __call__(self, H: Hamiltonian, v: State, *, full_output: bool = False) -> Any:
@@ -190,7 +190,8 @@ def evolve(
         tol: The total error over ‖v‖. By default 1e-10, or 1e-4 in float32. Adaptive steps meet it by an estimate,
             not a bound. In imaginary time, where iH is Hermitian, it is relative to each state's own norm.
         method: "auto" chooses by the structure of H. "rational", "chebyshev" and "eigh" are for a constant
-            Hermitian H. "magnus" and "explicit" take adaptive steps through any H.
+            Hermitian H. "magnus" and "explicit" take adaptive steps through any H. "exponential" does so for a
+            `Driven`, and solves only with its H0.
         mass: A constant Hermitian positive definite M, for i M v′ = H v. Norms are then M's.
         t0: The time at which the state is v.
         breaks: Further times at which H(t) jumps or has a kink. Comparisons of a·t + b and the times of a `Sampled`
@@ -201,7 +202,7 @@ def evolve(
             matrices A for v† A v.
         hermitian: With False, H may be any square matrix, and `tol` is relative to the largest norm of the run.
         max_steps: The most adaptive steps in each direction from t0. By default there is a limit only under
-            differentiation, which records them: 16,384 Magnus steps, or 131,072 explicit ones.
+            differentiation, which records them: 131,072 explicit steps, or 16,384 of the others.
         full_output: Whether to return a `Result`, which says how the run went. A run that fails then neither raises nor
             warns. Bad input, and work that is refused before the run, still raise.
 

@@ -20,7 +20,7 @@ MOST_STEPS = 10**9
 DERIVATIVE_SLACK = 30  # a derivative may err by this many times tol, relative to its size
 LARGEST_KEPT_ERROR = 1e-3  # a value or a derivative that misses its aim is NaN beyond this, unless tol is larger
 
-Chosen = Literal["rational", "chebyshev", "eigh", "expm", "magnus", "explicit"]
+Chosen = Literal["rational", "chebyshev", "eigh", "expm", "magnus", "explicit", "exponential"]
 
 
 class Outcome(NamedTuple):

@@ -43,9 +43,9 @@ from .growth import imaginary_time
 from .observers import Expectations, Observe, Observer, States, as_observer
 from .times import Stops, Timeline, nearby_origin
 
-MethodName = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit"]
+MethodName = Literal["auto", "rational", "chebyshev", "eigh", "magnus", "explicit", "exponential"]
 HERMITIAN_METHODS = ("rational", "chebyshev", "eigh")
-ADAPTIVE_METHODS = ("magnus", "explicit")
+ADAPTIVE_METHODS = ("magnus", "explicit", "exponential")
 
 
 class Purpose(Enum):
@@ -311,6 +311,11 @@ def _read_drive(
     generator = as_generator(H, v, real, mass, origin)
     start, times, *parts = (since(origin, part) for part in (start, times, given, *declared))
     breaks = listed = xp.concatenate(parts)
+    if settings.method == "exponential" and not generator.matrices:
+        raise TypeError(
+            'The method "exponential" needs the constant part of H by itself, so write Driven(H0, (H1, f), ...). '
+            "For a function that returns H, leave the method out, or for a plan, plan again on that function."
+        )
     if generator.of_time is not None:
         function, breaks = with_own_breaks(generator.of_time, listed, timeline.longest, real)
         generator = replace(generator, of_time=function)

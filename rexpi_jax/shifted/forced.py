@@ -59,7 +59,7 @@ class Forced(Resolvent):
 
     def _reduced(self, shift: Array, block: Array) -> tuple[Array, Array]:
         """The side that is left for H, and the solution in the rows of the powers."""
-        side, given = block[: -len(self.forcing)], block[-len(self.forcing) :]
+        side, given = self.inner.weighed(block[: -len(self.forcing)]), block[-len(self.forcing) :]
         inverse, powers = 1 / (shift + self.centre), [jnp.zeros_like(given[:1])]
         for k, term in enumerate(self.forcing):
             powers.append((1j * multiplied(self.rate, powers[-1]) - given[k : k + 1]) * inverse)

@@ -46,6 +46,10 @@ class Resolvent:
         """Return the resolvent of factor · H, for a real factor."""
         raise NotImplementedError
 
+    def weighed(self, block: Array) -> Array:
+        """Return the side to pass to `solve` for this block."""
+        return block
+
     def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:
         """Solve for each shift with a block of its own."""
         return jax.vmap(self.solve)(shifts, blocks)

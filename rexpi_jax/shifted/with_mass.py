@@ -15,6 +15,7 @@ from .resolvent import Reuse, ShiftedSolver, Solver
 class _WithMass(ShiftedSolver):
     H: Pencil
     solver: Solver = static()
+    takes_loads: bool = static()  # a side has the factor M already, so that a forcing needs no solve with M
 
     @property
     def is_side_by_side(self) -> bool:
@@ -24,9 +25,15 @@ class _WithMass(ShiftedSolver):
         total = shift + self.H.centre.astype(shift.dtype)
         weights = jnp.where(np.array([True, False]), 1, -total)
         combined = weighted_sum([self.H.H, self.H.M], weights, self.solver.adds_entries)
-        return self.solver(combined, self.reuse).solve(jnp.zeros_like(shift), self.H.M.product(block))
+        side = block if self.takes_loads else self.H.M.product(block)
+        return self.solver(combined, self.reuse).solve(jnp.zeros_like(shift), side)
+
+    def weighed(self, block: Array) -> Array:
+        return self.H.M.product(block) if self.takes_loads else block
 
 
-def resolvent_of(H: AbstractOperator, solver: Solver, reuse: Reuse = Reuse.OFTEN) -> ShiftedSolver:
+def resolvent_of(
+    H: AbstractOperator, solver: Solver, reuse: Reuse = Reuse.OFTEN, takes_loads: bool = False
+) -> ShiftedSolver:
     """H, and its mass if it has one, must be laid out by the solver."""
-    return _WithMass(H, reuse, None, solver) if isinstance(H, Pencil) else solver(H, reuse)
+    return _WithMass(H, reuse, None, solver, takes_loads) if isinstance(H, Pencil) else solver(H, reuse)

@@ -121,6 +121,7 @@ def random_drive(seed, loss=0.0):
 @pytest.mark.parametrize(
     ("kind", "method"),
     [(kind, "magnus") for kind in ("dense", "direct", "matvec", "function of BCOO")]
+    + [(kind, "exponential") for kind in ("mixed", "direct", "matvec")]
     + [(kind, "explicit") for kind in KINDS if kind != "direct"],
 )
 @pytest.mark.slow

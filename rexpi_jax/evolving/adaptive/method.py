@@ -1,9 +1,9 @@
-"""Choose between explicit and Magnus steps, and run them. The method holds only what must be static."""
+"""Choose a way to take adaptive steps, and run them. The method holds only what must be static."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -34,18 +34,21 @@ from ..request import ADAPTIVE_METHODS, Purpose, Request, unobserved
 from ..times import NEVER
 from .derivative import follow
 from .explicit import Explicit
+from .exponential import Exponential
 from .interpolation import FEWEST_TIMES
 from .ivp import InitialValueProblem, Limits, sorted_breaks
 from .loop import advance
 from .magnus import Magnus
 from .progress import Progress, begin
 from .pulses.pieces import Scanned, scan_of
+from .step import StepMethod
 from .survey import Survey, survey_of
 
 _PRODUCTS_PER_STEP, _SOLVES_PER_STEP = 12, 48
 _STABLE_STEP = 5.7  # the longest explicit step, times the largest energy
 # At tol = 1e-8, for each radian that the state and the drive turn.
-_EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS = 5.0, 3.0, 0.6
+_EXPLICIT_STEPS, _MAGNUS_STEPS, _CONSTANT_MAGNUS_STEPS, _EXPONENTIAL_STEPS = 5.0, 2.4, 0.6, 5.5
+_MARGIN = 2  # by which exponential steps must seem cheaper, since they suffer most from a drive that is misjudged
 _HEADROOM = 8  # a plan has room for this many times the steps that it saw
 _MOST_RADIANS = 1e4  # of a usual run, for telling whether the rounding of t may matter
 _ENTRIES_AT_ONCE, _MOST_LANES, _FEWEST_DENSE_LANES = 4096, 256, 64
@@ -53,44 +56,51 @@ _FEWEST_LANES = 8  # fewer members side by side are slower than one at a time
 
 
 def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive":
-    survey, H, machine, method = (
-        survey or survey_of(request),
-        request.generator,
-        request.machine,
-        request.settings.method,
-    )
-    solves, columns = _solves_of(request, survey.terms), request.block.shape[1]
+    survey, H, name = survey or survey_of(request), request.generator, request.settings.method
     is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and are_stored(survey.terms)
-    beside = machine.seconds(
-        7 * costs.ENTRY * request.v.size + costs.CALL / (5 if is_fused else 2), kernels=4, waits=0.1
-    )
-    entries = sum(term.product_entries(columns) for term in survey.terms) if H.has_product else math.inf
-    explicit_step = _PRODUCTS_PER_STEP * (beside + machine.seconds(costs.ENTRY * entries))
-    magnus_step = _SOLVES_PER_STEP * (beside + solves.factoring + solves.seconds * columns)
-    explicit_rate, magnus_rate = _steps_per_time(request, survey)
+    of_sum, of_first = (_solves_of(request, terms) for terms in (survey.terms, survey.terms[:1]))
+    steps = _estimated_steps(request, survey, of_sum, of_first, is_fused)
+    if name not in ADAPTIVE_METHODS:
+        name = _by_rules(request, survey, of_sum.solver, of_first.solver, is_fused, steps)
 
-    if method in ADAPTIVE_METHODS:
-        is_explicit = method == "explicit"
-    elif request.mass is not None or solves.solver is OwnSolve:
-        is_explicit = False  # each product would need a solve too, or the user has given one
-    elif solves.solver is Iterative:
-        is_explicit = True  # iterative solves take more products than explicit steps do
-    elif survey.has_gain_apart and not request.settings.hermitian:
-        is_explicit = True  # Magnus steps would not follow a faint part of the state there, and so miss its growth
-    elif not survey.is_seen[0]:
-        is_explicit = solves.solver is DenseLU or is_fused
-    else:
-        is_explicit = explicit_rate * explicit_step <= magnus_rate * magnus_step
-
-    require_products(survey.terms if is_explicit or not H.is_constant else [])
-    rate, step = (explicit_rate, explicit_step) if is_explicit else (magnus_rate, magnus_step)
+    require_products(survey.terms if name == "explicit" or not H.is_constant else [])
     is_foreseen = all(survey.is_seen) and request.mass is None and request.timeline.is_known
     # Following the errors takes more columns. So if a trace hides H, that is only for a constant one that may be -iA.
     is_imaginary, is_likely = request.is_imaginary, H.is_constant and not request.has_loss_by_type
     follows_errors = is_imaginary is not None and (is_likely or surely(is_imaginary))
-    name, solver = ("explicit", None) if is_explicit else ("magnus", solves.solver)
-    seconds = request.timeline.span * rate * step if is_foreseen else math.inf
-    return Adaptive(name, solver, is_fused, seconds, step, survey.loss, follows_errors)
+    solver = {"magnus": of_sum.solver, "exponential": of_first.solver}.get(name)
+    seconds = request.timeline.span * steps[name].cost if is_foreseen else math.inf
+    return Adaptive(name, solver, is_fused, seconds, steps[name].seconds, survey.loss, follows_errors)
+
+
+class _Steps(NamedTuple):
+    rate: float  # for each unit of time
+    seconds: float  # of one
+
+    @property
+    def cost(self) -> float:
+        return self.rate * self.seconds
+
+
+def _by_rules(
+    request: Request, survey: Survey, of_sum: Solver, of_first: Solver, is_fused: bool, steps: dict[str, _Steps]
+) -> str:
+    """Name the method, given the solvers for all of H(t) and for its constant part."""
+    if of_first is OwnSolve:
+        return "magnus" if of_sum is OwnSolve else "exponential"  # the user has given a solve
+    if request.mass is not None:
+        is_explicit = False  # each product would need a solve too
+    elif survey.has_gain_apart and not request.settings.hermitian:
+        return "explicit"  # steps with solves would not follow a faint part of the state there, and so miss its growth
+    elif of_sum is Iterative:
+        is_explicit = True  # iterative solves take more products than explicit steps do
+    elif not survey.is_seen[0]:
+        is_explicit = of_sum is DenseLU or is_fused
+    else:
+        is_explicit = steps["explicit"].cost <= steps["magnus"].cost
+    name = "explicit" if is_explicit else "magnus"
+    has_known_drive = len(survey.terms) > 1 and all(survey.is_seen[1:])
+    return "exponential" if has_known_drive and _MARGIN * steps["exponential"].cost < steps[name].cost else name
 
 
 def _solves_of(request: Request, terms: list[AbstractOperator]) -> Solves:
@@ -98,24 +108,43 @@ def _solves_of(request: Request, terms: list[AbstractOperator]) -> Solves:
     return solves_for(terms, request.mass, request.machine, Reuse.NEVER, may_call_back, is_function, is_function)
 
 
-def _steps_per_time(request: Request, survey: Survey) -> tuple[float, float]:
-    """Estimate the steps per unit of time, for the explicit method and for the Magnus method."""
-    accuracy, turning, timeline = 1e-8 / request.tol, survey.spread + survey.frequency, request.timeline
-    explicit = max(survey.width / _STABLE_STEP, _EXPLICIT_STEPS * turning * accuracy ** (1 / 7))
-    magnus = turning * (
-        _CONSTANT_MAGNUS_STEPS if request.generator.is_constant else _MAGNUS_STEPS * accuracy ** (1 / 6)
-    )
+def _estimated_steps(
+    request: Request, survey: Survey, of_sum: Solves, of_first: Solves, is_fused: bool
+) -> dict[str, _Steps]:
+    H, machine, timeline, columns = request.generator, request.machine, request.timeline, request.block.shape[1]
+    overhead = costs.CALL / (5 if is_fused else 2)
+    beside = machine.seconds(7 * costs.ENTRY * request.v.size + overhead, kernels=4, waits=0.1)
+
+    def products(terms: list[AbstractOperator]) -> float:
+        entries = sum(term.product_entries(columns) for term in terms) if H.has_product else math.inf
+        return _PRODUCTS_PER_STEP * (beside + machine.seconds(costs.ENTRY * entries))
+
+    def solves(of: Solves) -> float:
+        return _SOLVES_PER_STEP * (beside + of.factoring + of.seconds * columns)
+
     # A step ends at each break, and at each output or, where there are many, at each node of their interpolation.
     stops = (
         max(min(timeline.times.size, FEWEST_TIMES), timeline.breaks.size) / timeline.span if timeline.is_known else 0
     )
-    return max(explicit, stops), max(magnus, stops)
+
+    def rate(per_radian: float, order: float, largest_energy: float = 0) -> float:
+        accurate = per_radian * (survey.spread + survey.frequency) * (1e-8 / request.tol) ** (1 / order)
+        return max(accurate, largest_energy / _STABLE_STEP, stops)
+
+    magnus = rate(_CONSTANT_MAGNUS_STEPS, math.inf) if H.is_constant else rate(_MAGNUS_STEPS, Magnus.order)
+    return {
+        "explicit": _Steps(rate(_EXPLICIT_STEPS, Explicit.order, survey.width), products(survey.terms)),
+        "magnus": _Steps(magnus, solves(of_sum)),
+        "exponential": _Steps(
+            rate(_EXPONENTIAL_STEPS, Exponential.order, survey.drive), solves(of_first) + products(survey.terms[1:])
+        ),
+    }
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptive(Method):
     name: str
-    solver: Solver | None  # of Magnus steps
+    solver: Solver | None  # unless the steps are explicit
     is_fused: bool  # explicit steps add up the entries of small matrices, and XLA fuses that with one product
     seconds: float  # of the run, or infinite if too little is known
     step_seconds: float
@@ -148,9 +177,7 @@ class Adaptive(Method):
 
     def _problem(self, request: Request) -> InitialValueProblem:
         settings, real, breaks = request.settings, request.real, request.timeline.breaks
-        stops, (H, solver) = request.stops(request.padded_times(32)), self._laid_out(request)
-        shortest = eps_of(real) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
-        method = Explicit() if solver is None else Magnus(shortest, real.type(self.loss), solver=solver)
+        stops, (H, method) = request.stops(request.padded_times(32)), self._stepping(request)
         usual_capacity = max(method.default_capacity, _HEADROOM * self.steps, 2 * (stops.times.size + breaks.size))
         max_steps = settings.max_steps and min(settings.max_steps + request.found_breaks, NEVER)
         is_imaginary, follows_errors = request.is_imaginary, self.follows_errors or not settings.hermitian
@@ -177,19 +204,25 @@ class Adaptive(Method):
             lanes=_lanes(H, request.v),
         )
 
-    def _laid_out(self, request: Request) -> tuple[Generator, Solver | None]:
-        """Return H for the steps, and the solver of Magnus steps. A plan may meet terms of another structure."""
-        H = request.generator
-        solver = self.solver and (_solves_of(request, H.matrices).solver if H.matrices else self.solver)
-        terms: Any
-        if solver is None:
+    def _stepping(self, request: Request) -> tuple[Generator, StepMethod]:
+        """Return H laid out for the steps, and the way to take them. A plan may meet terms of another structure."""
+        H, real = request.generator, request.real
+        if self.solver is None:
             mass, mass_solver = prepared_mass(request.machine, H.mass, request.purpose.may_call_back)
             is_fused = self.is_fused and are_stored(H.matrices)
             layout = Layout(as_dense if is_fused else for_products, is_fused, mass_solver)
-            terms = layout.lay_out(H.matrices)
-        else:
-            layout, (terms, mass) = Layout(solver.laid_out, solver.adds_entries), laid_out(solver, H.matrices, H.mass)
-        return replace(H, matrices=terms, mass=mass, layout=layout), solver
+            return replace(H, matrices=layout.lay_out(H.matrices) or [], mass=mass, layout=layout), Explicit()
+        solved, multiplied = (H.matrices[:1], H.matrices[1:]) if self.name == "exponential" else (H.matrices, [])
+        solver = _solves_of(request, solved).solver if solved else self.solver
+        terms, mass = laid_out(solver, solved, H.mass)
+        layout = Layout(solver.laid_out, solver.adds_entries and not multiplied)
+        H = replace(H, matrices=terms + for_products(multiplied), mass=mass, layout=layout)
+        shortest = eps_of(real) ** 0.5 * (request.span + (request.span == 0).astype(real) * 1e-20)
+        return H, (
+            Exponential(shortest, solver=solver)
+            if multiplied
+            else Magnus(shortest, real.type(self.loss), solver=solver)
+        )
 
 
 def _lanes(H: Generator, v: AnyArray) -> int:

@@ -1,6 +1,6 @@
 """What the host can learn of H(t) before a run, from whatever of it is concrete."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeGuard, cast
 
 import numpy as np
 
@@ -37,39 +37,43 @@ class Survey(NamedTuple):
     loss: float  # the largest rate on the diagonal
     spread: float  # of the state's energy
     frequency: float  # a typical one of the amplitudes
+    drive: float  # the largest norm of all terms but the first, by Gershgorin
     has_gain_apart: bool  # in a row whose Gershgorin disc lies apart from that of another
 
 
 def survey_of(request: Request) -> Survey:
     """Estimate the spectral width, loss and drive frequency from samples of H(t). Raise unless Hermitian or lossy."""
-    matrices, weights, times = _sampled(request)
+    H, mass, (matrices, weights, times) = request.generator, request.mass, _sampled(request)
     if times is not None and request.settings.hermitian:
         _require_hermitian_or_lossy(request, matrices, weights, times)
-    is_seen = [isinstance(matrix, Matrix) and is_known(matrix) for matrix in matrices]
+    is_seen = [*map(_is_seen, matrices)]
     nothing = zero_matrix(len(request.v), request.real)
     seen = [cast(Matrix, matrix if flag else nothing) for matrix, flag in zip(matrices, is_seen, strict=True)]
     extremes = weights[np.unique(abs(weights).argmax(axis=0))].astype(complex)
+    extremes /= np.abs(mass.discs()[0]).mean() if _is_seen(mass) else 1
     centres, radii = map(np.array, zip(*(matrix.discs() for matrix in seen), strict=True))
+    drive = np.nan_to_num(abs(extremes[:, 1:]) @ (abs(centres) + radii)[1:]).max()
     centres, radii = np.nan_to_num(extremes @ centres), np.nan_to_num(abs(extremes) @ radii)
     low, high, loss = centres.real - radii, centres.real + radii, float(abs(centres.imag).max())
     width = float((high.max(axis=1) - low.min(axis=1)).max()) + loss
     distances = np.maximum(low - high.min(axis=1, keepdims=True), low.max(axis=1, keepdims=True) - high)
+    has_gain_apart = ((centres.imag > 0) & (distances > 2 * radii)).any()
 
-    frequency = 0.0 if request.generator.is_constant else np.nan_to_num(_GUESSED_RADIANS / request.timeline.span)
-    if times is not None and times.size == _AMPLITUDE_SAMPLES and np.ptp(times):
-        ranges, variations = (
-            2 * abs(weights - weights.mean(axis=0)).max(axis=0),
-            abs(np.diff(weights, axis=0)).sum(axis=0),
-        )
-        frequency = 2 * np.pi * (variations / or_one(ranges)).max() / np.ptp(times)
-    count = len(matrices) if request.generator.matrices else 1
-    spread, has_gain_apart = (
-        _spread(seen, extremes, request.block, width),
-        ((centres.imag > 0) & (distances > 2 * radii)).any(),
-    )
+    spread = _spread(seen, extremes, request.block, width)
+    frequency = 0.0 if H.is_constant else np.nan_to_num(_GUESSED_RADIANS / request.timeline.span)
+    if times is None:
+        drive *= min(frequency / or_one(spread), 1)
+    elif H.matrices and np.ptp(times):
+        ranges = 2 * abs(weights - weights.mean(axis=0)).max(axis=0)
+        frequency = 2 * np.pi * (abs(np.diff(weights, axis=0)).sum(axis=0) / or_one(ranges)).max() / np.ptp(times)
+    terms = matrices if H.matrices else matrices[:1]
     return Survey(
-        matrices[:count], is_seen, times is not None, width, loss, spread, float(frequency), bool(has_gain_apart)
+        terms, is_seen, times is not None, width, loss, spread, float(frequency), float(drive), bool(has_gain_apart)
     )
+
+
+def _is_seen(matrix: AbstractOperator | None) -> TypeGuard[Matrix]:
+    return isinstance(matrix, Matrix) and is_known(matrix)
 
 
 def _sampled(request: Request) -> tuple[list[AbstractOperator], np.ndarray, np.ndarray | None]:
