@@ -60,9 +60,6 @@ class Pencil(AbstractOperator):
     def without_mass(self) -> AbstractOperator:
         return self.H
 
-    def energy(self, block: Array) -> Array:
-        return self.H.energy(block) - self.centre.astype(block.dtype) * self.inner(block, block)
-
     def shifted(self, centre: Scalar) -> Self:
         return replace(self, centre=subtracted(self.centre, -centre))
 

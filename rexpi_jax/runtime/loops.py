@@ -78,8 +78,8 @@ def where(condition: Array, chosen: T, other: T) -> T:
 
 
 def row_of(stack: T, index: Any) -> T:
-    """Index each leaf of a pytree."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
+    """Index each leaf of a pytree. The index must not be negative, which spares the kernels that would wrap it."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[index].get(wrap_negative_indices=False), stack)
 
 
 def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array | None) -> T:

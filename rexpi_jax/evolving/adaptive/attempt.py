@@ -149,7 +149,7 @@ def _status(
     is_stalled = ~error.is_accepted & ~(abs(interval.length) > 4 * ivp.resolution(before.t))
     is_too_slow = _is_too_slow(ivp, piece, before, control.attempts)
     # A wrong solve may pass its check in tiny steps, and fail whenever they grow.
-    keeps_failing = (is_stalled & ~error.is_finite) | (is_too_slow & (control.spoiled > control.attempts // 100))
+    keeps_failing = (is_stalled & ~error.is_finite) | (is_too_slow & (100 * control.spoiled > control.attempts))
     is_used_up = estimate.squared_rounding > (tol / 2) ** 2
     causes: dict[int, Array] = {}
     if (drift := estimate.drift) is not None:

@@ -8,13 +8,16 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...linear.entries import size_of
 from ...linear.fractions import Fractions
-from ...operators.abstract import AbstractOperator, total_norm
+from ...operators.abstract import AbstractOperator
 from ...operators.blocks import in_dtype_of
+from ...operators.pencil import Pencil
 from ...runtime.arrays import eps_of, quotient
 from ...runtime.tracing import Scalar
 from ...shifted.own import OwnSolve
@@ -66,12 +69,13 @@ class Halving(StepMethod):
     def trial(self, middle: AbstractOperator, interval: Interval, state: Array, results: Any) -> Trial:
         """The results are the kept state, the one to compare, and their filtered difference."""
         (kept, compared, filtered), (middle, state) = results, lax.stop_gradient((middle, state))
-        energy, size = 0 * state[0, 0], 0 * state[0, 0].real
+        energy = size = 0 * state[0, 0]
         if middle.has_product:
-            energy = quotient(middle.energy(state).sum(), middle.inner(state, state).sum())
             # A solve rounds by the size of H's entries where the state lies.
-            rough = in_dtype_of(1 - 2 * (jnp.arange(len(state)) % 3 % 2), state)[:, None] * state
-            weighed = rough if middle.mass is None else middle.mass.product(rough)
-            size = quotient(total_norm(middle.without_mass.product(rough)), total_norm(weighed))
-        rounding = eps_of(state) * (24 + size * abs(interval.length) / 4)
+            rough = in_dtype_of(1 - 2 * (np.arange(len(state)) % 3 % 2), state)[:, None] * state
+            weigh = (lambda block: block) if middle.mass is None else middle.mass.product
+            terms = [(state.conj() * of(state), size_of(of(rough))) for of in (middle.without_mass.product, weigh)]
+            energy, size = map(quotient, *jax.tree.map(jnp.sum, terms))
+            energy -= in_dtype_of(middle.centre, state) if isinstance(middle, Pencil) else 0
+        rounding = eps_of(state) * (24 + size.real * abs(interval.length) / 4)
         return Trial(interval.phase * kept, jnp.stack([filtered, kept - compared]), energy, rounding)

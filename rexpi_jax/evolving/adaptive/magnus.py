@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre
 
 from ...linear.fractions import Fractions, Grouping, cayley_fractions
@@ -109,13 +109,14 @@ class Magnus(Halving):
         return interval.phase * self._along(H, H.read(interval.times(_NODES)), interval, track, state, None)
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
-        H, counts = H.about(interval.centre), row_of(_rules(state.dtype)[1], self._rule(interval))
+        H, counts = H.about(interval.centre), _rules(state.dtype)[1]
         samples, one = H.read(interval.times(_NODES)), np.ones(1, interval.length.dtype)
 
         # One loop over the three tracks, so that the solve compiles once.
         def follow(results: Array, track: Array) -> Array:
             block = jnp.where(track == _FILTER, results[_KEPT] - results[_COMPARED], state)
-            return results.at[track].set(self._along(H, samples, interval, track, block, counts[track]))
+            moved = self._along(H, samples, interval, track, block, row_of(counts, (self._rule(interval), track)))
+            return lax.dynamic_update_index_in_dim(results, moved, track, 0, allow_negative_indices=False)
 
         results = fold(follow, jnp.stack([state] * 3), np.arange(3, dtype=np.int32), None)
         return self.trial(H.mean(row_of(samples, np.s_[_WHOLE, 1:2]), one, one[0]), interval, state, results)

@@ -13,6 +13,7 @@ from jax import Array
 from ....linear.dense import matmul
 from ....runtime.chunks import in_chunks
 from ....runtime.loops import combined_if_shared, where, while_any
+from ....runtime.marks import count_up_to
 from ..ivp import InitialValueProblem
 from ..polynomials import chebyshev_series, chebyshev_transform, lobatto_points
 from .scan import END_DISTANCES, PulseScan, scan_for_pulses
@@ -56,8 +57,7 @@ def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece,
     t, end, sign = before.end, ivp.stops.times[-1], ivp.stops.sign
     index, is_constant = jnp.int32(NO_BREAK), jnp.bool(True)
     if ivp.breaks is not None:
-        index = jnp.searchsorted(ivp.breaks, t + sign * ivp.resolution(t)).astype(np.int32)
-        index -= (sign < 0).astype(np.int32)
+        index = count_up_to(ivp.breaks, t + sign * ivp.resolution(t)) - (sign < 0).astype(np.int32)
         end = sign * jnp.minimum(sign * ivp.breaks[index], sign * end)
     if scanned is not None:
         is_needed = combined_if_shared(lambda needs: needs.any(axis=0), is_needed, scanned, t, end)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ....linear.dense import matmul
 from ....runtime.arrays import finite_or_zero
 from ....runtime.loops import when_any, where, while_any
+from ....runtime.marks import count_up_to
 from ....runtime.meshes import varying_like
 from ..polynomials import lagrange_weights, lobatto_points
 from .waveform import Waveform, cell_length
@@ -151,6 +152,6 @@ def _is_narrow(waveform: Waveform, scan: PulseScan, centres: Array, y: list[Arra
         return is_narrow
 
     def undeclared(is_narrow: Array) -> Array:
-        return is_narrow & (breaks[jnp.searchsorted(breaks, centres - reach)] > centres + reach)
+        return is_narrow & (breaks[count_up_to(breaks, centres - reach)] > centres + reach)
 
     return when_any(is_narrow.any(), undeclared, is_narrow)
