@@ -225,6 +225,7 @@ def calls():
         "a Chebyshev plan": Call(planned(KINDS["sparse"], method="chebyshev"), (SIZE,)),
         "a plan by `eigh`": Call(planned(KINDS["dense"], method="eigh", mass=MASS), (SIZE,)),
         "a driven plan": Call(planned(driven, method="magnus"), (SIZE,)),
+        "the gradient of an exponential plan": Call(slope(planned(driven, method="exponential", mass=MASS)), (SIZE,)),
         "a batch of explicit runs and their gradients": Call(jax.vmap(slope(pushed_spins)), (8,)),
         "a batch of qubits with many outputs": Call(jax.vmap(recorded_qubit), (64,)),
         "the gradients of a batch of held pulses": Call(jax.vmap(slope(held_gate)), (16, 400)),
