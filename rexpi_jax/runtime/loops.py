@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .meshes import varying_like
-from .tracing import T, is_traced
+from .tracing import AnyArray, T, is_traced
 
 _ITERATIONS_PER_LEVEL = 32
 
@@ -82,7 +82,7 @@ def row_of(stack: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[index].get(wrap_negative_indices=False), stack)
 
 
-def fold(function: Callable[[T, Any], T], start: T, items: object, count: Array | None) -> T:
+def fold(function: Callable[[T, Any], T], start: T, items: object, count: AnyArray | None) -> T:
     """`function(value, item)` over the first `count` items in turn, or with None, differentiably over all."""
     if count is None:
         return lax.scan(lambda value, item: (function(value, item), None), start, items)[0]

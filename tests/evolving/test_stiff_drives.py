@@ -57,7 +57,7 @@ def test_the_true_error_stays_below_tol_but_not_far_below():
 
 def channels(points=48):
     """Six coupled oscillators. H0 has three diagonals, and the coupling widens the band."""
-    H0, x = oscillator(points, 3)
+    H0, _ = oscillator(points, 3)
     levels = sparse.block_diag([20 * H0 + k * sparse.eye_array(points) for k in range(6)], "csr")
     coupling = sparse.kron(np.eye(6, k=1) + np.eye(6, k=-1), sparse.eye_array(points), "csr")
     return levels, coupling, np.r_[np.linalg.eigh(H0.toarray())[1][:, 0], np.zeros(5 * points)]

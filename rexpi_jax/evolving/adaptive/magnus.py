@@ -130,7 +130,7 @@ class Magnus(Halving):
         return jnp.where(interval.is_constant, 2, is_too_lossy.astype(np.int32))
 
     def _along(
-        self, H: Generator, samples: Any, interval: Interval, track: Array, block: Array, count: Array | None
+        self, H: Generator, samples: Any, interval: Interval, track: Array, block: Array, count: AnyArray | None
     ) -> Array:
         stages, length = row_of(_rules(block.dtype)[0], (self._rule(interval), track)), self.solved_length(interval)
 
