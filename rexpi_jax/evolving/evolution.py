@@ -202,7 +202,7 @@ def evolve(
             matrices A for v† A v.
         hermitian: With False, H may be any square matrix, and `tol` is relative to the largest norm of the run.
         max_steps: The most adaptive steps in each direction from t0. By default there is a limit only under
-            differentiation, which records them: 131,072 explicit steps, or 16,384 of the others.
+            differentiation, which records them: 16,384 Magnus steps, or 131,072 of the others.
         full_output: Whether to return a `Result`, which says how the run went. A run that fails then neither raises nor
             warns. Bad input, and work that is refused before the run, still raise.
 

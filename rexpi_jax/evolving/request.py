@@ -27,7 +27,7 @@ from ..operators.layouts import laid_out_for_products, sparsified
 from ..operators.pencil import with_mass
 from ..operators.sparse import Sparse
 from ..operators.spectrum import probe_for
-from ..operators.time_dependent import Generator, Terms
+from ..operators.time_dependent import Function, Generator, Terms
 from ..propagation.propagator import checked_window
 from ..runtime.arrays import xp
 from ..runtime.devices import machine_for
@@ -256,6 +256,11 @@ def read_request(
         matrix = as_operator(cast(ConstantH, H), state, dtype)
         operator, has_loss = _classified(matrix, state, precision, timeline, settings, purpose)
 
+    if settings.method == "exponential" and isinstance(operator, Function) and purpose is not Purpose.PLAN:
+        raise TypeError(
+            'The method "exponential" needs the constant part of H by itself, so write Driven(H0, (H1, f), ...). '
+            "For a function that returns H, leave the method out."
+        )
     if purpose is Purpose.CALL and is_traced(operator, state, mass, clock.timeline, observer):
         purpose = Purpose.TRACED_CALL
     if purpose is Purpose.PLANNING and is_traced(operator, state, mass, observer):
@@ -311,11 +316,6 @@ def _read_drive(
     generator = as_generator(H, v, real, mass, origin)
     start, times, *parts = (since(origin, part) for part in (start, times, given, *declared))
     breaks = listed = xp.concatenate(parts)
-    if settings.method == "exponential" and not generator.matrices:
-        raise TypeError(
-            'The method "exponential" needs the constant part of H by itself, so write Driven(H0, (H1, f), ...). '
-            "For a function that returns H, leave the method out, or for a plan, plan again on that function."
-        )
     if generator.of_time is not None:
         function, breaks = with_own_breaks(generator.of_time, listed, timeline.longest, real)
         generator = replace(generator, of_time=function)

@@ -53,6 +53,10 @@ class SumOfProducts(AbstractOperator):
         )
 
     @property
+    def has_product(self) -> bool:
+        return all(term.has_product for term in self.terms)
+
+    @property
     def calls_back(self) -> bool:
         return any(term.calls_back for term in self.terms)
 

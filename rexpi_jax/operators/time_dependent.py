@@ -67,8 +67,8 @@ class Generator:
         """What `mean` needs to know of H at each time, with the shape of the times in front."""
         raise NotImplementedError
 
-    def read(self, times: Array) -> Any:
-        """Return samples for many means, which then call no function of the user's."""
+    def stored_samples(self, times: Array) -> Any:
+        """Return samples for many means. Those of a function are its matrices, so that it is called once for each."""
         return self.samples(times)
 
     def mean(self, samples: Any, weights: AnyArray, scale: Array) -> AbstractOperator:
@@ -157,7 +157,9 @@ class Function(Generator):
     def samples(self, times: Array) -> Array:
         return times
 
-    def read(self, times: Array) -> AbstractOperator:
+    def stored_samples(self, times: Array) -> Any:
+        if not self.layout.adds_entries:  # a stack of matrix-free ones would copy all that they close over
+            return times
         stack = lax.map(self._laid_out_at, times.ravel())
         return jax.tree.map(lambda leaf: leaf.reshape(times.shape + leaf.shape[1:]), stack)
 
@@ -167,8 +169,8 @@ class Function(Generator):
         return terms[0]
 
     def _terms(self, samples: Any, weights: AnyArray, scale: Array) -> tuple[list[AbstractOperator], Array]:
-        terms = [row_of(samples, k) for k in range(len(weights))]
-        return terms if isinstance(samples, AbstractOperator) else [*map(self._laid_out_at, terms)], scale * weights
+        rows = [row_of(samples, k) for k in range(len(weights))]
+        return rows if isinstance(samples, AbstractOperator) else [*map(self._laid_out_at, rows)], scale * weights
 
     def signal(self, v: Array) -> Signal:
         return MatrixSignal(self.of_time, self.probes(v))

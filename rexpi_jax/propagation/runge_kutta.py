@@ -29,7 +29,7 @@ _CHECKED_PART = (3 - 3**0.5) / 6
 _FAINT = 1e-3  # a term beside H times the state, below which the steps begin to follow the state's own energies
 
 Increment = Callable[[Any, Array], Array]
-"""The step's length times N, after a number of half steps and for a state."""
+"""The step's length times N, after a number of half steps and for a state. The stages ask only at 0, 1 and 2."""
 
 
 class ForcedPath(NamedTuple):
@@ -80,8 +80,8 @@ def krogstad_path(solves: Resolvent, increment: Increment, start: Array, length:
         found = increment(node, state)
         return found, (state, found)
 
-    rows = np.array([1, 1, 2], np.int32), np.array([0, 4, 2], length.dtype)
-    states, (second, third, last) = lax.scan(stage, varying_like(first, path), rows)[1]
+    nodes, gains = np.array([1, 1, 2], np.int32), np.array([0, 4, 2], length.dtype)
+    states, (second, third, last) = lax.scan(stage, varying_like(first, path), (nodes, gains))[1]
     slope, curvature = 2 * (second + third) - 3 * first - last, 4 * (first - second - third + last)
     return path.through(first, slope, curvature), states[1]
 

@@ -47,7 +47,7 @@ class Resolvent:
         raise NotImplementedError
 
     def weighed(self, block: Array) -> Array:
-        """Return the side to pass to `solve` for this block."""
+        """Return the block as the side of a solve, from which a forcing can be subtracted."""
         return block
 
     def solve_side_by_side(self, shifts: Array, blocks: Array) -> Array:

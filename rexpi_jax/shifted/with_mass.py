@@ -15,7 +15,8 @@ from .resolvent import Reuse, ShiftedSolver, Solver
 class _WithMass(ShiftedSolver):
     H: Pencil
     solver: Solver = static()
-    takes_loads: bool = static()  # a side has the factor M already, so that a forcing needs no solve with M
+    # Only for `Forced`, with the b of M u′ = -iHu + b. A side then has the factor M already, so b needs no solve with M.
+    for_forcing: bool = static()
 
     @property
     def is_side_by_side(self) -> bool:
@@ -25,15 +26,15 @@ class _WithMass(ShiftedSolver):
         total = shift + self.H.centre.astype(shift.dtype)
         weights = jnp.where(np.array([True, False]), 1, -total)
         combined = weighted_sum([self.H.H, self.H.M], weights, self.solver.adds_entries)
-        side = block if self.takes_loads else self.H.M.product(block)
+        side = block if self.for_forcing else self.H.M.product(block)
         return self.solver(combined, self.reuse).solve(jnp.zeros_like(shift), side)
 
     def weighed(self, block: Array) -> Array:
-        return self.H.M.product(block) if self.takes_loads else block
+        return self.H.M.product(block) if self.for_forcing else block
 
 
 def resolvent_of(
-    H: AbstractOperator, solver: Solver, reuse: Reuse = Reuse.OFTEN, takes_loads: bool = False
+    H: AbstractOperator, solver: Solver, reuse: Reuse = Reuse.OFTEN, for_forcing: bool = False
 ) -> ShiftedSolver:
     """H, and its mass if it has one, must be laid out by the solver."""
-    return _WithMass(H, reuse, None, solver, takes_loads) if isinstance(H, Pencil) else solver(H, reuse)
+    return _WithMass(H, reuse, None, solver, for_forcing) if isinstance(H, Pencil) else solver(H, reuse)

@@ -60,7 +60,7 @@ class StepControl(NamedTuple):
 
 def _factor(error: ErrorNorm, order: int) -> Array:
     """By which the length should change."""
-    accumulating, unresolved = _SAFETY * jnp.stack(error[:2]) ** (-1 / order)
+    accumulating, unresolved = _SAFETY * jnp.stack([error.accumulating, error.unresolved]) ** (-1 / order)
     # Shorter steps may not shrink an unresolved part at all, so one that is allowed does not hold the steps back.
     unresolved = jnp.where(error.unresolved <= 1, jnp.maximum(unresolved, 1.02), unresolved)
     factor = jnp.maximum(jnp.minimum(accumulating, unresolved), _LEAST_FACTOR)

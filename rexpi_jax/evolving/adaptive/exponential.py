@@ -19,8 +19,8 @@ from ...shifted.with_mass import resolvent_of
 from .halving import FILTER_WIDTH, Halving, low_pass
 from .step import Interval, Trial
 
-_DEGREE = 5
-# The halves are unequal, or else a sinusoid could vanish at all their nodes and at those of the whole step.
+_DEGREE = 5  # it must be odd: see `halving.py`. Without a drive, degree 3 would keep the steps short.
+# The two halves differ a little, or else a sinusoid could vanish at all their nodes and at those of the whole step.
 _SPLIT = 0.4618
 _NODES = np.array([0, _SPLIT / 2, _SPLIT, (1 + _SPLIT) / 2, 1, 0.5])
 _PARTS = np.array([[0, 1, 2], [2, 3, 4], [0, 5, 4]], np.int32)  # the nodes of each half, and of the whole
@@ -30,8 +30,10 @@ _WHOLE = 2
 @pytree
 class Exponential(Halving):
     order = 4
+    default_capacity = 2**17
 
     def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
+        # A coarse step is taken twice, since a second loop or a branch would compile the solves again.
         parts = jnp.where(is_coarse, _WHOLE, np.arange(2, dtype=np.int32))
         first, second = self._through(H.about(interval.centre), interval, parts, state)
         return interval.phase * jnp.where(is_coarse, first, second)
@@ -39,21 +41,22 @@ class Exponential(Halving):
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
         centred = H.about(interval.centre)
         _, kept, compared = self._through(centred, interval, jnp.arange(3, dtype=np.int32), state)
-        solves = self._solves(centred, self.solved_length(interval), takes_loads=False)
+        solves = self._solves(centred, self.solved_length(interval), for_forcing=False)
         filtered, _ = solves.apply_fractions(Fractions(*np.array(low_pass(FILTER_WIDTH), state.dtype)), kept - compared)
         return self.trial(interval.middle_of(H), interval, state, (kept, compared, filtered))
 
     def kept_error(self, interval: Interval) -> float:
+        """At the order 4 it is 1 / 15."""
         return 1 / 10
 
-    def _solves(self, H: Generator, length: Array, takes_loads: bool) -> Resolvent:
+    def _solves(self, H: Generator, length: Array, for_forcing: bool) -> Resolvent:
         """Return the resolvent of length · H0. With the length in H, a step has every derivative at a length of 0."""
         constant = H.combination(H.matrices[:1], length[None], length, self.solver.adds_entries)
-        return resolvent_of(constant, self.solver, Reuse.SOON, takes_loads)
+        return resolvent_of(constant, self.solver, Reuse.SOON, for_forcing)
 
     def _through(self, H: Generator, interval: Interval, parts: Array, start: Array) -> Array:
         """Return the state after each of these parts. Only the second half goes on from the one before."""
-        samples, length = H.read(interval.times(_NODES)), self.solved_length(interval)
+        samples, length = H.samples(interval.times(_NODES)), self.solved_length(interval)
         shares = np.array([_SPLIT, 1 - _SPLIT, 1], length.dtype)
 
         def advance(before: Array, part: Array) -> tuple[Array, Array]:
@@ -63,7 +66,7 @@ class Exponential(Halving):
                 weights = samples[nodes[node]] * (share * length).astype(samples.dtype)
                 return -1j * weighted_sum(H.matrices[1:], weights, adds_entries=False).product(state)
 
-            solves, state = self._solves(H, share * length, takes_loads=True), jnp.where(part == 1, before, start)
+            solves, state = self._solves(H, share * length, for_forcing=True), jnp.where(part == 1, before, start)
             moved = krogstad_path(solves, increment, state, jnp.ones_like(length))[0].at(1.0, _DEGREE)
             return (self.unless_empty(interval, state, moved),) * 2
 

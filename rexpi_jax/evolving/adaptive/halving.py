@@ -6,9 +6,7 @@ of the state that lies there. A filter takes that part out of the error that add
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,7 +24,7 @@ from .step import Errors, Interval, StepMethod, Trial
 
 PADE_SHIFTS = np.sort_complex(1j * np.roots([(-1) ** k * math.comb(3, k) / math.perm(6, k) for k in (3, 2, 1, 0)]))
 
-REDUCED = 1 / 4  # the error of the halves over their difference from the whole, where the order is not reached
+AT_REDUCED_ORDER = 1 / 4  # the error of the halves over their difference from the whole
 # The filter passes errors at energies E up to about hE = 6. Beyond 12 the two results differ in phase, so that each
 # difference shows all that has gathered there, and must not be added up.
 FILTER_WIDTH = 1.25
@@ -55,7 +53,7 @@ class Halving(StepMethod):
 
     def errors(self, interval: Interval, filtered: Array, difference: Array) -> Errors:
         is_short = _STEPS_IN_A_PIECE * abs(interval.length) <= interval.latest - interval.earliest
-        return Errors(filtered * jnp.where(is_short, self.kept_error(interval), REDUCED), difference / 2)
+        return Errors(filtered * jnp.where(is_short, self.kept_error(interval), AT_REDUCED_ORDER), difference / 2)
 
     def solved_length(self, interval: Interval) -> Array:
         return interval.length + (jnp.where(interval.length == 0, self.shortest, 0) if self.solver is OwnSolve else 0)
@@ -66,16 +64,18 @@ class Halving(StepMethod):
             return moved
         return moved - lax.stop_gradient(jnp.where(interval.length == 0, moved - block, 0))
 
-    def trial(self, middle: AbstractOperator, interval: Interval, state: Array, results: Any) -> Trial:
+    def trial(
+        self, middle: AbstractOperator, interval: Interval, state: Array, results: Array | tuple[Array, Array, Array]
+    ) -> Trial:
         """The results are the kept state, the one to compare, and their filtered difference."""
         (kept, compared, filtered), (middle, state) = results, lax.stop_gradient((middle, state))
         energy = size = 0 * state[0, 0]
         if middle.has_product:
             # A solve rounds by the size of H's entries where the state lies.
             rough = in_dtype_of(1 - 2 * (np.arange(len(state)) % 3 % 2), state)[:, None] * state
-            weigh = (lambda block: block) if middle.mass is None else middle.mass.product
-            terms = [(state.conj() * of(state), size_of(of(rough))) for of in (middle.without_mass.product, weigh)]
-            energy, size = map(quotient, *jax.tree.map(jnp.sum, terms))
+            product, weigh = middle.without_mass.product, jnp.asarray if middle.mass is None else middle.mass.product
+            energy = quotient(*((state.conj() * of(state)).sum() for of in (product, weigh)))
+            size = quotient(*(size_of(of(rough)).sum() for of in (product, weigh)))  # 1-norms cannot overflow
             energy -= in_dtype_of(middle.centre, state) if isinstance(middle, Pencil) else 0
         rounding = eps_of(state) * (24 + size.real * abs(interval.length) / 4)
         return Trial(interval.phase * kept, jnp.stack([filtered, kept - compared]), energy, rounding)

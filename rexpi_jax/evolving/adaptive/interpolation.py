@@ -53,12 +53,11 @@ def next_panel(ivp: InitialValueProblem, piece: Piece, integrator: Integrator, d
     end = jnp.clip((sign * stops.times <= limit).sum(dtype=np.int32), done, stops.total)
     time = stops.times[jnp.maximum(end - 1, 0)]
     nodes = (integrator.t + (time - integrator.t) * _POINTS.astype(time.dtype)).at[-1].set(time)
-    # The steps to the first stop show how long they may be. On average a node costs half a step more.
+    # On average a node costs half a step more.
     steps = abs(time - integrator.t) / integrator.control.wanted(piece.is_constant) + _POINTS.size / 2
+    has_stepped = integrator.t != ivp.start  # until then, nothing is known of how long the steps may be
     is_worthwhile = ((end - done).astype(steps.dtype) >= jnp.maximum(steps, _FEWEST_STOPS)) & (time != integrator.t)
-    return Panel(
-        nodes, done, end, integrator.centre, integrator.control.attempts, is_worthwhile & (integrator.t != ivp.start)
-    )
+    return Panel(nodes, done, end, integrator.centre, integrator.control.attempts, is_worthwhile & has_stepped)
 
 
 def interpolated(

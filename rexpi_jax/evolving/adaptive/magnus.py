@@ -2,8 +2,8 @@
 
 A step of length h is a product of exponentials exp(-ih Σ_n f_n A_n), where A_n is the coefficient of H(t) over the step
 in the shifted Legendre polynomial P_n, by Gauss's rule with three nodes. Each exponential is Padé's approximant of
-degree 3, whose error vanishes with the step. Where H is constant, a step
-is one best approximant of high degree, and the degree below gives its error.
+degree 3, whose error vanishes with the step. `halving.py` gives the error. Where H is constant, one best approximant of
+high degree takes the place of the two halves, and the degree below that of the whole step.
 """
 
 from functools import cache
@@ -23,7 +23,7 @@ from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray, Scalar, pytree
 from ...shifted.resolvent import Reuse
 from ...shifted.with_mass import resolvent_of
-from .halving import FILTER_WIDTH, PADE_SHIFTS, REDUCED, Halving, low_pass
+from .halving import AT_REDUCED_ORDER, FILTER_WIDTH, PADE_SHIFTS, Halving, low_pass
 from .step import Interval, Trial
 
 Scheme = list[tuple[float, float, float]]
@@ -106,11 +106,11 @@ class Magnus(Halving):
 
     def step(self, H: Generator, interval: Interval, state: Array, is_coarse: Array | bool = False) -> Array:
         H, track = H.about(interval.centre), jnp.where(is_coarse, _COMPARED, _KEPT)
-        return interval.phase * self._along(H, H.read(interval.times(_NODES)), interval, track, state, None)
+        return interval.phase * self._along(H, H.stored_samples(interval.times(_NODES)), interval, track, state, None)
 
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
         H, counts = H.about(interval.centre), _rules(state.dtype)[1]
-        samples, one = H.read(interval.times(_NODES)), np.ones(1, interval.length.dtype)
+        samples, one = H.stored_samples(interval.times(_NODES)), np.ones(1, interval.length.dtype)
 
         # One loop over the three tracks, so that the solve compiles once.
         def follow(results: Array, track: Array) -> Array:
@@ -123,7 +123,7 @@ class Magnus(Halving):
 
     def kept_error(self, interval: Interval) -> Array:
         """At the orders 6 and 4 it is 1 / 63 and 1 / 15."""
-        return row_of(jnp.array([1 / 24, 1 / 10, REDUCED], interval.length.dtype), self._rule(interval))
+        return row_of(jnp.array([1 / 24, 1 / 10, AT_REDUCED_ORDER], interval.length.dtype), self._rule(interval))
 
     def _rule(self, interval: Interval) -> Array:
         is_too_lossy = abs(interval.length) * self.loss > _MOST_LOSS_OF_SIXTH

@@ -60,8 +60,10 @@ def adaptive_method(request: Request, survey: Survey | None = None) -> "Adaptive
     is_fused = len(request.v) <= costs.LARGEST_FUSED_MATRIX and are_stored(survey.terms)
     of_sum, of_first = (_solves_of(request, terms) for terms in (survey.terms, survey.terms[:1]))
     steps = _estimated_steps(request, survey, of_sum, of_first, is_fused)
-    if name not in ADAPTIVE_METHODS:
-        name = _by_rules(request, survey, of_sum.solver, of_first.solver, is_fused, steps)
+    if name == "exponential" and H.is_constant:
+        name = "magnus"  # which then solves with the constant part too, at a far higher order
+    elif name not in ADAPTIVE_METHODS:
+        name = _by_rules(request, survey, of_sum.solver, is_fused, steps)
 
     require_products(survey.terms if name == "explicit" or not H.is_constant else [])
     is_foreseen = all(survey.is_seen) and request.mass is None and request.timeline.is_known
@@ -82,14 +84,10 @@ class _Steps(NamedTuple):
         return self.rate * self.seconds
 
 
-def _by_rules(
-    request: Request, survey: Survey, of_sum: Solver, of_first: Solver, is_fused: bool, steps: dict[str, _Steps]
-) -> str:
-    """Name the method, given the solvers for all of H(t) and for its constant part."""
-    if of_first is OwnSolve:
-        return "magnus" if of_sum is OwnSolve else "exponential"  # the user has given a solve
-    if request.mass is not None:
-        is_explicit = False  # each product would need a solve too
+def _by_rules(request: Request, survey: Survey, of_sum: Solver, is_fused: bool, steps: dict[str, _Steps]) -> str:
+    """Name the method, given the solver for all of H(t)."""
+    if request.mass is not None or of_sum is OwnSolve:
+        is_explicit = False  # each product would need a solve too, or the user has given one
     elif survey.has_gain_apart and not request.settings.hermitian:
         return "explicit"  # steps with solves would not follow a faint part of the state there, and so miss its growth
     elif of_sum is Iterative:

@@ -28,7 +28,7 @@ _product = program(lambda H, block: H.product(block))
 
 
 class Survey(NamedTuple):
-    """A part of H that is traced counts as 0, and an amplitude that is traced as 1."""
+    """A part of H that is traced counts as 0, and an amplitude that is traced as 1. A mass counts as its mean diagonal."""
 
     terms: list[AbstractOperator]  # that the steps will add up
     is_seen: list[bool]  # for each, whether the host has its entries
@@ -61,7 +61,7 @@ def survey_of(request: Request) -> Survey:
 
     spread = _spread(seen, extremes, request.block, width)
     frequency = 0.0 if H.is_constant else np.nan_to_num(_GUESSED_RADIANS / request.timeline.span)
-    if times is None:
+    if times is None:  # a traced drive is taken to be no stronger than would turn the state by the guessed radians
         drive *= min(frequency / or_one(spread), 1)
     elif H.matrices and np.ptp(times):
         ranges = 2 * abs(weights - weights.mean(axis=0)).max(axis=0)
