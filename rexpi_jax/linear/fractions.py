@@ -56,3 +56,20 @@ def cayley_fractions(shifts: AnyArray, grouping: Grouping) -> Fractions:
     residues = (groups - groups.conj()) * other_factors.prod(axis=2)
     at_zero = xp.where(is_used, groups.conj() / groups, 1).prod(axis=1)
     return Fractions(groups, xp.where(is_used, residues / (groups * at_zero[:, None]), 0))
+
+
+def pade_shifts(degree: int, other: int) -> np.ndarray:
+    """Return the poles in H of Padé's approximant to exp(-iH), whose numerator has the other degree.
+
+    Its zeros are minus the result for the two degrees exchanged.
+    """
+    denominator = [(-1) ** k * math.comb(degree, k) / math.perm(degree + other, k) for k in range(degree, -1, -1)]
+    return np.sort_complex(1j * np.roots(denominator))
+
+
+def fractions_of(shifts: np.ndarray, zeros: np.ndarray) -> Fractions:
+    """Return Π (1 - H / ζ) / Π (1 - H / σ), for no more zeros than shifts."""
+    residues = [
+        np.prod(1 - shift / zeros) / np.prod(1 - shift / np.delete(shifts, j)) for j, shift in enumerate(shifts)
+    ]
+    return Fractions(shifts, -np.array(residues))

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..linear.fractions import Fractions
 from ..operators.blocks import multiplied
+from ..runtime.loops import fold
 from ..runtime.meshes import varying_like
 from ..shifted.forced import Forced
 from ..shifted.resolvent import Resolvent
@@ -42,6 +44,14 @@ class ForcedPath(NamedTuple):
 
     def at(self, part: Array | float, degree: int = _DEGREE) -> Array:
         return _state_at(self, jnp.asarray(part, self.length.dtype), degree)
+
+    def end_by(self, groups: Fractions) -> Array:
+        """Return the end of a step of length 1, by another approximant: the product of these groups."""
+        forced = Forced.of(self.solves, self.coefficients, self.length)
+        end = fold(
+            lambda block, group: forced.apply_fractions(group, block)[0], forced.with_powers(self.start), groups, None
+        )
+        return end[: len(self.start)]
 
     def through(self, *coefficients: Array) -> "ForcedPath":
         return self._replace(coefficients=coefficients)

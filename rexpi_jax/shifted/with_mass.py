@@ -15,7 +15,7 @@ from .resolvent import Reuse, ShiftedSolver, Solver
 class _WithMass(ShiftedSolver):
     H: Pencil
     solver: Solver = static()
-    # Only for `Forced`, with the b of M u′ = -iHu + b. A side then has the factor M already, so b needs no solve with M.
+    # Only for `Forced`, with the b of M u′ = -iHu + b. A side then has the factor M, so b needs no solve with M.
     for_forcing: bool = static()
 
     @property

@@ -55,6 +55,23 @@ def test_the_true_error_stays_below_tol_but_not_far_below():
     assert (np.median(ratios, axis=0) <= 60).all()
 
 
+def faint_case(seed):
+    """Two levels far apart. The upper one is reached resonantly, or adiabatically, or has a part near tol at first."""
+    rng, kind = np.random.default_rng(seed), seed % 3
+    gap, end, tol = 10 ** rng.uniform(1, 2), rng.uniform(1, 6), 10 ** rng.uniform(-7, -3)
+    rate, near_tol = gap if kind == 0 else rng.uniform(0.2, 3), tol * 10 ** rng.uniform(-0.5, 1)
+    size, coupling = [(near_tol, X), (gap * near_tol, X), (10 ** rng.uniform(-3, 0), Z)][kind]
+    return np.diag([0, gap]), size * coupling, rate, np.array([1, near_tol * (kind == 2)]), end, tol
+
+
+@pytest.mark.slow
+def test_a_faint_part_at_a_high_energy_stays_within_tol():
+    for H0, H1, rate, v, end, tol in map(faint_case, range(90)):
+        expected = by_runge_kutta(lambda t: H0 + np.cos(rate * t) * H1, v, [end])  # noqa: B023
+        H = rx.Driven(H0, (H1, lambda t: jnp.cos(rate * t)))  # noqa: B023
+        assert max(distance(rx.evolve(H, v, end, tol=tol, method=method), expected) for method in METHODS) <= tol
+
+
 def channels(points=48):
     """Six coupled oscillators. H0 has three diagonals, and the coupling widens the band."""
     H0, _ = oscillator(points, 3)

@@ -108,7 +108,9 @@ def _changed_if(condition: Array, integrator: Integrator, **changes: object) -> 
 def _next_interval(piece: Piece, integrator: Integrator, stop: Array) -> Interval:
     """One of the equal steps to the stop."""
     t = integrator.t
-    count = jnp.ceil(abs(stop - t) / integrator.control.wanted(piece.is_constant) - _STRETCH)
+    count = jnp.ceil(
+        abs(stop - t) / jnp.minimum(integrator.control.wanted(piece.is_constant), piece.longest_step) - _STRETCH
+    )
     end = jnp.where(count <= 1, stop, t + (stop - t) / count)
     return Interval(t, end, piece.earliest, piece.latest, piece.is_constant, integrator.centre)
 

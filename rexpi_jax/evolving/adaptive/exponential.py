@@ -3,13 +3,16 @@
 H0 may be as stiff as it likes. The drive is taken explicitly, so a step cannot be much longer than one over its norm.
 """
 
+from functools import cache
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...linear.fractions import Fractions
+from ...linear.fractions import Fractions, Grouping, cayley_fractions, fractions_of, pade_shifts
 from ...operators.sums import weighted_sum
 from ...operators.time_dependent import Generator
+from ...propagation import table
 from ...propagation.runge_kutta import krogstad_path
 from ...runtime.loops import row_of
 from ...runtime.meshes import varying_like
@@ -19,12 +22,21 @@ from ...shifted.with_mass import resolvent_of
 from .halving import FILTER_WIDTH, Halving, low_pass
 from .step import Interval, Trial
 
-_DEGREE = 5  # it must be odd: see `halving.py`. Without a drive, degree 3 would keep the steps short.
+# Of the halves. It is odd, so that what a part outside the window does through the drive cancels between them.
+_DEGREE = 5
 # The two halves differ a little, or else a sinusoid could vanish at all their nodes and at those of the whole step.
 _SPLIT = 0.4618
 _NODES = np.array([0, _SPLIT / 2, _SPLIT, (1 + _SPLIT) / 2, 1, 0.5])
 _PARTS = np.array([[0, 1, 2], [2, 3, 4], [0, 5, 4]], np.int32)  # the nodes of each half, and of the whole
 _WHOLE = 2
+
+
+@cache
+def _approximants(dtype: np.dtype) -> Fractions:
+    """Return two groups of three shifts for each part. The whole step takes Padé's approximant of type (5, 6)."""
+    half = cayley_fractions(1j * table.entry(_DEGREE, table.LEVELS[-1]).poles, Grouping.dealt(_DEGREE, 3))
+    groups = [fractions_of(pade_shifts(6, 5)[k::2], -pade_shifts(5, 6)[k::2]) for k in range(2)]
+    return Fractions(*np.array([half, half, np.swapaxes(groups, 0, 1)], dtype).swapaxes(0, 1))
 
 
 @pytree
@@ -41,7 +53,7 @@ class Exponential(Halving):
     def attempt(self, H: Generator, interval: Interval, state: Array) -> Trial:
         centred = H.about(interval.centre)
         _, kept, compared = self._through(centred, interval, jnp.arange(3, dtype=np.int32), state)
-        solves = self._solves(centred, self.solved_length(interval), for_forcing=False)
+        solves = self._solves(centred, self.solved_length(interval) * self.filtered_part(interval), for_forcing=False)
         filtered, _ = solves.apply_fractions(Fractions(*np.array(low_pass(FILTER_WIDTH), state.dtype)), kept - compared)
         return self.trial(interval.middle_of(H), interval, state, (kept, compared, filtered))
 
@@ -60,14 +72,14 @@ class Exponential(Halving):
         shares = np.array([_SPLIT, 1 - _SPLIT, 1], length.dtype)
 
         def advance(before: Array, part: Array) -> tuple[Array, Array]:
-            nodes, share = row_of((_PARTS, shares), part)
+            nodes, share, groups = row_of((_PARTS, shares, _approximants(start.dtype)), part)
 
             def increment(node: Array, state: Array) -> Array:
                 weights = samples[nodes[node]] * (share * length).astype(samples.dtype)
                 return -1j * weighted_sum(H.matrices[1:], weights, adds_entries=False).product(state)
 
             solves, state = self._solves(H, share * length, for_forcing=True), jnp.where(part == 1, before, start)
-            moved = krogstad_path(solves, increment, state, jnp.ones_like(length))[0].at(1.0, _DEGREE)
+            moved = krogstad_path(solves, increment, state, jnp.ones_like(length))[0].end_by(groups)
             return (self.unless_empty(interval, state, moved),) * 2
 
         return lax.scan(advance, varying_like(start, H, interval), parts)[1]

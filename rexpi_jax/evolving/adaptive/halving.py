@@ -1,10 +1,10 @@
 """What the methods with solves share: two half steps are kept, and one whole step gives their error.
 
-Far outside its window an approximant of odd degree is -1. The two results differ in that sign, so they show any part
-of the state that lies there. A filter takes that part out of the error that adds up.
+The halves keep the norm at any energy. The whole step is made to damp energies that it cannot follow, so the difference
+shows any part of the state that lies there. Were it unitary too, the two phases could agree by chance. Such a part is
+wrong only once, so a filter takes it out of the error that adds up.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...linear.entries import size_of
-from ...linear.fractions import Fractions
+from ...linear.fractions import Fractions, fractions_of, pade_shifts
 from ...operators.abstract import AbstractOperator
 from ...operators.blocks import in_dtype_of
 from ...operators.pencil import Pencil
@@ -22,21 +22,16 @@ from ...shifted.own import OwnSolve
 from ...shifted.resolvent import Solver
 from .step import Errors, Interval, StepMethod, Trial
 
-PADE_SHIFTS = np.sort_complex(1j * np.roots([(-1) ** k * math.comb(3, k) / math.perm(6, k) for k in (3, 2, 1, 0)]))
-
 AT_REDUCED_ORDER = 1 / 4  # the error of the halves over their difference from the whole
-# The filter passes errors at energies E up to about hE = 6. Beyond 12 the two results differ in phase, so that each
-# difference shows all that has gathered there, and must not be added up.
-FILTER_WIDTH = 1.25
 _STEPS_IN_A_PIECE = 4  # longer steps may not resolve H(t), even where their error is small
+# The filter passes errors at energies E up to about hE = 6. Beyond 12, each difference shows all that has gathered.
+FILTER_WIDTH = 1.25
+# But it must pass what H(t) can drive resonantly, which is up to about 48 radians over a piece.
+_FILTERS_IN_A_PIECE = 8
 
 
 def low_pass(width: float) -> Fractions:
-    """Return 1 / Π (1 - z / σ), over Padé's shifts times the width."""
-    shifts = width * PADE_SHIFTS
-    return Fractions(
-        shifts, -np.array([1 / np.prod(1 - shift / np.delete(shifts, j)) for j, shift in enumerate(shifts)])
-    )
+    return fractions_of(width * pade_shifts(3, 3), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +48,15 @@ class Halving(StepMethod):
 
     def errors(self, interval: Interval, filtered: Array, difference: Array) -> Errors:
         is_short = _STEPS_IN_A_PIECE * abs(interval.length) <= interval.latest - interval.earliest
-        return Errors(filtered * jnp.where(is_short, self.kept_error(interval), AT_REDUCED_ORDER), difference / 2)
+        return Errors(filtered * jnp.where(is_short, self.kept_error(interval), AT_REDUCED_ORDER), difference)
 
     def solved_length(self, interval: Interval) -> Array:
         return interval.length + (jnp.where(interval.length == 0, self.shortest, 0) if self.solver is OwnSolve else 0)
+
+    def filtered_part(self, interval: Interval) -> Array:
+        """Return the part of the step's length by which the filter scales H."""
+        pieces = quotient(interval.latest - interval.earliest, abs(interval.length))
+        return jnp.where(interval.is_constant, 1, jnp.clip(pieces, 1, _FILTERS_IN_A_PIECE) / _FILTERS_IN_A_PIECE)
 
     def unless_empty(self, interval: Interval, block: Array, moved: Array) -> Array:
         """Return the block that has moved for the `solved_length`. If no time passed, keep only its derivative."""

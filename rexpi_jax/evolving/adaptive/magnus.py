@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from ...linear.fractions import Fractions, Grouping, cayley_fractions
+from ...linear.fractions import Fractions, Grouping, cayley_fractions, fractions_of, pade_shifts
 from ...operators.time_dependent import Generator
 from ...propagation import table
 from ...runtime.loops import fold, row_of
@@ -23,7 +23,7 @@ from ...runtime.meshes import varying_like
 from ...runtime.tracing import AnyArray, Scalar, pytree
 from ...shifted.resolvent import Reuse
 from ...shifted.with_mass import resolvent_of
-from .halving import AT_REDUCED_ORDER, FILTER_WIDTH, PADE_SHIFTS, Halving, low_pass
+from .halving import AT_REDUCED_ORDER, FILTER_WIDTH, Halving, low_pass
 from .step import Interval, Trial
 
 Scheme = list[tuple[float, float, float]]
@@ -44,6 +44,7 @@ SIXTH = _symmetric(
 # The middle exponential of the sixth order runs backwards. It nears a pole when the step times the loss passes this.
 _MOST_LOSS_OF_SIXTH = 25
 _CONSTANT_DEGREE = 29
+_PADE_SHIFTS = pade_shifts(3, 3)
 _STAGES = 10  # of what is kept, by any rule
 _KEPT, _COMPARED, _FILTER = range(3)
 _STARTS, _LENGTHS, _WHOLE = np.array([0, 0.5, 0]), np.array([0.5, 0.5, 1]), 2  # the parts of a step
@@ -62,7 +63,7 @@ class _Stage(NamedTuple):
 
 def _exponentials(scheme: Scheme, shifts: np.ndarray, part: int = _WHOLE) -> list[_Stage]:
     projection = legendre.legvander(_GAUSS_NODES, 2) * [1, 3, 5] * _GAUSS_WEIGHTS[:, None] / 2
-    triples = [*map(Fractions, *cayley_fractions(shifts, Grouping.dealt(shifts.size, PADE_SHIFTS.size)))]
+    triples = [*map(Fractions, *cayley_fractions(shifts, Grouping.dealt(shifts.size, _PADE_SHIFTS.size)))]
     return [
         _Stage(np.int32(part), projection @ f / f[0], _LENGTHS[part] * f[0], fractions)
         for f in scheme
@@ -71,7 +72,7 @@ def _exponentials(scheme: Scheme, shifts: np.ndarray, part: int = _WHOLE) -> lis
 
 
 def _filter(width: float) -> list[_Stage]:
-    return [_exponentials([(1, 0, 0)], PADE_SHIFTS)[0]._replace(fractions=low_pass(width))]
+    return [_exponentials([(1, 0, 0)], _PADE_SHIFTS)[0]._replace(fractions=low_pass(width))]
 
 
 @cache
@@ -79,14 +80,16 @@ def _rules(dtype: np.dtype) -> tuple[_Stage, np.ndarray]:
     """The stages by rule, track and place, and how many each track has. The rules are sixth, fourth and constant."""
 
     def halved(scheme: Scheme) -> list[list[_Stage]]:
-        first, second, whole = (_exponentials(scheme, PADE_SHIFTS, part) for part in range(3))
+        first, second, whole = (_exponentials(scheme, _PADE_SHIFTS, part) for part in range(3))
+        for end in (0, -1):  # these exponentials are so short that one order less costs little
+            whole[end] = whole[end]._replace(fractions=fractions_of(pade_shifts(3, 2), -pade_shifts(2, 3)))
         return [first + second, whole, _filter(FILTER_WIDTH)]
 
     def best(degree: int) -> list[_Stage]:
         return _exponentials([(1, 0, 0)], np.sort_complex(1j * table.entry(degree, table.LEVELS[-1]).poles))
 
     def padded(track: list[_Stage]) -> list[_Stage]:
-        idle = track[0]._replace(fractions=Fractions(PADE_SHIFTS, 0 * PADE_SHIFTS))
+        idle = track[0]._replace(fractions=Fractions(_PADE_SHIFTS, 0 * _PADE_SHIFTS))
         return track + [idle] * (_STAGES - len(track))
 
     def stacked(*leaves: np.ndarray) -> np.ndarray:
@@ -133,6 +136,7 @@ class Magnus(Halving):
         self, H: Generator, samples: Any, interval: Interval, track: Array, block: Array, count: AnyArray | None
     ) -> Array:
         stages, length = row_of(_rules(block.dtype)[0], (self._rule(interval), track)), self.solved_length(interval)
+        length *= jnp.where(track == _FILTER, self.filtered_part(interval), 1)
 
         def apply(block: Array, stage: _Stage) -> Array:
             mean = H.mean(row_of(samples, stage.part), stage.weights, length * stage.scale)

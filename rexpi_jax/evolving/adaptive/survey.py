@@ -28,7 +28,7 @@ _product = program(lambda H, block: H.product(block))
 
 
 class Survey(NamedTuple):
-    """A part of H that is traced counts as 0, and an amplitude that is traced as 1. A mass counts as its mean diagonal."""
+    """A part of H that is traced counts as 0, a traced amplitude as 1, and a mass as its mean diagonal."""
 
     terms: list[AbstractOperator]  # that the steps will add up
     is_seen: list[bool]  # for each, whether the host has its entries

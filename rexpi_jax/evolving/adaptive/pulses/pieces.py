@@ -21,6 +21,8 @@ from .waveform import Waveform
 
 _POINTS = lobatto_points(24)
 _TAIL = 4  # the last coefficients, which estimate the polynomial's error
+_MATTERS = 2  # a coefficient of this many times what is allowed could move the state by a tenth of tol
+_DEGREE_IN_A_STEP = 4  # then a step spans at most about 8 radians of any oscillation
 _MILD = 1e3  # a misfit up to this many times what is allowed is no jump, and needs no locating
 _MISSED = 100  # a sample that is off by this many times what is allowed shows a pulse
 _SMOOTH_STRIDE = 100  # cells from one sample to the next, where the scan found nothing rough
@@ -34,11 +36,12 @@ class Piece(NamedTuple):
     earliest: Array  # its ends less their rounding, since a jump there may lie to either side
     latest: Array
     is_constant: Array
+    longest_step: Array  # whose nodes still resolve H(t). A longer one could miss a faint ripple by chance.
     break_index: Array  # of the one that it ends at
 
     @classmethod
     def before_start(cls, ivp: InitialValueProblem) -> "Piece":
-        return cls(ivp.start, ivp.start, ivp.start, jnp.bool(True), jnp.int32(NO_BREAK))
+        return cls(ivp.start, ivp.start, ivp.start, jnp.bool(True), ivp.start, jnp.int32(NO_BREAK))
 
 
 class Scanned(NamedTuple):
@@ -55,24 +58,27 @@ def scan_of(ivp: InitialValueProblem) -> Scanned | None:
 
 def next_piece(ivp: InitialValueProblem, scanned: Scanned | None, before: Piece, is_needed: Array) -> Piece:
     t, end, sign = before.end, ivp.stops.times[-1], ivp.stops.sign
-    index, is_constant = jnp.int32(NO_BREAK), jnp.bool(True)
+    index, degree = jnp.int32(NO_BREAK), jnp.int32(0)
     if ivp.breaks is not None:
         index = count_up_to(ivp.breaks, t + sign * ivp.resolution(t)) - (sign < 0).astype(np.int32)
         end = sign * jnp.minimum(sign * ivp.breaks[index], sign * end)
     if scanned is not None:
         is_needed = combined_if_shared(lambda needs: needs.any(axis=0), is_needed, scanned, t, end)
-        end, is_constant = _furthest_end(ivp, scanned, t, end, is_needed)
+        end, degree = _furthest_end(ivp, scanned, t, end, is_needed)
     if ivp.breaks is not None:
         index = jnp.where(end == ivp.breaks[index], index, NO_BREAK)
     earliest, latest = ivp.inside(t, end)
-    return Piece(end, earliest, latest, is_constant & (not any(ivp.H.orders)), index)
+    longest_step = jnp.where(
+        degree > _DEGREE_IN_A_STEP, abs(end - t) * _DEGREE_IN_A_STEP / degree.astype(t.dtype), np.inf
+    )
+    return Piece(end, earliest, latest, (degree == 0) & (not any(ivp.H.orders)), longest_step, index)
 
 
 class _Search(NamedTuple):
     good: Array  # the furthest end that passed
     trial: Array
     bad: Array  # the nearest that failed
-    is_constant: Array
+    degree: Array  # of the fit up to the good end
     is_mild: Array
     is_done: Array
 
@@ -85,8 +91,8 @@ def _furthest_end(
         misfit, fault = _checked(scanned, fit, search)
         has_good = search.good != t
         # A long constant stretch is worth more than the foot of the pulse that follows it.
-        spoils_constant = has_good & search.is_constant & ~fit.is_constant
-        passed = search._replace(good=search.trial, is_constant=fit.is_constant)
+        spoils_constant = has_good & (search.degree == 0) & (fit.degree > 0)
+        passed = search._replace(good=search.trial, degree=fit.degree)
         found = where((misfit <= 1) & ~spoils_constant, passed, search._replace(bad=fault, is_mild=misfit <= _MILD))
         is_located = abs(found.bad - found.good) <= ivp.resolution(found.bad) / 2
         found = found._replace(
@@ -95,8 +101,8 @@ def _furthest_end(
         return where(search.is_done, search, found)
 
     no = jnp.bool(False)
-    search = while_any(lambda search: ~search.is_done, bisect, _Search(t, limit, limit, no, no, ~is_needed))
-    return jnp.where(search.good == t, search.bad, search.good), search.is_constant
+    search = while_any(lambda search: ~search.is_done, bisect, _Search(t, limit, limit, jnp.int32(1), no, ~is_needed))
+    return jnp.where(search.good == t, search.bad, search.good), search.degree
 
 
 class _Fit(NamedTuple):
@@ -107,7 +113,7 @@ class _Fit(NamedTuple):
     first_value: Array
     coefficients: Array  # in Chebyshev's polynomials, of the change from that value
     allowed: Array  # error
-    is_constant: Array
+    degree: Array  # the highest whose coefficient matters. It is 0 only for a constant.
 
     @classmethod
     def between(cls, ivp: InitialValueProblem, scanned: Scanned, t: Array, end: Array) -> "_Fit":
@@ -119,7 +125,8 @@ class _Fit(NamedTuple):
         negligible = waveform.tol * (0.05 / jnp.maximum(last - first, length) + 1e-3 / length)
         negligible += jnp.maximum(scan.noise, 16 * ivp.eps * sizes.max())
         allowed = negligible + 2 * variation * ivp.resolution(jnp.maximum(abs(low), abs(high))) / length
-        return cls(low, length, values[0], coefficients, allowed, variation <= negligible)
+        degree = jnp.where(abs(coefficients) > _MATTERS * allowed, np.arange(_POINTS.size, dtype=np.int32), 1).max()
+        return cls(low, length, values[0], coefficients, allowed, jnp.where(variation <= negligible, 0, degree))
 
     def misfits(self, scanned: Scanned, times: Array) -> Array:
         """Over what is allowed."""
