@@ -1,31 +1,71 @@
-"""Evaluate r(ix) = conj(d) / d, with d(x) = Σ b_j / (x - y_j), anywhere in the complex plane."""
+"""Evaluate r(ix) = conj(d) / d, with d(x) = Σ b_j / (x - y_j), anywhere in the complex plane.
 
+Each term gets the factor x - y*, for the support point y* nearest to x. That cancels from r and removes the only
+singular term, so values and derivatives stay accurate at and next to y*. Support points with coefficient 0 are padding.
+All is in real parts, since a complex division does not vectorise.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import across, alternating_sign, as_complex
+from ..runtime.forms import reductions
+from ..runtime.primitives import opaque
+from .arrays import alternating_sign, sums
+from .pairwise import swept
 
 
-def _nearest(support: Array, coefficients: Array, x: Array) -> Array:
-    distances = jnp.abs(lax.stop_gradient(x.real[..., None] - across(support, x[..., None])))
-    return jnp.argmin(jnp.where(across(coefficients != 0, distances), distances, jnp.inf), axis=-1)
+def bounded(z: Array) -> tuple[Array, Array]:
+    """Return the two parts of z, with a stand-in for infinity whose square does not overflow."""
+    huge = jnp.finfo(z.dtype).max ** 0.4
+    return jnp.clip(jnp.real(z), -huge, huge), jnp.clip(jnp.imag(z), -huge, huge)
 
 
-def scaled_terms(support: Array, coefficients: Array, x: Array) -> Array:
-    """(x - y*) / (x - y_j) on a new last axis, for the support point y* nearest to x.
+def _in_front(x: Array, *sources: Array) -> list[Array]:
+    return [jnp.expand_dims(source, range(1, 1 + x.ndim)) for source in sources]
 
-    The common factor x - y* cancels from r and removes the only singular term, so values and
-    derivatives stay accurate at and next to y*. Support points with coefficient 0 are padding.
-    """
-    nearest, x = _nearest(support, coefficients, x), x[..., None]
-    centre = support[nearest][..., None].astype(x.dtype)
-    is_centre = across(jnp.arange(support.size), x) == nearest[..., None]
-    used, support = across(coefficients != 0, x), across(support, x).astype(x.dtype)
-    offsets, lead, shift = x - support, x - centre, support - centre
-    # Far away the ratio is 1 + shift / offset, whose derivative does not cancel.
-    far = jnp.abs(lax.stop_gradient(lead)) > jnp.abs(lax.stop_gradient(shift))
-    ratio = jnp.where(far, shift, lead) / jnp.where(is_centre | ~used, 1, offsets)
-    return jnp.where(is_centre, 1, jnp.where(far, 1 + ratio, ratio))
+
+@jax.custom_jvp
+def _nearest(support: Array, is_used: Array, x: Array) -> Array:
+    def neighbours(y: Array, is_used: Array) -> tuple[Array, ...]:
+        below, above = is_used & (y <= x[None]), is_used & (y > x[None])
+        return reductions((jnp.where(below, y, -jnp.inf), jnp.where(above, -y, -jnp.inf)), -jnp.inf, _larger)
+
+    below, negated = swept(neighbours, _larger, -jnp.inf, *_in_front(x, support, is_used))
+    return jnp.where(x - below <= -negated - x, below, -negated)
+
+
+@_nearest.defjvp
+def _nearest_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    centre = opaque(_nearest, *primals)
+    support, is_used, change = _in_front(centre, *primals[:2], tangents[0])
+    return centre, jnp.where(is_used & (support == centre[None]), change, 0).sum(axis=0)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return jnp.where(a > b, a, b)
+
+
+def _summed(
+    terms: Callable[..., list[Array]], support: Array, coefficients: Array, u: Array, v: Array | None = None
+) -> tuple[Array, ...]:
+    """Sum each of `terms(b_j.real, b_j.imag, y_j - y*, k.real, k.imag)`, for k = (x - y*) / (x - y_j) at x = u + iv."""
+    centre = _nearest(support, coefficients != 0, lax.stop_gradient(u))[None]
+    lead, square = u[None] - centre, 0 if v is None else v[None] ** 2
+
+    def of_block(y: Array, real: Array, imaginary: Array) -> tuple[Array, ...]:
+        offset, shift = u[None] - y, jnp.where((real == 0) & (imaginary == 0), 0, y - centre)
+        inverse = 1 / jnp.where(shift == 0, 1, offset * offset + square)
+        # Far away k is 1 + shift / (x - y_j), whose derivative does not cancel.
+        is_far = lead * lead + square >= shift * shift
+        ratio = jnp.where(is_far, shift * offset, lead * offset + square) * inverse
+        turn = 0 if v is None else -v[None] * shift * inverse
+        return sums(*terms(real, imaginary, shift, jnp.where(is_far, 1 + ratio, ratio), turn))
+
+    return swept(of_block, jnp.add, 0, *_in_front(u, support, coefficients.real, coefficients.imag))
 
 
 def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
@@ -44,22 +84,21 @@ def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
         >>> print(abs(jax.jit(rx.kernels.barycentric)(r.support, r.coefficients, r.scale * 0.5j) - r(0.5j)) < 1e-14)
         True
     """
-    huge = jnp.finfo(support.dtype).max ** 0.4  # stands in for infinity
-    x = lax.complex(jnp.clip(jnp.imag(z), -huge, huge), -jnp.clip(jnp.real(z), -huge, huge))
-    terms = scaled_terms(support, coefficients, x)
-    real, imaginary = (
-        jnp.sum(terms * across(as_complex(part), terms), axis=-1) for part in (coefficients.real, coefficients.imag)
-    )
-    return (real - 1j * imaginary) / (real + 1j * imaginary)
+    minus_v, u = bounded(z)
+
+    def terms(real: Array, imaginary: Array, _: Array, k: Array, turn: Array) -> list[Array]:
+        return [real * k, real * turn, imaginary * k, imaginary * turn]
+
+    a, b, c, d = _summed(terms, support, coefficients, u, -minus_v)
+    return lax.complex(a + d, b - c) / lax.complex(a - d, b + c)
 
 
 def denominator(support: Array, coefficients: Array, x: Array) -> Array:
     """r's denominator d(x) Π (x - y_j) at real x, up to a positive factor."""
-    centre = support[_nearest(support, coefficients, x)]
-    flips = jnp.sum(
-        across(coefficients != 0, x[..., None]) & (across(support, x[..., None]) > centre[..., None]), axis=-1
-    )
-    terms = scaled_terms(support, coefficients, x) * alternating_sign(flips, x.dtype)[..., None]
-    return lax.complex(
-        *(jnp.sum(terms * across(part, terms), axis=-1) for part in (coefficients.real, coefficients.imag))
-    )
+
+    def terms(real: Array, imaginary: Array, shift: Array, k: Array, _: int) -> list[Array]:
+        return [real * k, imaginary * k, (shift > 0).astype(k.dtype)]
+
+    real, imaginary, above = _summed(terms, support, coefficients, bounded(x)[0])
+    sign = alternating_sign(above.astype(jnp.int32), x.dtype)
+    return lax.complex(sign * real, sign * imaginary)

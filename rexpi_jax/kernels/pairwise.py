@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..runtime.machine import by_machine
 from .arrays import product, sums
 
 T = TypeVar("T")
@@ -30,8 +31,20 @@ def product_over(factors: Callable[..., Array], *sources: Array) -> Array:
     return _blockwise(lambda *block: product(factors(*block)), jnp.multiply, 1, sources)
 
 
+def swept(of_block: Callable[..., T], combine: Callable[[Array, Array], Array], identity: float, *sources: Array) -> T:
+    """Combine `of_block` over blocks of the sources, for a caller that bounds its own memory.
+
+    A GPU then takes them all at once, and so waits for no loop.
+    """
+
+    def sweep(in_blocks: bool) -> T:
+        return _blockwise(of_block, combine, identity, sources) if in_blocks else of_block(*sources)
+
+    return by_machine(lambda machine: machine.reduces_jointly, sweep) if len(sources[0]) > _BLOCK else sweep(False)
+
+
 def _blockwise(
-    of_block: Callable[..., T], combine: Callable[[Array, Array], Array], identity: int, sources: tuple[Array, ...]
+    of_block: Callable[..., T], combine: Callable[[Array, Array], Array], identity: float, sources: tuple[Array, ...]
 ) -> T:
     count = len(sources[0])
     blocks = -(-count // _BLOCK)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .. import checks
 from ..checks import Numbers, points_for
 from ..kernels.evaluation import barycentric, denominator
-from ..kernels.phase import cos_sin
+from ..kernels.phase import arctan, cos_sin
 from ..runtime.batches import Batched, each, each_at
 from ..runtime.programs import program
 from ..runtime.tracing import is_known
@@ -173,7 +173,7 @@ def turned_denominator(r: Approximant, x: Array) -> Array:
 
 def phase_error_at(r: Approximant, x: Array) -> Array:
     turned = turned_denominator(r, x)
-    return -2 * jnp.arctan(turned.imag / turned.real)
+    return -2 * arctan(turned.imag / turned.real)
 
 
 @program
@@ -184,11 +184,11 @@ def _product_form(r: Approximant) -> ProductForm:
     return each(of_one, r, r.shape, r.support.shape[-1] ** 2)
 
 
-@jax.jit
+@program
 def _evaluate(r: Approximant, z: Array) -> Array:
     return each_at(value_at, r, z, r.support.shape[-1])
 
 
-@jax.jit
+@program
 def _phase_error(r: Approximant, x: Array) -> Array:
     return each_at(phase_error_at, r, x, r.support.shape[-1])

@@ -1,6 +1,7 @@
 """An approximant in terms of its poles: as a product, and as partial fractions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,8 +13,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..checks import points_for
-from ..kernels.arrays import as_complex, squared_modulus, sums
-from ..kernels.evaluation import barycentric, scaled_terms
+from ..kernels.arrays import as_complex, product, sums
+from ..kernels.evaluation import barycentric, bounded
+from ..kernels.pairwise import swept
+from ..linear.entries import reciprocal, scaled
+from ..runtime.arrays import or_one
 from ..runtime.batches import Batched, each, each_at
 from ..runtime.programs import program
 from ..runtime.tracing import namespace
@@ -58,39 +62,66 @@ def _finite(poles: Array) -> tuple[Array, Array]:
     return exists, xp.where(exists, poles, 1)
 
 
+def _over_poles(poles: Array, z: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+    """Return the poles in a unit in which no square overflows, that unit, and the function 1 / (z - pole) in it."""
+    exists, poles = _finite(poles)
+    unit = lax.stop_gradient(1 / or_one(jnp.where(exists, abs(poles), 0).max(initial=0)))
+    point = lax.complex(*bounded(scaled(z, unit)))
+    return scaled(poles, unit), unit, lambda poles, exists: reciprocal(jnp.where(exists, point - poles, 1))
+
+
 def _product_at(form: ProductForm, z: Array) -> Array:
-    exists, poles = _finite(form.poles)
-    return form.constant * jnp.where(exists, 1 + 2 * as_complex(poles.real) / jnp.where(exists, z - poles, 1), 1).prod()
+    poles, _, kernel = _over_poles(form.poles, z)
+
+    def of_block(poles: Array, exists: Array) -> Array:
+        factors = 1 + scaled(kernel(poles, exists), jnp.where(exists, 2 * poles.real, 0))
+        return product(factors)
+
+    return form.constant * swept(of_block, jnp.multiply, 1, poles, jnp.isfinite(form.poles))
 
 
 def _sum_at(form: PartialFractions, z: Array) -> Array:
-    exists, poles = _finite(form.poles)
-    return form.constant + (jnp.where(exists, form.residues, 0) / jnp.where(exists, z - poles, 1)).sum()
+    poles, unit, kernel = _over_poles(form.poles, z)
+
+    def of_block(poles: Array, exists: Array, residues: Array) -> tuple[Array, ...]:
+        terms = jnp.where(exists, residues, 0) * kernel(poles, exists)
+        return sums(terms.real, terms.imag)
+
+    parts = swept(of_block, jnp.add, 0, poles, jnp.isfinite(form.poles), scaled(form.residues, unit))
+    return form.constant + lax.complex(*parts)
 
 
-@jax.jit
+@program
 def _evaluate_product(form: ProductForm, z: Array) -> Array:
     return each_at(_product_at, form, z, form.poles.shape[-1])
 
 
-@jax.jit
+@program
 def _evaluate_sum(form: PartialFractions, z: Array) -> Array:
     return each_at(_sum_at, form, z, form.poles.shape[-1])
 
 
+def _with_cancellation(support: Array, coefficients: Array, x: Array) -> tuple[Array, Array]:
+    """Return r(ix) by its plain sum, which compiles quickly, and the moduli of its terms over that of the sum."""
+    kernel = 1 / jnp.where(x == support, jnp.finfo(x.dtype).eps ** 2, x - support)
+    d, moduli = sums(scaled(coefficients, kernel), jnp.abs(kernel) * jnp.abs(coefficients))
+    return d.conj() / d, moduli / jnp.abs(d)
+
+
 def _reproduces(form: ProductForm, support: Array, coefficients: Array, x: Array) -> Array:
     """Whether the product matches r at a real x, as closely as either can be evaluated."""
-    exists, poles = _finite(form.poles)
-    kernel = scaled_terms(support, coefficients, x)
-    d, of_sum = sums(as_complex(kernel) * coefficients, jnp.abs(kernel) * jnp.abs(coefficients))
-    (of_product,) = sums(jnp.where(exists, jnp.abs(poles) * lax.rsqrt(squared_modulus(1j * as_complex(x) - poles)), 0))
-    rounding = jnp.finfo(support.dtype).eps * (support.size * of_sum / jnp.abs(d) + of_product)
-    return jnp.abs(_product_at(form, 1j * as_complex(x)) - d.conj() / d) <= 1000 * rounding
+    (exists, poles), (value, of_sum) = _finite(form.poles), _with_cancellation(support, coefficients, x)
+    kernel = jnp.where(exists, 1 / (1j * as_complex(x) - poles), 0)
+    rounding = jnp.finfo(support.dtype).eps * (support.size * of_sum + jnp.abs(poles * kernel).sum())
+    return jnp.abs(form.constant * (1 + scaled(kernel, 2 * poles.real)).prod() - value) <= 1000 * rounding
 
 
 def product_form(support: Array, coefficients: Array, scale: Array, degree: Array, symmetric: bool) -> ProductForm:
     """The product form of one approximant."""
-    at_zero = barycentric(support, coefficients, jnp.zeros((), coefficients.dtype))
+    if symmetric:
+        at_zero = _with_cancellation(*lax.stop_gradient((support, coefficients)), jnp.zeros((), support.dtype))[0]
+    else:
+        at_zero = barycentric(support, coefficients, jnp.zeros((), coefficients.dtype))
     if support.size == 1:
         return ProductForm(at_zero + as_complex(0 * scale), coefficients[:0])
     exists = jnp.arange(support.size - 1, dtype=degree.dtype) < degree

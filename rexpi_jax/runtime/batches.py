@@ -99,9 +99,10 @@ def scan_by_blocks(function: Callable[[T, Any], tuple[T, Any]], carry: T, items:
     if count <= width:
         return function(carry, items)[1]
     blocks = -(-count // width)
-    rows = np.minimum(np.arange(blocks * -(-count // blocks), dtype=np.int32), count - 1).reshape(blocks, -1)
-    results = lax.scan(jax.checkpoint(function, prevent_cse=False), carry, jax.tree.map(lambda x: x[rows], items))[1]
-    return jax.tree.map(lambda leaf: leaf[:count], flatten(results, rows.shape))
+    shape = blocks, -(-count // blocks)
+    items = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[-1:], -count % blocks, axis=0)]), items)
+    results = lax.scan(jax.checkpoint(function, prevent_cse=False), carry, unflatten(items, shape))[1]
+    return jax.tree.map(lambda leaf: leaf[:count], flatten(results, shape))
 
 
 def each(function: Callable[..., T], tree: Any, shape: tuple[int, ...], terms: int, *common: Any) -> T:
