@@ -3,22 +3,28 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
-from ..kernels.extrema import chord, sample_maxima
+from ..kernels.arrays import select
+from ..kernels.extrema import chord
+from ..kernels.phase import arctan
 from ..rational.approximant import Approximant, phase_error_at, turned_denominator
+from ..runtime.arrays import quotient
 from ..runtime.batches import each, in_blocks
+from ..runtime.meshes import varying_like
 from ..runtime.programs import program
 from ..runtime.tracing import with_derivatives_of
 from ..solver.certificate import rounding_noise
 
 _SAMPLES_PER_DEGREE = 48
-_ZOOMS = 12
+_MOST_SECTIONS = 50
+_FLAT = 1e-6  # once a bracket falls off by this part of its peak, a parabola finds the height to the square of that
+_GOLDEN = (3 - 5**0.5) / 2
 
 
 class Assessment(NamedTuple):
@@ -29,15 +35,30 @@ class Assessment(NamedTuple):
     delta: Array
 
 
-def _zoom(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The place of the maximum of a function with one peak in each interval."""
+class _Point(NamedTuple):
+    x: Array
+    height: Array
 
-    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        best, spacing = sample_maxima(function, *ends, samples=8), (ends[1] - ends[0]) / 8
-        return jnp.maximum(best - spacing, ends[0]), jnp.minimum(best + spacing, ends[1])
 
-    low, high = lax.fori_loop(0, _ZOOMS, narrow, (low, high))
-    return (low + high) / 2
+def _summits(
+    function: Callable[[Array], Array], bracket: tuple[_Point, _Point, _Point], is_peak: Array, noise: Array
+) -> _Point:
+    """Find the top of each peak by golden sections, and one last parabola. A bracket's middle point is its highest."""
+
+    def narrow(state: tuple[Array, Array, tuple[_Point, _Point, _Point]]) -> tuple[Array, Array, Any]:
+        count, _, (low, best, high) = state
+        (left, fall_left), (right, fall_right) = ((end.x - best.x, best.height - end.height) for end in (low, high))
+        is_last = ~(is_peak & (jnp.maximum(fall_left, fall_right) > _FLAT * best.height + noise)).any()
+        to_vertex = quotient(right**2 * fall_left - left**2 * fall_right, 2 * (right * fall_left - left * fall_right))
+        x = best.x + jnp.where(
+            is_last, jnp.clip(to_vertex, left, right), _GOLDEN * jnp.where(right > -left, right, left)
+        )
+        new = _Point(x, function(x))
+        better, worse = select(new.height > best.height, (new, best), (best, new))
+        return count + 1, is_last, select(worse.x < better.x, (worse, better, high), (low, better, worse))
+
+    start = varying_like((jnp.int32(0), jnp.bool(False), bracket))
+    return lax.while_loop(lambda state: (state[0] < _MOST_SECTIONS) & ~state[1], narrow, start)[2][1]
 
 
 def _height_at_peak(r: Approximant, x: Array) -> Array:
@@ -60,9 +81,10 @@ def _changes_at_peaks(r: Approximant, peaks: Array) -> Array:
 def _assess_one(given: Approximant) -> Assessment:
     r = lax.stop_gradient(given)
     size, dtype = r.support.size, r.support.dtype
+    noise = rounding_noise(r.degree, dtype)
     grid = jnp.sin(jnp.linspace(-math.pi / 2, math.pi / 2, _SAMPLES_PER_DEGREE * (size + 1), dtype=dtype))
     turned = in_blocks(lambda x: turned_denominator(r, x), grid, size)
-    phase = -2 * jnp.arctan(turned.imag / turned.real)
+    phase = -2 * arctan(turned.imag / turned.real)
     # The real part changes sign where the error is 2, however narrow the spike of a nearby pole.
     below_two = (jnp.all(turned.real > 0) | jnp.all(turned.real < 0)) & (
         jnp.abs(r.omega) < (r.degree + 1).astype(dtype) * math.pi
@@ -71,15 +93,17 @@ def _assess_one(given: Approximant) -> Assessment:
     # e' has at most 2n zeros, so any further peaks are noise.
     signs, heights, padded = jnp.sign(phase), jnp.abs(phase), jnp.pad(phase, 1, mode="edge")
     is_peak = (heights >= signs * padded[:-2]) & (heights >= signs * padded[2:])
-    _, peaks = lax.top_k(jnp.where(is_peak, heights, -1), 2 * size)
-    low, high = grid[jnp.maximum(peaks - 1, 0)], grid[jnp.minimum(peaks + 1, grid.size - 1)]
-    places = _zoom(lambda x: jnp.maximum(signs[peaks] * phase_error_at(r, x), 0), low, high)
-    refined = signs[peaks] * phase_error_at(r, places)
-    grid = grid.at[peaks].set(jnp.where(refined > heights[peaks], places, grid[peaks]))
-    heights = heights.at[peaks].max(refined)
+    _, peaks = lax.top_k(jnp.where(is_peak, heights, -1).astype(jnp.float32), 2 * size)  # which XLA need not sort
+    neighbours = (jnp.clip(peaks + side, 0, grid.size - 1) for side in (-1, 0, 1))
+    low, middle, high = (_Point(grid[index], signs[peaks] * phase[index]) for index in neighbours)
+    places, refined = _summits(
+        lambda x: signs[peaks] * phase_error_at(r, x), (low, middle, high), is_peak[peaks], noise
+    )
+    places = jnp.where(refined > heights[peaks] + noise / 4, places, grid[peaks])  # so a peak at an end stays there
+    grid, heights = grid.at[peaks].set(places), heights.at[peaks].set(refined)
 
     # Number the runs of one sign. Samples within rounding of 0 belong to the run before them.
-    index, clear = jnp.arange(grid.size), jnp.abs(phase) > rounding_noise(r.degree, dtype) / 2
+    index, clear = jnp.arange(grid.size), jnp.abs(phase) > noise / 2
     runs = signs[lax.cummax(jnp.where(clear, index, clear.argmax()))]
     run = jnp.cumsum(jnp.diff(runs, prepend=runs[:1]) != 0, dtype=jnp.int32)
     tops = jax.ops.segment_max(heights, run, 2 * size)
