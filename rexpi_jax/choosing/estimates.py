@@ -12,15 +12,16 @@ from jax.typing import DTypeLike
 from .. import checks
 from ..checks import Numbers
 from ..kernels.arrays import select
-from ..kernels.law import decay_at, frequency_at
+from ..kernels.law import decay_at, degree_at, frequency_at
 from ..runtime.batches import broadcast_together
+from ..runtime.loops import while_any
 from ..runtime.programs import program
 from ..runtime.tracing import is_known
 from . import paper_estimates as paper
 
 Estimate = Literal["elliptic", "experimental", "asymptotic", "combined"]
 
-_DEGREE_BITS = 24
+_BEYOND = 2**24 - 1  # all degrees that are searched
 _BLEND = 0.4  # fitted: how fast the prefactor sets in as the error falls from 2
 
 
@@ -103,17 +104,24 @@ def _frequency(method: str, n: Array, error: Array) -> Array:
 
 @partial(program, static_argnums=0)
 def _degree(method: str, omega: Array, error: Array) -> Array:
+    """Search outwards from the elliptic law's degree in doubling strides, and then halve. Two tries are usual."""
     omega, error = lax.stop_gradient((jnp.abs(omega), error))
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) // 2
-        n = middle.astype(omega.dtype)
+    def try_degree(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        stride, tried, low, high = search
+        n = tried.astype(omega.dtype)
         enough = (_METHODS[method][1](n, jnp.log(error)) >= omega) & (omega < (n + 1) * math.pi)
-        return select(enough, (ends[0], middle), (middle, ends[1]))
+        low, high = select(high - low > 1, select(enough, (low, tried), (tried, high)), (low, high))
+        step = jnp.minimum(stride, (high - low) // 2)
+        return jnp.minimum(2 * stride, _BEYOND), jnp.where(enough, high - step, low + step), low, high
 
-    ends = tuple(jnp.full_like(omega, end, jnp.int32) for end in (-1, 2**_DEGREE_BITS - 1))
-    degree = lax.fori_loop(0, _DEGREE_BITS, halve, ends)[1]
-    return jnp.where((degree < ends[1]) & (error > 0) & (error < 2), degree, -1)
+    is_valid = (error > 0) & (error < 2) & jnp.isfinite(omega)
+    guess = jnp.nan_to_num(degree_at(omega, jnp.log(2 / error)))
+    guess = jnp.clip(jnp.ceil(guess), 0, _BEYOND - 1).astype(jnp.int32)
+    low = jnp.where(is_valid, jnp.int32(-1), _BEYOND - 1)
+    start: tuple[Array, ...] = jnp.int32(1), guess, low, jnp.full_like(guess, _BEYOND)
+    degree = while_any(lambda search: (search[3] - search[2] > 1).any(), try_degree, start)[3]
+    return jnp.where(degree < _BEYOND, degree, -1)
 
 
 def estimate_error(

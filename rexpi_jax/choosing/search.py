@@ -13,14 +13,16 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..checks import Numbers
+from ..runtime.arrays import xp
 from ..runtime.batches import broadcast_together, over_batch
-from ..runtime.meshes import varying_like
+from ..runtime.loops import while_any
+from ..runtime.meshes import on_host, running_now, varying_like
 from ..runtime.primitives import opaque
 from ..runtime.programs import program
 from ..runtime.tracing import is_known, is_traced
 from ..solver.certificate import rounding_noise
 from ..solver.dispatch import kernel_for, narrowed
-from ..solver.lanes import SMALL_DEGREES, shared_degree
+from ..solver.lanes import shared_degree
 from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
@@ -28,6 +30,7 @@ from ..solver.status import Status
 from .estimates import checked_error, estimate_degree, estimate_frequency
 
 _MAX_ROUNDS = 10
+_LOOSE = 1e-6  # the default tol, which one pass nearly always reaches
 _TIGHT = 1e-10  # about the least tol that every degree reaches in float64
 
 
@@ -141,25 +144,52 @@ def find_frequency(
     return solution
 
 
-@partial(program, static_argnums=0)
-def _least_degree(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Array, Array]:
-    """The least degree whose certificate attains the error, and whether the one below is proved not to."""
-    return over_batch(lambda flat: _walk(capacity, *flat), lax.stop_gradient((guess, omega, error)), guess.shape)
+class _Walk(NamedTuple):
+    tried: Array  # the degree of the next solve
+    tol: Array  # and its tol
+    too_low: Array  # the highest degree that is known to miss the error
+    enough: Array  # and the lowest that attains it
+    is_proved: Array  # that `too_low` misses it, by its lower bound
+
+    @property
+    def goes_on(self) -> Array:
+        return self.enough - self.too_low > 1
 
 
-def _walk(capacity: int, guess: Array, omega: Array, error: Array) -> tuple[Array, Array]:
-    def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, degree, *_ = state
-        pair = solve_quietly(
-            jnp.stack([degree - 1, degree], axis=-1), omega[..., None], _TIGHT, capacity, dtype=omega.dtype
+def _walked(max_degree: int, omega: Array, error: Array, last: _Walk) -> _Walk:
+    """Solve at one degree, and move on by one. Only a near tie is solved again, for a tighter certificate."""
+    solution = solve_quietly(last.tried, omega, last.tol, max_degree, dtype=omega.dtype)
+    attained, lower_bound = on_host((solution.error, solution.lower_bound))
+    is_tie = abs(attained - error) <= 2 * _LOOSE * error + 2 * rounding_noise(last.tried, omega.dtype)
+    tol = xp.where(is_tie, _TIGHT, last.tol)
+    is_decided = last.goes_on & (tol == last.tol)
+    attains, misses = is_decided & (attained <= error), is_decided & ~(attained <= error)
+    too_low, enough = xp.where(misses, last.tried, last.too_low), xp.where(attains, last.tried, last.enough)
+    tried = xp.where(is_decided & (enough - too_low > 1), xp.where(attains, enough - 1, too_low + 1), last.tried)
+    return _Walk(tried, tol, too_low, enough, xp.where(misses, lower_bound > error, last.is_proved))
+
+
+def _least_degree(limit: int, guess: Array, omega: Array, error: Array) -> _Walk:
+    """Walk to the least degree whose certificate attains the error. `enough` is -1 if there is none up to the limit."""
+    ends = xp.full_like(guess, -1), xp.full_like(guess, limit + 1)
+    walk = _Walk(xp.minimum(guess, limit), xp.full_like(omega, _LOOSE), *ends, xp.ones_like(guess, bool))
+    if is_traced(walk, error):
+        _, walk = while_any(
+            lambda state: (state[0] < _MAX_ROUNDS) & state[1].goes_on.any(),
+            lambda state: (state[0] + 1, _walked(limit, omega, error, state[1])),
+            varying_like((jnp.int32(0), walk), error),
         )
-        move = jnp.where(pair.error[..., 0] <= error, -1, (pair.error[..., 1] > error).astype(jnp.int32))
-        return rounds + 1, degree + move, move != 0, (degree == 0) | (pair.lower_bound[..., 0] > error)
+    else:  # plain solves use all cores, and share their program with the last one
+        for _ in range(_MAX_ROUNDS):
+            if walk.goes_on.any():
+                walk = _walked(int(np.maximum(walk.tried, guess.clip(max=limit)).max()), omega, error, walk)
+    is_lost = walk.goes_on | (walk.enough > limit) | ~(error >= rounding_noise(walk.enough, error.dtype))
+    return walk._replace(enough=xp.where(is_lost, -1, walk.enough))
 
-    yes = jnp.ones_like(guess, bool)
-    state: tuple[Array, ...] = (jnp.int32(0), jnp.minimum(guess, capacity), yes, ~yes)
-    _, degree, moving, proved = lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & jnp.any(state[2]), walk, state)
-    return jnp.where(moving | (error < rounding_noise(degree, error.dtype)), -1, degree), proved
+
+@partial(jax.jit, static_argnums=0)
+def _traced_least_degree(max_degree: int, *batch: Array) -> _Walk:
+    return over_batch(lambda flat: _least_degree(max_degree, *flat), lax.stop_gradient(batch), batch[0].shape)
 
 
 def find_degree(
@@ -192,17 +222,17 @@ def find_degree(
     too_high = f"low enough for degree {limit} to attain that error", "Allow a larger error, or take shorter steps."
     if not is_known(guess):
         bound = checks.degree_bound(guess, max_degree, dtype)
+        walk = _traced_least_degree(bound, guess, *broadcast_together(guess.shape, dtype, omega, error))
     else:
-        checks.require(np.asarray(guess) <= limit + 1, "omega", omega, *too_high)
+        guess = on_host(guess)
+        checks.require(guess <= limit + 1, "omega", omega, *too_high)
         _require_reachable(guess, error, dtype)
-        least_bound = 0 if guess.shape else SMALL_DEGREES  # single searches share one program
-        bound = min(limit, max(int(np.asarray(guess).max(initial=0)) + 2, least_bound))
-        require_affordable_batch(guess.shape, bound, 4, omega, error)
-    degree, proved = _least_degree(shared_degree(bound), guess, *broadcast_together(guess.shape, dtype, omega, error))
-    if is_known(degree):
-        checks.require((np.asarray(degree) >= 0) & (np.asarray(degree) <= limit), "omega", omega, *too_high)
-        if not np.asarray(proved).all():
+        require_affordable_batch(guess.shape, int(guess.max(initial=0)), 4, omega, error)
+        with running_now():
+            walk = _least_degree(limit, guess, *broadcast_together(guess.shape, dtype, *on_host((omega, error))))
+        checks.require(walk.enough >= 0, "omega", omega, *too_high)
+        if not walk.is_proved.all():
             checks.warn("The degree found attains the error, but one less comes within rounding of it and may too.")
-    solution = solve_quietly(degree, omega, _TIGHT, max_degree, dtype=dtype)
+    solution = solve_quietly(walk.enough, omega, walk.tol, max_degree, dtype=dtype)
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution

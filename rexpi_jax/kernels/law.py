@@ -78,6 +78,18 @@ def frequency_at(degree: Array, decay: Array) -> Array:
     return jnp.sqrt(k.m) * phase / k.second
 
 
+def degree_at(omega: Array, decay: Array) -> Array:
+    """Return the real n at which this ω has this decay, from log((K' - E') / k) = log(decay / ω)."""
+    ratio = decay / omega
+
+    def step(k: Modulus) -> Array:
+        slope = k.m_prime * k.first_prime / k.difference_prime
+        return jnp.log(ratio * jnp.sqrt(k.m) / k.difference_prime) / slope
+
+    k = _smallest_root((jnp.log(ratio * (4 / math.pi + ratio / (1 + jnp.log1p(ratio)) ** 2)) / 2, step))
+    return (omega * k.second / jnp.sqrt(k.m) - total_phase(jnp.zeros_like(decay), decay)) / math.pi
+
+
 def solve_law(degree: Array, omega: Array, max_decay: Array) -> tuple[Modulus, Array, Array]:
     """The modulus, the decay and the frequency of a problem, for 0 < ω < (n + 1) π.
 
