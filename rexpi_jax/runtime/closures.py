@@ -43,7 +43,7 @@ class Closure:
     constants: list[AnyArray]
     program: _Program = field(metadata={"static": True})
 
-    def __call__(self, *arguments: AnyArray) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         return self.run(jaxprs.evaluate, *arguments)
 
     def run(self, evaluate: Callable[..., list[Array]], *arguments: AnyArray) -> Any:
@@ -102,7 +102,7 @@ def for_keeping(tree: T) -> T:
     return jax.tree.map(with_rules, tree, is_leaf=lambda leaf: isinstance(leaf, Closure))
 
 
-def capture(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct, remedy: str = "") -> Closure:
+def capture(function: Callable[..., Any], *examples: Any, remedy: str = "") -> Closure:
     """Trace `function` now, for arguments of the shapes and dtypes of `examples`.
 
     Outside a trace nothing differentiates it, so its custom derivatives do not count. See `for_keeping`.

@@ -114,3 +114,27 @@ def test_tune_stays_in_the_valid_range():
     solution, _ = rx.tune(lambda solution: -solution.omega, 3, [5.0, 99.0], optimizer=optax.sgd(3.0), steps=5)
     np.testing.assert_allclose(solution.omega, 4 * np.pi - 0.01)
     assert solution.success.all()
+
+
+@pytest.mark.slow
+def test_tuning_again_compiles_nothing_and_sees_the_numbers_that_the_loss_reads_now(compilations):
+    target = np.array(1e-4)
+
+    def loss(solution):
+        return jnp.log(solution.error / target) ** 2
+
+    rx.tune(loss, 8, 12.0)
+    compilations.clear()
+    target[...] = 1e-6
+    assert float(rx.tune(loss, 8, 12.0)[0].error) == pytest.approx(1e-6, rel=0.05)
+    assert not compilations
+
+
+@pytest.mark.parametrize("method", ["elliptic", "experimental", "asymptotic"])
+@pytest.mark.mostly_slow
+def test_the_estimated_degree_is_the_least_whose_frequency_is_enough(method):
+    rng = np.random.default_rng(0)
+    omega, error = 10 ** rng.uniform(-6, 5, 500), 10 ** rng.uniform(-14, -0.5, 500)
+    n = np.asarray(rx.estimate_degree(omega, error, method=method))
+    below, at = (np.asarray(rx.estimate_frequency(np.maximum(n - k, 0), error, method=method)) for k in (1, 0))
+    assert ((at >= omega) & ((n == 0) | (below < omega) | (omega >= n * np.pi))).all()
