@@ -26,7 +26,7 @@ from .runtime.progress import progress_bar
 from .runtime.threads import started
 from .runtime.tracing import is_traced, nans_unwatched, outside_trace
 from .solver.lanes import shared_degree
-from .solver.request import SMALLEST_TOL, require_affordable
+from .solver.request import SMALLEST_TOL, is_trivial, require_affordable
 from .solver.solution import warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
@@ -163,23 +163,27 @@ class SweepRun:
         degree, omega, self.tol = (
             np.broadcast_to(given[name], shape).astype(kinds[name], "C").ravel() for name in kinds
         )
-        self.finished = np.zeros(degree.size, bool)
+        self.finished = is_trivial(degree.astype(self.dtype), omega)  # those need no solve
         kinds = {"steps": np.int32, "status": np.int32, "success": bool}
         results = {name: np.zeros(degree.size, kinds.get(name, self.dtype)) for name in Sweep._fields[2:]}
         self.table = Sweep(degree, omega, **results)
+        trivial = {"error": 2, "lower_bound": 2, "status": Status.TRIVIAL, "d_error": 0 if derivative else np.nan}
+        for name, value in trivial.items():
+            np.putmask(results[name], self.finished, results[name].dtype.type(value))
 
     def _chunks(self) -> Iterator[_Chunk]:
-        degree, omega, devices = self.table.degree, self.table.omega, len(self.devices)
+        waiting, devices = np.flatnonzero(~self.finished), len(self.devices)
+        degree, omega = self.table.degree[waiting], self.table.omega[waiting]
         if not degree.size:
             return
         counts = np.bincount(degree)
         capacities = _capacities(counts, self.machine, devices * self.threads)
         groups = np.searchsorted(capacities, np.arange(counts.size))
         # Problems that are alike take equally many passes, so none waits long for its neighbours.
-        grades = np.minimum(abs(omega) / (degree + 1), np.pi) * ((_GRADES - 1) / np.pi)
+        grades = abs(omega) / (degree + 1) * ((_GRADES - 1) / np.pi)
         order = np.argsort((_GRADES * groups).astype(np.uint16)[degree] + grades.astype(np.uint16), kind="stable")
         ends = np.cumsum(np.bincount(groups, counts)).astype(int)
-        for capacity, rows in zip(capacities.tolist(), np.split(order, ends[:-1]), strict=True):
+        for capacity, rows in zip(capacities.tolist(), np.split(waiting[order], ends[:-1]), strict=True):
             size = self.machine.chunk_size(capacity, -(-rows.size // devices))
             for first in range(0, rows.size, size * devices):
                 yield _Chunk(capacity, size, rows[first : first + size * devices])
@@ -225,7 +229,7 @@ class SweepRun:
         self.finished[rows] = True
 
     def run(self, progress: bool | None) -> Sweep:
-        with progress_bar(progress, self.finished.size, " problems") as bar:
+        with progress_bar(progress, int((~self.finished).sum()), " problems") as bar:
             for rows, results in self._results():
                 self._store(rows, results)
                 bar.update(rows.size)

@@ -186,6 +186,11 @@ def _node_conditions(xp: Any, nodes: Any, degree: Any) -> list[tuple[Any, str]]:
     ]
 
 
+def is_trivial(degree: Any, omega: Any) -> Any:
+    """Whether nothing beats r ≡ 1. Both have the working dtype."""
+    return abs(omega) >= (degree + 1) * math.pi
+
+
 @partial(program, static_argnums=1)
 def screen(request: Request, capacity: int) -> tuple[Problem, Array | None, Array, Array]:
     """For a flat batch: problems that the driver can take, their folded start nodes, and which were trivial or
@@ -199,6 +204,6 @@ def screen(request: Request, capacity: int) -> tuple[Problem, Array | None, Arra
         for holds, _ in _node_conditions(jnp, nodes, whole):
             valid &= holds
         nodes = fold_nodes(nodes, whole, folded_length(capacity))
-    trivial = valid & (jnp.abs(omega) >= (degree + 1) * math.pi)
+    trivial = valid & is_trivial(degree, omega)
     omega = jnp.abs(jnp.where(valid & ~trivial, omega, 0))
     return Problem(whole, omega, jnp.where(valid, tol, 0.5), max_steps.astype(jnp.int32)), nodes, trivial, ~valid
