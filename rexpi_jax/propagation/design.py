@@ -1,5 +1,6 @@
 """Choose the rational function for a step: the least degree whose measured error meets the tolerance."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -81,25 +82,30 @@ def design(omega: float, tol: float, form: str, dtype: np.dtype, machine: Machin
             raise ValueError(
                 f"tol = {tol:.3g} is out of reach: rounding in {dtype} leaves about {floor:.2g} at degree {guess}."
             )
-        degrees = np.maximum(guess - 1, 1) + np.arange(4)
-        solution = solve_quietly(degrees, omega, 1e-3, shared_degree(int(degrees[-1])), dtype=dtype)
-        poles, errors = jax.device_get((solution.approximant.poles(), solution.error))
 
-    errors = errors + least_tolerance(degrees, dtype) / 2
-    usable, best = np.isfinite(poles[:, 0]), np.inf
+    @cache
+    def solved(n: int) -> tuple[np.ndarray, float]:
+        """Return the poles and the error with its rounding. One problem at a time compiles soonest."""
+        with running_now():
+            solution = solve_quietly(n, omega, 1e-3, shared_degree(degrees[-1] + 1), dtype=dtype)
+            poles, error = jax.device_get((solution.approximant.poles(), solution.error))
+        return poles[:n], error + least_tolerance(n, dtype) / 2
+
+    degrees, best = range(max(guess - 1, 1), max(guess - 1, 1) + 3), np.inf
     # The fewest stages, and for those the least degree.
-    for stages in range(1, (degrees[-2] + 1) // 2 + 1 if form == "staged" else 2):
-        for i in np.flatnonzero(usable[:-1] & usable[1:] & (degrees[:-1] + 1 >= 2 * stages)):
-            n = degrees[i]
-            own = poles[i, :n]
+    for stages in range(1, (degrees[-1] + 1) // 2 + 1 if form == "staged" else 2):
+        for n in degrees:
+            (own, error), (following, _) = solved(n), solved(n + 1)
+            if n + 1 < 2 * stages or not np.isfinite([own[0], following[0]]).all():
+                continue
             residues, cancellation = (
                 (None, grouped_cancellation(own, machine)) if form == "product" else staged(own, stages)
             )
-            best = min(best, errors[i] + cancellation)
+            best = min(best, float(error + cancellation))
             if best <= tol:
                 chosen = Rational(omega * own, None if residues is None else omega * residues)
-                return chosen, Rational(omega * poles[i + 1, : n + 1], None), float(best)
-        if errors[:-1].min() > tol:
+                return chosen, Rational(omega * following, None), best
+        if min(solved(n)[1] for n in degrees) > tol:
             break
     cause = (
         "the partial fractions cancel. Use form='staged' or form='product', a"
