@@ -110,12 +110,19 @@ def on_the_host():
         with tempfile.TemporaryDirectory() as folder:
             subprocess.run([sys.executable, "-m", "rexpi_jax", *words], cwd=folder, check=True, capture_output=True)
 
-    one, grid = rx.solve(32, 84.16), rx.sweep(degrees, 64 * omegas)
-    calls = {
+    def rows(calls):
+        for name, call in calls.items():
+            row(name, first_wait(call), duration(once(call)[0]))
+
+    solving = {
         "`solve` of one problem": partial(rx.solve, 16, 40.0),
         "a new `propagator` of that degree": lambda: rx.propagator(1.0, (0, 2 * next(widths))),
         "`sweep` of a million": swept,
         "the same, all `TRIVIAL`": partial(rx.sweep, degrees, (degrees + 1) * (omegas + 3)),
+    }
+    rows(solving)
+    one, grid = rx.solve(32, 84.16), rx.sweep(degrees, 64 * omegas)
+    showing = {
         "`plot.error_map` of a million on a grid": partial(drawn, rx.plot.error_map, grid),
         "the same off a grid": partial(drawn, rx.plot.error_map, swept()),
         "`plot.error`": partial(drawn, rx.plot.error, one),
@@ -125,8 +132,7 @@ def on_the_host():
             command, "sweep", "--degree", "1:64", "--omega", "1:200:15625", "--output", "map.csv"
         ),
     }
-    for name, call in calls.items():
-        row(name, first_wait(call), duration(once(call)[0]))
+    rows(showing)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ in `jax.interpreters`."""
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -223,30 +223,36 @@ _linear = primitive("linear_map", _run_linear, _linear_jvp, _linear_vmap, lambda
 ad.primitive_transposes[_linear] = _linear_transpose
 
 
-def scaled_on_demand(slope: Callable[[int], Array], like: list[Array], change: Array) -> list[Array]:
-    """`slope(i) * change` for each i, with the change along the leading axes. The slopes are concrete, and shaped like
-    these arrays. Reverse mode asks only for those whose products are used, even outside `jit`."""
-    return _on_demand.bind(change, slope=slope, kinds=tuple(map(jax.typeof, like)))
+Slopes: TypeAlias = Callable[..., list[Array]]
+"""From some indices and the arrays that were kept, the slopes at those indices."""
 
 
-def _products(change: Array, slope: Callable[[int], Array], kinds: tuple[Any, ...]) -> list[Array]:
-    def product(slope: Array) -> Array:
-        return slope * lax.broadcast_in_dim(change, slope.shape, range(np.ndim(change))).astype(slope.dtype)
+def scaled_on_demand(slopes: Slopes, like: list[Array], change: Array, *kept: Array) -> list[Array]:
+    """Return each slope times the change, which lies along their leading axes. They are shaped like these arrays.
 
-    return [product(slope(index)) for index in range(len(kinds))]
+    Reverse mode asks only for the slopes whose products are used, even outside `jit`.
+    """
+    return _on_demand.bind(change, *kept, slopes=slopes, kinds=tuple(map(jax.typeof, like)))
 
 
-def _on_demand_transpose(cotangents: Any, change: Any, slope: Callable[[int], Array], kinds: Any) -> list[Any]:
-    parts = [lax.mul(slope(index), cotangent) for index, cotangent in nonzero_tangents(cotangents).items()]
-    rank = change.aval.ndim
+def _products(change: Array, *kept: Array, slopes: Slopes, kinds: tuple[Any, ...]) -> list[Array]:
+    return [
+        slope * lax.broadcast_in_dim(change, slope.shape, range(np.ndim(change))).astype(slope.dtype)
+        for slope in slopes(range(len(kinds)), *kept)
+    ]
+
+
+def _on_demand_transpose(cotangents: Any, change: Any, *kept: Array, slopes: Slopes, kinds: Any) -> list[Any]:
+    used, rank = nonzero_tangents(cotangents), change.aval.ndim
+    parts = map(lax.mul, slopes([*used], *kept), used.values())
     sums = [part if part.ndim == rank else part.real.sum(axis=tuple(range(rank, part.ndim))) for part in parts]
-    return [sum(sums[1:], sums[0]) if sums else None]
+    return [sum(sums[1:], sums[0]) if sums else None, *[None] * len(kept)]
 
 
 def _on_demand_vmap(_: Any, values: Any, axes: Any, **how: Any) -> Any:
-    if axes[0] is None:
+    if all(axis is None for axis in axes):
         return _on_demand.bind(*values, **how), [None] * len(how["kinds"])
-    return jax.vmap(partial(_products, **how), axes[0])(*values), [0] * len(how["kinds"])
+    return jax.vmap(partial(_products, **how), axes)(*values), [0] * len(how["kinds"])
 
 
 _on_demand = primitive(
@@ -254,7 +260,7 @@ _on_demand = primitive(
     _products,
     lambda primals, tangents, **how: jax.jvp(partial(_products, **how), primals, tangents),
     _on_demand_vmap,
-    lambda change, slope, kinds: kinds,
+    lambda *_, slopes, kinds: kinds,
 )
 ad.primitive_transposes[_on_demand] = _on_demand_transpose
 

@@ -129,3 +129,17 @@ def test_a_linearisation_from_outside_jit_runs_inside_and_keeps_nothing_alive():
         gc.collect()
         counts.append(len(jax.live_arrays()))
     assert counts[-1] <= counts[5]
+
+
+@pytest.mark.slow
+def test_a_batch_of_gradients_outside_jit_is_that_inside():
+    def loss(omega):
+        solution = rx.solve(8, omega)
+        return solution.error + solution.nodes[0]
+
+    omegas, slopes = jnp.array([13.99, -20.0, 40.0]), jax.vmap(jax.grad(loss))
+    np.testing.assert_allclose(slopes(omegas), jax.jit(slopes)(omegas), rtol=1e-7)
+    of_two_degrees = jax.vmap(jax.grad(lambda omega: rx.solve(np.array([8, 8]), omega).error.sum()))
+    assert of_two_degrees(omegas)[0] == pytest.approx(2 * 1.12748809e-4, rel=1e-6)
+    pull_back = jax.vmap(lambda omega: jax.vjp(lambda omega: rx.solve(8, omega).error, omega)[1])(omegas)
+    assert jax.vmap(lambda pull: pull(1.0)[0])(pull_back)[0] == pytest.approx(1.12748809e-4, rel=1e-6)
