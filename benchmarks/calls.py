@@ -19,7 +19,7 @@ from timing import duration, once, row, table, warm
 
 import rexpi_jax as rx
 
-DEGREES, BATCH, STEPS = (8, 64), 4096, 50
+DEGREES, BATCH, STEPS = (8, 32), 4096, 50
 POINTS = 1j * np.linspace(-1, 1, 100)
 
 
@@ -72,7 +72,7 @@ def multiples():
     for n, count in cases:
         omega = np.asarray(rx.estimate_frequency(n, np.geomspace(1e-6, 1e-2, count))).squeeze()[()]
         plain, jitted = partial(rx.solve, n, omega), partial(jax.jit(partial(rx.solve, n)), omega)
-        wait, unit = first_wait(plain), [warm(solve, seconds=0.3) / count for solve in (plain, jitted)]
+        wait, unit = first_wait(plain), [seconds / count for seconds in warm(plain, jitted, seconds=3)]
         solutions, units, cells = [*solutions, plain()], [*units, unit], [*cells, [*map(duration, unit), wait]]
     row("`solve`, for each problem", *map(", ".join, cells))
     for name, (field, call) in (CALLS | FEW_CALLS).items():

@@ -6,7 +6,7 @@ automatic one, only the compiler knows. Over a manual one, inside `shard_map`, t
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeAlias
 
 import jax
@@ -182,7 +182,8 @@ def running_now(*values: Any) -> Iterator[Any]:
         context = jax.sharding.get_abstract_mesh()
         if any(map(_is_explicit, jax.tree.leaves(values))):  # a copy would lose what a matrix has found of itself
             values = jax.tree.map(_with_automatic_axes, values)
-        with jax.sharding.use_abstract_mesh(_automatic(context)):
+        # Even an empty mesh would make JAX compile again what other calls have compiled.
+        with nullcontext() if context.empty else jax.sharding.use_abstract_mesh(_automatic(context)):
             yield values
 
 
