@@ -163,7 +163,7 @@ class SweepRun:
         degree, omega, self.tol = (
             np.broadcast_to(given[name], shape).astype(kinds[name], "C").ravel() for name in kinds
         )
-        self.finished = is_trivial(degree.astype(self.dtype), omega)  # those need no solve
+        self.finished = is_trivial(degree.astype(self.dtype), omega) & np.isfinite(omega)  # those need no solve
         kinds = {"steps": np.int32, "status": np.int32, "success": bool}
         results = {name: np.zeros(degree.size, kinds.get(name, self.dtype)) for name in Sweep._fields[2:]}
         self.table = Sweep(degree, omega, **results)

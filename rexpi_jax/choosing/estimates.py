@@ -21,7 +21,7 @@ from . import paper_estimates as paper
 
 Estimate = Literal["elliptic", "experimental", "asymptotic", "combined"]
 
-_BEYOND = 2**24 - 1  # all degrees that are searched
+_BEYOND = 2**24 - 1  # one more than the highest degree that is searched
 _BLEND = 0.4  # fitted: how fast the prefactor sets in as the error falls from 2
 
 

@@ -183,7 +183,7 @@ def _least_degree(limit: int, guess: Array, omega: Array, error: Array) -> _Walk
         for _ in range(_MAX_ROUNDS):
             if walk.goes_on.any():
                 walk = _walked(int(np.maximum(walk.tried, guess.clip(max=limit)).max()), omega, error, walk)
-    is_lost = walk.goes_on | (walk.enough > limit) | ~(error >= rounding_noise(walk.enough, error.dtype))
+    is_lost = (guess < 0) | walk.goes_on | (walk.enough > limit) | ~(error >= rounding_noise(walk.enough, error.dtype))
     return walk._replace(enough=xp.where(is_lost, -1, walk.enough))
 
 
@@ -205,6 +205,7 @@ def find_degree(
 
     Returns:
         The solution of degree n. Its own error proves that n is enough, and the lower bound at n - 1 that less is not.
+            It is solved to the default `tol`, or more tightly in a near tie.
 
     Warns:
         RuntimeWarning: If degree n - 1 is within rounding of the target, so that no proof is possible.

@@ -17,7 +17,7 @@ from ..runtime.batches import broadcast_together, each
 from ..runtime.closures import Closure, capture, for_keeping
 from ..runtime.meshes import varying_like
 from ..runtime.programs import program
-from ..runtime.tracing import is_known
+from ..runtime.tracing import is_known, is_tracing
 from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 
@@ -135,7 +135,10 @@ def tune(
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
 
     starts = broadcast_together(shape, dtype, degree, omega)
-    best, losses = _descend_all(_Descent(optimizer, steps, bound), _captured(loss, bound, dtype), tol, starts)
+    descend: Any = partial(_descend_all, _Descent(optimizer, steps, bound))
+    if optimizer is not None and is_tracing():  # it may hold traced numbers, which a static argument would hide
+        descend = jax.jit(descend)
+    best, losses = descend(_captured(loss, bound, dtype), tol, starts)
     if is_known(losses) and not np.isfinite(losses).all():
         checks.warn("The loss was not finite at some steps, where the optimiser saw no gradient.")
     solution = solve_quietly(degree, best, tol, bound, dtype=dtype)

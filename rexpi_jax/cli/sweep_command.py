@@ -29,7 +29,7 @@ def _refuse_if_absurd(degrees: np.ndarray, count: int) -> None:
 
 
 def _keep_finished_rows(work: SweepRun, output: Path) -> None:
-    if not work.finished.any():
+    if not (work.finished & (work.table.status != Status.TRIVIAL)).any():
         return
     path = unused_partial_name(output)
     # A second signal must not lose them.

@@ -54,15 +54,18 @@ def _summed(
 ) -> tuple[Array, ...]:
     """Sum each of `terms(b_j.real, b_j.imag, y_j - y*, k.real, k.imag)`, for k = (x - y*) / (x - y_j) at x = u + iv."""
     centre = _nearest(support, coefficients != 0, lax.stop_gradient(u))[None]
-    lead, square = u[None] - centre, 0 if v is None else v[None] ** 2
+    lead, height = u[None] - centre, (jnp.zeros_like(u) if v is None else v)[None]
+    nearness = lax.stop_gradient(1 / (1 + abs(lead) + abs(height)))  # a unit in which no derivative underflows
+    lead, height = lead * nearness, height * nearness
+    square = height * height
 
     def of_block(y: Array, real: Array, imaginary: Array) -> tuple[Array, ...]:
-        offset, shift = u[None] - y, jnp.where((real == 0) & (imaginary == 0), 0, y - centre)
+        offset, shift = (u[None] - y) * nearness, jnp.where((real == 0) & (imaginary == 0), 0, y - centre) * nearness
         inverse = 1 / jnp.where(shift == 0, 1, offset * offset + square)
         # Far away k is 1 + shift / (x - y_j), whose derivative does not cancel.
         is_far = lead * lead + square >= shift * shift
         ratio = jnp.where(is_far, shift * offset, lead * offset + square) * inverse
-        turn = 0 if v is None else -v[None] * shift * inverse
+        turn = 0 if v is None else -height * shift * inverse
         return sums(*terms(real, imaginary, shift, jnp.where(is_far, 1 + ratio, ratio), turn))
 
     return swept(of_block, jnp.add, 0, *_in_front(u, support, coefficients.real, coefficients.imag))
@@ -84,7 +87,7 @@ def barycentric(support: Array, coefficients: Array, z: Array) -> Array:
         >>> print(abs(jax.jit(rx.kernels.barycentric)(r.support, r.coefficients, r.scale * 0.5j) - r(0.5j)) < 1e-14)
         True
     """
-    minus_v, u = bounded(z)
+    minus_v, u = bounded(z)  # x = -iz
 
     def terms(real: Array, imaginary: Array, _: Array, k: Array, turn: Array) -> list[Array]:
         return [real * k, real * turn, imaginary * k, imaginary * turn]

@@ -93,7 +93,7 @@ def _assess_one(given: Approximant) -> Assessment:
     # e' has at most 2n zeros, so any further peaks are noise.
     signs, heights, padded = jnp.sign(phase), jnp.abs(phase), jnp.pad(phase, 1, mode="edge")
     is_peak = (heights >= signs * padded[:-2]) & (heights >= signs * padded[2:])
-    _, peaks = lax.top_k(jnp.where(is_peak, heights, -1).astype(jnp.float32), 2 * size)  # which XLA need not sort
+    _, peaks = lax.top_k(jnp.where(is_peak, heights, -1).astype(jnp.float32), 2 * size)  # only float32 is fast
     neighbours = (jnp.clip(peaks + side, 0, grid.size - 1) for side in (-1, 0, 1))
     low, middle, high = (_Point(grid[index], signs[peaks] * phase[index]) for index in neighbours)
     places, refined = _summits(

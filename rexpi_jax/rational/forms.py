@@ -16,11 +16,11 @@ from ..checks import points_for
 from ..kernels.arrays import as_complex, product, sums
 from ..kernels.evaluation import barycentric, bounded
 from ..kernels.pairwise import swept
-from ..linear.entries import reciprocal, scaled
+from ..linear.entries import reciprocal, scaled, size_of
 from ..runtime.arrays import or_one
 from ..runtime.batches import Batched, each, each_at
 from ..runtime.programs import program
-from ..runtime.tracing import namespace
+from ..runtime.tracing import namespace, with_derivatives_of
 from .roots import denominator_zeros
 
 
@@ -67,7 +67,12 @@ def _over_poles(poles: Array, z: Array) -> tuple[Array, Array, Callable[[Array, 
     exists, poles = _finite(poles)
     unit = lax.stop_gradient(1 / or_one(jnp.where(exists, abs(poles), 0).max(initial=0)))
     point = lax.complex(*bounded(scaled(z, unit)))
-    return scaled(poles, unit), unit, lambda poles, exists: reciprocal(jnp.where(exists, point - poles, 1))
+    nearness = lax.stop_gradient(1 / (1 + size_of(point)))  # so that no derivative underflows far away
+
+    def kernel(poles: Array, exists: Array) -> Array:
+        return scaled(reciprocal(jnp.where(exists, scaled(point - poles, nearness), 1)), nearness)
+
+    return scaled(poles, unit), unit, kernel
 
 
 def _product_at(form: ProductForm, z: Array) -> Array:
@@ -75,7 +80,7 @@ def _product_at(form: ProductForm, z: Array) -> Array:
 
     def of_block(poles: Array, exists: Array) -> Array:
         factors = 1 + scaled(kernel(poles, exists), jnp.where(exists, 2 * poles.real, 0))
-        return product(factors)
+        return with_derivatives_of(jnp.prod, product)(factors)  # that of `product` divides by each, and one may be 0
 
     return form.constant * swept(of_block, jnp.multiply, 1, poles, jnp.isfinite(form.poles))
 
@@ -118,7 +123,7 @@ def _reproduces(form: ProductForm, support: Array, coefficients: Array, x: Array
 
 def product_form(support: Array, coefficients: Array, scale: Array, degree: Array, symmetric: bool) -> ProductForm:
     """The product form of one approximant."""
-    if symmetric:
+    if symmetric:  # then r(0) = ±1, which has no derivative
         at_zero = _with_cancellation(*lax.stop_gradient((support, coefficients)), jnp.zeros((), support.dtype))[0]
     else:
         at_zero = barycentric(support, coefficients, jnp.zeros((), coefficients.dtype))

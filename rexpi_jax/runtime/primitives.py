@@ -249,6 +249,11 @@ def _on_demand_transpose(cotangents: Any, change: Any, *kept: Array, slopes: Slo
     return [sum(sums[1:], sums[0]) if sums else None, *[None] * len(kept)]
 
 
+def _on_demand_jvp(primals: Any, tangents: Any, **how: Any) -> Any:
+    """What was kept has no derivative."""
+    return jax.jvp(lambda change: _products(change, *primals[1:], **how), primals[:1], tangents[:1])
+
+
 def _on_demand_vmap(_: Any, values: Any, axes: Any, **how: Any) -> Any:
     if all(axis is None for axis in axes):
         return _on_demand.bind(*values, **how), [None] * len(how["kinds"])
@@ -258,7 +263,7 @@ def _on_demand_vmap(_: Any, values: Any, axes: Any, **how: Any) -> Any:
 _on_demand = primitive(
     "scaled_on_demand",
     _products,
-    lambda primals, tangents, **how: jax.jvp(partial(_products, **how), primals, tangents),
+    _on_demand_jvp,
     _on_demand_vmap,
     lambda *_, slopes, kinds: kinds,
 )

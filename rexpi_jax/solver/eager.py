@@ -5,7 +5,7 @@ of the error comes with the solution. The others take longer to compile, and are
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -71,7 +71,7 @@ def _solved(solve: Callable[[Method, Request], T], request_at: RequestAt, omega:
 
     @in_trace.def_vmap
     def with_axis(size: int, _: object, omegas: Array) -> tuple[T, Any]:
-        rank = len(request_at(np.zeros(omega.shape))[1].shape)
+        rank = len(request_at(np.zeros(omega.shape))[1].shape)  # of one member's own batch
         result = _solved(solve, request_at, omegas.reshape(size, *[1] * (rank - omega.ndim), *omega.shape))
         return result, jax.tree.map(lambda _: True, result)
 
@@ -83,8 +83,12 @@ def _tangent(request_at: RequestAt, omega: Array, solution: Solution, of_error: 
     places = [place for place, leaf in enumerate(leaves) if leaf.dtype.kind in "fc"]
     error_index = [leaves[place] is solution.error for place in places].index(True)
 
+    all_slopes = cache(lambda: _solved(_with_slopes, request_at, omega)[1]) if not is_tracer(omega) else None
+
     def slopes(indices: Sequence[int], omega: Array, of_error: Array) -> list[Array]:
-        others = jax.tree.leaves(_solved(_with_slopes, request_at, omega)[1]) if {*indices} - {error_index} else []
+        if {*indices} <= {error_index}:
+            return [of_error for _ in indices]
+        others = jax.tree.leaves(all_slopes() if all_slopes else _solved(_with_slopes, request_at, omega)[1])
         return [of_error if index == error_index else others[places[index]] for index in indices]
 
     if (kind := jax.typeof(change)).shape != of_error.shape or kind.dtype != of_error.dtype:

@@ -138,3 +138,13 @@ def test_the_estimated_degree_is_the_least_whose_frequency_is_enough(method):
     n = np.asarray(rx.estimate_degree(omega, error, method=method))
     below, at = (np.asarray(rx.estimate_frequency(np.maximum(n - k, 0), error, method=method)) for k in (1, 0))
     assert ((at >= omega) & ((n == 0) | (below < omega) | (omega >= n * np.pi))).all()
+
+
+@pytest.mark.slow
+def test_a_traced_error_of_two_is_invalid_and_an_optimiser_may_be_traced():
+    assert jax.jit(lambda error: rx.find_degree(1.0, error, max_degree=4).status)(2.0) == rx.Status.INVALID
+
+    def tuned(rate):
+        return rx.tune(lambda solution: solution.omega, 2, 2.0, steps=3, optimizer=optax.sgd(rate))[0].omega
+
+    np.testing.assert_allclose(jax.vmap(tuned)(jnp.array([0.1, 0.2])), [1.8, 1.6])

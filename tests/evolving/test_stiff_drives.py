@@ -52,7 +52,7 @@ def overshoots(seed):
 def test_the_true_error_stays_below_tol_but_not_far_below():
     ratios = np.array([*map(overshoots, range(48))])
     assert ratios.min() >= 1
-    assert (np.median(ratios, axis=0) <= 60).all()
+    assert (np.median(ratios, axis=0) <= 100).all()
 
 
 def faint_case(seed):

@@ -118,3 +118,16 @@ def test_poles_can_be_differentiated():
     poles_at = jax.jit(lambda omega: rx.interpolate(nodes, omega).poles())
     nearby = (poles_at(3.00001) - poles_at(2.99999)) / 2e-5
     np.testing.assert_allclose(jax.jacfwd(poles_at)(3.0), nearby, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_derivatives_in_z_at_the_zeros_and_far_away():
+    def slope(function):
+        return lambda z: jax.jvp(function, (z,), (1 + 0 * z,))[1]
+
+    r = rx.solve(8, 14.0).approximant
+    form, zeros = r.product_form(), r.zeros()
+    np.testing.assert_allclose(jax.vmap(jax.grad(form, holomorphic=True))(zeros), slope(r)(zeros), rtol=1e-6)
+    np.testing.assert_allclose(slope(slope(form))(zeros), slope(slope(r))(zeros), rtol=1e-6)
+    for function in (r, form, r.partial_fractions()):  # r is 1 + 2 Σ poles / z there
+        np.testing.assert_allclose(1e180 * slope(function)(1e90 + 0j), -2 * form.poles.sum(), rtol=1e-6)

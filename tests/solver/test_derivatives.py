@@ -139,6 +139,8 @@ def test_a_batch_of_gradients_outside_jit_is_that_inside():
 
     omegas, slopes = jnp.array([13.99, -20.0, 40.0]), jax.vmap(jax.grad(loss))
     np.testing.assert_allclose(slopes(omegas), jax.jit(slopes)(omegas), rtol=1e-7)
+    pushed = jax.linearize(lambda omega: rx.solve(8, omega).error, 13.99)[1]
+    assert jax.grad(pushed)(1.0) == pytest.approx(1.12748809e-4, rel=1e-6)
     of_two_degrees = jax.vmap(jax.grad(lambda omega: rx.solve(np.array([8, 8]), omega).error.sum()))
     assert of_two_degrees(omegas)[0] == pytest.approx(2 * 1.12748809e-4, rel=1e-6)
     pull_back = jax.vmap(lambda omega: jax.vjp(lambda omega: rx.solve(8, omega).error, omega)[1])(omegas)
