@@ -6,6 +6,7 @@ The kernels for a GPU are counted if `jax[cuda12]` is installed, which needs no 
 import importlib.util
 import subprocess
 import sys
+import warnings
 
 import jax
 import zoo
@@ -16,6 +17,7 @@ MODELS = {"a constant grid": "tilt", "a driven grid": "five_point", "a driven qu
 
 
 def measure(name, side, mode):
+    warnings.filterwarnings("ignore", "Complex dtype support")
     model = getattr(zoo, name)()
     run = zoo.peer(model, zoo.TOL) if side == "peer" else zoo.ours(model, zoo.TOL)
     call = run if mode == "jit" else jax.grad(lambda p: zoo.loss(run(p)))
