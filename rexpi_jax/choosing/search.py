@@ -169,7 +169,7 @@ def _walked(max_degree: int, omega: Array, error: Array, last: _Walk) -> _Walk:
     return _Walk(tried, tol, too_low, enough, xp.where(misses, lower_bound > error, last.is_proved))
 
 
-def _least_degree(limit: int, guess: Array, omega: Array, error: Array) -> _Walk:
+def _least_degree(limit: int, guess: Array, omega: Array, error: Array, max_degree: int | None = None) -> _Walk:
     """Walk to the least degree whose certificate attains the error. `enough` is -1 if there is none up to the limit."""
     ends = xp.full_like(guess, -1), xp.full_like(guess, limit + 1)
     walk = _Walk(xp.minimum(guess, limit), xp.full_like(omega, _LOOSE), *ends, xp.ones_like(guess, bool))
@@ -182,7 +182,8 @@ def _least_degree(limit: int, guess: Array, omega: Array, error: Array) -> _Walk
     else:  # plain solves use all cores, and share their program with the last one
         for _ in range(_MAX_ROUNDS):
             if walk.goes_on.any():
-                walk = _walked(int(np.maximum(walk.tried, guess.clip(max=limit)).max()), omega, error, walk)
+                room = max_degree or int(np.maximum(walk.tried, guess.clip(max=limit)).max())
+                walk = _walked(room, omega, error, walk)
     is_lost = (guess < 0) | walk.goes_on | (walk.enough > limit) | ~(error >= rounding_noise(walk.enough, error.dtype))
     return walk._replace(enough=xp.where(is_lost, -1, walk.enough))
 
@@ -230,7 +231,8 @@ def find_degree(
         _require_reachable(guess, error, dtype)
         require_affordable_batch(guess.shape, int(guess.max(initial=0)), 4, omega, error)
         with running_now():
-            walk = _least_degree(limit, guess, *broadcast_together(guess.shape, dtype, *on_host((omega, error))))
+            frequencies, targets = broadcast_together(guess.shape, dtype, *on_host((omega, error)))
+            walk = _least_degree(limit, guess, frequencies, targets, max_degree)
         checks.require(walk.enough >= 0, "omega", omega, *too_high)
         if not walk.is_proved.all():
             checks.warn("The degree found attains the error, but one less comes within rounding of it and may too.")
