@@ -74,11 +74,10 @@ def test_a_sweep_agrees_with_a_cpus():
 )
 def test_a_sweep_has_few_programs_and_little_padding(problems):
     chunks = list(sweeps.SweepRun(*problems, 1e-6, False, jax.devices("cpu"), float)._chunks())
-    assert (np.bincount(np.concatenate([chunk.rows for chunk in chunks])) == 1).sum() == np.broadcast(*problems).size
+    solved = np.flatnonzero(problems[1] < (problems[0] + 1) * np.pi)  # the others are trivial
+    np.testing.assert_array_equal(np.sort(np.concatenate([chunk.rows for chunk in chunks])), solved)
     assert len({(chunk.capacity, chunk.size) for chunk in chunks}) <= 3
-    assert len(jax.devices("cpu")) * sum(chunk.size for chunk in chunks) <= max(
-        1024, 1.25 * np.broadcast(*problems).size
-    )
+    assert len(jax.devices("cpu")) * sum(chunk.size for chunk in chunks) <= max(1024, 1.25 * solved.size)
 
 
 @pytest.mark.slow
