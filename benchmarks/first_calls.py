@@ -4,6 +4,7 @@ The kernels for a GPU are counted if `jax[cuda12]` is installed, which needs no 
 """
 
 import importlib.util
+import os
 import subprocess
 import sys
 import warnings
@@ -33,6 +34,7 @@ if __name__ == "__main__" and sys.argv[1:]:
     measure(*sys.argv[1:])
 elif __name__ == "__main__":
     table("The wait, and the kernels for a CPU and a GPU", "model", "`jit`", "`grad`", "diffrax's `jit`", "`grad`")
+    os.environ["JAX_PLATFORMS"] = "cpu"  # for the cells, which can then compile for a card that is not there
     for title, name in MODELS.items():
         cells = ([sys.executable, __file__, name, side, mode] for side in ("ours", "peer") for mode in ("jit", "grad"))
         row(title, *(subprocess.check_output(words, text=True).strip() for words in cells))
