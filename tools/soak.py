@@ -1,6 +1,7 @@
 """Hundreds of mixed calls from several threads: python tools/soak.py [--cores 1] [--calls 300]
 
-Every state must be right, nothing may hang, and memory must stay flat. It needs glibc, and exits with 1 on a fault.
+Every state must be right, nothing may hang, and memory must stay flat. It exits with 1 on a fault.
+It needs glibc 2.33 or later.
 """
 
 import argparse
@@ -9,9 +10,7 @@ import faulthandler
 import gc
 import os
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cores", type=int, default=1)
@@ -32,7 +31,7 @@ jax.config.update("jax_enable_x64", True)
 kept.KEPT_BYTES = 2**26  # so that the store is full, and evicts, from early on
 
 ROUNDS = 4
-WARM_UP = 20  # calls, during which the allocator of each thread grows
+WARM_UP = 20  # calls, during which the programs compile
 ALLOWED_GROWTH = kept.KEPT_BYTES
 STEP = rx.propagator(1.0, (-1, 1))
 
@@ -63,13 +62,25 @@ def error_of(number):
     return np.linalg.norm(call(H, v, t) - exact(t)) / np.linalg.norm(v)
 
 
-def resident_bytes():
-    """Return the memory in use. Each thread's allocator also holds freed pages, up to hundreds of megabytes in all."""
+class MallocInfo(ctypes.Structure):
+    """glibc's `struct mallinfo2`."""
+
+    names = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
+    _fields_ = [(name, ctypes.c_size_t) for name in names.split()]
+
+
+def allocated_bytes():
+    """Return what is allocated and not yet freed.
+
+    Resident memory would not do. It includes hundreds of megabytes of freed pages, as the system sees fit.
+    """
     gc.collect()
     kept.kept.clear()
-    time.sleep(0.2)  # for the thread that frees the factors
-    ctypes.CDLL(None).malloc_trim(0)
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    kept.ThreadBound(list)  # waits for the thread that frees the factors
+    mallinfo2 = ctypes.CDLL(None).mallinfo2
+    mallinfo2.restype = MallocInfo
+    info = mallinfo2()
+    return info.uordblks + info.hblkhd
 
 
 if __name__ == "__main__":
@@ -80,7 +91,7 @@ if __name__ == "__main__":
         for numbers in np.array_split(np.arange(ARGUMENTS.calls), ROUNDS):
             faulthandler.dump_traceback_later(120 + 2 * numbers.size, exit=True)
             worst = np.max([worst, *pool.map(error_of, numbers)])
-            memory.append(resident_bytes())
+            memory.append(allocated_bytes())
             print(f"{numbers[-1] + 1} calls: error {worst:.0e}, memory {memory[-1] / 1e6:.0f} MB", flush=True)
     if not worst <= 1e-10:
         sys.exit("A state is wrong.")

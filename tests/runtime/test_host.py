@@ -1,5 +1,6 @@
 """Calls from compiled programs to the host, and from the host's threads. Each test has a time limit."""
 
+import platform
 import subprocess
 import sys
 
@@ -29,7 +30,7 @@ def test_the_first_call_may_come_from_a_thread_that_outlives_the_script():
     assert 0 < solved == swept < 2
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="pins cores and reads memory as Linux does")
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="pins cores and asks glibc for the memory in use")
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.slow
 def test_mixed_calls_from_several_threads_neither_hang_nor_leak(cores):
