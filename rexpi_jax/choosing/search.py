@@ -28,6 +28,7 @@ from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 from ..solver.status import Status
 from .estimates import checked_error, estimate_degree, estimate_frequency
+from .rules import SOLVE_TOL, Walk, half_band
 
 _MAX_ROUNDS = 10
 _LOOSE = 1e-6  # the default tol, which one pass nearly always reaches
@@ -61,17 +62,22 @@ class _Secant(NamedTuple):
     is_done: Array
 
 
-def _solved_at(capacity: int, degree: Array, tol: Array, omega: Array) -> Solution:
-    return solve_quietly(degree, omega, tol / 8, capacity, dtype=omega.dtype)
+def solution_at(capacity: int, degree: Array, tol: Array, omega: Array) -> Solution:
+    return solve_quietly(degree, omega, SOLVE_TOL * tol, capacity, dtype=omega.dtype)
+
+
+def blank_solution(capacity: int, degree: Array, omega: Array) -> Solution:
+    """Zeros in the place of a solution, for a loop to start from."""
+    kinds = jax.eval_shape(partial(solution_at, capacity), degree, omega, omega)
+    return varying_like(jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds), omega, degree)
 
 
 def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solution:
     """The secant method on estimate_frequency(true error at ω), which is close to the identity."""
     noise = rounding_noise(degree, error.dtype)
-    # Aim at the middle of the band of errors just under the target.
-    half_band = jnp.maximum(tol / 2 * jnp.minimum(error, 2 - error), noise / 16)
-    aim = jnp.where(error >= noise, error - half_band, jnp.nan)
-    solved_at = partial(_solved_at, capacity, degree, tol)
+    margin = half_band(error, tol, noise)
+    aim = jnp.where(error >= noise, error - margin, jnp.nan)
+    solved_at = partial(solution_at, capacity, degree, tol)
 
     # The first round finds the goal and starts from it, so that the estimate and the solver each compile once.
     def secant(last: _Secant) -> _Secant:
@@ -83,12 +89,11 @@ def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solut
         moved = jnp.where(is_first, goal, omega - (estimate - goal) / slope)
         is_stuck = ~(moved < (degree + 1) * math.pi)
         solution = solved_at(jnp.where(last.is_done | (is_stuck & ~is_first), omega, moved))
-        is_done = last.is_done | is_stuck | (jnp.abs(solution.error - aim) <= half_band)
+        is_done = last.is_done | is_stuck | (jnp.abs(solution.error - aim) <= margin)
         return _Secant(last.rounds + 1, solution, goal, omega, estimate, is_done)
 
-    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(solved_at, aim))
     unset = jnp.zeros_like(aim)
-    start = _Secant(jnp.int32(0), varying_like(blank, aim, degree), unset, unset, unset, jnp.zeros_like(aim, bool))
+    start = _Secant(jnp.int32(0), blank_solution(capacity, degree, aim), unset, unset, unset, jnp.zeros_like(aim, bool))
     solution = lax.while_loop(lambda last: (last.rounds < _MAX_ROUNDS) & ~last.is_done.all(), secant, start).solution
     has_missed = solution.success & (jnp.abs(solution.error - error) > tol * error + noise)
     return replace(solution, status=jnp.where(has_missed, int(Status.MAX_STEPS), solution.status))
@@ -97,7 +102,7 @@ def _by_secants(capacity: int, degree: Array, error: Array, tol: Array) -> Solut
 @_solution_for.defjvp
 def _solution_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Solution, Solution]:
     degree, _, tol = primals
-    solved_at = partial(_solved_at, capacity, degree, tol)
+    solved_at = partial(solution_at, capacity, degree, tol)
     solution = opaque(partial(_solution_for, capacity), *primals)
     slope = jax.jvp(solved_at, (solution.omega,), (jnp.ones_like(solution.omega),))[1].error
     change = tangents[1] / jnp.where(slope > 0, slope, 1)  # where the solve failed, its own derivative is NaN
@@ -144,52 +149,50 @@ def find_frequency(
     return solution
 
 
-class _Walk(NamedTuple):
-    tried: Array  # the degree of the next solve
-    tol: Array  # and its tol
-    too_low: Array  # the highest degree that is known to miss the error
-    enough: Array  # and the lowest that attains it
-    is_proved: Array  # that `too_low` misses it, by its lower bound
-
-    @property
-    def goes_on(self) -> Array:
-        return self.enough - self.too_low > 1
+class _DegreeSearch(NamedTuple):
+    walk: Walk
+    tol: Array  # of the next solve
+    is_proved: Array  # that `walk.too_low` misses the error, by its lower bound
 
 
-def _walked(max_degree: int, omega: Array, error: Array, last: _Walk) -> _Walk:
+def _walked(max_degree: int, omega: Array, error: Array, last: _DegreeSearch) -> _DegreeSearch:
     """Solve at one degree, and move on by one. Only a near tie is solved again, for a tighter certificate."""
-    solution = solve_quietly(last.tried, omega, last.tol, max_degree, dtype=omega.dtype)
+    walk = last.walk
+    solution = solve_quietly(walk.tried, omega, last.tol, max_degree, dtype=omega.dtype)
     attained, lower_bound = on_host((solution.error, solution.lower_bound))
-    is_tie = abs(attained - error) <= 2 * _LOOSE * error + 2 * rounding_noise(last.tried, omega.dtype)
+    is_tie = abs(attained - error) <= 2 * _LOOSE * error + 2 * rounding_noise(walk.tried, omega.dtype)
     tol = xp.where(is_tie, _TIGHT, last.tol)
-    is_decided = last.goes_on & (tol == last.tol)
+    is_decided = walk.goes_on & (tol == last.tol)
     attains, misses = is_decided & (attained <= error), is_decided & ~(attained <= error)
-    too_low, enough = xp.where(misses, last.tried, last.too_low), xp.where(attains, last.tried, last.enough)
-    tried = xp.where(is_decided & (enough - too_low > 1), xp.where(attains, enough - 1, too_low + 1), last.tried)
-    return _Walk(tried, tol, too_low, enough, xp.where(misses, lower_bound > error, last.is_proved))
+    return _DegreeSearch(walk.after(attains, misses), tol, xp.where(misses, lower_bound > error, last.is_proved))
 
 
-def _least_degree(limit: int, guess: Array, omega: Array, error: Array, max_degree: int | None = None) -> _Walk:
-    """Walk to the least degree whose certificate attains the error. `enough` is -1 if there is none up to the limit."""
-    ends = xp.full_like(guess, -1), xp.full_like(guess, limit + 1)
-    walk = _Walk(xp.minimum(guess, limit), xp.full_like(omega, _LOOSE), *ends, xp.ones_like(guess, bool))
-    if is_traced(walk, error):
-        _, walk = while_any(
-            lambda state: (state[0] < _MAX_ROUNDS) & state[1].goes_on.any(),
+def _least_degree(
+    limit: int, guess: Array, omega: Array, error: Array, max_degree: int | None = None
+) -> tuple[Array, Array, Array]:
+    """Walk to the least degree whose certificate attains the error, or -1 if there is none up to the limit.
+
+    Return it with the `tol` that shows that it does, and with whether one less is proved to miss.
+    """
+    search = _DegreeSearch(Walk.between(0, limit, guess), xp.full_like(omega, _LOOSE), xp.ones_like(guess, bool))
+    if is_traced(search, error):
+        _, search = while_any(
+            lambda state: (state[0] < _MAX_ROUNDS) & state[1].walk.goes_on.any(),
             lambda state: (state[0] + 1, _walked(limit, omega, error, state[1])),
-            varying_like((jnp.int32(0), walk), error),
+            varying_like((jnp.int32(0), search), error),
         )
     else:  # plain solves use all cores, and share their program with the last one
         for _ in range(_MAX_ROUNDS):
-            if walk.goes_on.any():
-                room = max_degree or int(np.maximum(walk.tried, guess.clip(max=limit)).max())
-                walk = _walked(room, omega, error, walk)
-    is_lost = (guess < 0) | walk.goes_on | (walk.enough > limit) | ~(error >= rounding_noise(walk.enough, error.dtype))
-    return walk._replace(enough=xp.where(is_lost, -1, walk.enough))
+            if search.walk.goes_on.any():
+                room = max_degree or int(np.maximum(search.walk.tried, guess.clip(max=limit)).max())
+                search = _walked(room, omega, error, search)
+    degree = search.walk.enough
+    is_lost = (guess < 0) | search.walk.goes_on | (degree > limit) | ~(error >= rounding_noise(degree, error.dtype))
+    return xp.where(is_lost, -1, degree), search.tol, search.is_proved
 
 
 @partial(jax.jit, static_argnums=0)
-def _traced_least_degree(max_degree: int, *batch: Array) -> _Walk:
+def _traced_least_degree(max_degree: int, *batch: Array) -> tuple[Array, Array, Array]:
     return over_batch(lambda flat: _least_degree(max_degree, *flat), lax.stop_gradient(batch), batch[0].shape)
 
 
@@ -224,7 +227,7 @@ def find_degree(
     too_high = f"low enough for degree {limit} to attain that error", "Allow a larger error, or take shorter steps."
     if not is_known(guess):
         bound = checks.degree_bound(guess, max_degree, dtype)
-        walk = _traced_least_degree(bound, guess, *broadcast_together(guess.shape, dtype, omega, error))
+        degree, tol, _ = _traced_least_degree(bound, guess, *broadcast_together(guess.shape, dtype, omega, error))
     else:
         guess = on_host(guess)
         checks.require(guess <= limit + 1, "omega", omega, *too_high)
@@ -232,10 +235,10 @@ def find_degree(
         require_affordable_batch(guess.shape, int(guess.max(initial=0)), 4, omega, error)
         with running_now():
             frequencies, targets = broadcast_together(guess.shape, dtype, *on_host((omega, error)))
-            walk = _least_degree(limit, guess, frequencies, targets, max_degree)
-        checks.require(walk.enough >= 0, "omega", omega, *too_high)
-        if not walk.is_proved.all():
+            degree, tol, is_proved = _least_degree(limit, guess, frequencies, targets, max_degree)
+        checks.require(degree >= 0, "omega", omega, *too_high)
+        if not is_proved.all():
             checks.warn("The degree found attains the error, but one less comes within rounding of it and may too.")
-    solution = solve_quietly(walk.enough, omega, walk.tol, max_degree, dtype=dtype)
+    solution = solve_quietly(degree, omega, tol, max_degree, dtype=dtype)
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution
