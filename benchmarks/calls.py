@@ -41,6 +41,7 @@ CALLS = {
     "`estimate_degree`": ("omega", lambda n, omega: rx.estimate_degree(omega, 1e-4)),
     "`find_frequency`": ("error", rx.find_frequency),
     "`find_degree`": ("omega", lambda n, omega: rx.find_degree(omega, 0.1, max_degree=n)),
+    "`find_steps`": ("omega", lambda n, omega: rx.find_steps(n, 1000 * omega, 1e-5)),
     f"`tune`, over its {STEPS} steps": ("omega", lambda n, omega: rx.tune(loss, n, omega, steps=STEPS)),
     "r(z) at 100 points": ("approximant", lambda n, r: r(POINTS)),
     "`phase_error` there": ("approximant", lambda n, r: r.phase_error(POINTS.imag)),

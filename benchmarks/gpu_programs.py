@@ -210,6 +210,7 @@ def calls():
         "`find_degree` and estimates": Call(
             lambda omega: (rx.find_degree(omega, 1e-6, max_degree=64).error, estimates(omega)), (64,)
         ),
+        "`find_steps`": Call(lambda phase: rx.find_steps(np.arange(64), phase, 1e-8), ()),
         "`tune`": Call(tuned, (4,)),
         "`pade`, `interpolate` and `aaa`": Call(other_methods, (4,)),
         "`sweep`'s chunk on four cards": SweepChunk(64, 8192),

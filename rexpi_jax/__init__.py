@@ -6,6 +6,7 @@ The names below, and those that `diffrax`, `kernels`, `plot` and `precise` list,
 from . import kernels, plot, precise
 from .choosing.estimates import estimate_degree, estimate_error, estimate_frequency
 from .choosing.search import find_degree, find_frequency
+from .choosing.steps import find_steps
 from .choosing.tuning import tune
 from .evolving.evolution import Evolution, evolution, evolve
 from .evolving.result import Result, RunStatus
@@ -51,6 +52,7 @@ __all__ = [
     "evolve",
     "find_degree",
     "find_frequency",
+    "find_steps",
     "history",
     "interpolate",
     "kernels",

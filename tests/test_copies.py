@@ -72,6 +72,7 @@ VALUES = {
     "solve": lambda a: rx.solve(a.degrees(), a.between(6, 9, 2), tol=a.between(1e-6, 1e-5, 2)),
     "find_frequency": lambda a: rx.find_frequency(a.degrees(), a.between(1e-4, 1e-3, 2)),
     "find_degree": lambda a: rx.find_degree(a.between(2, 3, 2), a.between(1e-2, 1e-1, 2)),
+    "find_steps": lambda a: rx.find_steps(a.degrees(), a.between(20, 30, 2), a.between(1e-2, 1e-1, 2)),
     "history": lambda a: rx.history(a.degrees(), a.between(6, 9, 2), steps=2),
     "pade": lambda a: rx.pade(2, a.between(1, 2, 2)),
     "aaa": lambda a: rx.aaa(2, a.between(1, 2), test_nodes=a.array(np.linspace(-1, 1, 20))),

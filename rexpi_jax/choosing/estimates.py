@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -56,6 +57,14 @@ def _elliptic_frequency(n: Array, log_error: Array) -> Array:
     resolved = jnp.minimum(decay, -math.log(eps) * (2 * n + 1))
     law = frequency_at(n, resolved) * jnp.exp((resolved - decay) / (2 * n + 1))
     return jnp.where(n == 0, 2 * jnp.arcsin(jnp.exp(-target)), law)
+
+
+def log_frequency(n: Array, log_error: Array) -> tuple[Array, Array]:
+    """The law's log ω and its derivative in the log of the error. Neither underflows, however small the error is."""
+    # Below this, the error is a power of ω.
+    resolved = jnp.maximum(log_error, 2 * (2 * n + 1) * math.log(jnp.finfo(n.dtype).eps))
+    value, slope = jax.jvp(lambda u: jnp.log(_elliptic_frequency(n, u)), (resolved,), (jnp.ones_like(resolved),))
+    return value + slope * (log_error - resolved), slope
 
 
 _METHODS = {

@@ -81,6 +81,60 @@ def test_find_degree_is_decided_by_certificates():
     assert traced.status[2] == rx.Status.INVALID
 
 
+@pytest.mark.slow
+def test_find_steps_is_minimal():
+    rng = np.random.default_rng(0)
+    n, count = rng.integers(1, 33, 64), np.round(10 ** rng.uniform(0, 3, 64))
+    # A target between the errors of two neighbouring counts, or for a single step just above its error.
+    omega = rx.estimate_frequency(n, 10 ** rng.uniform(-9, -4, 64))
+    phase = count * omega * rng.choice([-1, 1], 64)
+    error = (1 + 1e-4) * count * rx.solve(n, omega, tol=1e-9).error
+    steps, solution = rx.find_steps(n, phase, error)
+    np.testing.assert_array_equal(steps, count)
+    np.testing.assert_array_equal(solution.omega, phase / count)
+    assert (solution.success & (steps * solution.error <= error)).all()
+    np.testing.assert_array_equal(rx.find_steps(n, phase, error * (1 - 2e-4))[0], count + 1)
+
+
+@pytest.mark.slow
+def test_find_steps_near_the_rounding_floor():
+    n = np.arange(64)
+    steps, solution = jax.jit(partial(rx.find_steps, max_degree=63))(n, 1e5, 1e-8)
+    assert np.isinf(steps[:5]).all()
+    assert (solution.status[:5] == rx.Status.INVALID).all()
+    assert (solution.success & (steps * solution.error <= 1e-8))[5:].all()
+    for degree in (5, 12, 40):
+        m = int(steps[degree])
+        assert abs(m * float(rx.precise.solve(degree, 1e5 / m).error) - 1e-8) < m * 1e-14 + 1e-8 * 2 * degree / m
+
+
+def test_find_steps_for_a_reference_error():
+    n, omega, error, *_ = REFERENCE[3]
+    for factor, count in ((1 + 1e-5, 3), (1 - 1e-5, 4)):
+        assert rx.find_steps(n, 3 * omega, 3 * error * factor)[0] == count
+
+
+@pytest.mark.slow
+def test_find_steps_at_the_edges():
+    problems = {
+        (4, 0, 1e-9): 1,
+        (4, 1e-3, 1e-9): 1,  # whose error lies far below rounding
+        (4, 1, 1e-16): np.inf,
+        (4, 1e300, 1): np.inf,
+        (0, 0.1, 0.1): 1,
+        (0, 0.2, 0.1): np.inf,
+        (3, 4 * np.pi - 0.1, 1.9999): 1,
+        (3, 4 * np.pi + 0.1, 1.9999): 2,
+        (5, 1, 0.1): np.nan,
+        (2.5, 1, 0.1): np.nan,
+        (2, np.nan, 0.1): np.nan,
+        (2, 1, 2): np.nan,
+    }
+    steps, solution = jax.jit(partial(rx.find_steps, max_degree=4))(*np.transpose([*problems]))
+    np.testing.assert_array_equal(steps, [*problems.values()])
+    np.testing.assert_array_equal(solution.success, np.isfinite(steps))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -88,6 +142,8 @@ def test_find_degree_is_decided_by_certificates():
         (lambda: rx.estimate_degree(8, 0), "between 0 and 2"),
         (lambda: rx.find_frequency(8, 1e-16), "at least 5e-14.*precise"),
         (lambda: rx.find_degree(8, 1e-16), "at least 5e-14.*precise"),
+        (lambda: rx.find_steps(8, np.inf, 1e-3), "phase must be finite"),
+        (lambda: rx.find_steps(np.full(10**6, 60_000), 1e9, 1e-3), "days"),
         (lambda: rx.find_degree(1e6, 1e-3), "degree 65536"),
         (lambda: rx.estimate_error(8, 1, method="guess"), "'elliptic'"),
     ],

@@ -144,6 +144,7 @@ SMOOTH = {
     ),
     "find_frequency": (lambda x: rx.find_frequency(0, x / 2, tol=1e-9).omega, lambda x: 2 * np.arcsin(x / 4)),
     "find_degree": (lambda omega: half(rx.find_degree(omega, 1e-11, max_degree=8).approximant), sine),
+    "find_steps": (lambda omega: half(rx.find_steps(8, omega, 1e-9)[1].approximant), sine),
     "pade": (lambda omega: half(rx.pade(8, omega)), sine),
     "interpolate": (lambda omega: half(rx.interpolate([-0.9, -0.5, 0.1, 0.3, 0.5], omega)), sine),
     "assess": (lambda omega: rx.assess(rx.pade(0, omega)).error, at_degree_zero),
