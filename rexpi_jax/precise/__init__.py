@@ -3,6 +3,7 @@
 Of the other folders, it may import `choosing`, `kernels`, `runtime` and `solver`.
 """
 
-from .solver import PreciseSolution, solve
+from .solution import PreciseSolution
+from .solver import solve
 
 __all__ = ["PreciseSolution", "solve"]

@@ -1,7 +1,6 @@
 """`precise.solve`: the prolate start and Newton's correction, in arbitrary precision."""
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -13,11 +12,11 @@ from .. import checks
 from ..choosing.estimates import elliptic_log_error
 from ..kernels.start import prolate_start
 from ..solver.lanes import shared_degree
-from ..solver.solution import warn_of_failures
 from ..solver.status import Status
 from .approximant import PreciseApproximant
 from .newton import Interpolant, find_peaks, interpolate, newton_correction
 from .numbers import each, flint, precision, real
+from .solution import PreciseSolution, warn_of_failure
 
 if TYPE_CHECKING:
     from flint import arb
@@ -25,41 +24,6 @@ if TYPE_CHECKING:
 Exact: TypeAlias = "float | str | Fraction | arb"
 
 _MAX_STEPS = 30
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class PreciseSolution:
-    """The fields of `Solution` for one problem, with `flint.arb` numbers. `float()` converts them.
-
-    Its approximant has `r(z)`, `phase_error(x)`, `poles()` and `zeros()`.
-
-    Examples:
-        >>> len(rx.precise.solve(8, 1).approximant.poles())
-        8
-    """
-
-    degree: int
-    omega: "arb"
-    approximant: PreciseApproximant
-    error: "arb"
-    lower_bound: "arb"
-    delta: "arb"
-    steps: int
-    nodes: tuple["arb", ...]
-    extrema: tuple["arb", ...]
-    status: Status
-
-    @property
-    def success(self) -> bool:
-        """Whether the status is `CONVERGED`."""
-        return self.status == Status.CONVERGED
-
-    def __repr__(self) -> str:
-        return (
-            f"PreciseSolution(degree={self.degree}, omega={float(self.omega):.10g}, "
-            f"error={self.error.str(15, radius=False)}, delta={float(self.delta):.1e}, "
-            f"steps={self.steps}, status={self.status.name})"
-        )
 
 
 @partial(jax.jit, static_argnums=2)
@@ -151,5 +115,5 @@ def solve(degree: int, omega: Exact, *, digits: int = 50, tol: Exact = 1e-12) ->
                 raise RuntimeError(
                     f"No certificate, because {failure}. Move omega away from (degree + 1) pi."
                 ) from None
-    warn_of_failures(np.array(degree), np.array(np.clip(float(omega), -1e300, 1e300)), np.array(solution.status))
+    warn_of_failure(solution)
     return solution

@@ -197,6 +197,11 @@ def _as_stages(form: ProductForm, stages: int) -> list[ProductForm]:
     return [ProductForm(rest, products[0].poles), *products[1:]]
 
 
+def expanded_in_stages(form: ProductForm, stages: int) -> tuple[PartialFractions, ...]:
+    """The staged fractions of one product, in NumPy or in JAX."""
+    return tuple(map(expanded, _as_stages(form, stages)))
+
+
 @partial(program, static_argnums=1)
 def staged_fractions(form: ProductForm, stages: int) -> tuple[PartialFractions, ...]:
-    return each(lambda one: tuple(map(expanded, _as_stages(one, stages))), form, form.shape, form.poles.shape[-1] ** 2)
+    return each(partial(expanded_in_stages, stages=stages), form, form.shape, form.poles.shape[-1] ** 2)
