@@ -35,11 +35,11 @@ _LOOSE = 1e-6  # the default tol, which one pass nearly always reaches
 _TIGHT = 1e-10  # about the least tol that every degree reaches in float64
 
 
-def _require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
+def require_reachable(degree: Any, error: Any, dtype: np.dtype) -> None:
     if is_known(error):
         error, floor = np.asarray(error), rounding_noise(np.asarray(degree if is_known(degree) else 0), dtype)
-        better = "rexpi_jax.precise.solve" if dtype == np.float64 else "float64"
-        remedy = f"{dtype} cannot certify a smaller one: {better} goes further, and the estimates work at any size."
+        better = "rexpi_jax.precise, or `rexpi-jax solve --digits`" if dtype == np.float64 else "float64"
+        remedy = f"{dtype} cannot certify a smaller one. Use {better}, or an estimate, which works at any size."
         checks.require(error >= floor, "error", error, f"at least {floor.max(initial=0):.2g}", remedy)
 
 
@@ -139,7 +139,7 @@ def find_frequency(
     degree, error, tol = checks.degrees(degree, dtype), checked_error(error), checks.tolerance(tol)
     bound = checks.degree_bound(degree, max_degree, dtype)
     shape = checks.common_shape(degree=degree.shape, error=error.shape, tol=tol.shape)
-    _require_reachable(degree, error, dtype)
+    require_reachable(degree, error, dtype)
     require_affordable_batch(shape, bound, 4, degree, error, tol)
     n, target, band = broadcast_together(shape, dtype, degree, error, tol)
     if is_traced(degree):  # one above the bound is invalid, though the program has room for it
@@ -220,7 +220,7 @@ def find_degree(
     """
     dtype = checks.working_dtype(dtype)
     omega, error = checks.finite("omega", omega), checked_error(error)
-    _require_reachable(0, error, dtype)
+    require_reachable(0, error, dtype)
     guess = estimate_degree(omega, error, dtype=dtype)
     limit = checks.degree_limit(dtype)
     limit = limit if max_degree is None else checks.count("max_degree", max_degree, 0, limit)
@@ -231,7 +231,7 @@ def find_degree(
     else:
         guess = on_host(guess)
         checks.require(guess <= limit + 1, "omega", omega, *too_high)
-        _require_reachable(guess, error, dtype)
+        require_reachable(guess, error, dtype)
         require_affordable_batch(guess.shape, int(guess.max(initial=0)), 4, omega, error)
         with running_now():
             frequencies, targets = broadcast_together(guess.shape, dtype, *on_host((omega, error)))

@@ -25,6 +25,7 @@ from .rules import Walk, half_band
 from .search import blank_solution, solution_at
 
 _MAX_ROUNDS = 30  # four are usual
+_Found = tuple[Array, Solution]
 
 
 def _estimated_steps(degree: Array, phase: Array, error: Array, most: Array) -> tuple[Array, Array]:
@@ -48,7 +49,7 @@ class _Search(NamedTuple):
     is_done: Array  # whether that was at the final count
 
 
-def _by_walking(capacity: int, degree: Array, phase: Array, error: Array, tol: Array) -> tuple[Array, Solution]:
+def _by_walking(capacity: int, degree: Array, phase: Array, error: Array, tol: Array) -> _Found:
     noise = rounding_noise(degree, error.dtype)
     # At degree 0, r = 1, and more steps only add to the error.
     most = jnp.minimum(jnp.floor(error / noise), jnp.where(degree == 0, 1, jnp.inf))
@@ -81,14 +82,12 @@ def _by_walking(capacity: int, degree: Array, phase: Array, error: Array, tol: A
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @partial(program, static_argnums=0, in_one_kernel=lambda capacity, degree, *_: kernel_for(capacity, degree.shape))
-def _steps_for(capacity: int, degree: Array, phase: Array, error: Array, tol: Array) -> tuple[Array, Solution]:
+def _steps_for(capacity: int, degree: Array, phase: Array, error: Array, tol: Array) -> _Found:
     return over_batch(lambda flat: _by_walking(capacity, *flat), (degree, phase, error, tol), error.shape)
 
 
 @_steps_for.defjvp
-def _steps_jvp(
-    capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Solution], ...]:
+def _steps_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[_Found, _Found]:
     degree, _, _, tol = primals
     steps, solution = opaque(partial(_steps_for, capacity), *primals)
     change = jax.jvp(partial(solution_at, capacity, degree, tol), (solution.omega,), (tangents[1] / steps,))[1]

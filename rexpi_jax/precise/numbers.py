@@ -1,16 +1,21 @@
 """python-flint's numbers in NumPy arrays, used as plain floating point: only midpoints are kept."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from .. import checks
 from ..runtime.extras import import_extra
+
+if TYPE_CHECKING:
+    from flint import arb
+
+Exact: TypeAlias = "float | str | Fraction | Decimal | arb"
 
 _GUARD_BITS = 32
 
@@ -36,17 +41,33 @@ def each(method: str, values: Any) -> Any:
 
 
 def real(name: str, value: Any) -> Any:
-    """A finite real number. Text, fractions and decimals are taken exactly, not through a float."""
+    """A finite real number. Only a float has no more digits than a float."""
     arb = flint().arb
-    if isinstance(value, str | Decimal | Fraction):
+    if isinstance(value, str):
         try:
-            exact = Fraction(value)
+            value = Fraction(value) if "/" in value else Decimal(value)
         except (ValueError, ArithmeticError):
             raise ValueError(f"{name} must be a finite number, not {value!r}.") from None
-        return (arb(exact.numerator) / exact.denominator).mid()
-    if isinstance(value, arb) and value.is_finite():
-        return value.mid()
-    return arb(checks.scalar(name, float(value) if isinstance(value, arb) else value))
+    if isinstance(value, Fraction) or type(value) is int:
+        return (arb(value.numerator) / value.denominator).mid()
+    if isinstance(value, Decimal) and value.is_finite():
+        return arb(f"{value:e}").mid()
+    is_long = isinstance(value, arb) or hasattr(value, "_mpf_")  # the second is mpmath's
+    if is_long and arb(value).is_finite():
+        return arb(value).mid()
+    return arb(checks.scalar(name, float(value) if is_long or isinstance(value, Decimal) else value))
+
+
+def complex_number(name: str, value: Any) -> Any:
+    if isinstance(value, complex | flint().acb) or hasattr(value, "_mpc_"):
+        return flint().acb(value)
+    return flint().acb(real(name, value))
+
+
+def at_each_point(function: Callable[[Any], Any], z: Any, digits: int) -> Any:
+    """A function of one complex number, at a number or at each entry of an array."""
+    with precision(digits):
+        return np.frompyfunc(lambda z: function(complex_number("z", z)).mid(), 1, 1)(z)
 
 
 def times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -8,16 +8,17 @@ import numpy as np
 from ..solver.solution import warn_of_failures
 from ..solver.status import Status
 from .approximant import PreciseApproximant
+from .pickling import Picklable
 
 if TYPE_CHECKING:
     from flint import arb
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PreciseSolution:
+class PreciseSolution(Picklable):
     """The fields of `Solution` for one problem, with `flint.arb` numbers. `float()` converts them.
 
-    Its approximant has `r(z)`, `phase_error(x)`, `poles()` and `zeros()`.
+    It can be pickled, as can its approximant and their partial fractions.
 
     Examples:
         >>> len(rx.precise.solve(8, 1).approximant.poles())

@@ -1,9 +1,7 @@
 """`precise.solve`: the prolate start and Newton's correction, in arbitrary precision."""
 
-import math
-from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,16 +12,23 @@ from ..kernels.start import prolate_start
 from ..solver.lanes import shared_degree
 from ..solver.status import Status
 from .approximant import PreciseApproximant
+from .budget import USUAL_DIGITS, checked_digits, digits_for
 from .newton import Interpolant, find_peaks, interpolate, newton_correction
-from .numbers import each, flint, precision, real
+from .numbers import Exact, each, flint, precision, real
 from .solution import PreciseSolution, warn_of_failure
 
-if TYPE_CHECKING:
-    from flint import arb
-
-Exact: TypeAlias = "float | str | Fraction | arb"
-
 _MAX_STEPS = 30
+
+
+class Start(NamedTuple):
+    """Nodes and a guess at the extrema, in the folded layout of `kernels`."""
+
+    nodes: np.ndarray
+    extrema: np.ndarray
+
+    @classmethod
+    def of(cls, solution: PreciseSolution) -> "Start":
+        return cls(*(np.array(points[::-1][: solution.degree + 1]) for points in (solution.nodes, solution.extrema)))
 
 
 @partial(jax.jit, static_argnums=2)
@@ -67,53 +72,67 @@ def _iterate(degree: int, omega: Any, nodes: np.ndarray, guess: np.ndarray, digi
     )
 
 
-def solve(degree: int, omega: Exact, *, digits: int = 50, tol: Exact = 1e-12) -> PreciseSolution:
+def started(degree: int, omega: Any) -> tuple[Start, Any]:
+    """Return the prolate start for 0 < |ω| < (n + 1) π, and the law's estimate of the error."""
+    arb, frequency = flint().arb, max(abs(float(omega)), 1e-300)
+    with jax.enable_x64():
+        *start, log_error = jax.device_get(_start(np.int32(degree), np.float64(frequency), shared_degree(degree)))
+    nodes, extrema = (np.array([arb(x) for x in half[: degree + 1]]) for half in start)
+    return Start(nodes, extrema), arb(float(log_error)).exp() * (abs(omega) / frequency) ** (2 * degree + 1)
+
+
+def solved_from(start: Start, omega: Any, digits: int, tol: Any) -> PreciseSolution:
+    try:
+        with precision(digits):
+            return _iterate(start.nodes.size - 1, omega, *start, digits, tol)
+    except ArithmeticError as failure:
+        raise RuntimeError(f"No certificate, because {failure}. Move omega away from (degree + 1) pi.") from None
+
+
+def checked_tol(tol: Exact) -> Any:
+    tol = real("tol", tol)
+    if not 0 < tol < 1:
+        raise ValueError(f"tol must be between 0 and 1, both excluded, not {float(tol):g}.")
+    return tol
+
+
+def solve_quietly(degree: int, omega: Exact, digits: int | None, tol: Exact) -> PreciseSolution:
+    """`solve` for callers that look at the status themselves."""
+    arb = flint().arb
+    with precision(digits or USUAL_DIGITS):
+        frequency, tol = real("omega", omega), checked_tol(tol)
+        is_trivial = not abs(frequency) < (degree + 1) * arb.pi()
+        if is_trivial or frequency == 0:
+            status, error = (Status.TRIVIAL, arb(2)) if is_trivial else (Status.CONVERGED, arb(0))
+            constant = PreciseApproximant(frequency, digits or USUAL_DIGITS, (arb(0),), (flint().acb(1),))
+            return PreciseSolution(degree, frequency, constant, error, error, arb(0), 0, (), (), status)
+        start, estimate = started(degree, frequency)
+        digits = digits_for(degree, estimate, tol, digits)
+    with precision(digits):  # ω is read again, now with all the digits
+        return solved_from(start, real("omega", omega), digits, tol)
+
+
+def solve(degree: int, omega: Exact, *, digits: int | None = USUAL_DIGITS, tol: Exact = 1e-12) -> PreciseSolution:
     """One best approximant in arbitrary precision. It works with JAX's x64 mode on or off.
 
     Args:
         degree: One whole number, up to 8192.
-        omega: One real number. Text such as "84.16", a `Fraction` or a `flint.arb` is not rounded to a float.
-        digits: The decimal digits to compute with.
+        omega: One real number. Text such as "84.16", a `Fraction`, a `Decimal`, and the numbers of mpmath and flint
+            are not rounded to a float.
+        digits: The decimal digits to compute with. None takes as many as the error and `tol` need, and at least 50.
         tol: The δ to reach.
 
     Returns:
         The approximant with its certificate.
 
     Raises:
-        ValueError: If `digits` is too few for the error and `tol`. The message says how many are needed.
+        ValueError: If `digits` is too few for the error and `tol`, and then the message says how many are needed. Also
+            if the problem would take days.
 
     Examples:
         >>> print(f"{float(rx.precise.solve(32, '32.7').error):.6e}")
         9.685023e-31
     """
-    degree, digits = checks.one_degree(degree), checks.count("digits", digits, 1, 10**6)
-    with precision(digits), jax.enable_x64():
-        arb = flint().arb
-        omega, tol = real("omega", omega), real("tol", tol)
-        if not 0 < tol < 1:
-            raise ValueError(f"tol must be between 0 and 1, both excluded, not {float(tol):g}.")
-        trivial = not abs(omega) < (degree + 1) * arb.pi()
-        frequency = 1.0 if trivial else max(abs(float(omega)), 1e-300)
-        *start, log_error = jax.device_get(_start(np.int32(degree), np.float64(frequency), shared_degree(degree)))
-        nodes, extrema = (np.array([arb(x) for x in half[: degree + 1]]) for half in start)
-
-        if trivial or omega == 0:
-            status, error = (Status.TRIVIAL, arb(2)) if trivial else (Status.CONVERGED, arb(0))
-            constant = PreciseApproximant(omega, digits, (arb(0),), (flint().acb(1),))
-            solution = PreciseSolution(degree, omega, constant, error, error, arb(0), 0, (), (), status)
-        else:
-            log_error = log_error + (2 * degree + 1) * float((abs(omega) / frequency).log())
-            needed = math.ceil(2 - (log_error + float(tol.log())) / math.log(10))
-            if digits < needed:
-                raise ValueError(
-                    f"digits = {digits} is too few: the error is about 1e{log_error / math.log(10):.0f}, and "
-                    f"certifying it to tol = {tol.str(1, radius=False)} needs digits = {needed} or more."
-                )
-            try:
-                solution = _iterate(degree, omega, nodes, extrema, digits, tol)
-            except ArithmeticError as failure:
-                raise RuntimeError(
-                    f"No certificate, because {failure}. Move omega away from (degree + 1) pi."
-                ) from None
+    solution = solve_quietly(checks.one_degree(degree), omega, checked_digits(digits), tol)
     warn_of_failure(solution)
     return solution

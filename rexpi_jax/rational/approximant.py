@@ -47,6 +47,10 @@ class Approximant(Batched):
 
     _has_one_real_pole_at_most = True  # if it is symmetric. Only then can its poles be found in pairs.
 
+    def _known_zeros(self) -> Array | None:
+        """Those of d, if they were found at a higher precision."""
+        return None
+
     def __call__(self, z: Numbers) -> Array:
         """r anywhere in the complex plane. `r(1j * x)` approximates exp(iωx).
 
@@ -179,7 +183,8 @@ def phase_error_at(r: Approximant, x: Array) -> Array:
 @program
 def _product_form(r: Approximant) -> ProductForm:
     def of_one(r: Approximant) -> ProductForm:
-        return product_form(r.support, r.coefficients, r.scale, r.degree, r.symmetric and r._has_one_real_pole_at_most)
+        is_paired = r.symmetric and r._has_one_real_pole_at_most
+        return product_form(r.support, r.coefficients, r.scale, r.degree, r._known_zeros(), is_paired)
 
     return each(of_one, r, r.shape, r.support.shape[-1] ** 2)
 

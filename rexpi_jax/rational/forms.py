@@ -121,8 +121,10 @@ def _reproduces(form: ProductForm, support: Array, coefficients: Array, x: Array
     return jnp.abs(form.constant * (1 + scaled(kernel, 2 * poles.real)).prod() - value) <= 1000 * rounding
 
 
-def product_form(support: Array, coefficients: Array, scale: Array, degree: Array, symmetric: bool) -> ProductForm:
-    """The product form of one approximant."""
+def product_form(
+    support: Array, coefficients: Array, scale: Array, degree: Array, zeros: Array | None, symmetric: bool
+) -> ProductForm:
+    """The product form of one approximant, from the `zeros` of its denominator if those are known."""
     if symmetric:  # then r(0) = ±1, which has no derivative
         at_zero = _with_cancellation(*lax.stop_gradient((support, coefficients)), jnp.zeros((), support.dtype))[0]
     else:
@@ -130,7 +132,7 @@ def product_form(support: Array, coefficients: Array, scale: Array, degree: Arra
     if support.size == 1:
         return ProductForm(at_zero + as_complex(0 * scale), coefficients[:0])
     exists = jnp.arange(support.size - 1, dtype=degree.dtype) < degree
-    unscaled = 1j * denominator_zeros(support, coefficients, degree, symmetric)
+    unscaled = 1j * denominator_zeros(support, coefficients, degree, zeros, symmetric)
     if symmetric:
         constant = (1 - 2 * (degree % 2)).astype(coefficients.dtype)
     else:

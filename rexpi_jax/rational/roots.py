@@ -47,9 +47,16 @@ def _one_by_one(support: Array, original: Array) -> Array:
     return lax.scan(peel, original, length=support.size - 1)[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
-def denominator_zeros(support: Array, coefficients: Array, degree: Array, symmetric: bool) -> Array:
-    """The `degree` zeros of d, then -i as padding. If d is `symmetric`, they come in exact pairs."""
+@partial(jax.custom_jvp, nondiff_argnums=(4,))
+def denominator_zeros(
+    support: Array, coefficients: Array, degree: Array, known: Array | None, symmetric: bool
+) -> Array:
+    """The `degree` zeros of d, then -i as padding. If d is `symmetric`, they come in exact pairs.
+
+    Zeros that are `known` already only get their derivatives here.
+    """
+    if known is not None:
+        return known
     support, coefficients, degree = varying_like((support, coefficients, degree))
     zeros = zeros_in_pairs(support, coefficients, degree) if symmetric else _one_by_one(support, coefficients)
     return jnp.where(jnp.arange(zeros.size, dtype=degree.dtype) < degree, zeros, -1j)
@@ -57,7 +64,7 @@ def denominator_zeros(support: Array, coefficients: Array, degree: Array, symmet
 
 @denominator_zeros.defjvp
 def _zeros_jvp(symmetric: bool, primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    support, coefficients, degree = primals
+    support, coefficients, degree, _ = primals
     zeros = opaque(lambda *arrays: denominator_zeros(*arrays, symmetric), *primals)
     terms, kernel = _terms(support[None], coefficients[None], zeros[:, None])
     change = (tangents[1][None] * kernel + terms * kernel * as_complex(tangents[0])[None]).sum(axis=1)

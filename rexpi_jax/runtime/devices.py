@@ -46,6 +46,10 @@ def memory_limit(device: Any) -> float:
     """The bytes that one call may plan to use."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_MEMORY  # some allocators report 0
+    return host_memory_limit()
+
+
+def host_memory_limit() -> float:
     return _USABLE_MEMORY * _host_memory()
 
 

@@ -1,7 +1,12 @@
+import copy
+import pickle
 import sys
+from decimal import Decimal
+from fractions import Fraction
 
 import flint
 import jax
+import mpmath
 import numpy as np
 import pytest
 from truth import LEVELS, OMEGAS, REFERENCE, TABLE_2
@@ -58,3 +63,92 @@ def test_a_missing_library_names_the_extra(monkeypatch):
 
 def test_the_error_is_at_most_two():
     assert 1.99 < rx.precise.solve(4, 5 * np.pi - 1e-9).error <= 2
+
+
+@pytest.mark.parametrize("row", REFERENCE[[0, 3, 6, 9, 12]], ids=str)
+@pytest.mark.mostly_slow
+def test_the_searches_find_the_reference_problems(row):
+    n, omega, error, first, _ = row
+    solution = rx.precise.find_frequency(n, error)
+    assert solution.success
+    assert error * (1 - 1e-12) <= solution.error <= error
+    assert abs(float(solution.omega) - omega) <= 2e-12 * error / first + 1e-15 * omega
+    assert [rx.precise.find_degree(-omega, error * (1 + s * 1e-10)).degree for s in (1, -1)] == [n, n + 1]
+
+
+@pytest.mark.parametrize(
+    ("n", "error", "tol"), [(1, "1e-1000", 1e-12), (0, 1.5, 1e-30), (16, 2**-53, "1e-400"), (7, 1.9999999, 1e-12)]
+)
+@pytest.mark.mostly_slow
+def test_the_searches_invert_each_other_at_any_size(n, error, tol):
+    solution = rx.precise.find_frequency(n, error, tol=tol)
+    with flint.ctx.workprec(5000):
+        assert 0 <= 1 - solution.error / flint.arb(error) <= flint.arb(tol)
+        if n == 0:
+            assert abs(2 * (solution.omega / 2).sin() - 1.5) < 2e-30
+        if n == 1:  # the leading term as ω → 0
+            assert abs(solution.omega**3 / 48 / flint.arb(error) - 1) < 1e-12
+    assert rx.precise.find_degree(solution.omega, error, tol=tol).degree == n
+
+
+def test_a_tie_that_nothing_decides_gives_a_warning():
+    with flint.ctx.workprec(400), pytest.warns(RuntimeWarning, match="may too"):
+        assert rx.precise.find_degree(1, 2 * flint.arb(0.5).sin()).degree == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rx.precise.find_frequency(8, 1e-400), "as text"),
+        (lambda: rx.precise.find_frequency(8, "1e-60", digits=50), "needs digits = 7[45]"),
+        (lambda: rx.precise.find_frequency(8, "1e-999999999"), "larger error"),
+        (lambda: rx.precise.find_frequency(8000, 1e-30, digits=1000), "days|memory"),
+        (lambda: rx.precise.solve(500, 1000, digits=10**6), "days"),
+        (lambda: rx.precise.find_degree(1e5, 1e-30), "degree 8192"),
+        (lambda: rx.precise.find_degree(mpmath.inf, 1e-30), "omega must be finite"),
+        (lambda: rx.precise.find_degree("1,5", 1e-30), "omega must be a finite number"),
+    ],
+)
+def test_impossible_requests_are_refused_at_once(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_long_numbers_are_not_rounded():
+    with mpmath.workdps(70):
+        omegas = [mpmath.mpf(11) / 10, "1.1", "11/10", Fraction(11, 10), Decimal("1.1")]
+    for omega in omegas:
+        solution = rx.precise.solve(0, omega, digits=None, tol=1e-60)
+        with flint.ctx.workprec(300):
+            assert abs(solution.error - 2 * flint.arb("0.55").sin()) < 1e-60
+
+
+@pytest.mark.parametrize(("n", "omega"), [(12, "5.674"), (7, "-3.1"), (0, 1)])
+def test_fractions_reproduce_the_approximant(n, omega):
+    r = rx.precise.solve(n, omega, digits=60).approximant
+    whole, stages = r.partial_fractions(), r.staged_fractions(3)
+    with flint.ctx.workprec(300):
+        assert whole.poles == tuple(pole.conjugate(exact=True) for pole in reversed(r.poles()))
+        for z in (0.3j, 1j, 0.1 - 0.7j):
+            assert abs(whole(z) - r(z)) - 1e-60 < whole.rounding_error < 1e-50
+            assert abs(np.prod([stage(z) for stage in stages]) - r(z)) < 1e-55
+
+
+@pytest.mark.parametrize("again", [lambda value: pickle.loads(pickle.dumps(value)), copy.copy, copy.deepcopy])
+def test_results_can_be_pickled(again):
+    solution = rx.precise.solve(7, "3.1", digits=80)
+    fractions, loaded = solution.approximant.partial_fractions(), again(solution)
+    assert (loaded.error, loaded.nodes, loaded.status) == (solution.error, solution.nodes, rx.Status.CONVERGED)
+    assert again(fractions).residues == loaded.approximant.partial_fractions().residues == fractions.residues
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("omega", [84.16, 50.0, 1.0])
+def test_a_rounded_approximant_keeps_its_poles_and_makes_a_step(omega):
+    solution = rx.precise.solve(32, omega, digits=None)
+    r = pickle.loads(pickle.dumps(solution.approximant.rounded()))
+    np.testing.assert_allclose(r.poles(), np.array(solution.approximant.poles(), complex), rtol=1e-15)
+    assert rx.assess(r).error == pytest.approx(float(solution.error), abs=2e-14)
+    energies = np.linspace(-1, 1, 20)
+    state = rx.Propagator.from_approximant(r, (-1, 1))(np.diag(energies), np.ones(20))
+    assert abs(state - np.exp(-1j * omega * energies)).max() <= float(solution.error) + 3e-14
