@@ -1,23 +1,18 @@
 """rexpi-jax solve"""
 
-import json
 from argparse import Namespace
-from typing import Any
 
 import jax
-import numpy as np
 
 from .. import plot
 from ..choosing.estimates import estimate_degree
 from ..choosing.search import find_degree, find_frequency
-from ..rational.forms import PartialFractions
 from ..solver.lanes import SMALL_DEGREES
 from ..solver.solution import Solution
 from ..solver.solve import solve
 from ..solver.status import Status
+from .coefficients import as_json
 from .files import check_picture, write_picture
-
-JSON_FORMAT_VERSION = 1
 
 
 def _room_for(degree: float) -> int | None:
@@ -61,43 +56,6 @@ def report(solution: Solution) -> str:
         "passes": int(solution.steps),
     }
     return "\n".join(f"{name:<12} {value}" for name, value in lines.items())
-
-
-def _fractions_as_json(fractions: PartialFractions) -> dict[str, Any]:
-    fractions = jax.device_get(fractions)
-    finite = np.isfinite(fractions.poles)
-    if not np.isfinite([fractions.constant, *fractions.residues[finite]]).all():
-        raise RuntimeError("this approximant has no partial fractions in float64; leave out --json to see its error")
-
-    def pairs(values: Any) -> Any:
-        return np.stack([values.real, values.imag], axis=-1).tolist()
-
-    return {
-        "constant": pairs(fractions.constant),
-        "poles": pairs(fractions.poles[finite]),
-        "residues": pairs(fractions.residues[finite]),
-        "rounding_error": float(fractions.rounding_error),
-    }
-
-
-def as_json(solution: Solution, stages: int | None) -> str:
-    fields, degree = ("degree", "omega", "error", "lower_bound", "delta", "steps"), int(solution.degree)
-    document = {
-        "format_version": JSON_FORMAT_VERSION,
-        "status": Status(int(solution.status)).name,
-        "success": bool(solution.success),
-        **{name: np.asarray(getattr(solution, name)).tolist() for name in fields},
-        "nodes": np.asarray(solution.nodes)[: 2 * degree + 1].tolist(),
-        "extrema": np.asarray(solution.extrema)[: 2 * degree + 2].tolist(),
-        **_fractions_as_json(solution.approximant.partial_fractions()),
-    }
-    if stages is not None:
-        document["stages"] = [*map(_fractions_as_json, solution.approximant.staged_fractions(stages))]
-    return (
-        "{\n"
-        + ",\n".join(f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
-        + "\n}"
-    )
 
 
 def run(arguments: Namespace) -> int:
