@@ -108,7 +108,8 @@ class PreciseApproximant(Picklable):
             >>> print(f"{complex(rx.precise.solve(1, 0.001).approximant.zeros()[0]):.0f}")
             -2000+0j
         """
-        return [pole.conjugate(exact=True).neg(exact=True) for pole in self._poles]
+        with precision(self.digits):
+            return [(-pole.conjugate()).mid() for pole in self._poles]
 
     def partial_fractions(self) -> PreciseFractions:
         """r as a constant plus n simple fractions.

@@ -116,7 +116,8 @@ def find_degree(omega: Exact, error: Exact, *, digits: int | None = None, tol: E
     def solution_at(degree: int) -> PreciseSolution:
         solution = solve_quietly(degree, omega, digits, tol)
         if solution.lower_bound <= target < solution.error:  # a near tie needs a tighter certificate
-            solution = solved_from(Start.of(solution), solution.omega, solution.approximant.digits, _TIE_TOL * tol)
+            tighter = _TIE_TOL * 2 * half_band(target, tol) / target
+            solution = solved_from(Start.of(solution), solution.omega, solution.approximant.digits, tighter)
         return solution
 
     with precision(working):
