@@ -3,11 +3,13 @@
 Several approximants on the same axes each get their own labels and markers.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from . import checks
 from .kernels.start import SMALLEST_ERROR_IN_EPS
+from .precise import PreciseApproximant, PreciseSolution
 from .rational.approximant import Approximant
 from .runtime.extras import import_extra
 from .solver.history import History
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "error", "error_map", "poles"]
 
+Drawn: TypeAlias = Solution | Approximant | PreciseSolution | PreciseApproximant
+
 _CROSSED, _ROUND = "x+1234", "osD^v<"  # the markers of one approximant after another
 _LATER_COLOURS = ("C1", "C2", "C4", "C5", "C6", "C8", "C9")
 
@@ -33,8 +37,10 @@ def _axes(ax: Any) -> Any:
     )
 
 
-def _one_approximant(result: Any) -> Approximant:
-    r = result.approximant if isinstance(result, Solution) else result
+def _one_approximant(result: Any) -> Any:
+    r = result.approximant if isinstance(result, Solution | PreciseSolution) else result
+    if isinstance(r, PreciseApproximant):
+        return r
     if not isinstance(r, Approximant):
         raise TypeError(f"Pass a Solution or an Approximant, not a {type(result).__name__}.")
     if r.shape:
@@ -76,7 +82,7 @@ class _Entry(NamedTuple):
         ax.plot(x, y, shape, label=label, color=color, gid=self.name, **style)
 
 
-def error(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
+def error(result: Drawn, ax: "Axes | None" = None) -> "Axes":
     """The phase error on [-1, 1].
 
     Args:
@@ -94,12 +100,15 @@ def error(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
     title, n = _title(r), int(r.degree)
     x = np.sin(np.linspace(-np.pi / 2, np.pi / 2, max(2001, 40 * n)))
     marks = {}
-    if isinstance(result, Solution):
+    if isinstance(result, Solution | PreciseSolution):
         title += f": error {float(result.error):.6g}, {Status(int(result.status)).name}"
         if result.lower_bound > 0 and result.status != Status.TRIVIAL:
-            marks = {"nodes": np.asarray(result.nodes)[: 2 * n + 1], "extrema": np.asarray(result.extrema)[: 2 * n + 2]}
+            marks = {
+                "nodes": np.asarray(result.nodes, float)[: 2 * n + 1],
+                "extrema": np.asarray(result.extrema, float)[: 2 * n + 2],
+            }
     x = np.unique(np.concatenate([x, *marks.values()]))
-    phase = np.asarray(r.phase_error(x))
+    phase = np.asarray(r.phase_error(x), float)
     thinness = min(1, (32 / max(n, 1)) ** 0.5)
     ax.axhline(0, color="0.8", linewidth=0.8)
     entry = _Entry.on(ax, r)
@@ -113,7 +122,7 @@ def error(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def poles(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
+def poles(result: Drawn, ax: "Axes | None" = None) -> "Axes":
     """The poles and zeros in the z-plane, with the interval i[-1, 1] between them.
 
     Args:
@@ -128,7 +137,7 @@ def poles(result: Solution | Approximant, ax: "Axes | None" = None) -> "Axes":
         'n = 8, ω = 13.99'
     """
     r, ax = _one_approximant(result), _axes(ax)
-    found = np.asarray(r.poles())
+    found = np.asarray(r.poles(), complex)
     found = found[np.isfinite(found)]
     size = 6 * min(1, (32 / max(found.size, 1)) ** 0.5)
     entry, title = _Entry.on(ax, r), _title(r) + ("" if found.size else ": no finite poles")
@@ -178,12 +187,30 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
     return np.r_[centres[0] - first / 2, (centres[1:] + centres[:-1]) / 2, centres[-1] + last / 2]
 
 
-def error_map(table: Sweep, ax: "Axes | None" = None) -> "Axes":
+def _cells(degree: np.ndarray, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """Return the degrees, the edges in x and the values of a grid, or None if the problems are far from one."""
+    (degrees, row), (centres, column) = (np.unique(v, return_inverse=True) for v in (degree, x))
+    if degrees.size * centres.size > 2 * values.size:
+        return None
+    grid = np.full((degrees.size, centres.size), np.nan)
+    grid[row, column] = values
+    return degrees, _cell_edges(centres), grid
+
+
+def _stretched(degrees: np.ndarray, edges: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return a mesh for a grid in ω over ω / ((n + 1) π). Its rows have their own widths, so empty ones join them."""
+    x = np.repeat(edges / ((degrees[:, None] + 1) * np.pi), 2, axis=0)
+    y = np.broadcast_to(np.repeat(_cell_edges(degrees), 2)[1:-1, None], x.shape)
+    return x, y, np.insert(grid, np.arange(1, degrees.size), np.nan, axis=0)
+
+
+def error_map(table: Sweep, ax: "Axes | None" = None, *, scaled: bool = False) -> "Axes":
     """The best error over (ω, n). Trivial problems are grey, and missing or failed ones white.
 
     Args:
         table: The result of `sweep`. A grid is drawn as cells, and anything else as dots.
         ax: The axes to draw on, or None for a new figure.
+        scaled: Whether to draw over ω / ((n + 1) π), in which the problems of all degrees turn trivial at 1.
 
     Returns:
         The axes.
@@ -203,16 +230,19 @@ def error_map(table: Sweep, ax: "Axes | None" = None) -> "Axes":
     values = np.where(
         table.success, np.maximum(table.error, floor), np.where(table.status == Status.TRIVIAL, 4, np.nan)
     )
-    (degrees, row), (omegas, column) = (np.unique(v, return_inverse=True) for v in (table.degree, table.omega))
-    if degrees.size * omegas.size <= 2 * values.size:
-        grid = np.full((degrees.size, omegas.size), np.nan)
-        grid[row, column] = values
-        drawn = ax.pcolormesh(_cell_edges(omegas), _cell_edges(degrees), grid, **style)
+    x = table.omega
+    if checks.flag("scaled", scaled):  # rounded, so that a grid in this variable is seen as one
+        x = np.round(x / ((table.degree + 1) * np.pi), np.finfo(x.dtype).precision - 2)
+    if cells := _cells(table.degree, x, values):
+        degrees, edges, grid = cells
+        drawn = ax.pcolormesh(edges, _cell_edges(degrees), grid, **style)
+    elif scaled and (cells := _cells(table.degree, table.omega, values)):
+        drawn = ax.pcolormesh(*_stretched(*cells), **style)
     else:
-        drawn = ax.scatter(
-            table.omega, table.degree, c=values, s=np.clip(4e4 / values.size, 2, 30), linewidths=0, **style
-        )
+        drawn = ax.scatter(x, table.degree, c=values, s=np.clip(4e4 / values.size, 2, 30), linewidths=0, **style)
     ax.figure.colorbar(drawn, ax=ax, extend="both", label="best error (grey: |ω| ≥ (n + 1)π)")
-    ax.set(xlabel="frequency ω", ylabel="degree n")
+    ax.set(xlabel="ω / ((n + 1)π)" if scaled else "frequency ω", ylabel="degree n")
+    if scaled and abs(x).min() < 1:  # low degrees would stretch the axis far into the grey
+        ax.set_xlim(np.clip(ax.get_xlim(), -1.05, 1.05))
     ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     return ax

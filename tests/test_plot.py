@@ -51,6 +51,34 @@ def test_the_map_of_a_grid_and_of_scattered_problems():
     assert len(rx.plot.error_map(rx.sweep([1, 2, 3], [1, 2, 3])).collections[0].get_offsets()) == 3
 
 
+@pytest.mark.parametrize("kind", ["in omega", "in the scaled variable", "scattered"])
+@pytest.mark.mostly_slow
+def test_a_scaled_map_has_each_error_at_its_place(kind):
+    degrees, edges = np.array([[1], [2], [3]]), np.pi * np.array([[2], [3], [4]])
+    omegas = {
+        "in omega": np.linspace(1, 12, 12),
+        "in the scaled variable": edges * np.linspace(0.1, 1.1, 12),
+        "scattered": np.random.default_rng(0).uniform(1, 12, (3, 12)),
+    }[kind]
+    table = rx.sweep(degrees, omegas)
+    ax = rx.plot.error_map(table, scaled=True)
+    drawn = ax.collections[0]
+    if kind == "scattered":
+        places = drawn.get_offsets()
+    else:
+        corners = drawn.get_coordinates()
+        places = ((corners[1:, 1:] + corners[:-1, :-1]) / 2)[~np.ma.getmaskarray(drawn.get_array())]
+    np.testing.assert_allclose(places, np.c_[(omegas / edges).ravel(), table.degree])
+    np.testing.assert_allclose(drawn.get_array().compressed(), np.where(table.success, table.error, 4))
+    assert ax.get_xlim()[1] == 1.05
+
+
+def test_a_precise_solution_is_drawn_below_rounding():
+    solution = rx.precise.solve(8, 1)
+    np.testing.assert_allclose(abs(lines(rx.plot.error(solution))["extrema"][1]), float(solution.error), rtol=1e-9)
+    assert lines(rx.plot.poles(solution))["poles"].shape == (2, 8)
+
+
 def test_clear_errors(monkeypatch):
     with pytest.raises(ValueError, match="Pick one member"):
         rx.plot.error(rx.pade(2, [1.0, 2.0]))
