@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 
 from . import checks
 from .checks import Numbers
+from .choosing.search import find_degree, find_frequency
 from .runtime import costs
 from .runtime.devices import device_of, worker_count
 from .runtime.machine import Machine, machine_of
@@ -27,7 +28,7 @@ from .runtime.threads import started
 from .runtime.tracing import is_traced, nans_unwatched, outside_trace
 from .solver.lanes import shared_degree
 from .solver.request import SMALLEST_TOL, is_trivial, require_affordable
-from .solver.solution import warn_of_failures
+from .solver.solution import Solution, warn_of_failures
 from .solver.solve import solve_quietly
 from .solver.status import Status
 
@@ -70,26 +71,40 @@ def _transposed(table: np.ndarray, height: int) -> np.ndarray:
     return table.reshape(len(table), height, -1).swapaxes(1, 2).reshape(table.shape)
 
 
-def lowered_chunk(
-    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype
-) -> tuple[Any, NamedSharding]:
-    """A program in which each device takes `size` problems, and the layout of its input.
+def _results_for(unknown: str) -> tuple[str, ...]:
+    return _MEASURED if unknown == "error" else (unknown, *_MEASURED)
 
-    It maps the rows (degree, omega, tol) to the rows `_MEASURED` and d_error, whole on every host.
-    """
+
+def _solved_rows(capacity: int, derivative: bool, unknown: str, problems: Array) -> Array:
+    """Map the rows (degree, omega, tol) to the results. An `unknown` degree or omega has the target in its row."""
+    degree, omega, tol = problems
+    options: dict[str, Any] = {"max_degree": capacity, "dtype": problems.dtype}
+
+    def solved(degree: Array, omega: Array) -> tuple[Solution, Array]:
+        solve = partial(solve_quietly, degree, tol=tol, max_degree=capacity, dtype=omega.dtype)
+        if not derivative:
+            return solve(omega), jnp.full_like(omega, jnp.nan)
+        solution, change = jax.jvp(solve, (omega,), (jnp.ones_like(omega),))
+        return solution, change.error
+
+    if unknown == "error":
+        solution, slope = solved(degree, omega)
+    else:
+        is_omega = unknown == "omega"
+        solution = (
+            find_frequency(degree, omega, tol=tol, **options) if is_omega else find_degree(omega, degree, **options)
+        )
+        slope = solved(solution.degree, solution.omega)[1]  # XLA drops that solve unless the derivative needs it
+    return jnp.stack([*(getattr(solution, name).astype(omega.dtype) for name in _results_for(unknown)), slope])
+
+
+def lowered_chunk(
+    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype, unknown: str = "error"
+) -> tuple[Any, NamedSharding]:
+    """A program in which each device takes `size` problems and each host gets all results, and its input's layout."""
 
     def solve_shard(problems: Array) -> Array:
-        degree, omega, tol = problems
-
-        def measure(omega: Array) -> tuple[Array, list[Array]]:
-            solution = solve_quietly(degree, omega, tol, capacity, dtype=omega.dtype)
-            return solution.error, [getattr(solution, name).astype(omega.dtype) for name in _MEASURED]
-
-        if derivative:
-            _, slope, columns = jax.jvp(measure, (omega,), (jnp.ones_like(omega),), has_aux=True)
-        else:
-            slope, columns = jnp.full_like(omega, jnp.nan), measure(omega)[1]
-        return lax.all_gather(jnp.stack([*columns, slope]), "problems", axis=1, tiled=True)
+        return lax.all_gather(_solved_rows(capacity, derivative, unknown, problems), "problems", axis=1, tiled=True)
 
     mesh, split = Mesh(np.array(devices), ("problems",)), PartitionSpec(None, "problems")
     solve = jax.jit(jax.shard_map(solve_shard, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False))
@@ -101,10 +116,16 @@ def lowered_chunk(
 
 @lru_cache(maxsize=64)
 def _chunk_solver(
-    capacity: int, size: int, derivative: bool, devices: tuple[Any, ...], dtype: np.dtype, machine: Machine
+    capacity: int,
+    size: int,
+    derivative: bool,
+    devices: tuple[Any, ...],
+    dtype: np.dtype,
+    unknown: str,
+    machine: Machine,
 ) -> tuple[Future[Any], NamedSharding]:
     """It compiles on a thread, while the next one is traced."""
-    lowered, layout = lowered_chunk(capacity, size, derivative, devices, dtype)
+    lowered, layout = lowered_chunk(capacity, size, derivative, devices, dtype, unknown)
     return started(partial(compiled, lowered, devices[0])), layout
 
 
@@ -141,6 +162,8 @@ def _checked_devices(devices: Any, data: Any) -> tuple[Any, ...]:
 
 class SweepRun:
     """A sweep that fills its table chunk by chunk, so that an interrupted one keeps what is finished."""
+
+    unknown = "error"
 
     def __init__(self, degrees: Any, omegas: Any, tol: Any, derivative: bool, devices: Any, dtype: DTypeLike) -> None:
         self.dtype = checks.working_dtype(dtype)
@@ -189,12 +212,17 @@ class SweepRun:
                 yield _Chunk(capacity, size, rows[first : first + size * devices])
 
     def _solver(self, chunk: _Chunk) -> tuple[Future[Any], NamedSharding]:
-        return _chunk_solver(chunk.capacity, chunk.size, self.derivative, self.devices, self.dtype, self.machine)
+        return _chunk_solver(
+            chunk.capacity, chunk.size, self.derivative, self.devices, self.dtype, self.unknown, self.machine
+        )
+
+    def _problems(self) -> tuple[np.ndarray, ...]:
+        return self.table.degree, self.table.omega, self.tol
 
     def _task(self, chunk: _Chunk) -> Callable[[], np.ndarray]:
         devices, count = len(self.devices), chunk.rows.size
         problems = np.zeros((3, chunk.size * devices), self.dtype)
-        for row, column in zip(problems, (self.table.degree, self.table.omega, self.tol), strict=True):
+        for row, column in zip(problems, self._problems(), strict=True):
             row[:count] = column[chunk.rows]
         dealt = _transposed(problems, chunk.size)  # in turn, so that the shares are equal
         compiling, layout = self._solver(chunk)
@@ -224,7 +252,7 @@ class SweepRun:
         yield from ((rows, future.result()) for rows, future in pending)
 
     def _store(self, rows: np.ndarray, results: np.ndarray) -> None:
-        for name, values in zip((*_MEASURED, "d_error"), results, strict=True):
+        for name, values in zip((*_results_for(self.unknown), "d_error"), results, strict=True):
             getattr(self.table, name)[rows] = values
         self.finished[rows] = True
 

@@ -1,18 +1,23 @@
 """rexpi-jax solve"""
 
+import sys
 from argparse import Namespace
 
 import jax
 
-from .. import plot
+from .. import plot, precise
 from ..choosing.estimates import estimate_degree
 from ..choosing.search import find_degree, find_frequency
+from ..precise.budget import digits_for_poles
 from ..solver.lanes import SMALL_DEGREES
 from ..solver.solution import Solution
 from ..solver.solve import solve
 from ..solver.status import Status
-from .coefficients import as_json
+from .arguments import given_options, unknown_of
+from .coefficients import Coefficients, decimal
 from .files import check_picture, write_picture
+
+_SPARE_DIGITS = 3
 
 
 def _room_for(degree: float) -> int | None:
@@ -22,36 +27,45 @@ def _room_for(degree: float) -> int | None:
 
 def _solution(arguments: Namespace) -> Solution:
     """It may be padded beyond its degree."""
-    degree, omega, error = arguments.degree, arguments.omega, arguments.error
-    if [degree, omega, error].count(None) != 1:
-        raise ValueError("give exactly two of --degree, --omega and --error")
-    options = {
-        name: value
-        for name in ("tol", "strategy", "start", "max_steps")
-        if (value := getattr(arguments, name)) is not None
-    }
-    if error is None:
+    unknown = unknown_of(arguments)
+    degree, omega, error = arguments.degree, float(arguments.omega or 0), float(arguments.error or 0)
+    options = given_options(arguments)
+    if "tol" in options:
+        options["tol"] = float(options["tol"])
+    if unknown == "error":
         return solve(degree, omega, max_degree=_room_for(degree), **options)
-    if unused := sorted(options.keys() - ({"tol"} if omega is None else set())):
-        raise ValueError(
-            f"--{unused[0].replace('_', '-')} does not go with --error and --{'degree' if omega is None else 'omega'}"
-        )
-    if omega is None:
+    if unknown == "omega":
         return find_frequency(degree, error, max_degree=_room_for(degree), **options)
     return find_degree(omega, error, max_degree=_room_for(int(estimate_degree(omega, error)) + 2))
 
 
-def report(solution: Solution) -> str:
+def _precise_solution(arguments: Namespace) -> precise.PreciseSolution:
+    """By default it is so close to the best approximant that all the digits which are printed are the best one's."""
+    unknown, degree, omega, error = unknown_of(arguments), arguments.degree, arguments.omega, arguments.error
+    if arguments.json and degree is not None:
+        digits_for_poles(degree, arguments.digits)  # it refuses now what would take days after the solve
+    tol = f"1e-{arguments.digits + _SPARE_DIGITS}" if arguments.tol is None else arguments.tol
+    if unknown == "error":
+        return precise.solve(degree, omega, digits=None, tol=tol)
+    if unknown == "omega":
+        return precise.find_frequency(degree, error, tol=tol)
+    return precise.find_degree(omega, error, tol=tol)
+
+
+def report(solution: Solution | precise.PreciseSolution, digits: int | None) -> str:
     status = Status(int(solution.status))
+    numbers = solution.omega, solution.error, solution.lower_bound, solution.delta
+    omega, error, lower_bound, delta = (decimal(number, digits) if digits else float(number) for number in numbers)
     if status == Status.ROUNDOFF:
-        verdict = "as good as float64 allows"
+        verdict = "as good as float64 allows, and --digits goes further"
     else:
-        verdict = f"at most {float(solution.delta):.1e} of its error above the best possible"
+        verdict = f"at most {delta or 0.0:.1e} of its error above the best possible"
+    decimals = (digits or 10) - 1
     lines = {
         "degree": int(solution.degree),
-        "omega": f"{float(solution.omega):.15g}",
-        "error": f"{float(solution.error):.9e}   max |r(ix) - exp(i omega x)| on [-1, 1]",
-        "lower bound": f"{float(solution.lower_bound):.9e}   no unitary approximant of this degree does better",
+        "omega": f"{omega:.{digits or 15}g}",
+        "error": f"{error or 0.0:.{decimals}e}   max |r(ix) - exp(i omega x)| on [-1, 1]",
+        "lower bound": f"{lower_bound or 0.0:.{decimals}e}   no unitary approximant of this degree does better",
         "status": f"{status.name}: {verdict}" if solution.success else status.name,
         "passes": int(solution.steps),
     }
@@ -62,8 +76,15 @@ def run(arguments: Namespace) -> int:
     if arguments.stages is not None and not arguments.json:
         raise ValueError("--stages goes with --json")
     check_picture(arguments.plot)
-    solution = jax.device_get(_solution(arguments))
-    print(as_json(solution, arguments.stages) if arguments.json else report(solution), flush=True)
+    digits = arguments.digits
+    solution = _precise_solution(arguments) if digits else jax.device_get(_solution(arguments))
+    if arguments.json:
+        coefficients = Coefficients(solution, digits)
+        print(coefficients.as_json(arguments.stages), flush=True)
+        if note := coefficients.cancellation_note(arguments.stages):
+            print(f"rexpi-jax: {note}", file=sys.stderr)
+    else:
+        print(report(solution, digits), flush=True)
     if arguments.plot:
         write_picture(arguments.plot, lambda ax: plot.error(solution, ax))
     return 0 if solution.success else 1

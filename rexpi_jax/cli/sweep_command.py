@@ -12,20 +12,21 @@ from .. import plot
 from ..solver.solution import tally
 from ..solver.status import Status
 from ..sweeps import Sweep, SweepRun
-from .arguments import MAX_ROWS
+from .arguments import MAX_ROWS, unknown_of
 from .files import TABLE_SUFFIXES, check_output, check_picture, unused_partial_name, write_picture, write_table
-
-# In units of one problem of degree 32, of which two cores solve some 50,000 a second.
-_MAX_WORK = 1e10
+from .searched_sweep import SearchedSweep
 
 
-def _refuse_if_absurd(degrees: np.ndarray, count: int) -> None:
-    if degrees.size * count > MAX_ROWS:
-        raise ValueError(
-            f"{degrees.size * count:,} problems are more than the {MAX_ROWS:,} of one file; split the sweep"
-        )
-    if count * ((degrees / 32) ** 2 * (1 + degrees / 2048)).sum() > _MAX_WORK:
-        raise ValueError("this sweep would take a CPU several days; use fewer or lower degrees, or split it")
+def _work(arguments: Namespace) -> SweepRun:
+    """The rows run through the second of the two ranges for each value of the first."""
+    unknown, degrees, omegas, errors = unknown_of(arguments), arguments.degree, arguments.omega, arguments.error
+    first, second = (values for values in (degrees, omegas, errors) if values is not None)
+    if (count := first.size * second.size) > MAX_ROWS:
+        raise ValueError(f"{count:,} problems are more than the {MAX_ROWS:,} of one file; split the sweep")
+    options = 1e-6 if arguments.tol is None else float(arguments.tol), arguments.derivative
+    if unknown == "error":
+        return SweepRun(first[:, None], second, *options, jax.local_devices(), np.float64)
+    return SearchedSweep(unknown, first[:, None], second, *options)
 
 
 def _keep_finished_rows(work: SweepRun, output: Path) -> None:
@@ -46,13 +47,9 @@ def _keep_finished_rows(work: SweepRun, output: Path) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    _refuse_if_absurd(arguments.degree, arguments.omega.size)
     check_output(arguments.output, TABLE_SUFFIXES)
     check_picture(arguments.plot)
-    tol = 1e-6 if arguments.tol is None else arguments.tol
-    work = SweepRun(
-        arguments.degree[:, None], arguments.omega, tol, arguments.derivative, jax.local_devices(), np.float64
-    )
+    work = _work(arguments)
     try:
         table = work.run(progress=None)
         write_table(arguments.output, table)

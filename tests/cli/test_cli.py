@@ -1,13 +1,16 @@
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 
 import jax
+import mpmath
 import numpy as np
 import pytest
+from truth import REFERENCE
 
 import rexpi_jax as rx
 from rexpi_jax.cli.main import main
@@ -72,6 +75,78 @@ def test_stages_are_added_to_the_json(command):
     assert command("solve --degree 32 --omega 62.29 --stages 3")[0] == 2
 
 
+def test_the_stages_that_the_note_names_are_the_fewest_that_do(command):
+    line = "solve --degree 32 --omega 62.29 --json"
+    code, _, note = command(line)
+    count = int(re.search(r"Add --stages (\d+)", note)[1])
+    assert code == 0
+    assert command(f"{line} --stages {count}")[2] == ""
+    assert f"Add --stages {count}" in command(f"{line} --stages {count - 1}")[2]
+    assert command("solve --degree 32 --omega 84.16 --json")[2] == ""
+    assert "Use the product" in command("solve --degree 32 --omega 1 --json")[2]
+
+
+def precise_table(command, line):
+    code, out, err = command(f"solve {line} --json")
+    assert (code, err) == (0, "")
+    return json.loads(out, parse_float=mpmath.mpf), out
+
+
+@pytest.mark.parametrize(
+    "problem", ["--degree 16 --error 1e-18", "--degree 32 --omega -50.1", "--omega 10.1 --error 1.1e-16"]
+)
+@pytest.mark.mostly_slow
+def test_a_table_of_forty_digits_has_its_stated_error(command, problem):
+    with mpmath.workdps(60):
+        table, _ = precise_table(command, f"{problem} --digits 40 --stages 2")
+
+        def summed(part, z):
+            terms = zip(part["residues"], part["poles"], strict=True)
+            return mpmath.mpc(*part["constant"]) + sum(mpmath.mpc(*a) / (z - mpmath.mpc(*s)) for a, s in terms)
+
+        poles, errors = [mpmath.mpc(*pole) for pole in table["poles"]], []
+        for x in [*table["extrema"], *mpmath.linspace(-1, 1, 301)]:
+            z = mpmath.mpc(0, x)
+            product = table["constant"][0] * mpmath.fprod((z + s.conjugate()) / (z - s) for s in poles)
+            forms = product, summed(table, z), mpmath.fprod(summed(stage, z) for stage in table["stages"])
+            errors.append([abs(r - mpmath.exp(table["omega"] * z)) for r in forms])
+            assert abs(forms[1] - product) < table["rounding_error"] < table["error"] / 1e5
+        np.testing.assert_allclose(np.array(errors, float).max(axis=0), float(table["error"]), rtol=1e-6)
+    assert list(table)[:-1] == list(json.loads(command("solve --degree 32 --omega 84.16 --json")[1]))
+
+
+def test_every_digit_of_a_table_is_that_of_the_best_approximant(command):
+    with mpmath.workdps(80):
+        (short, text), (long, _) = (precise_table(command, f"--degree 9 --omega 3.1 --digits {d}") for d in (30, 60))
+        assert short["omega"] == mpmath.mpf("3.1")
+        assert {len(digits) for digits in re.findall(r"\d\.(\d+)e", text)} == {29}
+        for key in ("poles", "residues"):
+            for ours, true in zip(short[key], long[key], strict=True):
+                assert abs(mpmath.mpc(*ours) / mpmath.mpc(*true) - 1) < 6e-30
+
+
+def test_the_report_with_digits(command):
+    assert "9.58851077208406000546575870431e-1 " in command("solve --degree 0 --omega 1 --digits 30")[1]  # 2 sin ½
+    code, out, _ = command("solve --degree 2 --omega 20 --digits 30 --json")
+    assert (code, json.loads(out)["poles"], json.loads(out)["error"]) == (1, [], 2)
+
+
+@pytest.mark.slow
+def test_a_sweep_from_errors(command):
+    n, omega, error, slope, _ = REFERENCE[3]
+    assert command(f"sweep --degree 1:{n} --error {error}:{error / 1e4}:3 --derivative --output a.csv")[0] == 0
+    table = np.genfromtxt("a.csv", delimiter=",", names=True).reshape(n, 3)
+    targets = error * np.array([1, 1e-2, 1e-4])
+    assert ((table["error"] <= targets) & (table["error"] >= targets * (1 - 1e-6))).all()
+    np.testing.assert_allclose([table["omega"][-1, 0], table["d_error"][-1, 0]], [omega, slope], rtol=1e-5)
+
+    assert command(f"sweep --omega -{omega}:{omega}:3 --error {error * 1.001}:{error / 1.001}:2 --output a.csv")[0] == 0
+    table = np.genfromtxt("a.csv", delimiter=",", names=True)
+    assert table.dtype.names == rx.Sweep._fields
+    assert table["degree"].tolist() == [n, n + 1, 0, 0, n, n + 1]
+    np.testing.assert_allclose(table["error"][[0, 4]], error, rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_any_two_of_degree_omega_and_error(command):
     assert "omega        8.50699" in command("solve --degree 3 --error 0.4184226116")[1]
@@ -85,7 +160,15 @@ def test_any_two_of_degree_omega_and_error(command):
         ("solve --degree 3.5 --omega 1", 2, "whole number"),
         ("solve --degree 3 --omega nan", 2, "not finite"),
         ("solve --degree 3", 2, "exactly two"),
-        ("solve --degree 3 --error 1e-20", 2, "at least 5e-14"),
+        ("solve --degree 3 --error 1e-20", 2, "--digits"),
+        ("solve --degree 16 --error 1e-16 --digits 17 --json", 2, "use --digits 20 or more"),
+        ("solve --degree 3 --omega 1 --digits 30 --start blend", 2, "--start does not go with --digits"),
+        ("solve --degree 500 --omega 1000 --digits 900000", 2, "days"),
+        ("solve --degree 6000 --omega 18000 --digits 30 --json", 2, "days"),
+        ("sweep --degree 3 --output a.csv", 2, "exactly two"),
+        ("sweep --degree 3 --error 0:1:5 --output a.csv", 2, "between 0 and 2"),
+        ("sweep --degree 3 --error 1e-20 --output a.csv", 2, "--digits"),
+        ("sweep --omega 1e6 --error 0.1 --output a.csv", 2, "shorter steps"),
         ("solve --degree 3 --omega 1 --tol -1", 2, "tol must be"),
         ("solve --omega 3 --error 0.1 --strategy brasil", 2, "--strategy does not go"),
         ("solve --degree 3 --omega 1 --plot a.txt", 2, ".png"),
@@ -94,7 +177,7 @@ def test_any_two_of_degree_omega_and_error(command):
         ("sweep --degree 3 --omega 1:2 --output a.csv", 2, "FIRST:LAST:COUNT"),
         ("sweep --degree 3 --omega 1:2:1e12 --output a.csv", 2, "the count"),
         ("sweep --degree 1:8000 --omega 1:2:1e6 --output a.csv", 2, "split the sweep"),
-        ("sweep --degree 1:8000 --omega 1:2:1000 --output a.csv", 2, "several days"),
+        ("sweep --degree 1:60000 --omega 1:2:30 --output a.csv", 2, "days"),
         (f"{SWEEP} a.txt", 2, ".csv, .npz"),
         (f"{SWEEP} missing/a.csv", 2, "does not exist"),
     ],
