@@ -98,6 +98,15 @@ def evaluations():
         row(name, *(f"{np.divide(*warm(partial(form, z), partial(np.exp, 50 * z))):.1f}" for form in forms))
 
 
+def cheapest_steps():
+    table("`find_steps` over degrees 1 to 64", "phase", "error", "in solves of that batch")
+    degrees = np.arange(1, 65)
+    for phase, error in ((1e3, 1e-4), (1e5, 1e-8), (1e8, 1e-3)):
+        search = partial(rx.find_steps, degrees, phase, error)
+        solve = partial(rx.solve, degrees, phase / np.asarray(search()[0]))
+        row(f"{phase:g}", f"{error:g}", f"{np.divide(*warm(search, solve)):.1f}")
+
+
 def on_the_host():
     table("On the host", "call", "first", "warm")
     degrees, omegas = np.arange(1, 65)[:, None], np.linspace(0.3, 0.95, 15625) * np.pi
@@ -137,6 +146,6 @@ def on_the_host():
 
 
 if __name__ == "__main__":
-    for part in (multiples, evaluations, on_the_host):
+    for part in (multiples, evaluations, cheapest_steps, on_the_host):
         if part is multiples or is_chosen(part.__name__):
             part()

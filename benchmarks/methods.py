@@ -28,13 +28,25 @@ def aaa():
             row(n, count, duration(ours), *(f"{peer(run, 3 if n < 100 else 1) / ours:.1f} ×" for run in peers))
 
 
+def our_table(omega, digits):
+    return rx.precise.solve(32, omega, digits=digits).approximant.partial_fractions()
+
+
+def their_table(omega, digits):
+    flamp.set_dps(digits)
+    return rexpi.brib(gmpy2.mpfr(omega), 32, tolequi=1e-12).getpartialfractioncoef()
+
+
 def precise():
-    table("50 digits, to δ ≤ 1e-12", "n", "ω", "rexpi-jax", "rexpi with flamp")
-    flamp.set_dps(50)
-    for omega in ("84.16", "32.7"):
-        ours = warm(partial(rx.precise.solve, 32, omega))
-        theirs, _ = once(partial(rexpi.brib, gmpy2.mpfr(omega), 32, tolequi=1e-12))
-        row(32, omega, duration(ours), f"{theirs / ours:.0f} ×")
+    columns = "ω", "digits", "poles and residues", "rexpi with flamp", "`find_frequency`", "`find_degree`"
+    table("At n = 32 to δ ≤ 1e-12, and the searches over a solve", *columns)
+    for omega, digits in (("84.16", 40), ("52.5", 40), ("32.7", 50)):
+        ours, theirs = warm(partial(our_table, omega, digits)), once(partial(their_table, omega, digits))[0]
+        solve = partial(rx.precise.solve, 32, omega, digits=digits)
+        error = 1.001 * float(solve().error)
+        searches = ((rx.precise.find_frequency, 32), (rx.precise.find_degree, omega))
+        unit, *seconds = warm(solve, *(partial(*search, error, digits=digits) for search in searches))
+        row(omega, digits, duration(ours), f"{theirs / ours:.0f} ×", *(f"{own / unit:.1f}" for own in seconds))
 
 
 if __name__ == "__main__":
