@@ -65,7 +65,8 @@ def _finite(poles: Array) -> tuple[Array, Array]:
 def _over_poles(poles: Array, z: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
     """Return the poles in a unit in which no square overflows, that unit, and the function 1 / (z - pole) in it."""
     exists, poles = _finite(poles)
-    unit = lax.stop_gradient(1 / or_one(jnp.where(exists, abs(poles), 0).max(initial=0)))
+    largest = lax.stop_gradient(or_one(jnp.where(exists, abs(poles), 0).max(initial=0)))
+    unit = jnp.ldexp(jnp.ones_like(largest), -jnp.frexp(largest)[1])  # a power of two, which rounds nothing
     point = lax.complex(*bounded(scaled(z, unit)))
     nearness = lax.stop_gradient(1 / (1 + size_of(point)))  # so that no derivative underflows far away
 
