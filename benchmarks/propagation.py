@@ -83,11 +83,11 @@ def peers():
         row(name, rx.evolution(H, v, times, tol=TOL).method, duration(ours), f"{error:.0e}", *[*cells, ""][:4])
 
 
-def is_affordable(plan, size):
+def is_affordable(plan, v):
     """Judge by the work that a plan shows."""
     work = plan._details
-    return size * (work.get("products", 0) + 20 * work.get("solves", 0)) < 1e9 and (
-        plan.method != "eigh" or size <= 2500
+    return v.size * (work.get("products", 0) + 20 * work.get("solves", 0)) < 1e9 and (
+        plan.method != "eigh" or len(v) <= 2500
     )
 
 
@@ -102,7 +102,7 @@ def choice():
                 )
             except ValueError:
                 continue
-            if is_affordable(plan, problem[1].size):
+            if method == "auto" or is_affordable(plan, problem[1]):
                 calls[method] = partial(rx.evolve, *problem, tol=TOL, method=method)
         times = {method: warm(call, seconds=0.5) for method, call in calls.items()}
         best = min(METHODS, key=lambda method: times.get(method, np.inf))
