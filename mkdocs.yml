@@ -15,7 +15,7 @@ theme:
 nav:
   - Home: index.md
   - Coming from another package: migrating.md
-  - Approximants: [solving.md, derivatives.md, choosing.md, sweeps.md, other-methods.md, command-line.md]
+  - Approximants: [solving.md, derivatives.md, choosing.md, sweeps.md, other-methods.md, coefficients.md, command-line.md]
   - Simulations: [propagation.md, driven.md, recipes.md, nonlinear.md]
   - In JAX programs: [transformations.md, devices.md]
   - Notebooks: []  # the hooks fill it
