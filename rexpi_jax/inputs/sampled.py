@@ -176,5 +176,14 @@ def as_amplitude(pulse: Sampled, origin: float) -> Callable[[Array], Array]:
 
 
 def breaks_of(pulse: Sampled) -> np.ndarray:
-    """Its breaks, if they are concrete."""
-    return np.zeros(0) if is_traced(pulse._times) else np.asarray(pulse._times)
+    """Its times if they are concrete, less those at which it is known to go on as the same polynomial, as on a ramp."""
+    if is_traced(pulse._times):
+        return np.zeros(0)
+    times = np.asarray(pulse._times)
+    if is_traced(pulse._values) or times.size <= 2:
+        return times
+    (_, coefficients, unit), gaps, values = polynomials_of(pulse), np.diff(times), np.asarray(pulse._values)
+    kinks = abs(np.diff(coefficients[: gaps.size, -1])) * (np.minimum(gaps[1:], gaps[:-1]) / unit) ** pulse._order
+    moved_by_times = abs(times).max() * abs(np.diff(values) / gaps).max()
+    rounding = 32 * np.finfo(float).eps * (abs(values).max() + moved_by_times) * (pulse._order > 0)
+    return times[np.r_[True, kinks > rounding, True]]

@@ -166,3 +166,11 @@ def test_the_knots_of_an_envelope_do_not_use_up_max_steps():
     envelope = rx.Sampled(knots, np.sin(knots), order=3)
     state = rx.evolve(rx.Driven(0 * X, (X, lambda t: envelope(t) * jnp.cos(t))), UP, 2.0, max_steps=50)
     assert state[0] == pytest.approx(np.cos(np.sin(2) ** 2 / 2), abs=1e-9)
+
+
+def test_a_finely_sampled_ramp_takes_no_step_for_each_sample():
+    times, X = np.arange(1001) / 500, np.array([[0, 1], [1, 0]])
+    pulse = rx.Sampled(times, np.interp(times, [0, 0.3, 1.5, 2], [0, 1, 1, 0]))
+    result = rx.evolve(rx.Driven(0 * X, (X, pulse)), [1, 0], 2.0, full_output=True)
+    np.testing.assert_allclose(result.values, [np.cos(1.6), -1j * np.sin(1.6)], atol=1e-10)  # its area is 1.6
+    assert result.steps < 100
