@@ -61,7 +61,9 @@ def numeric(name: str, value: Any, kinds: str = "iuf") -> Any:
         array = array.astype(np.float32)
     if array.dtype.kind not in kinds:
         shown = f"an array of {array.dtype}" if array.ndim or is_traced(array) else repr(array.item())
-        raise TypeError(f"{name} must be {wanted}, not {shown}.")
+        is_long = array.dtype == object and not array.ndim and hasattr(array.item(), "__float__")
+        remedy = f" Convert this {type(array.item()).__name__} with float()." if is_long else ""
+        raise TypeError(f"{name} must be {wanted}, not {shown}.{remedy}")
     return array
 
 

@@ -109,6 +109,10 @@ def error(result: Drawn, ax: "Axes | None" = None) -> "Axes":
             }
     x = np.unique(np.concatenate([x, *marks.values()]))
     phase = np.asarray(r.phase_error(x), float)
+    if isinstance(r, PreciseApproximant) and n and abs(phase).max() < 1e-280:
+        raise ValueError(
+            "This error is too small for a plot's floats. Scale the values of phase_error, and draw those."
+        )
     thinness = min(1, (32 / max(n, 1)) ** 0.5)
     ax.axhline(0, color="0.8", linewidth=0.8)
     entry = _Entry.on(ax, r)

@@ -76,8 +76,8 @@ def _results_for(unknown: str) -> tuple[str, ...]:
 
 
 def _solved_rows(capacity: int, derivative: bool, unknown: str, problems: Array) -> Array:
-    """Map the rows (degree, omega, tol) to the results. An `unknown` degree or omega has the target in its row."""
-    degree, omega, tol = problems
+    """Map the rows (degree, omega, tol) to the results. To find a degree or omega, a fourth has the error."""
+    degree, omega, tol, *error = problems
     options: dict[str, Any] = {"max_degree": capacity, "dtype": problems.dtype}
 
     def solved(degree: Array, omega: Array) -> tuple[Solution, Array]:
@@ -92,7 +92,9 @@ def _solved_rows(capacity: int, derivative: bool, unknown: str, problems: Array)
     else:
         is_omega = unknown == "omega"
         solution = (
-            find_frequency(degree, omega, tol=tol, **options) if is_omega else find_degree(omega, degree, **options)
+            find_frequency(degree, error[0], tol=tol, **options)
+            if is_omega
+            else find_degree(omega, error[0], **options)
         )
         slope = solved(solution.degree, solution.omega)[1]  # XLA drops that solve unless the derivative needs it
     return jnp.stack([*(getattr(solution, name).astype(omega.dtype) for name in _results_for(unknown)), slope])
@@ -110,7 +112,7 @@ def lowered_chunk(
     solve = jax.jit(jax.shard_map(solve_shard, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False))
     layout = NamedSharding(mesh, split)
     with outside_trace(), jax.set_mesh(mesh), jax.disable_jit(False):
-        problems = jax.ShapeDtypeStruct((3, size * len(devices)), dtype, sharding=layout)
+        problems = jax.ShapeDtypeStruct((3 if unknown == "error" else 4, size * len(devices)), dtype, sharding=layout)
         return solve.lower(problems), layout
 
 
@@ -163,7 +165,7 @@ def _checked_devices(devices: Any, data: Any) -> tuple[Any, ...]:
 class SweepRun:
     """A sweep that fills its table chunk by chunk, so that an interrupted one keeps what is finished."""
 
-    unknown = "error"
+    unknown, solves_per_row = "error", 1
 
     def __init__(self, degrees: Any, omegas: Any, tol: Any, derivative: bool, devices: Any, dtype: DTypeLike) -> None:
         self.dtype = checks.working_dtype(dtype)
@@ -180,12 +182,13 @@ class SweepRun:
         given = {name: gathered(value) for name, value in given.items()}
         shape = checks.common_shape(**{name: value.shape for name, value in given.items()})
         work = costs.solver_work(given["degrees"]).sum() * math.prod(shape) / max(given["degrees"].size, 1)
+        work *= self.solves_per_row
         require_affordable(work / len(self.devices), 120 * math.prod(shape), self.devices[0], "Sweep in parts.")
         kinds: dict[str, Any] = {"degrees": np.int32, "omegas": self.dtype, "tol": self.dtype}
         given["tol"] = np.maximum(given["tol"], SMALLEST_TOL)
-        degree, omega, self.tol = (
+        degree, omega, tol = self.given = [
             np.broadcast_to(given[name], shape).astype(kinds[name], "C").ravel() for name in kinds
-        )
+        ]
         self.finished = is_trivial(degree.astype(self.dtype), omega) & np.isfinite(omega)  # those need no solve
         kinds = {"steps": np.int32, "status": np.int32, "success": bool}
         results = {name: np.zeros(degree.size, kinds.get(name, self.dtype)) for name in Sweep._fields[2:]}
@@ -216,13 +219,10 @@ class SweepRun:
             chunk.capacity, chunk.size, self.derivative, self.devices, self.dtype, self.unknown, self.machine
         )
 
-    def _problems(self) -> tuple[np.ndarray, ...]:
-        return self.table.degree, self.table.omega, self.tol
-
     def _task(self, chunk: _Chunk) -> Callable[[], np.ndarray]:
         devices, count = len(self.devices), chunk.rows.size
-        problems = np.zeros((3, chunk.size * devices), self.dtype)
-        for row, column in zip(problems, self._problems(), strict=True):
+        problems = np.zeros((len(self.given), chunk.size * devices), self.dtype)
+        for row, column in zip(problems, self.given, strict=True):
             row[:count] = column[chunk.rows]
         dealt = _transposed(problems, chunk.size)  # in turn, so that the shares are equal
         compiling, layout = self._solver(chunk)

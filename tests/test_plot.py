@@ -77,6 +77,8 @@ def test_a_precise_solution_is_drawn_below_rounding():
     solution = rx.precise.solve(8, 1)
     np.testing.assert_allclose(abs(lines(rx.plot.error(solution))["extrema"][1]), float(solution.error), rtol=1e-9)
     assert lines(rx.plot.poles(solution))["poles"].shape == (2, 8)
+    with pytest.raises(ValueError, match="too small"):
+        rx.plot.error(rx.precise.find_frequency(1, "1e-400"))
 
 
 def test_clear_errors(monkeypatch):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ..runtime.arrays import xp
 
+LOWER_THE_DEGREE = "Allow a larger error, or take shorter steps."
 SOLVE_TOL = 1 / 8  # of a search's `tol`, so that a solve's own gap hardly blurs the band that it aims at
 
 
@@ -33,3 +34,7 @@ class Walk(NamedTuple):
         enough = xp.where(self.goes_on & attains, self.tried, self.enough)
         nearest = xp.clip(self.tried if guess is None else guess, too_low + 1, enough - 1)
         return Walk(xp.where(enough - too_low > 1, nearest, self.tried), too_low, enough)
+
+    def ended_where(self, condition: Any) -> "Walk":
+        """Settle for `enough` there."""
+        return self._replace(too_low=xp.where(condition, self.enough - 1, self.too_low))

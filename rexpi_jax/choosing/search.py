@@ -28,8 +28,9 @@ from ..solver.solution import Solution, warn_of_failures
 from ..solver.solve import solve_quietly
 from ..solver.status import Status
 from .estimates import checked_error, estimate_degree, estimate_frequency
-from .rules import SOLVE_TOL, Walk, half_band
+from .rules import LOWER_THE_DEGREE, SOLVE_TOL, Walk, half_band
 
+SOLVES_PER_SEARCH = 4
 _MAX_ROUNDS = 10
 _LOOSE = 1e-6  # the default tol, which one pass nearly always reaches
 _TIGHT = 1e-10  # about the least tol that every degree reaches in float64
@@ -109,6 +110,17 @@ def _solution_jvp(capacity: int, primals: tuple[Array, ...], tangents: tuple[Arr
     return solution, jax.jvp(solved_at, (solution.omega,), (change,))[1]
 
 
+def batch_to_search(degree: Any, max_degree: int | None, dtype: np.dtype, **others: Any) -> tuple[int, list[Any]]:
+    """Return the bound on the degree, and the arguments in one shape. A search that would take days is refused."""
+    bound = checks.degree_bound(degree, max_degree, dtype)
+    shape = checks.common_shape(degree=degree.shape, **{name: value.shape for name, value in others.items()})
+    require_affordable_batch(shape, bound, SOLVES_PER_SEARCH, degree, *others.values())
+    n, first, *rest = broadcast_together(shape, dtype, degree, *others.values())
+    if is_traced(degree):  # one above the bound is invalid, though the program has room for it
+        first = jnp.where(n <= bound, first, jnp.nan)
+    return bound, [n, first, *rest]
+
+
 def find_frequency(
     degree: Numbers,
     error: Numbers,
@@ -137,14 +149,9 @@ def find_frequency(
     """
     dtype = checks.working_dtype(dtype)
     degree, error, tol = checks.degrees(degree, dtype), checked_error(error), checks.tolerance(tol)
-    bound = checks.degree_bound(degree, max_degree, dtype)
-    shape = checks.common_shape(degree=degree.shape, error=error.shape, tol=tol.shape)
+    bound, batch = batch_to_search(degree, max_degree, dtype, error=error, tol=tol)
     require_reachable(degree, error, dtype)
-    require_affordable_batch(shape, bound, 4, degree, error, tol)
-    n, target, band = broadcast_together(shape, dtype, degree, error, tol)
-    if is_traced(degree):  # one above the bound is invalid, though the program has room for it
-        target = jnp.where(n <= bound, target, jnp.nan)
-    solution = narrowed(_solution_for(shared_degree(bound), n, target, band), bound)
+    solution = narrowed(_solution_for(shared_degree(bound), *batch), bound)
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return solution
 
@@ -224,7 +231,7 @@ def find_degree(
     guess = estimate_degree(omega, error, dtype=dtype)
     limit = checks.degree_limit(dtype)
     limit = limit if max_degree is None else checks.count("max_degree", max_degree, 0, limit)
-    too_high = f"low enough for degree {limit} to attain that error", "Allow a larger error, or take shorter steps."
+    too_high = f"low enough for degree {limit} to attain that error", LOWER_THE_DEGREE
     if not is_known(guess):
         bound = checks.degree_bound(guess, max_degree, dtype)
         degree, tol, _ = _traced_least_degree(bound, guess, *broadcast_together(guess.shape, dtype, omega, error))
@@ -232,7 +239,7 @@ def find_degree(
         guess = on_host(guess)
         checks.require(guess <= limit + 1, "omega", omega, *too_high)
         require_reachable(guess, error, dtype)
-        require_affordable_batch(guess.shape, int(guess.max(initial=0)), 4, omega, error)
+        require_affordable_batch(guess.shape, int(guess.max(initial=0)), SOLVES_PER_SEARCH, omega, error)
         with running_now():
             frequencies, targets = broadcast_together(guess.shape, dtype, *on_host((omega, error)))
             degree, tol, is_proved = _least_degree(limit, guess, frequencies, targets, max_degree)

@@ -10,19 +10,17 @@ from jax.typing import DTypeLike
 
 from .. import checks
 from ..checks import Numbers
-from ..runtime.batches import broadcast_together, over_batch
+from ..runtime.batches import over_batch
 from ..runtime.loops import while_any
 from ..runtime.primitives import opaque
 from ..runtime.programs import program
-from ..runtime.tracing import is_traced
 from ..solver.certificate import rounding_noise
 from ..solver.dispatch import kernel_for, narrowed
 from ..solver.lanes import shared_degree
-from ..solver.request import require_affordable_batch
 from ..solver.solution import Solution, warn_of_failures
 from .estimates import checked_error, log_frequency
 from .rules import Walk, half_band
-from .search import blank_solution, solution_at
+from .search import batch_to_search, blank_solution, solution_at
 
 _MAX_ROUNDS = 30  # four are usual
 _Found = tuple[Array, Solution]
@@ -32,7 +30,8 @@ def _estimated_steps(degree: Array, phase: Array, error: Array, most: Array) -> 
     """Return the real m with m ω(error / m) = |phase| by the law, and p for which the run's error falls as m^(-1/p)."""
 
     def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The law flattens as the error nears 2, which only a single step can be allowed.
+        # The law flattens as the error nears 2, which only a single step can have. From two steps on, the error
+        # grows at least as ω², so the slope is at most 1/2 and the equation is nearly linear in log m.
         log_steps = jnp.log(jnp.maximum(jnp.minimum(state[0], most), 2))
         log_omega, slope = log_frequency(degree, jnp.log(error) - log_steps)
         slope = jnp.minimum(slope, 0.5)
@@ -62,21 +61,20 @@ def _by_walking(capacity: int, degree: Array, phase: Array, error: Array, tol: A
         return jnp.where(walk.enough > most, jnp.inf, walk.enough)
 
     # The last round solves at the counts that were found, so that the solver compiles once.
-    def tried(last: _Search) -> _Search:
-        walk, is_last = last.walk, last.rounds == _MAX_ROUNDS
-        steps = jnp.where(walk.goes_on, jnp.where(is_last, jnp.nan, walk.tried), found(walk))
+    def next_round(last: _Search) -> _Search:
+        walk, gives_up = last.walk, last.rounds == _MAX_ROUNDS
+        steps = jnp.where(walk.goes_on, jnp.where(gives_up, jnp.nan, walk.tried), found(walk))
         solution = solution_at(capacity, degree, tol, jnp.where(steps < jnp.inf, phase / steps, jnp.nan))
         total, margin = steps * solution.error, steps * half_band(error / steps, tol, noise)
         moved = walk.after(total <= error, total > error, jnp.ceil(steps * (total / (error - margin)) ** power))
         # Within the band, no certificate could tell whether one step less would do.
-        is_close = walk.goes_on & (total <= error) & (total >= error - 2 * margin)
-        moved = moved._replace(too_low=jnp.where(is_close, steps - 1, moved.too_low))
-        is_done = is_last | ~(walk.goes_on & (moved.goes_on | (found(moved) != steps)))
-        return _Search(last.rounds + 1, moved, solution, is_done)
+        moved = moved.ended_where(walk.goes_on & (total <= error) & (total >= error - 2 * margin))
+        was_at_the_answer = ~moved.goes_on & (found(moved) == steps)
+        return _Search(last.rounds + 1, moved, solution, gives_up | ~walk.goes_on | was_at_the_answer)
 
     walk = Walk.between(1, most, jnp.maximum(jnp.ceil(estimate), 1))
     start = _Search(jnp.int32(0), walk, blank_solution(capacity, degree, phase), jnp.zeros_like(error, bool))
-    end = while_any(lambda last: ~last.is_done.all(), tried, start)
+    end = while_any(lambda last: ~last.is_done.all(), next_round, start)
     return jnp.where(end.walk.goes_on, jnp.nan, found(end.walk)), end.solution
 
 
@@ -128,12 +126,7 @@ def find_steps(
     dtype = checks.working_dtype(dtype)
     degree, phase = checks.degrees(degree, dtype), checks.finite("phase", phase)
     error, tol = checked_error(error), checks.tolerance(tol)
-    bound = checks.degree_bound(degree, max_degree, dtype)
-    shape = checks.common_shape(degree=degree.shape, phase=phase.shape, error=error.shape, tol=tol.shape)
-    require_affordable_batch(shape, bound, 4, degree, phase, error, tol)
-    n, total, target, band = broadcast_together(shape, dtype, degree, phase, error, tol)
-    if is_traced(degree):  # one above the bound is invalid, though the program has room for it
-        target = jnp.where(n <= bound, target, jnp.nan)
-    steps, solution = narrowed(_steps_for(shared_degree(bound), n, total, target, band), bound)
+    bound, batch = batch_to_search(degree, max_degree, dtype, phase=phase, error=error, tol=tol)
+    steps, solution = narrowed(_steps_for(shared_degree(bound), *batch), bound)
     warn_of_failures(solution.degree, solution.omega, solution.status)
     return steps, solution

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import __version__
 from ..checks import MAX_DEGREE, MAX_DENSE_DEGREE
+from ..precise.budget import MOST_DIGITS
 from ..solver.problem import STARTS, STRATEGIES
 
 MAX_ROWS = 20_000_000
@@ -98,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--error", type=exact, metavar="E", help="the error to attain")
     solve.add_argument(
         "--digits",
-        type=lambda text: _whole(text, "the number of digits", 1, 10**6),
+        type=lambda text: _whole(text, "the number of digits", 1, MOST_DIGITS),
         metavar="D",
         help="solve in arbitrary precision, and print D digits",
     )
@@ -124,12 +125,11 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--output", type=Path, required=True, metavar="FILE", help="a .csv or .npz file")
     sweep.add_argument("--derivative", action="store_true", help="fill the column d_error")
 
-    for command in (solve, sweep):
+    for command, more in ((solve, ", or with --digits so little that all of them are right"), (sweep, "")):
         command.add_argument(
             "--tol",
             type=exact,
-            help="how far above the best the error may be, relative to itself "
-            "(default: 1e-6, or with --digits so little that all of them are right)",
+            help=f"how far above the best the error may be, relative to itself (default: 1e-6{more})",
         )
         command.add_argument("--plot", type=Path, metavar="FILE", help="also save a picture, such as a .png or .pdf")
     return parser

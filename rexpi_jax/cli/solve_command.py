@@ -14,7 +14,7 @@ from ..solver.solution import Solution
 from ..solver.solve import solve
 from ..solver.status import Status
 from .arguments import given_options, unknown_of
-from .coefficients import Coefficients, decimal
+from .coefficients import as_json, cancellation_note, printable, stages_in_float64, stages_with_digits
 from .files import check_picture, write_picture
 
 _SPARE_DIGITS = 3
@@ -28,14 +28,15 @@ def _room_for(degree: float) -> int | None:
 def _solution(arguments: Namespace) -> Solution:
     """It may be padded beyond its degree."""
     unknown = unknown_of(arguments)
-    degree, omega, error = arguments.degree, float(arguments.omega or 0), float(arguments.error or 0)
+    degree, omega, error = arguments.degree, arguments.omega, arguments.error
     options = given_options(arguments)
     if "tol" in options:
         options["tol"] = float(options["tol"])
     if unknown == "error":
-        return solve(degree, omega, max_degree=_room_for(degree), **options)
+        return solve(degree, float(omega), max_degree=_room_for(degree), **options)
     if unknown == "omega":
-        return find_frequency(degree, error, max_degree=_room_for(degree), **options)
+        return find_frequency(degree, float(error), max_degree=_room_for(degree), **options)
+    omega, error = float(omega), float(error)
     return find_degree(omega, error, max_degree=_room_for(int(estimate_degree(omega, error)) + 2))
 
 
@@ -55,17 +56,17 @@ def _precise_solution(arguments: Namespace) -> precise.PreciseSolution:
 def report(solution: Solution | precise.PreciseSolution, digits: int | None) -> str:
     status = Status(int(solution.status))
     numbers = solution.omega, solution.error, solution.lower_bound, solution.delta
-    omega, error, lower_bound, delta = (decimal(number, digits) if digits else float(number) for number in numbers)
+    omega, error, lower_bound, delta = (printable(number, digits) for number in numbers)
     if status == Status.ROUNDOFF:
         verdict = "as good as float64 allows, and --digits goes further"
     else:
-        verdict = f"at most {delta or 0.0:.1e} of its error above the best possible"
+        verdict = f"at most {delta:.1e} of its error above the best possible"
     decimals = (digits or 10) - 1
     lines = {
         "degree": int(solution.degree),
         "omega": f"{omega:.{digits or 15}g}",
-        "error": f"{error or 0.0:.{decimals}e}   max |r(ix) - exp(i omega x)| on [-1, 1]",
-        "lower bound": f"{lower_bound or 0.0:.{decimals}e}   no unitary approximant of this degree does better",
+        "error": f"{error:.{decimals}e}   max |r(ix) - exp(i omega x)| on [-1, 1]",
+        "lower bound": f"{lower_bound:.{decimals}e}   no unitary approximant of this degree does better",
         "status": f"{status.name}: {verdict}" if solution.success else status.name,
         "passes": int(solution.steps),
     }
@@ -79,9 +80,11 @@ def run(arguments: Namespace) -> int:
     digits = arguments.digits
     solution = _precise_solution(arguments) if digits else jax.device_get(_solution(arguments))
     if arguments.json:
-        coefficients = Coefficients(solution, digits)
-        print(coefficients.as_json(arguments.stages), flush=True)
-        if note := coefficients.cancellation_note(arguments.stages):
+        in_stages = (
+            stages_in_float64(solution) if isinstance(solution, Solution) else stages_with_digits(solution, digits)
+        )
+        print(as_json(solution, in_stages, arguments.stages, digits), flush=True)
+        if note := cancellation_note(solution.error, in_stages, arguments.stages, digits):
             print(f"rexpi-jax: {note}", file=sys.stderr)
     else:
         print(report(solution, digits), flush=True)

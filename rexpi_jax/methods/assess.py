@@ -13,7 +13,7 @@ from .. import checks
 from ..kernels.arrays import select
 from ..kernels.extrema import chord
 from ..kernels.phase import arctan
-from ..rational.approximant import Approximant, phase_error_at, turned_denominator
+from ..rational.approximant import AN_APPROXIMANT, Approximant, phase_error_at, turned_denominator
 from ..runtime.arrays import quotient
 from ..runtime.batches import each, in_blocks
 from ..runtime.meshes import varying_like
@@ -138,6 +138,6 @@ def assess(r: Approximant) -> Assessment:
         9.42e-05
     """
     if not isinstance(r, Approximant):
-        raise TypeError(f"assess takes an Approximant, such as solution.approximant, not a {type(r).__name__}.")
+        raise TypeError(f"assess takes {AN_APPROXIMANT}, not a {type(r).__name__}.")
     checks.require_dense_degree("assess", r.support.shape[-1] - 1)
     return _assess_all(r)

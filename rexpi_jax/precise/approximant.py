@@ -156,6 +156,9 @@ class PreciseApproximant(Picklable):
             9.422e-05
         """
         dtype = checks.working_dtype(dtype)
+        poles = np.array(self._poles, complex)
+        if not (abs(poles) <= np.finfo(dtype).max).all():
+            raise ValueError(f"omega is so small that the poles lie beyond the range of {dtype}. Use poles() itself.")
         with precision(self.digits):
             largest = max(abs(b).mid() for b in self.coefficients)
             coefficients = np.array([complex(b / largest) for b in self.coefficients], complex_type(dtype))
@@ -166,7 +169,7 @@ class PreciseApproximant(Picklable):
             coefficients=jnp.asarray(coefficients),
             scale=jnp.ones((), dtype),
             symmetric=True,
-            _zeros=jnp.asarray(-1j * np.array(self._poles, complex_type(dtype))),
+            _zeros=jnp.asarray(-1j * poles, complex_type(dtype)),
         )
 
     @cached_property

@@ -7,11 +7,11 @@ from .. import checks
 from ..runtime import devices
 
 USUAL_DIGITS = 50
-_MOST_DIGITS = 10**6
+MOST_DIGITS = 10**6
 
 
 def checked_digits(digits: Any) -> int | None:
-    return None if digits is None else checks.count("digits", digits, 1, _MOST_DIGITS)
+    return None if digits is None else checks.count("digits", digits, 1, MOST_DIGITS)
 
 
 def digits_for(degree: int, error: Any, tol: Any, digits: int | None) -> int:
@@ -19,8 +19,8 @@ def digits_for(degree: int, error: Any, tol: Any, digits: int | None) -> int:
     lost, sought = (float(-number.log()) / math.log(10) for number in (error, tol))
     needed = math.ceil(min(2 + lost + sought, 1e18))
     demand = f"the error is about 1e{-lost:.0f}, and certifying it to tol = {tol.str(1, radius=False)} needs"
-    if needed > _MOST_DIGITS:
-        raise ValueError(f"Allow a larger error or tol: {demand} more than the limit of {_MOST_DIGITS:,} digits.")
+    if needed > MOST_DIGITS:
+        raise ValueError(f"Allow a larger error or tol: {demand} more than the limit of {MOST_DIGITS:,} digits.")
     if digits and digits < needed:
         raise ValueError(f"digits = {digits} is too few: {demand} digits = {needed} or more.")
     digits = digits or max(needed, USUAL_DIGITS)
@@ -38,9 +38,9 @@ def digits_for_poles(degree: int, digits: int) -> int:
 
 def _require_affordable(subject: str, seconds: float, numbers: int, digits: int) -> None:
     """For work that takes these seconds with few digits, and holds this many numbers at once."""
-    days, memory = seconds * (1 + (digits / 300) ** 1.5) / 86400, numbers * (200 + digits)
+    seconds, memory = seconds * (1 + (digits / 300) ** 1.5), numbers * (200 + digits)
     remedy = "Take a lower degree or fewer digits, or use estimate_error, which solves nothing."
-    if days * 86400 > devices.LONGEST_SECONDS:
-        raise ValueError(f"{subject} would take about {days:,.0f} days. {remedy}")
+    if seconds > devices.LONGEST_SECONDS:
+        raise ValueError(f"{subject} would take about {seconds / 86400:,.0f} days. {remedy}")
     if memory > devices.host_memory_limit():
         raise ValueError(f"{subject} would take about {memory / 1e9:,.0f} GB of memory. {remedy}")

@@ -42,9 +42,9 @@ class PreciseFractions(Picklable):
 
     @property
     def rounding_error(self) -> Any:
-        return self.loss_at(self.digits)
+        return self.rounding_error_at(self.digits)
 
-    def loss_at(self, digits: int) -> Any:
+    def rounding_error_at(self, digits: int) -> Any:
         """Bound the change of the sum on i[-1, 1] when its numbers are rounded to this many digits."""
         arb, acb = flint().arb, flint().acb
         with precision(self.digits):

@@ -41,7 +41,7 @@ def each(method: str, values: Any) -> Any:
 
 
 def real(name: str, value: Any) -> Any:
-    """A finite real number. Only a float has no more digits than a float."""
+    """A finite real number. Text, fractions and the numbers of mpmath and flint do not pass through a float."""
     arb = flint().arb
     if isinstance(value, str):
         try:

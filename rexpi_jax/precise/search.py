@@ -10,15 +10,17 @@ import numpy as np
 
 from .. import checks
 from ..choosing.estimates import log_frequency
-from ..choosing.rules import SOLVE_TOL, Walk, half_band
+from ..choosing.rules import LOWER_THE_DEGREE, SOLVE_TOL, Walk, half_band
 from ..runtime.programs import program
 from ..solver.status import Status
 from .budget import USUAL_DIGITS, checked_digits, digits_for
 from .numbers import Exact, flint, precision, real
 from .solution import PreciseSolution, warn_of_failure
-from .solver import Start, checked_tol, solve_quietly, solved_from, started
+from .solver import Start, checked_tol, first_guess, solve_quietly, solved_from
 
 _MAX_ROUNDS = 40  # each secant step multiplies the digits by 1.6
+_SAFE_ROOM = 0.01  # below (n + 1) π
+_LAW_MISS = 0.01  # of the error
 _TIE_TOL = 1e-3  # of `tol`. The guard digits have room for it.
 
 _law = program(log_frequency)
@@ -45,9 +47,9 @@ def _by_secants(degree: int, error: Any, digits: int, tol: Any) -> PreciseSoluti
     arb, margin = flint().arb, half_band(error, tol)
     aim, edge = error - margin, (degree + 1) * arb.pi()
     omega, slope = _by_the_law(degree, error)
-    start, last, miss = started(degree, omega)[0], None, arb(0.01) * min(1, 2 - error)
+    start, last, miss = first_guess(degree, omega)[0], None, arb(_LAW_MISS) * min(1, 2 - error)
     for _ in range(_MAX_ROUNDS):
-        # A solve need only be as accurate as the step that follows it, whose miss is above the cube of the last one.
+        # Early solves may be loose. Two more secant steps raise a miss to the power 2.6, so its cube is close enough.
         solution = solved_from(start, omega, digits, max(abs(miss) ** 3, 2 * SOLVE_TOL * margin / error).mid())
         if abs(solution.error - aim) <= margin and solution.delta <= tol:
             return solution
@@ -55,9 +57,10 @@ def _by_secants(degree: int, error: Any, digits: int, tol: Any) -> PreciseSoluti
         if last is not None and omega != last.omega:
             slope = (omega / last.omega).log() / (solution.error / last.error).log()
         last, omega = solution, min((omega * (-slope * miss).exp()).mid(), ((omega + edge) / 2).mid())
-        # The nodes move fast near the edge, where old ones would no longer lie between the peaks.
+        # The old nodes are a better start than the law's only after a short step. Near the edge they move so fast
+        # with ω that the step must shrink as the cube of the room.
         is_near = abs(omega - last.omega) < min(edge - omega, (edge - omega) ** 3) / 1000
-        start = Start.of(last) if is_near else started(degree, omega)[0]
+        start = Start.of(last) if is_near else first_guess(degree, omega)[0]
     return replace(solution, status=Status.MAX_STEPS)
 
 
@@ -114,6 +117,10 @@ def find_degree(omega: Exact, error: Exact, *, digits: int | None = None, tol: E
 
     @cache
     def solution_at(degree: int) -> PreciseSolution:
+        # A solve may fail very near the edge. The error grows with ω, so a miss further inside proves one there.
+        inside = ((degree + 1) * flint().arb.pi() - _SAFE_ROOM).mid()
+        if frequency > inside and (solution := solve_quietly(degree, inside, digits, tol)).lower_bound > target:
+            return solution
         solution = solve_quietly(degree, omega, digits, tol)
         if solution.lower_bound <= target < solution.error:  # a near tie needs a tighter certificate
             tighter = _TIE_TOL * 2 * half_band(target, tol) / target
@@ -126,10 +133,7 @@ def find_degree(omega: Exact, error: Exact, *, digits: int | None = None, tol: E
             attains = solution_at(int(walk.tried)).error <= target
             walk = walk.after(attains, not attains)
     if walk.enough > limit:
-        raise ValueError(
-            f"omega must be low enough for degree {limit} to attain that error. "
-            "Allow a larger error, or take shorter steps."
-        )
+        raise ValueError(f"omega must be low enough for degree {limit} to attain that error. {LOWER_THE_DEGREE}")
     if walk.too_low >= 0 and not solution_at(int(walk.too_low)).lower_bound > target:
         checks.warn("The degree found attains the error, but one less comes within tol of it and may too.")
     solution = solution_at(int(walk.enough))

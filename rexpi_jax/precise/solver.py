@@ -72,7 +72,7 @@ def _iterate(degree: int, omega: Any, nodes: np.ndarray, guess: np.ndarray, digi
     )
 
 
-def started(degree: int, omega: Any) -> tuple[Start, Any]:
+def first_guess(degree: int, omega: Any) -> tuple[Start, Any]:
     """Return the prolate start for 0 < |ω| < (n + 1) π, and the law's estimate of the error."""
     arb, frequency = flint().arb, max(abs(float(omega)), 1e-300)
     with jax.enable_x64():
@@ -86,7 +86,9 @@ def solved_from(start: Start, omega: Any, digits: int, tol: Any) -> PreciseSolut
         with precision(digits):
             return _iterate(start.nodes.size - 1, omega, *start, digits, tol)
     except ArithmeticError as failure:
-        raise RuntimeError(f"No certificate, because {failure}. Move omega away from (degree + 1) pi.") from None
+        raise RuntimeError(
+            f"No certificate, because {failure}. Move omega away from (degree + 1) pi, or the error from 2."
+        ) from None
 
 
 def checked_tol(tol: Exact) -> Any:
@@ -106,7 +108,7 @@ def solve_quietly(degree: int, omega: Exact, digits: int | None, tol: Exact) -> 
             status, error = (Status.TRIVIAL, arb(2)) if is_trivial else (Status.CONVERGED, arb(0))
             constant = PreciseApproximant(frequency, digits or USUAL_DIGITS, (arb(0),), (flint().acb(1),))
             return PreciseSolution(degree, frequency, constant, error, error, arb(0), 0, (), (), status)
-        start, estimate = started(degree, frequency)
+        start, estimate = first_guess(degree, frequency)
         digits = digits_for(degree, estimate, tol, digits)
     with precision(digits):  # ω is read again, now with all the digits
         return solved_from(start, real("omega", omega), digits, tol)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 
 from ..methods.assess import assess
-from ..rational.approximant import Approximant
+from ..rational.approximant import AN_APPROXIMANT, Approximant
 from ..rational.forms import ProductForm
 from ..runtime.arrays import xp
 from ..runtime.machine import Machine
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 0.1  # a cancellation, beside the error of the approximant
 def adopted(r: Approximant, form: str, machine: Machine) -> tuple[Rational, Scalar]:
     """The poles of the step, and a bound on its error. Both are NaN if a traced r cannot make a stable step."""
     if not isinstance(r, Approximant):
-        raise TypeError(f"r must be an Approximant, such as solution.approximant, not a {type(r).__name__}.")
+        raise TypeError(f"r must be {AN_APPROXIMANT}, not a {type(r).__name__}.")
     if r.shape:
         raise ValueError(f"r is a batch of shape {r.shape}. Pick one member, as in r[0], or use jax.vmap.")
     if r.support.size == 1:

@@ -16,6 +16,8 @@ from ..runtime.programs import program
 from ..runtime.tracing import is_known
 from .forms import PartialFractions, ProductForm, partial_fractions, product_form, staged_fractions
 
+AN_APPROXIMANT = "an Approximant, such as solution.approximant or a precise one's rounded()"
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)

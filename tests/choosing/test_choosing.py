@@ -115,6 +115,13 @@ def test_find_steps_for_a_reference_error():
 
 
 @pytest.mark.slow
+def test_the_solution_of_find_steps_has_its_derivative_in_the_phase():
+    n, omega, error, first, _ = REFERENCE[3]
+    slopes = jax.jvp(lambda phase: rx.find_steps(n, phase, 3.1 * error), (3 * omega,), (1.0,))[1]
+    np.testing.assert_allclose([slopes[0], slopes[1].omega, slopes[1].error], [0, 1 / 3, first / 3], rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_find_steps_at_the_edges():
     problems = {
         (4, 0, 1e-9): 1,

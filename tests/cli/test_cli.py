@@ -78,10 +78,10 @@ def test_stages_are_added_to_the_json(command):
 def test_the_stages_that_the_note_names_are_the_fewest_that_do(command):
     line = "solve --degree 32 --omega 62.29 --json"
     code, _, note = command(line)
-    count = int(re.search(r"Add --stages (\d+)", note)[1])
+    count = int(re.search(r"Use --stages (\d+)", note)[1])
     assert code == 0
     assert command(f"{line} --stages {count}")[2] == ""
-    assert f"Add --stages {count}" in command(f"{line} --stages {count - 1}")[2]
+    assert f"Use --stages {count}" in command(f"{line} --stages {count - 1}")[2]
     assert command("solve --degree 32 --omega 84.16 --json")[2] == ""
     assert "Use the product" in command("solve --degree 32 --omega 1 --json")[2]
 
@@ -140,11 +140,17 @@ def test_a_sweep_from_errors(command):
     assert ((table["error"] <= targets) & (table["error"] >= targets * (1 - 1e-6))).all()
     np.testing.assert_allclose([table["omega"][-1, 0], table["d_error"][-1, 0]], [omega, slope], rtol=1e-5)
 
-    assert command(f"sweep --omega -{omega}:{omega}:3 --error {error * 1.001}:{error / 1.001}:2 --output a.csv")[0] == 0
+    assert (
+        command(
+            f"sweep --omega -{omega}:{omega}:3 --error {error * 1.001}:{error / 1.001}:2 --derivative --output a.csv"
+        )[0]
+        == 0
+    )
     table = np.genfromtxt("a.csv", delimiter=",", names=True)
     assert table.dtype.names == rx.Sweep._fields
     assert table["degree"].tolist() == [n, n + 1, 0, 0, n, n + 1]
     np.testing.assert_allclose(table["error"][[0, 4]], error, rtol=1e-6)
+    np.testing.assert_allclose(table["d_error"][[0, 4]], [-slope, slope], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -91,6 +91,10 @@ def test_the_searches_invert_each_other_at_any_size(n, error, tol):
     assert rx.precise.find_degree(solution.omega, error, tol=tol).degree == n
 
 
+def test_the_degree_below_the_answer_may_lie_at_its_edge():
+    assert [rx.precise.find_degree(k * np.pi, 1.0).degree for k in (2, 3)] == [2, 3]
+
+
 def test_a_tie_that_nothing_decides_gives_a_warning():
     with flint.ctx.workprec(400), pytest.warns(RuntimeWarning, match="may too"):
         assert rx.precise.find_degree(1, 2 * flint.arb(0.5).sin()).degree == 1
@@ -105,6 +109,7 @@ def test_a_tie_that_nothing_decides_gives_a_warning():
         (lambda: rx.precise.find_frequency(8000, 1e-30, digits=1000), "days|memory"),
         (lambda: rx.precise.solve(500, 1000, digits=10**6), "days"),
         (lambda: rx.precise.find_degree(1e5, 1e-30), "degree 8192"),
+        (lambda: rx.precise.solve(1, "1e-400", digits=None).approximant.rounded(), "beyond the range"),
         (lambda: rx.precise.find_degree(mpmath.inf, 1e-30), "omega must be finite"),
         (lambda: rx.precise.find_degree("1,5", 1e-30), "omega must be a finite number"),
     ],
