@@ -86,7 +86,7 @@ def peers():
 def is_affordable(plan, v):
     """Judge by the work that a plan shows."""
     work = plan._details
-    return v.size * (work.get("products", 0) + 20 * work.get("solves", 0)) < 1e9 and (
+    return v.size * (work.get("products", 0) + 20.0 * work.get("solves", 0)) < 1e9 and (
         plan.method != "eigh" or len(v) <= 2500
     )
 
