@@ -63,10 +63,15 @@ kept = _Store()
 
 def key_of(*arrays: AnyArray) -> Hashable:
     """Return a key that stands for the entries of these arrays."""
-    return tuple(
-        (array.dtype, hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest())
-        for array in arrays
-    )
+    entries = [(array.dtype, np.asarray(array).tobytes()) for array in arrays]
+    sizes = tuple(len(data) for _, data in entries)
+    # Hashing takes as long as a solve. Comparing with the last arrays of these sizes is twenty times faster.
+    last: list[Any] = kept.get(("last", sizes), lambda: ([(None, None)], sum(sizes)))
+    known, key = last[0]
+    if known != entries:
+        key = tuple((dtype, hashlib.sha1(data, usedforsecurity=False).digest()) for dtype, data in entries)
+        last[0] = entries, key
+    return key
 
 
 class ThreadBound(Generic[T]):
