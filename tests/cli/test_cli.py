@@ -183,7 +183,7 @@ def test_any_two_of_degree_omega_and_error(command):
         ("sweep --degree 3 --omega 1:2 --output a.csv", 2, "FIRST:LAST:COUNT"),
         ("sweep --degree 3 --omega 1:2:1e12 --output a.csv", 2, "the count"),
         ("sweep --degree 1:8000 --omega 1:2:1e6 --output a.csv", 2, "split the sweep"),
-        ("sweep --degree 1:60000 --omega 1:2:30 --output a.csv", 2, "days"),
+        ("sweep --degree 1:60000 --omega 1:2:300 --output a.csv", 2, "days"),
         (f"{SWEEP} a.txt", 2, ".csv, .npz"),
         (f"{SWEEP} missing/a.csv", 2, "does not exist"),
     ],
